@@ -1,0 +1,90 @@
+//! The process-wide memory that [`VBox::new`] and [`atomically`] share, and its collector thread.
+
+use std::convert::Infallible;
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+use std::{panic, thread};
+
+use crate::raw::{Memory, MemoryId, Pin, Transaction, VBox};
+
+/// The collector's pause after a pass that found work. Each idle pass doubles it.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(1);
+/// The pause of an idle collector: how long the garbage of a new burst of commits may wait.
+const LONGEST_PAUSE: Duration = Duration::from_millis(64);
+
+static MEMORY: LazyLock<Memory> = LazyLock::new(|| Memory::new(MemoryId::GLOBAL, 0));
+
+impl<T: Clone + Send + Sync + 'static> VBox<T> {
+    /// Makes a box for use with [`atomically`] and [`read_only`].
+    pub fn new(value: T) -> Self {
+        Self::within(MemoryId::GLOBAL, value)
+    }
+}
+
+/// Runs `body` as a serializable transaction, again and again until it commits.
+///
+/// `body` should have no effect but through the transaction. If it panics, nothing is written.
+/// Transactions do not nest: one started inside `body` commits on its own.
+pub fn atomically<'env, R>(mut body: impl for<'t> FnMut(&mut Transaction<'t, 'env>) -> R) -> R {
+    let Ok(result) = try_atomically(|txn| Ok::<R, Infallible>(body(txn)));
+    result
+}
+
+/// Like [`atomically`], but an error from `body` discards its writes and is returned.
+pub fn try_atomically<'env, R, E>(
+    mut body: impl for<'t> FnMut(&mut Transaction<'t, 'env>) -> Result<R, E>,
+) -> Result<R, E> {
+    loop {
+        if let Some(result) = Transaction::attempt(&MEMORY, &mut body, start_collector)? {
+            return Ok(result);
+        }
+    }
+}
+
+/// Runs `body` once, on a snapshot. Cheaper than [`atomically`], because it keeps no read set.
+pub fn read_only<R>(body: impl FnOnce(&Snapshot) -> R) -> R {
+    body(&Snapshot(Pin::new(&MEMORY)))
+}
+
+/// Every box as it was at one instant. See [`read_only`].
+pub struct Snapshot(Pin<&'static Memory>);
+
+impl Snapshot {
+    /// The value that `vbox` held at that instant.
+    ///
+    /// # Panics
+    /// If the box was made by a [`Timeline`](crate::ordered::Timeline).
+    #[inline]
+    pub fn read<'a, T>(&'a self, vbox: &'a VBox<T>) -> &'a T {
+        self.0.read(vbox)
+    }
+}
+
+/// Drops the versions that no snapshot can read, now, unless another thread is already doing so.
+///
+/// The background thread does this unasked; call it when the moment matters.
+pub fn collect() {
+    MEMORY.collect();
+}
+
+fn start_collector() {
+    // Not a `Once`, which would make concurrent committers wait for the spawn.
+    static STARTED: AtomicBool = AtomicBool::new(false);
+    if !STARTED.load(Ordering::Relaxed) && !STARTED.swap(true, Ordering::Relaxed) {
+        let spawned = thread::Builder::new().name("ordino-stm-gc".into()).spawn(collect_forever);
+        // If the system has no thread to give, the next commit asks again.
+        STARTED.store(spawned.is_ok(), Ordering::Relaxed);
+    }
+}
+
+fn collect_forever() {
+    let (mut pause, mut collected) = (SHORTEST_PAUSE, None);
+    loop {
+        thread::sleep(pause);
+        // A value whose destructor panics must not end collection for everyone.
+        let reached = panic::catch_unwind(|| MEMORY.collect()).ok().flatten();
+        pause = if reached == collected { LONGEST_PAUSE.min(pause * 2) } else { SHORTEST_PAUSE };
+        collected = reached;
+    }
+}

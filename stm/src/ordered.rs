@@ -1,0 +1,98 @@
+//! Versioned boxes whose commits are ordered, and validated, by someone else.
+//!
+//! A replicated log is the usual source: every replica appends the same commits under the same
+//! versions. Snapshots, write-back by helping and version GC are those of the rest of the crate.
+//!
+//! ```
+//! use ordino_stm::ordered::Timeline;
+//!
+//! let timeline = Timeline::new(0);
+//! let price = timeline.vbox(10);
+//! let before = timeline.snapshot();
+//!
+//! let mut writes = timeline.writes();
+//! writes.set(&price, 12);
+//! timeline.append([(7, writes)]);
+//!
+//! assert_eq!(*before.read(&price), 10);
+//! assert_eq!(*timeline.snapshot().read(&price), 12);
+//! ```
+
+use std::sync::Arc;
+
+use crate::raw::{Memory, MemoryId, Pin, VBox, WriteSet};
+
+/// A sequence of commits, and the boxes that they write.
+///
+/// Using a box with a timeline that did not make it is a bug, and panics.
+pub struct Timeline(Arc<Memory>);
+
+impl Timeline {
+    /// Makes a timeline that starts at `version`.
+    pub fn new(version: u64) -> Self {
+        Self(Arc::new(Memory::new(MemoryId::unique(), version)))
+    }
+
+    /// Makes a box that holds `value` for every snapshot before its first write.
+    pub fn vbox<T: Clone + Send + Sync + 'static>(&self, value: T) -> VBox<T> {
+        VBox::within(self.0.id(), value)
+    }
+
+    /// Starts the write set of one commit.
+    pub fn writes(&self) -> Writes {
+        Writes(WriteSet::new(self.0.id()))
+    }
+
+    /// Puts commits in the commit queue. Every snapshot taken from now on holds them.
+    ///
+    /// # Panics
+    /// If a version is not above the one before it, or is `u64::MAX`.
+    pub fn append(&self, commits: impl IntoIterator<Item = (u64, Writes)>) {
+        Pin::new(&*self.0).append(commits.into_iter().map(|(version, writes)| (version, writes.0)));
+    }
+
+    /// Writes back whatever is in the commit queue, along with anyone else who is doing so.
+    pub fn help(&self) {
+        Pin::new(&*self.0).help();
+    }
+
+    /// Helps, then takes a snapshot of the newest version. It may move between threads.
+    pub fn snapshot(&self) -> Snapshot {
+        let mut pin = Pin::new(Arc::clone(&self.0));
+        pin.advance();
+        Snapshot(pin)
+    }
+
+    /// Drops the versions that no snapshot can read. The owner calls this from time to time.
+    ///
+    /// Returns a version that no snapshot is older than, or `None` if another thread is collecting.
+    pub fn collect(&self) -> Option<u64> {
+        self.0.collect()
+    }
+}
+
+/// The writes of one commit.
+pub struct Writes(WriteSet);
+
+impl Writes {
+    /// Adds a write. It replaces an earlier one to the same box.
+    pub fn set<T>(&mut self, vbox: &VBox<T>, value: T) {
+        self.0.insert(vbox, value);
+    }
+}
+
+/// A timeline's boxes at one version. The versions that it can read are kept until it is dropped.
+pub struct Snapshot(Pin<Arc<Memory>>);
+
+impl Snapshot {
+    /// The version of the newest commit in the snapshot.
+    pub fn version(&self) -> u64 {
+        self.0.version()
+    }
+
+    /// The value that `vbox` held at that version.
+    #[inline]
+    pub fn read<'a, T>(&'a self, vbox: &'a VBox<T>) -> &'a T {
+        self.0.read(vbox)
+    }
+}

@@ -1,0 +1,181 @@
+//! `loom` models of commit, helping and GC. `scripts/test` runs them.
+//!
+//! Values are `loom` cells that a read touches and a drop overwrites, so a free that is not ordered
+//! after every read fails the model as a data race.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+
+use loom::cell::UnsafeCell;
+use loom::thread;
+
+use super::*;
+
+struct Probe(UnsafeCell<u32>);
+
+// SAFETY: the cell is written only through `&mut self`.
+unsafe impl Sync for Probe {}
+
+impl Probe {
+    fn new(value: u32) -> Self {
+        Self(UnsafeCell::new(value))
+    }
+
+    fn get(&self) -> u32 {
+        // SAFETY: as above.
+        self.0.with(|value| unsafe { *value })
+    }
+}
+
+impl Clone for Probe {
+    fn clone(&self) -> Self {
+        Self::new(self.get())
+    }
+}
+
+impl Drop for Probe {
+    fn drop(&mut self) {
+        // SAFETY: as above.
+        self.0.with_mut(|value| unsafe { *value = u32::MAX });
+    }
+}
+
+struct World {
+    memory: Memory,
+    boxes: [VBox<Probe>; 2],
+}
+
+impl World {
+    /// One attempt. `change` maps the two values read to the writes.
+    fn attempt(&self, change: impl Fn([u32; 2]) -> [Option<u32>; 2]) -> bool {
+        let Ok(outcome) = Transaction::attempt(
+            &self.memory,
+            |txn| {
+                let read = self.boxes.each_ref().map(|vbox| txn.read(vbox).get());
+                for (vbox, value) in self.boxes.iter().zip(change(read)) {
+                    value.into_iter().for_each(|value| txn.set(vbox, Probe::new(value)));
+                }
+                Ok::<_, Infallible>(())
+            },
+            || (),
+        );
+        outcome.is_some()
+    }
+
+    fn increment_both(&self) -> bool {
+        self.attempt(|values| values.map(|value| Some(value + 1)))
+    }
+
+    /// Leaves a commit in the queue, as a committer that stalls would.
+    fn enqueue(&self, version: u64, value: u32) {
+        let mut writes = WriteSet::new(self.memory.id());
+        self.boxes.iter().for_each(|vbox| writes.insert(vbox, Probe::new(value)));
+        Pin::new(&self.memory).append([(version, writes)].into_iter());
+    }
+
+    fn read(&self, help: bool) -> [u32; 2] {
+        let mut pin = Pin::new(&self.memory);
+        if help {
+            pin.advance();
+        }
+        self.boxes.each_ref().map(|vbox| pin.read(vbox).get())
+    }
+}
+
+fn model(preemptions: usize, check: impl Fn(&Arc<World>) + Send + Sync + 'static) {
+    let mut builder = loom::model::Builder::new();
+    builder.preemption_bound = Some(preemptions);
+    builder.check(move || {
+        let memory = Memory::new(MemoryId::unique(), 0);
+        let boxes = [0, 0].map(|value| VBox::within(memory.id(), Probe::new(value)));
+        check(&Arc::new(World { memory, boxes }));
+    });
+}
+
+fn spawn<R: 'static>(world: &Arc<World>, run: fn(&World) -> R) -> impl FnOnce() -> R + use<R> {
+    let world = Arc::clone(world);
+    let thread = thread::spawn(move || run(&world));
+    move || thread.join().unwrap()
+}
+
+#[test]
+fn racing_commits_lose_no_update_and_one_always_wins() {
+    model(4, |world| {
+        let theirs = spawn(world, World::increment_both);
+        let commits = u32::from(world.increment_both()) + u32::from(theirs());
+        assert!(commits >= 1);
+        assert_eq!(world.read(false), [commits, commits]);
+    });
+}
+
+#[test]
+fn racing_commits_allow_no_write_skew() {
+    model(4, |world| {
+        let theirs = spawn(world, |world| world.attempt(|[_, b]| [(b == 0).then_some(1), None]));
+        world.attempt(|[a, _]| [None, (a == 0).then_some(1)]);
+        theirs();
+        assert_eq!(world.read(false).iter().sum::<u32>(), 1);
+    });
+}
+
+#[test]
+fn helpers_finish_stalled_commits_in_order() {
+    model(3, |world| {
+        world.enqueue(3, 30);
+        world.enqueue(5, 50);
+        let helper = spawn(world, |world| world.read(true));
+        assert_eq!(world.read(true), [50, 50]);
+        assert_eq!(helper(), [50, 50]);
+    });
+}
+
+#[test]
+fn a_reader_never_sees_half_a_write_back() {
+    model(2, |world| {
+        world.enqueue(1, 10);
+        let helpers = [(); 2].map(|()| spawn(world, |world| world.read(true)));
+        let [a, b] = world.read(false);
+        assert_eq!(a, b);
+        assert_eq!(helpers.map(|join| join()), [[10, 10]; 2]);
+    });
+}
+
+#[test]
+fn gc_frees_nothing_that_a_starting_reader_needs() {
+    model(4, |world| {
+        let reader = spawn(world, |world| world.read(false));
+        for _ in 0..2 {
+            assert!(world.increment_both());
+            world.memory.collect();
+        }
+        let [a, b] = reader();
+        assert!(a == b && a <= 2);
+        assert_eq!(world.memory.collect(), Some(2));
+    });
+}
+
+#[test]
+fn gc_frees_nothing_under_a_late_helper() {
+    model(2, |world| {
+        world.enqueue(1, 10);
+        let helper = spawn(world, |world| world.read(true));
+        let collector = spawn(world, |world| world.memory.collect());
+        while !world.increment_both() {}
+        world.memory.collect();
+        assert!(matches!(helper(), [10, 10] | [11, 11]));
+        collector();
+        assert_eq!(world.read(false), [11, 11]);
+    });
+}
+
+#[test]
+fn gc_sees_a_pin_in_a_new_segment() {
+    model(3, |world| {
+        let crowd = [Pin::new(&world.memory), Pin::new(&world.memory)];
+        let reader = spawn(world, |world| world.read(false));
+        assert!(world.increment_both());
+        drop(crowd);
+        world.memory.collect();
+        assert!(matches!(reader(), [0, 0] | [1, 1]));
+    });
+}

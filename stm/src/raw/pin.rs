@@ -1,0 +1,190 @@
+//! A registered snapshot, and all that needs one: reading, validating, enqueueing and helping.
+
+use std::ops::Deref;
+use std::ptr;
+
+use super::memory::Record;
+use super::registry::{IDLE, thread_hint};
+use super::sync::Ordering::{AcqRel, Acquire, Release, SeqCst};
+use super::sync::{AtomicU64, fence};
+use super::vbox::Head;
+use super::{Memory, VBox, WriteSet};
+
+/// Keeps one version readable, and every record from that version on alive.
+///
+/// `M` is `&Memory` or `Arc<Memory>`: the memory stays where it is when the pin moves.
+pub(crate) struct Pin<M: Deref<Target = Memory>> {
+    memory: M,
+    slot: *const AtomicU64,
+    version: u64,
+}
+
+// SAFETY: the slot is an atomic inside the memory that `M` keeps alive.
+unsafe impl<M: Deref<Target = Memory> + Send> Send for Pin<M> {}
+// SAFETY: as above, and shared access never writes the slot.
+unsafe impl<M: Deref<Target = Memory> + Sync> Sync for Pin<M> {}
+
+impl<M: Deref<Target = Memory>> Pin<M> {
+    /// Pins the newest version that is written back. It never retries.
+    pub(crate) fn new(memory: M) -> Self {
+        // Acquire: the `last` that we load below is then at this floor or past it.
+        let floor = memory.floor.load(Acquire);
+        let slot = ptr::from_ref(memory.registry.claim(floor));
+        // Pairs with the fence in `Memory::collect`.
+        fence(SeqCst);
+        let mut pin = Self { memory, slot, version: floor };
+        pin.move_to(pin.last().version);
+        pin
+    }
+
+    /// Helps, and moves to the version reached. `&mut` ends every borrow of an older value.
+    pub(crate) fn advance(&mut self) {
+        self.move_to(self.help_all().version);
+    }
+
+    fn move_to(&mut self, version: u64) {
+        if version != self.version {
+            self.version = version;
+            self.announce(version);
+        }
+    }
+
+    fn announce(&self, version: u64) {
+        // SAFETY: the slot lives as long as the memory.
+        // Release: what the collector frees on seeing this, we have finished with.
+        unsafe { (*self.slot).store(version, Release) };
+    }
+
+    pub(crate) fn version(&self) -> u64 {
+        self.version
+    }
+
+    #[inline]
+    pub(crate) fn read<'a, T>(&'a self, vbox: &'a VBox<T>) -> &'a T {
+        self.memory.id().assert_is(vbox.head.memory);
+        // SAFETY: the box is of our memory, and the result borrows the pin.
+        unsafe { vbox.value_at(self.version) }
+    }
+
+    fn last(&self) -> &Record {
+        // SAFETY: `last` only moves on, so it is at our version or later, and so is kept alive.
+        // Acquire: pairs with `help_through`, so that we see the record's bodies in place.
+        unsafe { &*self.memory.last.load(Acquire) }
+    }
+
+    fn after<'a>(&'a self, record: &'a Record) -> Option<&'a Record> {
+        // SAFETY: records reached from `last` are kept alive. Acquire: pairs with `link`.
+        unsafe { record.next.load(Acquire).as_ref() }
+    }
+
+    fn end_of_queue(&self) -> &Record {
+        let mut end = self.last();
+        while let Some(next) = self.after(end) {
+            end = next;
+        }
+        end
+    }
+
+    pub(crate) fn help(&self) {
+        self.help_all();
+    }
+
+    /// Writes back every record that is in the queue now, and returns the last of them.
+    fn help_all(&self) -> &Record {
+        let end = self.end_of_queue();
+        self.help_through(end.version);
+        end
+    }
+
+    /// Returns once record `version` is written back, after a number of steps fixed by the queue.
+    pub(super) fn help_through(&self, version: u64) {
+        // The exchange below needs the pointers as they were allocated: the collector frees them.
+        let mut done = self.memory.last.load(Acquire);
+        // SAFETY: as in `last` and `after`. `next` is newer than this pin, so its writes are still
+        // there, and we come to it only when `done` and all before are written back.
+        unsafe {
+            while (*done).version < version {
+                let next = (*done).next.load(Acquire);
+                let Some(record) = next.as_ref() else { return };
+                record.writes.with(|writes| (*writes).write_back(record.version, thread_hint()));
+                // An exchange, where the paper stores: a late helper cannot move `last` back.
+                let _ = self.memory.last.compare_exchange(done, next, AcqRel, Acquire);
+                done = next;
+            }
+        }
+    }
+
+    /// Tries to put `record` straight after `end`. On failure, gives it back with the winner.
+    fn link<'a>(
+        &'a self,
+        end: &'a Record,
+        record: Box<Record>,
+    ) -> Result<&'a Record, (Box<Record>, &'a Record)> {
+        assert!(end.version < record.version && record.version < IDLE, "versions must rise");
+        let ours = Box::into_raw(record);
+        // AcqRel: publishes our record, or lets us read the winner's.
+        let linked = end.next.compare_exchange(ptr::null_mut(), ours, AcqRel, Acquire);
+        // SAFETY: a record in the queue is kept alive by the pin. One that lost was never shared.
+        unsafe { linked.map(|_| &*ours).map_err(|winner| (Box::from_raw(ours), &*winner)) }
+    }
+
+    /// Enqueues commits that were validated and given their versions elsewhere.
+    pub(crate) fn append(&self, commits: impl Iterator<Item = (u64, WriteSet)>) {
+        let mut end = self.end_of_queue();
+        for (version, writes) in commits {
+            self.memory.id().assert_is(writes.memory);
+            let mut record = Record::new(version, writes.into_buckets());
+            end = loop {
+                match self.link(end, record) {
+                    Ok(linked) => break linked,
+                    Err(lost) => (record, end) = lost,
+                }
+            };
+        }
+    }
+
+    /// The paper's mixed validation, then a place in the queue. Returns the version won, or `None`
+    /// on a conflict. From then on the commit is certain, whatever becomes of this thread.
+    ///
+    /// # Safety
+    /// `reads` are boxes of this memory that stay alive at least as long as `writes`.
+    pub(super) unsafe fn validate_and_enqueue(
+        &self,
+        reads: &mut [*const Head],
+        writes: WriteSet,
+    ) -> Option<u64> {
+        self.memory.id().assert_is(writes.memory);
+        // Snapshot validation covers every record through `valid`, in time linear in the read set.
+        let mut valid = self.help_all();
+        // SAFETY: the boxes are alive and of this pin's memory.
+        let is_stale = |head: &*const Head| unsafe { (**head).newest_version() } > self.version;
+        if valid.version > self.version && reads.iter().any(is_stale) {
+            return None;
+        }
+
+        // Delta validation covers those that get into the queue ahead of us from here on.
+        let mut record = Record::new(valid.version + 1, writes.into_buckets());
+        let mut sorted = false;
+        loop {
+            match self.link(valid, record) {
+                Ok(linked) => return Some(linked.version),
+                Err(lost) => (record, valid) = lost,
+            }
+            if !std::mem::replace(&mut sorted, true) {
+                reads.sort_unstable();
+            }
+            let was_read = |head| reads.binary_search(&head).is_ok();
+            // SAFETY: the winner is newer than this pin, so its writes are still there.
+            if valid.writes.with(|writes| unsafe { (*writes).targets().any(was_read) }) {
+                return None;
+            }
+            record.version = valid.version + 1;
+        }
+    }
+}
+
+impl<M: Deref<Target = Memory>> Drop for Pin<M> {
+    fn drop(&mut self) {
+        self.announce(IDLE);
+    }
+}

@@ -1,0 +1,106 @@
+//! Where open snapshots announce their versions to the collector.
+//!
+//! Each has a cache line of its own, so there is no shared counter. A slot belongs to a snapshot,
+//! not to a thread: a task may carry it from one thread to another.
+
+use std::cell::Cell;
+use std::{iter, ptr};
+
+use crossbeam_utils::CachePadded;
+
+use super::sync::Ordering::{AcqRel, Acquire, Relaxed};
+use super::sync::{AtomicPtr, AtomicU64};
+
+/// The content of a free slot. It is above every version, so it never holds the collector back.
+pub(super) const IDLE: u64 = u64::MAX;
+/// Slots in the first segment. Each further one is twice the size of the last.
+const FIRST_SEGMENT: usize = if cfg!(ordino_loom) { 2 } else { 32 };
+/// Slots tried in one segment before the next, which keeps a claim logarithmic in open snapshots.
+const PROBES: usize = if cfg!(ordino_loom) { 2 } else { 8 };
+
+thread_local! {
+    /// Where this thread last found a free slot. Threads drift apart, and then stay apart.
+    static HINT: Cell<usize> = const { Cell::new(0) };
+}
+
+/// A number that tends to differ between threads that run at the same time.
+pub(super) fn thread_hint() -> usize {
+    // `loom` runs all its threads on one, and needs each execution to start alike.
+    if cfg!(ordino_loom) { 0 } else { HINT.get() }
+}
+
+/// A list of segments that only grows.
+pub(super) struct Registry {
+    slots: Box<[CachePadded<AtomicU64>]>,
+    next: AtomicPtr<Registry>,
+}
+
+impl Registry {
+    pub(super) fn new() -> Self {
+        Self::with_slots(FIRST_SEGMENT)
+    }
+
+    fn with_slots(count: usize) -> Self {
+        let slots = (0..count).map(|_| CachePadded::new(AtomicU64::new(IDLE))).collect();
+        Self { slots, next: AtomicPtr::new(ptr::null_mut()) }
+    }
+
+    /// Takes a free slot and puts `version` in it. Storing `IDLE` gives it back.
+    pub(super) fn claim(&self, version: u64) -> &AtomicU64 {
+        let (mut segment, mut hint) = (self, thread_hint());
+        loop {
+            for _ in 0..PROBES {
+                let slot = &segment.slots[hint & (segment.slots.len() - 1)];
+                // AcqRel: a collector that reads the new version must also see the reads of the
+                // slot's last owner as finished.
+                if slot.load(Relaxed) == IDLE
+                    && slot.compare_exchange(IDLE, version, AcqRel, Relaxed).is_ok()
+                {
+                    HINT.set(hint);
+                    return slot;
+                }
+                hint = hint.wrapping_add(1);
+            }
+            // Jump, so that a run of taken slots in the next segment is left behind.
+            hint = hint.wrapping_mul(0x9E37_79B9).rotate_right(7);
+            segment = segment.next().unwrap_or_else(|| segment.grow());
+        }
+    }
+
+    /// The lowest version announced, or `IDLE`.
+    pub(super) fn oldest(&self) -> u64 {
+        let segments = iter::successors(Some(self), |segment| segment.next());
+        // Acquire: pairs with the release of a slot, so that frees come after its owner's reads.
+        segments.flat_map(|s| &s.slots).map(|slot| slot.load(Acquire)).min().unwrap_or(IDLE)
+    }
+
+    fn next(&self) -> Option<&Self> {
+        // SAFETY: a published segment is initialised (Acquire) and lives as long as this one.
+        unsafe { self.next.load(Acquire).as_ref() }
+    }
+
+    fn grow(&self) -> &Self {
+        let ours = Box::into_raw(Box::new(Self::with_slots(self.slots.len() * 2)));
+        let published = self.next.compare_exchange(ptr::null_mut(), ours, AcqRel, Acquire);
+        // SAFETY: the winner's segment lives as long as this one. A loser's was never shared.
+        unsafe {
+            match published {
+                Ok(_) => &*ours,
+                Err(theirs) => {
+                    drop(Box::from_raw(ours));
+                    &*theirs
+                }
+            }
+        }
+    }
+}
+
+impl Drop for Registry {
+    fn drop(&mut self) {
+        let next = self.next.load(Relaxed);
+        if !next.is_null() {
+            // SAFETY: `grow` made it from a box, and nothing borrows from the registry any more.
+            drop(unsafe { Box::from_raw(next) });
+        }
+    }
+}

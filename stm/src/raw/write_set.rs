@@ -1,0 +1,102 @@
+//! A transaction's writes: first a private map, then buckets that helpers share out.
+
+use std::mem;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use super::sync::AtomicBool;
+use super::sync::Ordering::{Acquire, Release};
+use super::vbox::{Head, Write};
+use super::{MemoryId, VBox};
+
+/// Up to this many writes, a linear search beats hashing.
+const LINEAR_SEARCH: usize = 8;
+/// Writes in a bucket: enough to be worth a flag, few enough to share a large commit among helpers.
+const BUCKET: usize = if cfg!(ordino_loom) { 1 } else { 64 };
+
+/// At most one write for each box, all of one memory.
+pub(crate) struct WriteSet {
+    pub(super) memory: MemoryId,
+    writes: Vec<Write>,
+    /// From a box's address to its place in `writes`, past the first `LINEAR_SEARCH`.
+    places: HashMap<usize, usize>,
+}
+
+impl WriteSet {
+    pub(crate) fn new(memory: MemoryId) -> Self {
+        Self { memory, writes: Vec::new(), places: HashMap::default() }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.writes.is_empty()
+    }
+
+    pub(crate) fn insert<T>(&mut self, vbox: &VBox<T>, value: T) {
+        self.replace(vbox, value);
+    }
+
+    /// Adds a write, and returns the one that it displaces.
+    pub(super) fn replace<T>(&mut self, vbox: &VBox<T>, value: T) -> Option<Write> {
+        self.memory.assert_is(vbox.head.memory);
+        let write = Write::new(vbox, value);
+        if let Some(place) = self.place(write.target()) {
+            return Some(mem::replace(&mut self.writes[place], write));
+        }
+        if self.writes.len() >= LINEAR_SEARCH {
+            self.places.insert(write.target().addr(), self.writes.len());
+        }
+        self.writes.push(write);
+        None
+    }
+
+    #[inline]
+    pub(super) fn get<T>(&self, vbox: &VBox<T>) -> Option<*const T> {
+        self.place(Arc::as_ptr(&vbox.head)).map(|place| self.writes[place].value())
+    }
+
+    #[inline]
+    fn place(&self, head: *const Head) -> Option<usize> {
+        let first = self.writes.iter().take(LINEAR_SEARCH).position(|write| write.target() == head);
+        first.or_else(|| self.places.get(&head.addr()).copied())
+    }
+
+    pub(super) fn into_buckets(self) -> Buckets {
+        let done = self.writes.chunks(BUCKET).map(|_| AtomicBool::new(false)).collect();
+        Buckets { writes: self.writes, done }
+    }
+}
+
+/// The writes of a record in the commit queue.
+#[derive(Default)]
+pub(super) struct Buckets {
+    writes: Vec<Write>,
+    done: Box<[AtomicBool]>,
+}
+
+impl Buckets {
+    pub(super) fn targets(&self) -> impl Iterator<Item = *const Head> {
+        self.writes.iter().map(Write::target)
+    }
+
+    /// Returns once every write is in place. Helpers that differ in `helper` start apart.
+    ///
+    /// A bucket is never claimed, only marked when done, so a stalled helper holds up nobody.
+    ///
+    /// # Safety
+    /// These are the writes of record `version`, every earlier record is written back, and the
+    /// caller holds a pin older than `version`.
+    pub(super) unsafe fn write_back(&self, version: u64, helper: usize) {
+        let count = self.done.len();
+        for bucket in (0..count).map(|step| (helper % count + step) % count) {
+            // Acquire and Release: whoever skips a bucket must still see its bodies in place.
+            if !self.done[bucket].load(Acquire) {
+                for write in self.writes[bucket * BUCKET..].iter().take(BUCKET) {
+                    // SAFETY: a write set has one write for a box. The caller vouches for the rest.
+                    unsafe { write.write_back(version) };
+                }
+                self.done[bucket].store(true, Release);
+            }
+        }
+    }
+}
