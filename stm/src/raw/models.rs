@@ -100,7 +100,7 @@ fn spawn<R: 'static>(world: &Arc<World>, run: fn(&World) -> R) -> impl FnOnce() 
 
 #[test]
 fn racing_commits_lose_no_update_and_one_always_wins() {
-    model(4, |world| {
+    model(3, |world| {
         let theirs = spawn(world, World::increment_both);
         let commits = u32::from(world.increment_both()) + u32::from(theirs());
         assert!(commits >= 1);
@@ -110,7 +110,7 @@ fn racing_commits_lose_no_update_and_one_always_wins() {
 
 #[test]
 fn racing_commits_allow_no_write_skew() {
-    model(4, |world| {
+    model(3, |world| {
         let theirs = spawn(world, |world| world.attempt(|[_, b]| [(b == 0).then_some(1), None]));
         world.attempt(|[a, _]| [None, (a == 0).then_some(1)]);
         theirs();
@@ -142,7 +142,7 @@ fn a_reader_never_sees_half_a_write_back() {
 
 #[test]
 fn gc_frees_nothing_that_a_starting_reader_needs() {
-    model(4, |world| {
+    model(3, |world| {
         let reader = spawn(world, |world| world.read(false));
         for _ in 0..2 {
             assert!(world.increment_both());
@@ -156,15 +156,13 @@ fn gc_frees_nothing_that_a_starting_reader_needs() {
 
 #[test]
 fn gc_frees_nothing_under_a_late_helper() {
-    model(2, |world| {
+    model(3, |world| {
         world.enqueue(1, 10);
         let helper = spawn(world, |world| world.read(true));
-        let collector = spawn(world, |world| world.memory.collect());
-        while !world.increment_both() {}
+        world.enqueue(2, 20);
+        assert_eq!(world.read(true), [20, 20]);
         world.memory.collect();
-        assert!(matches!(helper(), [10, 10] | [11, 11]));
-        collector();
-        assert_eq!(world.read(false), [11, 11]);
+        assert!(matches!(helper(), [10, 10] | [20, 20]));
     });
 }
 

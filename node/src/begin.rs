@@ -1,0 +1,111 @@
+//! Choosing a transaction's snapshot.
+
+use std::sync::Arc;
+
+use ordino_repository::Read;
+use ordino_sequencer::format::Batch;
+
+use crate::log::Fit;
+use crate::replica::Replica;
+use crate::shared::Shared;
+use crate::stored::Stored;
+use crate::{ErrorKind, Node, Point, Result, Stamp, Transaction, Version};
+
+/// How to begin a transaction. The default is strict, and may write.
+///
+/// A strict snapshot holds every commit acknowledged anywhere before the begin. That costs one read
+/// of the repository, shared with the begins made at the same time.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Begin {
+    read_only: bool,
+    freshness: Freshness,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+enum Freshness {
+    #[default]
+    Strict,
+    Local,
+    AtLeast(Version, Option<Stamp>),
+}
+
+impl Begin {
+    /// Refuses writes, and so keeps no read set.
+    pub fn read_only(self) -> Self {
+        Self { read_only: true, ..self }
+    }
+
+    /// Takes this node's newest version, with no I/O. It is consistent, but may lag other nodes.
+    pub fn local(self) -> Self {
+        Self { freshness: Freshness::Local, ..self }
+    }
+
+    /// Takes this version or a newer one, with no I/O if the node has reached it.
+    pub fn min_version(self, version: Version) -> Self {
+        Self { freshness: Freshness::AtLeast(version, None), ..self }
+    }
+
+    /// Like [`min_version`](Self::min_version), and fails if the repository has lost that point,
+    /// or no longer retains enough to tell. Pass a commit's to read your own writes on any node.
+    pub fn after(self, point: Point) -> Self {
+        Self { freshness: Freshness::AtLeast(point.version, Some(point.stamp)), ..self }
+    }
+}
+
+impl Node {
+    /// Begins a strictly serializable transaction.
+    pub async fn begin(&self) -> Result<Transaction> {
+        self.begin_with(Begin::default()).await
+    }
+
+    /// Begins a transaction.
+    pub async fn begin_with(&self, begin: Begin) -> Result<Transaction> {
+        let shared = &self.shared;
+        let mut replica = shared.replica.load_full();
+        let fresh_enough = match begin.freshness {
+            Freshness::Strict => shared.alone,
+            Freshness::Local => true,
+            Freshness::AtLeast(version, None) => replica.end().version >= version,
+            Freshness::AtLeast(version, Some(stamp)) => {
+                replica.fit(Point { version, stamp }) == Fit::Same
+            }
+        };
+        if !fresh_enough || replica.has_failed() || shared.closed.is_cancelled() {
+            let caught_up = shared.in_time("reading the log", catch_up(shared, begin.freshness));
+            replica = Box::pin(caught_up).await?;
+        }
+        Ok(Transaction::new(Arc::clone(shared), replica, begin.read_only))
+    }
+}
+
+async fn catch_up(shared: &Shared, freshness: Freshness) -> Result<Arc<Replica>> {
+    let replica = shared.sync().await?.replica;
+    let Freshness::AtLeast(version, stamp) = freshness else { return Ok(replica) };
+    let refuse =
+        |why: &str| Err(ErrorKind::OutOfRange.because(format_args!("version {version} {why}")));
+    let end = replica.end().version;
+    if version > end {
+        return refuse(&format!("is past the end of the log, which is at {end}"));
+    }
+    let Some(stamp) = stamp else { return Ok(replica) };
+    let same = match replica.fit(Point { version, stamp }) {
+        Fit::Behind => {
+            logged_stamp(Stored::new(shared, &replica), version).await?.map(|s| s == stamp)
+        }
+        fit => Some(fit == Fit::Same),
+    };
+    match same {
+        Some(true) => Ok(replica),
+        Some(false) => refuse("has another stamp: the repository has gone back in time since"),
+        None => refuse("is no longer retained, so its stamp cannot be checked"),
+    }
+}
+
+async fn logged_stamp(stored: Stored<'_>, version: Version) -> Result<Option<Stamp>> {
+    let holder = Batch::scan_after(Version(version.0.saturating_sub(1)), 1);
+    let (_, view) = stored.read(Read::default().scan(holder)).await?;
+    let Some(row) = view.pages.first().and_then(|page| page.rows.first()) else { return Ok(None) };
+    let batch = Batch::from_row(row)?;
+    let mut points = batch.decode()?.into_iter().map(|(point, ..)| point).chain([batch.after]);
+    Ok(points.find(|point| point.version == version).map(|point| point.stamp))
+}

@@ -1,0 +1,180 @@
+//! Keys to versioned boxes.
+//!
+//! # Invariants
+//!
+//! 1. While an entry is in the map, every commit to its key is written into its box.
+//! 2. An entry is pinned in the map, and in the ordered tail, while its last commit is past the
+//!    replica's checkpoint. So a key with no entry has no commit that *current* lacks.
+//! 3. A box starts with one body, its *base*, which stands for whatever the key held before the
+//!    first commit in the box. A reader makes the entry first, and then loads the base from *current*.
+//!
+//! A load therefore cannot pass for newer than it is. It only ever fills the base, which commits
+//! cover and never replace; and the row loaded says from which version it holds, so that an older
+//! snapshot knows to go to *history*. If the entry was evicted meanwhile, it fills a box that later
+//! readers will not find.
+//!
+//! # A timeline
+//!
+//! R, at version 5, misses x and makes its entry. Its load is slow. Commit 6 writes x into the same
+//! box. The load lands, with the value of version 3. R reads that; snapshots at 6 read the commit.
+//! Had the indexer folded 6 first, the base would say "from 6", and R would ask *history*.
+
+mod entry;
+mod eviction;
+
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use crossbeam_skiplist::SkipMap;
+use ordino_sequencer::format::{KeyRange, Placed, Request, USER_TAG};
+use ordino_stm::ordered::{Snapshot, Timeline, Writes};
+
+pub(crate) use self::entry::{Body, Entry, Source};
+use self::eviction::Clock;
+use crate::Version;
+
+pub(crate) struct Cache {
+    timeline: Arc<Timeline>,
+    entries: papaya::HashMap<Tagged, Arc<Entry>, foldhash::fast::RandomState>,
+    tail: SkipMap<Bytes, Arc<Entry>>,
+    clock: Clock,
+}
+
+impl Cache {
+    pub(crate) fn new(timeline: Arc<Timeline>, budget: usize) -> Self {
+        Self {
+            timeline,
+            entries: papaya::HashMap::default(),
+            tail: SkipMap::new(),
+            clock: Clock::new(budget),
+        }
+    }
+
+    /// The value of a user's key at `snapshot`, if it is in memory. No lock and no allocation.
+    #[inline]
+    pub(crate) fn get(&self, key: &[u8], snapshot: &Snapshot) -> Option<Option<Bytes>> {
+        let entries = self.entries.pin();
+        let entry = entries.get(&Untagged(key))?;
+        entry.touch();
+        snapshot.read(&entry.vbox).value_at(Version(snapshot.version())).cloned()
+    }
+
+    /// The entry of a tagged key, made if there is none.
+    pub(crate) fn entry(&self, key: &Bytes) -> Arc<Entry> {
+        let (entries, key) = (self.entries.pin(), Tagged(key.clone()));
+        if let Some(entry) = entries.get(&key) {
+            return Arc::clone(entry);
+        }
+        let entry = Arc::new(Entry::new(
+            key.0.clone(),
+            self.timeline.vbox(Body::unloaded(Source::Current)),
+        ));
+        match entries.try_insert(key, Arc::clone(&entry)) {
+            Ok(_) => {
+                self.clock.admit(Arc::clone(&entry));
+                entry
+            }
+            Err(raced) => Arc::clone(raced.current),
+        }
+    }
+
+    /// Adds the writes of a commit to `writes`, and pins their keys. `own` has the values, in the
+    /// same order, if this node is the origin. Not concurrent with itself or with `unpin`.
+    pub(crate) fn stage(
+        &self,
+        writes: &mut Writes,
+        request: &Request,
+        version: Version,
+        own: Option<&[Option<Bytes>]>,
+    ) {
+        for (place, write) in request.writes.iter().enumerate() {
+            let body = match (&write.value, own.and_then(|values| values.get(place))) {
+                (Placed::Deleted, _) => Body::Known(None),
+                (Placed::Inline(value), _) => Body::Known(Some(value.clone())),
+                (Placed::Stored { .. }, Some(value)) => Body::Known(value.clone()),
+                (&Placed::Stored { piece }, None) => {
+                    Body::unloaded(Source::WriteSet { id: request.id, piece, version })
+                }
+            };
+            let entry = self.pin(&write.key, version);
+            self.clock.charge(&entry, |_| {
+                body.value_at(version).and_then(Option::as_ref).map_or(0, Bytes::len)
+            });
+            writes.set(&entry.vbox, body);
+        }
+    }
+
+    fn pin(&self, key: &Bytes, version: Version) -> Arc<Entry> {
+        loop {
+            let entry = self.entry(key);
+            match entry.pin(version) {
+                Some(true) => return entry,
+                Some(false) => {
+                    self.tail.insert(entry.key.clone(), Arc::clone(&entry));
+                    return entry;
+                }
+                // Being evicted. Finish that, so that no reader finds it once this commit shows.
+                None => self.remove(&entry),
+            }
+        }
+    }
+
+    /// Unpins the keys of a commit that has been indexed, unless a later one wrote them too.
+    pub(crate) fn unpin(&self, request: &Request, version: Version) {
+        let entries = self.entries.pin();
+        for write in &request.writes {
+            if entries.get(&Tagged(write.key.clone())).is_some_and(|entry| entry.unpin(version)) {
+                self.tail.remove(&write.key);
+            }
+        }
+    }
+
+    /// The first `limit` pinned entries of a range that is not empty.
+    pub(crate) fn tail(&self, range: &KeyRange, reverse: bool, limit: usize) -> Vec<Arc<Entry>> {
+        let mut pinned = self.tail.range(range.start.clone()..range.end.clone());
+        let next = || if reverse { pinned.next_back() } else { pinned.next() };
+        std::iter::from_fn(next).take(limit).map(|pinned| Arc::clone(pinned.value())).collect()
+    }
+
+    /// Counts a value that was loaded into `entry`, and makes room for it.
+    pub(crate) fn loaded(&self, entry: &Entry, bytes: usize) {
+        self.clock.charge(entry, |held| held.max(bytes));
+        self.evict();
+    }
+
+    /// Evicts down to the budget, giving up early if the entries in line are pinned.
+    pub(crate) fn evict(&self) {
+        self.clock.evict(64, |entry| self.remove(entry));
+    }
+
+    /// Evicts down to the budget, or until all that is left is pinned.
+    pub(crate) fn evict_thoroughly(&self) {
+        self.clock.evict(self.entries.len(), |entry| self.remove(entry));
+    }
+
+    fn remove(&self, entry: &Arc<Entry>) {
+        let is_it = |_: &Tagged, found: &Arc<Entry>| Arc::ptr_eq(found, entry);
+        let _ = self.entries.pin().remove_if(&Tagged(entry.key.clone()), is_it);
+    }
+}
+
+/// A key with its tag. The hash leaves the tag out, so that a user's key is found without a copy.
+#[derive(PartialEq, Eq)]
+struct Tagged(Bytes);
+
+impl Hash for Tagged {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        Untagged(self.0.get(1..).unwrap_or_default()).hash(state);
+    }
+}
+
+#[derive(Hash)]
+struct Untagged<'a>(&'a [u8]);
+
+impl papaya::Equivalent<Tagged> for Untagged<'_> {
+    #[inline]
+    fn equivalent(&self, key: &Tagged) -> bool {
+        key.0.split_first() == Some((&USER_TAG, self.0))
+    }
+}

@@ -1,0 +1,220 @@
+//! A commit, at its origin: validate, persist, push, and wait for the verdict.
+//!
+//! # Invariants
+//!
+//! 1. The write set is durable before any request is pushed.
+//! 2. A request's `valid_at` is a point up to which the origin has seen every record, and found no
+//!    conflict, commit or cancel of this transaction. The verdict rule covers the rest, so any number
+//!    of copies may be in flight and at most one commits.
+//! 3. Once a request is pushed, the origin says "aborted" only when every copy must be undecided:
+//!    after a true conflict, after a cancel, or when the window has passed them all. In any other
+//!    trouble it says "unknown".
+//!
+//! # A timeline
+//!
+//! T read x at version 4, and withholds its read set. It validates records 5 and 6, persists, and
+//! pushes with `valid_at` 6. Commit 7 lands first, so T's request, at 8, is undecided. T validates 7,
+//! which wrote only y, and pushes again with `valid_at` 8. That is valid at 9, on every node.
+
+mod pending;
+mod persist;
+mod request;
+mod validate;
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use ordino_sequencer::format::{ConflictSet, Record, Request};
+use tokio::time::sleep;
+
+pub(crate) use self::pending::Pending;
+use self::pending::Ticket;
+pub(crate) use self::persist::Persister;
+use self::validate::{Progress, Validator};
+use crate::replica::Replica;
+use crate::shared::Shared;
+use crate::transaction::Conflicts;
+use crate::{CommitId, Error, ErrorKind, Point, Result};
+
+/// A read set larger than this is withheld at first. Its fingerprints would be 128 KiB.
+const LARGE_READ_SET: usize = 16_384;
+/// A withheld request can starve, so after this many tries it is sent with fingerprints.
+const WITHHELD_TRIES: u32 = 3;
+/// How long a request may go unanswered before it is sent again. It doubles each time.
+const FIRST_RESEND: Duration = Duration::from_millis(250);
+/// A large request gets a further millisecond for each of this many bytes.
+const BYTES_A_MILLISECOND: usize = 4096;
+/// The longest pause between a request that was undecided and the next.
+const LONGEST_PAUSE: Duration = Duration::from_millis(200);
+
+pub(crate) struct Commit<'a> {
+    shared: &'a Shared,
+    replica: &'a Replica,
+    id: CommitId,
+    validator: Validator,
+    stage: Stage,
+}
+
+/// How far a commit has got, which says what giving up would mean.
+#[derive(Clone, Copy, PartialEq)]
+enum Stage {
+    WaitingForIndexer,
+    WaitingForSequencer,
+    Persisting,
+    Pushed,
+    /// It will never commit.
+    Refused,
+}
+
+impl<'a> Commit<'a> {
+    pub(crate) fn new(
+        shared: &'a Shared,
+        replica: &'a Replica,
+        id: CommitId,
+        snapshot: Point,
+        conflicts: Conflicts,
+    ) -> Self {
+        let validator = Validator::new(id, snapshot, conflicts);
+        Self { shared, replica, id, validator, stage: Stage::WaitingForIndexer }
+    }
+
+    /// `writes` are tagged, sorted, and not empty.
+    pub(crate) async fn run(mut self, writes: Vec<(Bytes, Option<Bytes>)>) -> Result<Point> {
+        let (shared, replica) = (self.shared, self.replica);
+        let ticket = replica
+            .pending
+            .register(self.id, writes.iter().map(|(_, value)| value.clone()).collect());
+        // Before any I/O, so that a transaction that has already lost costs none.
+        self.validate(&ticket)?;
+        let (request, write_set) = request::build(
+            self.id,
+            self.validator.valid_at(),
+            writes,
+            shared.host.now_ms(),
+            &shared.tuning,
+        );
+        let pieces = request.pieces;
+
+        let steps = async {
+            self.wait_for_room().await?;
+            self.stage = Stage::Persisting;
+            shared.persister.persist(write_set).await?;
+            self.push_until_decided(request, &ticket).await
+        };
+        let error = match shared.in_time("committing", steps).await {
+            Ok(point) => return Ok(point),
+            Err(error) => error,
+        };
+        if let Some(point) = ticket.committed() {
+            return Ok(point);
+        }
+        if matches!(self.stage, Stage::Persisting | Stage::Refused) {
+            shared.persister.discard(self.id, pieces);
+        }
+        Err(self.explain(error))
+    }
+
+    /// Returns the commit, if the log holds it by now.
+    fn validate(&mut self, ticket: &Ticket) -> Result<Option<Point>> {
+        let records = self.replica.records_after(self.validator.valid_at().version);
+        self.replica.check()?;
+        // Read after the records: if they are gone, the ticket has heard every one of them.
+        if let Some(point) = ticket.committed() {
+            return Ok(Some(point));
+        }
+        let refusal = match records.map(|records| self.validator.advance(&records)) {
+            Some(Progress::Valid) => return Ok(None),
+            Some(Progress::Conflict(version)) => ErrorKind::Conflict.because(format_args!(
+                "the commit at version {version} wrote what this transaction read"
+            )),
+            Some(Progress::Settled) => {
+                ErrorKind::Aborted.because("the transaction was cancelled by a resolve")
+            }
+            None => ErrorKind::Aborted
+                .because("too much was committed during the transaction to validate it"),
+        };
+        self.stage = Stage::Refused;
+        Err(refusal)
+    }
+
+    async fn wait_for_room(&mut self) -> Result<()> {
+        loop {
+            let progress = self.replica.progress();
+            self.replica.check()?;
+            if self.replica.backlog() <= self.shared.tuning.backlog_bytes {
+                break;
+            }
+            progress.await;
+        }
+        self.stage = Stage::WaitingForSequencer;
+        if !self.shared.link.is_up() {
+            // If it is the repository that is down, say so at once.
+            self.shared.sync().await?;
+            self.shared.link.wait_until_up().await;
+        }
+        Ok(())
+    }
+
+    async fn push_until_decided(&mut self, request: Request, ticket: &Ticket<'_>) -> Result<Point> {
+        let (link, mut record) = (&self.shared.link, Record::Request(request));
+        let (mut undecided, mut patience) = (0, FIRST_RESEND);
+        loop {
+            if let Some(point) = self.validate(ticket)? {
+                return Ok(point);
+            }
+            if let Record::Request(request) = &mut record {
+                self.update(request, undecided);
+            }
+            let (bytes, reconnected) = (record.encode(), link.reconnected());
+            let transit = Duration::from_millis((bytes.len() / BYTES_A_MILLISECOND) as u64);
+            if link.is_up() {
+                self.stage = Stage::Pushed;
+                link.push(bytes).await;
+            }
+            tokio::select! {
+                biased;
+                () = ticket.heard() => undecided += 1,
+                () = reconnected => {}
+                () = sleep(patience + transit) => patience *= 2,
+            }
+            // Only chance keeps undeciding a request with fingerprints. Break the rhythm.
+            if undecided > WITHHELD_TRIES && ticket.committed().is_none() {
+                let pause = Duration::from_millis(1 << (undecided - WITHHELD_TRIES).min(16));
+                sleep(self.shared.host.jitter(pause.min(LONGEST_PAUSE) + transit)).await;
+            }
+        }
+    }
+
+    fn update(&self, request: &mut Request, tries: u32) {
+        let size = self.validator.conflicts().size();
+        let prefers_withholding =
+            size > LARGE_READ_SET || (size > 0 && self.shared.options.withhold_reads);
+        request.valid_at = self.validator.valid_at();
+        (request.conflicts, request.benign) = match prefers_withholding && tries < WITHHELD_TRIES {
+            true => (ConflictSet::Withheld, self.validator.benign()),
+            false => (self.validator.conflicts().listed(), Vec::new()),
+        };
+    }
+
+    fn explain(&self, error: Error) -> Error {
+        let gave_up = error.kind() == ErrorKind::Unavailable && self.shared.follower.is_healthy();
+        let gave_up = gave_up && !self.shared.closed.is_cancelled();
+        match self.stage {
+            Stage::Pushed => ErrorKind::OutcomeUnknown.because(format_args!(
+                "the outcome of transaction {} is unknown until it is resolved: {}",
+                self.id,
+                if self.replica.has_failed() {
+                    "the node had to rejoin".into()
+                } else {
+                    error.to_string()
+                }
+            )),
+            Stage::WaitingForIndexer if gave_up => {
+                ErrorKind::Overloaded.because("the indexer is too far behind to take more commits")
+            }
+            Stage::WaitingForSequencer if gave_up => ErrorKind::Unavailable
+                .because(format_args!("cannot reach a sequencer: {}", self.shared.link.trouble())),
+            _ => error,
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! Making write sets durable. Those that arrive during one call of the repository share the next.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ordino_repository::{Key, Write};
+use ordino_sequencer::format::Piece;
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::timeout;
+
+use crate::shared::Shared;
+use crate::{CommitId, ErrorKind, Result};
+
+/// Write sets that may wait before committers have to.
+const QUEUED: usize = 4096;
+/// A call takes no further write set once it has this many bytes.
+const GROUP_BYTES: usize = 2 << 20;
+/// How long the deletion of an aborted write set waits for a call to ride on.
+const DISCARD_AFTER: Duration = Duration::from_secs(1);
+/// Rows that may wait for that. Any more, and any whose call fails, are collected as orphans.
+const DISCARDS: usize = 16_384;
+
+type Job = (Write, oneshot::Sender<Result<()>>);
+
+pub(crate) struct Persister {
+    jobs: mpsc::Sender<Job>,
+    discards: Mutex<Vec<Key>>,
+}
+
+impl Persister {
+    pub(crate) fn new() -> (Self, mpsc::Receiver<Job>) {
+        let (jobs, queue) = mpsc::channel(QUEUED);
+        (Self { jobs, discards: Mutex::default() }, queue)
+    }
+
+    pub(super) async fn persist(&self, write_set: Write) -> Result<()> {
+        let (reply, persisted) = oneshot::channel();
+        let _ = self.jobs.send((write_set, reply)).await;
+        persisted.await.map_err(|_| ErrorKind::Unavailable.because("the node is closed"))?
+    }
+
+    /// Deletes, some time soon, the write set of a transaction that can never commit.
+    pub(super) fn discard(&self, id: CommitId, pieces: u32) {
+        let mut discards = self.discards.lock();
+        if discards.len() < DISCARDS {
+            discards.extend((0..pieces).map(|number| Piece::key(id, number)));
+        }
+    }
+
+    pub(crate) async fn run(shared: Arc<Shared>, mut queue: mpsc::Receiver<Job>) {
+        loop {
+            let (mut group, mut replies, mut bytes) = (Write::default(), Vec::new(), 0);
+            let mut next = timeout(DISCARD_AFTER, queue.recv()).await.ok().flatten();
+            while let Some((write_set, reply)) = next {
+                if !reply.is_closed() {
+                    bytes += write_set.bytes();
+                    group.changes.extend(write_set.changes);
+                    replies.push(reply);
+                }
+                next = if bytes < GROUP_BYTES { queue.try_recv().ok() } else { None };
+            }
+            group.changes.extend(shared.persister.discards.lock().drain(..).map(|key| (key, None)));
+            if group.changes.is_empty() {
+                continue;
+            }
+            let written =
+                shared.repository.write(group).await.map(drop).map_err(crate::Error::from);
+            for reply in replies {
+                let _ = reply.send(written.clone());
+            }
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! Errors, each of which says what to do next.
+
+use std::fmt::Display;
+
+/// The result of a call to a node.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// What an [`Error`] means. After any but [`OutcomeUnknown`](Self::OutcomeUnknown), a commit has
+/// not happened and never will.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// Another transaction wrote what this one read. Run it again.
+    Conflict,
+    /// The transaction was cancelled, or the node lost track of it. Run it again.
+    Aborted,
+    /// An argument is malformed, or past a limit.
+    Invalid,
+    /// A write in a read-only transaction.
+    ReadOnly,
+    /// The version is no longer retained, is past the end of the log, or has another stamp.
+    OutOfRange,
+    /// The cluster is not keeping up. Back off.
+    Overloaded,
+    /// The repository or the sequencer cannot be reached. Try later.
+    Unavailable,
+    /// The commit may have happened, or may yet. [`Node::resolve`](crate::Node::resolve) settles it.
+    OutcomeUnknown,
+    /// The repository holds a damaged row.
+    Corrupt,
+    /// A setting, of the node or of its store, must change first.
+    Misconfigured,
+}
+
+impl ErrorKind {
+    pub(crate) fn because(self, message: impl Display) -> Error {
+        Error { kind: self, message: message.to_string() }
+    }
+}
+
+/// A failed call. Its text includes its causes.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    kind: ErrorKind,
+    message: String,
+}
+
+impl Error {
+    /// What it means.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    /// Whether nothing was applied, and running the transaction again at once may well work.
+    pub fn is_retryable(&self) -> bool {
+        matches!(self.kind, ErrorKind::Conflict | ErrorKind::Aborted)
+    }
+}
+
+/// Refuses a `size` above `limit`. `what` completes "the limit on ...".
+pub(crate) fn check_limit(what: &str, size: usize, limit: usize) -> Result<()> {
+    if size <= limit {
+        return Ok(());
+    }
+    Err(ErrorKind::Invalid
+        .because(format_args!("the limit on {what} is {limit}, and this has {size}")))
+}
+
+impl From<ordino_repository::Error> for Error {
+    fn from(error: ordino_repository::Error) -> Self {
+        match error.kind() {
+            ordino_repository::ErrorKind::Misconfigured => ErrorKind::Misconfigured.because(error),
+            _ => ErrorKind::Unavailable.because(error),
+        }
+    }
+}
+
+#[doc(hidden)]
+impl From<ordino_sequencer::Error> for Error {
+    fn from(error: ordino_sequencer::Error) -> Self {
+        match error {
+            ordino_sequencer::Error::Repository(error) => error.into(),
+            ordino_sequencer::Error::Corrupt(_) => ErrorKind::Corrupt.because(error),
+            ordino_sequencer::Error::NewerFormat(_) => ErrorKind::Misconfigured.because(error),
+        }
+    }
+}
+
+impl From<crate::InvalidCommitId> for Error {
+    fn from(error: crate::InvalidCommitId) -> Self {
+        ErrorKind::Invalid.because(error)
+    }
+}

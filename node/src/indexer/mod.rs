@@ -1,0 +1,124 @@
+//! The background work on the repository: folding commits into *current*, and collecting garbage.
+//!
+//! # Invariants
+//!
+//! 1. Every step reads the index row, plans, and then makes one write that changes the row and is
+//!    guarded on it. A plan made from a state that has since moved on does nothing.
+//! 2. So any node may do any step at any time. Taking turns only saves work: the node that wrote
+//!    the row last carries on, and the others step in if it stops changing.
+//!
+//! # A timeline
+//!
+//! A plans to fold records 11 to 20, and is paused. B sees the row stand still, folds 11 to 30, and
+//! later collects their history. A wakes and writes: its guard fails, so the old values of 11 to 20
+//! never overwrite newer ones. A reads the row, sees B's name in it, and leaves the work to B.
+
+mod fold;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ordino_repository::{Condition, Write, Written};
+use ordino_sequencer::format::{Index, Row};
+use ordino_sequencer::host::Complaint;
+use tokio::time::{Instant, sleep};
+
+use crate::Result;
+use crate::log::Synced;
+use crate::replica::Replica;
+use crate::shared::Shared;
+use crate::stored::Stored;
+
+/// How often the index row is looked at while there are records past the checkpoint.
+const BUSY: Duration = Duration::from_millis(100);
+/// How often otherwise. This is also how an idle node notices a store that is down.
+const IDLE: Duration = Duration::from_secs(1);
+/// How long the row may stand still before a node that does not own it tries the work.
+const TAKEOVER: Duration = Duration::from_secs(2);
+
+/// The task. Every node runs it, because every node must learn where the checkpoint is.
+pub(crate) async fn run(shared: Arc<Shared>) {
+    let mut indexer = Indexer { id: shared.host.random() | 1, shared: &shared, watched: None };
+    let mut complaint = Complaint::new("index");
+    let mut looked = Instant::now();
+    loop {
+        sleep(BUSY).await;
+        if shared.replica.load().backlog() == 0 && looked.elapsed() < IDLE {
+            continue;
+        }
+        looked = Instant::now();
+        // The follower reports its own failures.
+        if let Ok(synced) = shared.sync().await {
+            complaint.note(indexer.work(synced).await);
+        }
+    }
+}
+
+struct Indexer<'a> {
+    shared: &'a Shared,
+    id: u64,
+    /// The row as last seen, and since when it has been so.
+    watched: Option<(Index, Instant)>,
+}
+
+impl Indexer<'_> {
+    async fn work(&mut self, Synced { replica, index }: Synced) -> Result<()> {
+        replica.checkpointed(index.checkpoint.version);
+        if !self.is_our_turn(&index) {
+            return Ok(());
+        }
+        let mut turn = Turn { shared: self.shared, replica: &replica, index, owner: self.id };
+        while turn.fold().await? == Step::More {}
+        Ok(())
+    }
+
+    fn is_our_turn(&mut self, index: &Index) -> bool {
+        let (_, since) = match self.watched.take() {
+            Some(watched) if watched.0 == *index => self.watched.insert(watched),
+            _ => self.watched.insert((index.clone(), Instant::now())),
+        };
+        index.owner == self.id
+            || index.owner == 0
+            || self.shared.alone
+            || since.elapsed() >= TAKEOVER
+    }
+}
+
+/// What is left after a step.
+#[derive(Clone, Copy, PartialEq)]
+enum Step {
+    /// The step was a full one.
+    More,
+    /// Little or nothing.
+    Done,
+    /// Another node has changed the row.
+    Lost,
+}
+
+/// A run of steps by this node.
+struct Turn<'a> {
+    shared: &'a Shared,
+    replica: &'a Replica,
+    /// The row as this node last read or wrote it.
+    index: Index,
+    owner: u64,
+}
+
+impl Turn<'_> {
+    fn stored(&self) -> Stored<'_> {
+        Stored::new(self.shared, self.replica)
+    }
+
+    /// Applies `write` and changes the row to `next`, unless it has changed already.
+    async fn write(&mut self, next: Index, mut write: Write, more: bool) -> Result<Step> {
+        let next = Index { owner: self.owner, counter: self.index.counter.wrapping_add(1), ..next };
+        write.guard(Index::key(), Condition::Equals(self.index.seal(&Index::key())));
+        next.put(Index::key(), &mut write);
+        if self.shared.repository.write(write).await? != Written::Applied {
+            return Ok(Step::Lost);
+        }
+        self.replica.checkpointed(next.checkpoint.version);
+        self.index = next;
+        Ok(if more { Step::More } else { Step::Done })
+    }
+}

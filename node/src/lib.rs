@@ -1,0 +1,59 @@
+//! Ordino as a library: strictly serializable transactions over a store you already run, with
+//! reads served from this process's memory.
+//!
+//! ```
+//! use ordino_node::Node;
+//!
+//! # #[tokio::main]
+//! # async fn main() -> Result<(), ordino_node::Error> {
+//! let node = Node::open("memory:").await?;
+//! node.transact(async |txn| {
+//!     let greeting = txn.get("greeting").await?;
+//!     txn.put("greeting", greeting.unwrap_or("hello".into()))
+//! })
+//! .await?;
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! On a shared store such as Redis, any number of nodes form a cluster around one sequencer: run
+//! `ordino sequencer`, or host it in a node with [`Options::sequencer`].
+
+mod begin;
+mod cache;
+mod commit;
+mod error;
+mod indexer;
+mod log;
+mod node;
+mod options;
+mod replica;
+mod resolve;
+mod retry;
+mod shared;
+mod stored;
+mod transaction;
+
+pub use begin::Begin;
+pub use bytes::Bytes;
+pub use error::{Error, ErrorKind, Result};
+pub use node::Node;
+pub use options::Options;
+pub use ordino_repository as repository;
+pub use ordino_sequencer::format::{CommitId, InvalidCommitId, Point, Stamp, Version};
+pub use resolve::Outcome;
+pub use transaction::{Scan, Transaction};
+
+/// The limits on one transaction. Going past one is an error of kind [`ErrorKind::Invalid`].
+pub mod limits {
+    pub use ordino_sequencer::format::limits::{
+        KEY_BYTES, READS, VALUE_BYTES, WRITE_BYTES, WRITES,
+    };
+}
+
+/// For Ordino's own tests, which shrink the bounds and simulate the world. Not a public API.
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::node::Parts;
+    pub use crate::options::Tuning;
+}

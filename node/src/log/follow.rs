@@ -1,0 +1,217 @@
+//! Keeping the replica level with the log.
+//!
+//! Published batches are applied as they come. Anything that does not fit, a gap or a strange stamp,
+//! only prompts a *sync*, which reads the head and the missing batches from the repository. Only
+//! what the repository says can fail a replica. One task does all syncs, and all rejoins.
+
+use std::mem;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use ordino_repository::{Read, Repository};
+use ordino_sequencer::format::{Batch, Cluster, Head, Index, Row};
+use ordino_sequencer::host::{Complaint, Host};
+use ordino_sequencer::link::Listener;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, oneshot};
+use tokio::time::{Instant, sleep};
+
+use super::past::missing;
+use super::{Fit, PAGE_BYTES, Window, past, past_read};
+use crate::options::Tuning;
+use crate::replica::{Fault, Replica};
+use crate::shared::Shared;
+use crate::{ErrorKind, Options, Point, Result};
+
+/// The least time from the start of a sync that fails to the next.
+const RETRY: Duration = Duration::from_millis(20);
+
+/// The state of the repository at some instant during a sync.
+#[derive(Clone)]
+pub(crate) struct Synced {
+    /// It has applied the whole log as it was then.
+    pub(crate) replica: Arc<Replica>,
+    pub(crate) index: Index,
+}
+
+#[derive(Default)]
+pub(crate) struct Follower {
+    waiting: Mutex<Vec<oneshot::Sender<Result<Synced>>>>,
+    wake: Notify,
+    healthy: AtomicBool,
+}
+
+impl Follower {
+    /// Whether the last sync worked.
+    pub(crate) fn is_healthy(&self) -> bool {
+        self.healthy.load(Ordering::Relaxed)
+    }
+
+    /// Asks for a sync, without waiting for it.
+    pub(crate) fn nudge(&self) {
+        self.wake.notify_one();
+    }
+}
+
+impl Shared {
+    /// Waits for a sync that starts after this call: the barrier that makes a begin strict.
+    pub(crate) async fn sync(&self) -> Result<Synced> {
+        let (reply, synced) = oneshot::channel();
+        self.follower.waiting.lock().push(reply);
+        self.follower.nudge();
+        synced.await.map_err(|_| ErrorKind::Unavailable.because("the node is closed"))?
+    }
+}
+
+impl Listener for Shared {
+    fn batch(&self, batch: Batch) {
+        if !matches!(self.replica.load().apply(&batch), Ok(Fit::Same | Fit::Behind)) {
+            self.follower.nudge();
+        }
+    }
+
+    fn end(&self, end: Point) {
+        // An end short of ours is usually a late message, but may be a store that went back in time.
+        if self.replica.load().end() != end {
+            self.follower.nudge();
+        }
+    }
+}
+
+/// The task that serves [`Shared::sync`].
+pub(crate) async fn follow(shared: Arc<Shared>) {
+    let mut complaint = Complaint::new("follow the log");
+    loop {
+        shared.follower.wake.notified().await;
+        // Taken before the read starts: whoever comes later must not be answered by it.
+        let waiting = mem::take(&mut *shared.follower.waiting.lock());
+        let started = Instant::now();
+        let synced = sync_or_rejoin(&shared).await;
+        shared.follower.healthy.store(synced.is_ok(), Ordering::Relaxed);
+        for waiter in waiting {
+            let _ = waiter.send(synced.clone());
+        }
+        if complaint.note(synced).is_none() {
+            sleep(RETRY.saturating_sub(started.elapsed())).await;
+        }
+    }
+}
+
+async fn sync_or_rejoin(shared: &Shared) -> Result<Synced> {
+    for _ in 0..3 {
+        let mut replica = shared.replica.load_full();
+        if replica.has_failed() {
+            let joined = join(&*shared.repository, &*shared.host, &shared.options, &shared.tuning);
+            replica = Arc::new(joined.await?);
+            tracing::info!(version = replica.end().version.0, "rejoined with an empty cache");
+            shared.replica.store(Arc::clone(&replica));
+        }
+        match catch_up(shared, &replica).await? {
+            Ok(index) => return Ok(Synced { replica, index }),
+            Err(fault) => replica.fail(fault),
+        }
+    }
+    Err(ErrorKind::Unavailable
+        .because("the repository keeps changing under the node as it rejoins"))
+}
+
+/// Applies the log up to its end as first read, and checks that it is the replica's own history.
+async fn catch_up(shared: &Shared, replica: &Replica) -> Result<Result<Index, Fault>> {
+    let mut goal = None;
+    loop {
+        // Noted before the read, so that the repository cannot rightly be short of either.
+        let (from, checkpoint) = (replica.end(), replica.checkpoint());
+        let log = Batch::scan_after(from.version, shared.tuning.page_rows);
+        let read = Read::default().get(Head::key()).get(Index::key()).scan(log).budget(PAGE_BYTES);
+        let view = shared.repository.read(read).await?;
+        if view.values == [None, None] {
+            return Ok(Err(Fault::WentBack));
+        }
+        let head = Head::required(&Head::key(), view.values.first())?;
+        let index = Index::required(&Index::key(), view.values.get(1))?;
+        if head.end.version < from.version || index.checkpoint.version < checkpoint {
+            return Ok(Err(Fault::WentBack));
+        }
+        if index.trimmed > from.version {
+            return Ok(Err(Fault::FellBehind));
+        }
+
+        let mut reached = from.version;
+        for row in view.pages.iter().flat_map(|page| &page.rows) {
+            let batch = Batch::from_row(row)?;
+            if batch.after.version > reached {
+                break;
+            }
+            if replica.apply(&batch)? == Fit::Different {
+                return Ok(Err(Fault::WentBack));
+            }
+            reached = batch.end.version;
+        }
+        if reached == from.version && head.end.version > reached {
+            return Err(missing("log row", reached.next()));
+        }
+
+        let (end, index) = goal.take().unwrap_or((head.end, index));
+        match replica.fit(end) {
+            Fit::Same => return Ok(Ok(index)),
+            Fit::Different => return Ok(Err(Fault::WentBack)),
+            Fit::Ahead => goal = Some((end, index)),
+            // The read took so long that the replica has moved on, and cannot tell. Read again.
+            Fit::Behind => {}
+        }
+    }
+}
+
+/// Builds an empty replica at the checkpoint, with the window as it was there.
+pub(crate) async fn join(
+    repository: &dyn Repository,
+    host: &dyn Host,
+    options: &Options,
+    tuning: &Tuning,
+) -> Result<Replica> {
+    for _ in 0..3 {
+        let cluster = Cluster::open(repository, host, tuning.window_bytes).await?;
+        if let Some(window) = rebuild_window(repository, &cluster, tuning.page_rows).await? {
+            return Ok(Replica::new(cluster, window, options.cache_bytes));
+        }
+    }
+    Err(ErrorKind::Unavailable.because("the log is being deleted faster than the node can join"))
+}
+
+/// `None` if the repository changed too much in the meantime.
+async fn rebuild_window(
+    repository: &dyn Repository,
+    cluster: &Cluster,
+    rows: u32,
+) -> Result<Option<Window>> {
+    let read = Read::default().get(Index::key()).get(Cluster::row_key());
+    let view = repository.read(read).await?;
+    let Index { checkpoint, window_start, .. } =
+        Index::required(&Index::key(), view.values.first())?;
+    if Cluster::required(&Cluster::row_key(), view.values.get(1))? != *cluster {
+        return Ok(None);
+    }
+
+    let (mut window, mut reached) = (None, window_start);
+    while reached < checkpoint.version {
+        let view = repository.read(past_read(reached, rows).get(Index::key())).await?;
+        let index = Index::required(&Index::key(), view.values.first())?;
+        if index.trimmed > reached || index.checkpoint.version < checkpoint.version {
+            return Ok(None);
+        }
+        for old in past(reached, &index, &view)? {
+            let window =
+                window.get_or_insert_with(|| Window::new(old.before, cluster.window_bytes));
+            if old.point.version <= checkpoint.version {
+                if old.before != window.end() {
+                    return Ok(None);
+                }
+                reached = old.point.version;
+                window.push(old.point, old.batch, old.record, old.size, old.committed);
+            }
+        }
+    }
+    let window = window.unwrap_or_else(|| Window::new(checkpoint, cluster.window_bytes));
+    Ok((window.end() == checkpoint).then_some(window))
+}

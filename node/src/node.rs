@@ -1,0 +1,169 @@
+//! Starting and stopping a node.
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use ordino_repository::{Location, Repository};
+use ordino_sequencer::host::{Host, System, Tasks};
+use ordino_sequencer::link::{self, Endpoint, Envelope, Link, Network, ZeroMq};
+use ordino_sequencer::service::Sequencer;
+use tokio_util::sync::CancellationToken;
+
+use crate::commit::Persister;
+use crate::log::{self, Follower};
+use crate::options::Tuning;
+use crate::shared::Shared;
+use crate::{ErrorKind, Options, Result, indexer, replica};
+
+/// A member of a cluster: a cache of the repository that follows the log, and runs transactions.
+///
+/// Clones share one node, which stops when the last is dropped. It needs a `tokio` runtime.
+#[derive(Clone)]
+pub struct Node {
+    pub(crate) shared: Arc<Shared>,
+    running: Arc<Running>,
+}
+
+struct Running {
+    tasks: Tasks,
+    closed: CancellationToken,
+    /// Cancelled once the node's own sequencer, if it has one, has handed back the lease.
+    resigned: CancellationToken,
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.closed.cancel();
+    }
+}
+
+/// Everything that a node is made from.
+pub struct Parts {
+    /// The store.
+    pub repository: Arc<dyn Repository>,
+    /// Tasks, randomness and the time of day.
+    pub host: Arc<dyn Host>,
+    /// The way to sequencers.
+    pub network: Arc<dyn Network>,
+    /// Where to run a sequencer, if this node does.
+    pub sequencer: Option<Endpoint>,
+    /// Whether no other node or sequencer can reach the store.
+    pub alone: bool,
+    /// The bounds.
+    pub tuning: Tuning,
+}
+
+impl Parts {
+    /// The parts of a real node.
+    pub async fn new(
+        repository: Arc<dyn Repository>,
+        alone: bool,
+        options: &Options,
+    ) -> Result<Self> {
+        let (sequencer, network) = match options.sequencer {
+            _ if alone => {
+                let (endpoint, network) = link::local();
+                (Some(endpoint), network)
+            }
+            Some(address) => {
+                let endpoint = link::listen(address, options.advertise.as_deref()).await;
+                let endpoint = endpoint.map_err(|error| ErrorKind::Misconfigured.because(error))?;
+                (Some(endpoint), Arc::new(ZeroMq) as _)
+            }
+            None => (None, Arc::new(ZeroMq) as _),
+        };
+        let (host, tuning) = (Arc::new(System), Tuning::default());
+        Ok(Self { repository, host, network, sequencer, alone, tuning })
+    }
+}
+
+impl Node {
+    /// Opens the repository at `url` and joins its cluster, or founds one if it is empty.
+    pub async fn open(url: &str) -> Result<Self> {
+        Self::open_with(url, Options::default()).await
+    }
+
+    /// Like [`open`](Self::open), with settings.
+    pub async fn open_with(url: &str, options: Options) -> Result<Self> {
+        let location: Location = url.parse()?;
+        let repository = ordino_repository::open(&location, &options.namespace).await?;
+        Self::assemble(Parts::new(repository, location.is_embedded(), &options).await?, options)
+            .await
+    }
+
+    /// Joins the cluster in a repository of your own. [`Options::namespace`] plays no part.
+    pub async fn with_repository(
+        repository: Arc<dyn Repository>,
+        options: Options,
+    ) -> Result<Self> {
+        Self::assemble(Parts::new(repository, false, &options).await?, options).await
+    }
+
+    #[doc(hidden)]
+    pub async fn assemble(parts: Parts, options: Options) -> Result<Self> {
+        let Parts { repository, host, network, sequencer, alone, tuning } = parts;
+        let replica = log::join(&*repository, &*host, &options, &tuning).await?;
+        let (link, records) = Link::new();
+        let (persister, write_sets) = Persister::new();
+        let (closed, resigned) = (CancellationToken::new(), CancellationToken::new());
+        let tasks = Tasks::new(Arc::clone(&host));
+
+        let resigning = resigned.clone().drop_guard();
+        if let Some(endpoint) = sequencer {
+            let sequencer =
+                Sequencer::new(Arc::clone(&repository), Arc::clone(&host), endpoint, alone);
+            let run = sequencer.run(closed.clone());
+            tasks.spawn(async move {
+                run.await;
+                drop(resigning);
+            });
+        }
+        let shared = Arc::new(Shared {
+            repository,
+            host,
+            options,
+            tuning,
+            alone,
+            replica: ArcSwap::from_pointee(replica),
+            link,
+            follower: Follower::default(),
+            persister,
+            closed: closed.clone(),
+        });
+        tasks.spawn(log::follow(Arc::clone(&shared)));
+        tasks.spawn(Persister::run(Arc::clone(&shared), write_sets));
+        tasks.spawn(indexer::run(Arc::clone(&shared)));
+        tasks.spawn(replica::tidy(Arc::clone(&shared)));
+        let node = Arc::clone(&shared);
+        tasks.spawn(async move {
+            let envelope = || Envelope::new(&node.replica.load().cluster);
+            node.link.run(records, &*node.repository, network, &*node.host, envelope, &*node).await;
+        });
+
+        let node = Self { shared, running: Arc::new(Running { tasks, closed, resigned }) };
+        node.shared.sync().await?;
+        Ok(node)
+    }
+
+    /// Whether the node can commit: it follows the log, and reaches the repository and a sequencer.
+    pub fn is_ready(&self) -> bool {
+        self.shared.link.is_up()
+            && self.shared.follower.is_healthy()
+            && !self.shared.closed.is_cancelled()
+    }
+
+    /// Stops the node, for all its clones. A sequencer that it hosts hands over at once.
+    ///
+    /// An embedded store's files are free again once the last clone and transaction are dropped too.
+    pub async fn close(self) {
+        self.running.closed.cancel();
+        self.running.resigned.cancelled().await;
+        self.running.tasks.stop().await;
+    }
+}
+
+impl std::fmt::Debug for Node {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Node").field("ready", &self.is_ready()).finish_non_exhaustive()
+    }
+}

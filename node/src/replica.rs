@@ -1,0 +1,234 @@
+//! A node's picture of one history: the decided log, and the cache that it feeds.
+//!
+//! A replica applies every position of the log, in order. If it cannot, it fails for good, along
+//! with its transactions, and the node builds another. So nothing ever mixes two histories.
+//!
+//! Records are decided under one short lock, by whichever task brings them. Commits then enter the
+//! STM's commit queue, and are written back outside the lock by every task that wants a snapshot.
+//! Snapshots and cached reads never take the lock.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use ordino_sequencer::format::{Batch, Cluster, Record};
+use ordino_stm::VBox;
+use ordino_stm::ordered::{Snapshot, Timeline};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::sync::futures::Notified;
+
+use crate::cache::Cache;
+use crate::commit::Pending;
+use crate::log::{Decided, Fit, Window};
+use crate::shared::Shared;
+use crate::{ErrorKind, Point, Result, Stamp, Version};
+
+/// How often old versions and records are dropped from memory.
+const TIDY: Duration = Duration::from_millis(100);
+/// The floor of a replica that has failed.
+const FAILED: u64 = u64::MAX;
+
+/// Why a replica cannot go on.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Fault {
+    WentBack,
+    FellBehind,
+}
+
+pub(crate) struct Replica {
+    pub(crate) cluster: Cluster,
+    pub(crate) cache: Cache,
+    pub(crate) pending: Pending,
+    timeline: Arc<Timeline>,
+    /// Written by every entry of the commit queue, so that a snapshot knows its own stamp.
+    stamp: VBox<Stamp>,
+    window: Mutex<Window>,
+    /// A version that the repository's checkpoint has reached. The cache pins what is newer.
+    checkpoint: AtomicU64,
+    /// The oldest snapshot that can still be validated, or `FAILED`.
+    floor: AtomicU64,
+    backlog: AtomicU64,
+    progress: Notify,
+}
+
+impl Replica {
+    /// `window` ends at the checkpoint.
+    pub(crate) fn new(cluster: Cluster, window: Window, cache_bytes: usize) -> Self {
+        let Point { version, stamp } = window.end();
+        let timeline = Arc::new(Timeline::new(version.0));
+        Self {
+            cluster,
+            cache: Cache::new(Arc::clone(&timeline), cache_bytes),
+            pending: Pending::default(),
+            stamp: timeline.vbox(stamp),
+            timeline,
+            checkpoint: AtomicU64::new(version.0),
+            floor: AtomicU64::new(window.base().0),
+            window: Mutex::new(window),
+            backlog: AtomicU64::new(0),
+            progress: Notify::new(),
+        }
+    }
+
+    /// Helps to write back every decided commit, and takes a snapshot of them.
+    pub(crate) fn snapshot(&self) -> (Snapshot, Point) {
+        let snapshot = self.timeline.snapshot();
+        let point =
+            Point { version: Version(snapshot.version()), stamp: *snapshot.read(&self.stamp) };
+        (snapshot, point)
+    }
+
+    /// The last record decided.
+    pub(crate) fn end(&self) -> Point {
+        self.window.lock().end()
+    }
+
+    pub(crate) fn fit(&self, point: Point) -> Fit {
+        self.window.lock().fit(point)
+    }
+
+    /// The records after `version`, unless some are no longer in memory.
+    pub(crate) fn records_after(&self, version: Version) -> Option<Vec<Arc<Decided>>> {
+        self.some_records_after(version, usize::MAX)
+    }
+
+    pub(crate) fn some_records_after(
+        &self,
+        version: Version,
+        limit: usize,
+    ) -> Option<Vec<Arc<Decided>>> {
+        Some(self.window.lock().after(version)?.take(limit).cloned().collect())
+    }
+
+    pub(crate) fn checkpoint(&self) -> Version {
+        Version(self.checkpoint.load(SeqCst))
+    }
+
+    /// The weight of the records after the checkpoint.
+    pub(crate) fn backlog(&self) -> u64 {
+        self.backlog.load(SeqCst)
+    }
+
+    /// Completes when the log or the checkpoint moves on, or the replica fails.
+    pub(crate) fn progress(&self) -> Notified<'_> {
+        self.progress.notified()
+    }
+
+    /// Whether the replica has failed, or has let go of records that came after `version`.
+    #[inline]
+    pub(crate) fn has_left(&self, version: Version) -> bool {
+        self.floor.load(SeqCst) > version.0
+    }
+
+    pub(crate) fn has_failed(&self) -> bool {
+        self.floor.load(SeqCst) == FAILED
+    }
+
+    pub(crate) fn check(&self) -> Result<()> {
+        match self.has_failed() {
+            true => {
+                Err(ErrorKind::Aborted.because("the node had to rejoin; run the transaction again"))
+            }
+            false => Ok(()),
+        }
+    }
+
+    pub(crate) fn fail(&self, fault: Fault) {
+        if self.floor.swap(FAILED, SeqCst) == FAILED {
+            return;
+        }
+        let version = self.end().version.0;
+        match fault {
+            Fault::WentBack => tracing::error!(
+                version,
+                "THE REPOSITORY HAS GONE BACK IN TIME, and acknowledged commits may be lost. It was \
+                 restored, failed over or restarted without its latest writes. Rejoining"
+            ),
+            Fault::FellBehind => tracing::warn!(version, "fell behind the retained log; rejoining"),
+        }
+        self.pending.wake_all();
+        self.progress.notify_waiters();
+    }
+
+    /// Decides the records of `batch` that are new. Returns how the batch fits: `Ahead` is a gap.
+    pub(crate) fn apply(&self, batch: &Batch) -> Result<Fit> {
+        match self.fit(batch.end) {
+            Fit::Ahead => {}
+            known => return Ok(known),
+        }
+        let records = batch.decode()?;
+
+        let mut window = self.window.lock();
+        let end = window.end();
+        let mut points = [batch.after].into_iter().chain(records.iter().map(|(point, ..)| *point));
+        let Some(known) = points.position(|point| point == end) else {
+            return Ok(match window.fit(batch.after) {
+                Fit::Ahead => Fit::Ahead,
+                _ if batch.end.version > end.version => Fit::Different,
+                _ => window.fit(batch.end),
+            });
+        };
+        let (mut queue, mut origins) = (Vec::new(), Vec::new());
+        for (point, record, size) in records.into_iter().skip(known) {
+            let valid = matches!(&record, Record::Request(request) if window.is_valid(request));
+            let decided = window.push(point, batch.end, record, size, valid);
+            let origin = self.pending.origin(decided.record.id());
+            // The last record gets an entry even if it is no commit, so that snapshots reach it.
+            if valid || point == batch.end {
+                let mut writes = self.timeline.writes();
+                writes.set(&self.stamp, point.stamp);
+                if let Some(request) = decided.commit() {
+                    let own = origin.as_ref().map(|origin| &origin.values[..]);
+                    self.cache.stage(&mut writes, request, point.version, own);
+                }
+                queue.push((point.version.0, writes));
+            }
+            origins.extend(origin.map(|origin| (origin, valid.then_some(point))));
+        }
+        self.timeline.append(queue);
+        // Under the lock, so that an origin that finds its commit in the window has heard of it.
+        origins.iter().for_each(|(origin, commit)| origin.hear(*commit));
+        self.backlog.store(window.backlog(self.checkpoint()), SeqCst);
+        drop(window);
+
+        self.progress.notify_waiters();
+        self.timeline.help();
+        self.cache.evict();
+        Ok(Fit::Same)
+    }
+
+    /// Takes note that the repository's checkpoint has reached `checkpoint`, a point of this history.
+    pub(crate) fn checkpointed(&self, checkpoint: Version) {
+        let window = self.window.lock();
+        // Raised before any key is unpinned: a reader that misses a key then expects it indexed.
+        let old = Version(self.checkpoint.fetch_max(checkpoint.0, SeqCst));
+        let folded = window.after(old).into_iter().flatten();
+        for decided in folded.take_while(|decided| decided.point.version <= checkpoint) {
+            decided.commit().inspect(|request| self.cache.unpin(request, decided.point.version));
+        }
+        self.backlog.store(window.backlog(self.checkpoint()), SeqCst);
+        drop(window);
+        self.progress.notify_waiters();
+    }
+}
+
+/// The task that drops old versions and records, off every transaction's path.
+pub(crate) async fn tidy(shared: Arc<Shared>) {
+    loop {
+        tokio::time::sleep(TIDY).await;
+        let replica = shared.replica.load_full();
+        let Some(oldest_snapshot) = replica.timeline.collect() else { continue };
+        let mut window = replica.window.lock();
+        let gone = window.trim(
+            replica.checkpoint(),
+            Version(oldest_snapshot),
+            shared.tuning.validation_bytes,
+        );
+        replica.floor.fetch_max(window.base().0, SeqCst);
+        drop(window);
+        drop(gone);
+        replica.cache.evict_thoroughly();
+    }
+}

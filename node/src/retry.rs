@@ -1,0 +1,85 @@
+//! Running a closure as a transaction until it commits.
+
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep};
+
+use crate::{Begin, CommitId, Error, ErrorKind, Node, Outcome, Result, Transaction};
+
+/// After this long, the last error is returned.
+const GIVE_UP_AFTER: Duration = Duration::from_secs(60);
+/// The pause before the third run. The second follows at once, since most conflicts are chance.
+const FIRST_PAUSE: Duration = Duration::from_millis(2);
+/// Pauses double up to this.
+const LONGEST_PAUSE: Duration = Duration::from_millis(100);
+
+impl Node {
+    /// Runs `body` in a strict transaction, and commits it. It takes effect at most once.
+    ///
+    /// After a conflict `body` is run again, with growing pauses, for up to a minute; so it should
+    /// have no effect but through the transaction. An error from `body` rolls back.
+    pub async fn transact<T>(
+        &self,
+        body: impl AsyncFnMut(&mut Transaction) -> Result<T>,
+    ) -> Result<T> {
+        self.transact_with(Begin::default(), body).await
+    }
+
+    /// Like [`transact`](Self::transact), with a choice of snapshot and of error type.
+    pub async fn transact_with<T, E: From<Error>>(
+        &self,
+        begin: Begin,
+        mut body: impl AsyncFnMut(&mut Transaction) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let deadline = Instant::now() + GIVE_UP_AFTER;
+        let mut pause = Duration::ZERO;
+        loop {
+            let mut txn = self.begin_with(begin).await?;
+            let error = match body(&mut txn).await {
+                Ok(value) => match self.commit_for_certain(txn, deadline).await {
+                    Ok(()) => return Ok(value),
+                    Err(error) if error.is_retryable() => error.into(),
+                    Err(error) => return Err(error.into()),
+                },
+                // The node rejoined under it, which is most likely why it failed.
+                Err(error) if txn.is_lost() => error,
+                Err(error) => return Err(error),
+            };
+            if Instant::now() >= deadline {
+                return Err(error);
+            }
+            drop(error);
+            if !pause.is_zero() {
+                sleep(self.shared.host.jitter(pause)).await;
+            }
+            pause = (pause * 2).clamp(FIRST_PAUSE, LONGEST_PAUSE);
+        }
+    }
+
+    async fn commit_for_certain(&self, txn: Transaction, deadline: Instant) -> Result<()> {
+        let id = txn.id();
+        match txn.commit().await {
+            Err(unknown) if unknown.kind() == ErrorKind::OutcomeUnknown => {
+                match self.resolve_by(id, deadline).await {
+                    Some(Outcome::Committed(_)) => Ok(()),
+                    Some(Outcome::Aborted) => {
+                        Err(ErrorKind::Aborted.because("the commit was cancelled"))
+                    }
+                    Some(Outcome::Forgotten) | None => Err(unknown),
+                }
+            }
+            result => result.map(drop),
+        }
+    }
+
+    async fn resolve_by(&self, id: CommitId, deadline: Instant) -> Option<Outcome> {
+        loop {
+            let outcome = self.resolve(id).await.ok();
+            if outcome.is_some() || Instant::now() >= deadline || self.shared.closed.is_cancelled()
+            {
+                return outcome;
+            }
+            sleep(LONGEST_PAUSE).await;
+        }
+    }
+}

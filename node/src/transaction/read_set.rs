@@ -1,0 +1,172 @@
+//! What a transaction that may write has read: keys, absent ones too, and ranges.
+
+use std::mem;
+use std::ops::Range;
+
+use ordino_sequencer::format::limits::{RANGES, READS};
+use ordino_sequencer::format::{ConflictSet, Fingerprint, KeyRange, USER_TAG};
+
+use crate::Result;
+use crate::error::check_limit;
+
+/// Repeats are not looked for until there are this many keys, and then each time the count doubles.
+const FIRST_COMPACTION: usize = 8192;
+
+/// A read only appends. Hashing and sorting wait for the commit, which most transactions never need.
+#[derive(Default)]
+pub(super) struct ReadSet {
+    /// Tagged keys, end to end.
+    bytes: Vec<u8>,
+    /// Where each ends.
+    ends: Vec<usize>,
+    /// The number of distinct keys at the last compaction. Past the limit, no more are kept.
+    distinct: usize,
+    ranges: Vec<KeyRange>,
+}
+
+impl ReadSet {
+    #[inline]
+    pub(super) fn add_key(&mut self, untagged: &[u8]) {
+        if self.distinct > READS {
+            return;
+        }
+        self.bytes.push(USER_TAG);
+        self.bytes.extend_from_slice(untagged);
+        self.ends.push(self.bytes.len());
+        if self.ends.len() >= FIRST_COMPACTION.max(2 * self.distinct) {
+            self.compact();
+        }
+    }
+
+    pub(super) fn add_range(&mut self, range: KeyRange) {
+        self.ranges.push(range);
+        if self.ranges.len() >= 2 * RANGES {
+            self.ranges = joined(mem::take(&mut self.ranges));
+        }
+    }
+
+    /// Each key once, by fingerprint.
+    fn sorted(&self) -> Vec<(Fingerprint, Range<usize>)> {
+        let starts = [0].into_iter().chain(self.ends.iter().copied());
+        let spans = starts.zip(&self.ends).map(|(start, &end)| start..end);
+        let key = |span: &Range<usize>| &self.bytes[span.clone()];
+        let mut keys: Vec<_> = spans.map(|span| (Fingerprint::of(key(&span)), span)).collect();
+        keys.sort_unstable_by(|a, b| a.0.cmp(&b.0).then_with(|| key(&a.1).cmp(key(&b.1))));
+        keys.dedup_by(|a, b| a.0 == b.0 && key(&a.1) == key(&b.1));
+        keys
+    }
+
+    #[cold]
+    fn compact(&mut self) {
+        let keys = self.sorted();
+        let old = mem::take(&mut self.bytes);
+        (self.distinct, self.ends) = (keys.len(), Vec::new());
+        for (_, span) in keys.into_iter().filter(|_| self.distinct <= READS) {
+            self.bytes.extend_from_slice(&old[span]);
+            self.ends.push(self.bytes.len());
+        }
+    }
+
+    pub(super) fn finish(self) -> Result<Conflicts> {
+        let keys = self.sorted();
+        check_limit(
+            "the keys read by a transaction that writes",
+            keys.len().max(self.distinct),
+            READS,
+        )?;
+        Ok(Conflicts { keys, bytes: self.bytes, ranges: joined(self.ranges) })
+    }
+}
+
+/// Sorts ranges and joins those that touch. Past the limit it also joins neighbours, which can only
+/// add conflicts.
+fn joined(mut ranges: Vec<KeyRange>) -> Vec<KeyRange> {
+    ranges.sort_unstable();
+    ranges.dedup_by(|next, kept| {
+        let touches = next.start <= kept.end;
+        if touches && next.end > kept.end {
+            kept.end = next.end.clone();
+        }
+        touches
+    });
+    let span = |run: &[KeyRange]| KeyRange {
+        start: run[0].start.clone(),
+        end: run[run.len() - 1].end.clone(),
+    };
+    ranges.chunks(ranges.len().div_ceil(RANGES).max(1)).map(span).collect()
+}
+
+/// The keys whose being written, after the snapshot, aborts a transaction. Exact, unlike the
+/// [`ConflictSet`] of its request, which holds at least these.
+pub(crate) struct Conflicts {
+    keys: Vec<(Fingerprint, Range<usize>)>,
+    bytes: Vec<u8>,
+    ranges: Vec<KeyRange>,
+}
+
+impl Conflicts {
+    /// How many keys and ranges there are.
+    pub(crate) fn size(&self) -> usize {
+        self.keys.len() + self.ranges.len()
+    }
+
+    pub(crate) fn holds(&self, key: &[u8], fingerprint: Fingerprint) -> bool {
+        let first = self.keys.partition_point(|(other, _)| *other < fingerprint);
+        let mut alike = self.keys[first..].iter().take_while(|(other, _)| *other == fingerprint);
+        alike.any(|(_, span)| self.bytes[span.clone()] == *key)
+            || KeyRange::any_holds(&self.ranges, key)
+    }
+
+    pub(crate) fn listed(&self) -> ConflictSet {
+        let fingerprints = self.keys.iter().map(|(fingerprint, _)| *fingerprint).collect();
+        ConflictSet::Listed { fingerprints, ranges: self.ranges.clone() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::tagged;
+    use super::*;
+
+    fn holds(conflicts: &Conflicts, number: u32) -> bool {
+        let key = tagged(&number.to_be_bytes());
+        let exact = conflicts.holds(&key, Fingerprint::of(&key));
+        assert_eq!(conflicts.listed().matches(&key, Fingerprint::of(&key)), exact);
+        exact
+    }
+
+    #[test]
+    fn repeated_reads_do_not_grow_the_set() {
+        let mut reads = ReadSet::default();
+        (0..100_000u32).for_each(|n| reads.add_key(&(n % 10 * 2).to_be_bytes()));
+        assert!(reads.ends.len() < FIRST_COMPACTION);
+        let conflicts = reads.finish().unwrap();
+        assert!((0..30).all(|n| holds(&conflicts, n) == (n < 20 && n % 2 == 0)));
+    }
+
+    #[test]
+    fn the_limit_counts_distinct_keys() {
+        for (count, fits) in [(READS, true), (READS + 1, false), (3 * READS, false)] {
+            let mut reads = ReadSet::default();
+            (0..count).chain(0..9).for_each(|n| reads.add_key(&n.to_be_bytes()));
+            assert_eq!(reads.finish().is_ok(), fits);
+        }
+    }
+
+    #[test]
+    fn ranges_are_exact_up_to_the_limit_and_only_widen_past_it() {
+        for count in [RANGES as u32, 3 * RANGES as u32] {
+            let mut reads = ReadSet::default();
+            for n in (0..count).rev().flat_map(|n| [4 * n, 4 * n + 1, 4 * n]) {
+                reads.add_range(KeyRange {
+                    start: tagged(&n.to_be_bytes()),
+                    end: tagged(&(n + 1).to_be_bytes()),
+                });
+            }
+            let conflicts = reads.finish().unwrap();
+            assert!(conflicts.size() <= RANGES);
+            assert!((0..count).all(|n| holds(&conflicts, 4 * n) && holds(&conflicts, 4 * n + 1)));
+            assert_eq!((0..count).any(|n| holds(&conflicts, 4 * n + 2)), count > RANGES as u32);
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! Reading one key at one snapshot: from the cache if it can, and else in two round trips at most.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use ordino_sequencer::format::{Piece, Versioned, corrupt};
+use ordino_stm::ordered::Snapshot;
+use parking_lot::Mutex;
+
+use crate::cache::{Body, Entry, Source};
+use crate::replica::Replica;
+use crate::shared::Shared;
+use crate::stored::Stored;
+use crate::{CommitId, Point, Result, Version};
+
+pub(super) struct Reader {
+    pub(super) shared: Arc<Shared>,
+    pub(super) replica: Arc<Replica>,
+    pub(super) point: Point,
+    /// Given up once the replica has left the point behind. The checkpoint is past it by then, so
+    /// the repository has everything.
+    pub(super) snapshot: Option<Snapshot>,
+    /// The last piece fetched: neighbouring keys of a large commit tend to be read together.
+    piece: Mutex<Option<(CommitId, u32, Piece)>>,
+}
+
+impl Reader {
+    pub(super) fn new(shared: Arc<Shared>, replica: Arc<Replica>) -> Self {
+        let (snapshot, point) = replica.snapshot();
+        Self { shared, replica, point, snapshot: Some(snapshot), piece: Mutex::new(None) }
+    }
+
+    pub(super) fn stored(&self) -> Stored<'_> {
+        Stored::new(&self.shared, &self.replica)
+    }
+
+    /// Fails if the replica has.
+    #[inline]
+    pub(super) fn check(&mut self) -> Result<()> {
+        if !self.replica.has_left(self.point.version) {
+            return Ok(());
+        }
+        self.snapshot = None;
+        self.replica.check()
+    }
+
+    /// The value of an untagged key, if it is in memory.
+    #[inline]
+    pub(super) fn cached(&self, key: &[u8]) -> Option<Option<Bytes>> {
+        self.replica.cache.get(key, self.snapshot.as_ref()?)
+    }
+
+    /// The value of a tagged key.
+    pub(super) async fn load(&self, key: Bytes) -> Result<Option<Bytes>> {
+        let load = async {
+            if let Some(snapshot) = &self.snapshot {
+                let entry = self.replica.cache.entry(&key);
+                if let Some(value) = self.fill(&entry, snapshot.read(&entry.vbox)).await? {
+                    return Ok(value);
+                }
+            }
+            Ok(self.stored().at(&key, self.point.version).await?.value)
+        };
+        self.shared.in_time("reading the repository", load).await
+    }
+
+    /// Loads `body`, which is what the snapshot finds in `entry`, and returns its value. `None` if
+    /// it is a base that turns out to be newer than the snapshot.
+    pub(super) async fn fill(&self, entry: &Entry, body: &Body) -> Result<Option<Option<Bytes>>> {
+        if let Body::Lazy(source, cell) = body {
+            let row = cell.get_or_try_init(|| self.fetch(&entry.key, *source)).await;
+            let bytes = row.as_ref().ok().and_then(|row| row.value.as_ref()).map_or(0, Bytes::len);
+            self.replica.cache.loaded(entry, bytes);
+            row?;
+        }
+        Ok(body.value_at(self.point.version).cloned())
+    }
+
+    async fn fetch(&self, key: &Bytes, source: Source) -> Result<Versioned> {
+        let Source::WriteSet { id, piece, version } = source else {
+            return self.stored().current(key).await;
+        };
+        if let Some(value) = self.read_piece(key, id, piece, version).await? {
+            return Ok(Versioned { version, value: Some(value) });
+        }
+        let indexed = self.stored().at(key, self.point.version).await?;
+        if indexed.version == version && indexed.value.is_some() {
+            return Ok(indexed);
+        }
+        // Neither pending nor indexed. Either the store has gone back in time, or it is damaged.
+        self.stored().sync().await?;
+        Err(corrupt(&Versioned::current_key(key), &format!("lacks the value of version {version}"))
+            .into())
+    }
+
+    async fn read_piece(
+        &self,
+        key: &[u8],
+        id: CommitId,
+        number: u32,
+        version: Version,
+    ) -> Result<Option<Bytes>> {
+        if let Some((.., piece)) =
+            self.piece.lock().as_ref().filter(|last| (last.0, last.1) == (id, number))
+        {
+            return Ok(piece.value(key));
+        }
+        if version <= self.replica.checkpoint() {
+            return Ok(None);
+        }
+        let piece = self.stored().piece(id, number).await?;
+        let value = piece.as_ref().and_then(|piece| piece.value(key));
+        *self.piece.lock() = piece.map(|piece| (id, number, piece));
+        Ok(value)
+    }
+}

@@ -1,0 +1,14 @@
+//! Compiles the `.proto` files with `protox`, so that no `protoc` is needed.
+
+use std::path::PathBuf;
+use std::{env, error::Error, fs};
+
+use prost::Message;
+
+fn main() -> Result<(), Box<dyn Error>> {
+    println!("cargo:rerun-if-changed=ordino");
+    let descriptors = protox::compile(["ordino/v1/kv.proto"], ["."])?;
+    fs::write(PathBuf::from(env::var("OUT_DIR")?).join("v1.bin"), descriptors.encode_to_vec())?;
+    tonic_prost_build::configure().bytes(".").compile_fds(descriptors)?;
+    Ok(())
+}

@@ -1,0 +1,12 @@
+//! Ordino's gRPC API, generated from the `.proto` files beside this crate.
+//!
+//! Messages gain fields between releases: build them with `..Default::default()`.
+
+/// The public API, `ordino.v1`.
+#[allow(missing_docs, clippy::doc_overindented_list_items)]
+pub mod v1 {
+    tonic::include_proto!("ordino.v1");
+
+    /// The encoded descriptors of this package, for gRPC reflection.
+    pub const FILE_DESCRIPTOR_SET: &[u8] = tonic::include_file_descriptor_set!("v1");
+}

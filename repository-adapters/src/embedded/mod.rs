@@ -1,0 +1,122 @@
+//! Stores that live in this process. They share all but the engine: see [`Engine`].
+
+mod fjall;
+mod memory;
+mod state;
+
+use std::path::Path;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+
+use async_trait::async_trait;
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::spawn_blocking;
+
+pub(crate) use self::fjall::Fjall;
+pub(crate) use self::memory::Memory;
+use self::state::{Changes, State};
+use crate::{Error, Read, Repository, View, Write, Written};
+
+/// Writes that may wait for the writer thread before callers have to.
+const QUEUED_WRITES: usize = 256;
+/// A group takes no further write once it has this many bytes.
+const GROUP_BYTES: usize = 4 << 20;
+
+/// An ordered key-value library with snapshots and synced batches. Its calls may block.
+pub(crate) trait Engine: Sized + Send + Sync + 'static {
+    fn open(path: &Path) -> Result<Self, Error>;
+
+    /// The state after the last batch that is durable.
+    fn snapshot(&self) -> impl State;
+
+    fn apply(&self, changes: Changes) -> Result<(), Error>;
+}
+
+type Job = (Write, oneshot::Sender<Result<Written, Error>>);
+
+/// Runs an engine off the async threads. One thread does all writes, which makes guards atomic and
+/// lets the writes that arrive during a sync share the next.
+pub(crate) struct Embedded<E> {
+    engine: Arc<E>,
+    // Dropped before `_writer`, which waits for the thread to see the channel close.
+    jobs: mpsc::Sender<Job>,
+    _writer: JoinOnDrop,
+}
+
+impl<E: Engine> Embedded<E> {
+    pub(crate) async fn open(path: &Path) -> Result<Self, Error> {
+        let path = path.to_owned();
+        let engine =
+            spawn_blocking(move || E::open(&path)).await.map_err(Error::misconfigured)??;
+        let engine = Arc::new(engine);
+        let (jobs, queue) = mpsc::channel(QUEUED_WRITES);
+        let writer = thread::Builder::new().name("ordino-writer".into()).spawn({
+            let engine = Arc::clone(&engine);
+            move || write_groups(&*engine, queue)
+        });
+        Ok(Self { engine, jobs, _writer: JoinOnDrop(Some(writer.map_err(Error::unavailable)?)) })
+    }
+}
+
+#[async_trait]
+impl<E: Engine> Repository for Embedded<E> {
+    async fn read(&self, read: Read) -> Result<View, Error> {
+        let engine = Arc::clone(&self.engine);
+        let view = spawn_blocking(move || state::answer(&engine.snapshot(), &read));
+        view.await.map_err(Error::unavailable)?
+    }
+
+    async fn write(&self, write: Write) -> Result<Written, Error> {
+        const STOPPED: &str = "the store's writer thread has stopped";
+        let (reply, written) = oneshot::channel();
+        self.jobs.send((write, reply)).await.map_err(|_| Error::unavailable(STOPPED))?;
+        written.await.map_err(|_| Error::uncertain(STOPPED))?
+    }
+}
+
+fn write_groups(engine: &impl Engine, mut queue: mpsc::Receiver<Job>) {
+    while let Some(first) = queue.blocking_recv() {
+        let (mut changes, mut replies, mut bytes) = (Changes::new(), Vec::new(), 0);
+        let (snapshot, mut next) = (engine.snapshot(), Some(first));
+        while let Some((write, reply)) = next {
+            bytes += write.bytes();
+            replies.push((reply, state::stage(&snapshot, &mut changes, write)));
+            next = if bytes < GROUP_BYTES { queue.try_recv().ok() } else { None };
+        }
+        // Refusals wait too: one may rest on a change of this group.
+        let synced = if changes.is_empty() { Ok(()) } else { engine.apply(changes) };
+        for (reply, staged) in replies {
+            let _ = reply.send(synced.clone().and(staged));
+        }
+    }
+}
+
+/// Makes sure that the store's files are free again once it is dropped.
+struct JoinOnDrop(Option<JoinHandle<()>>);
+
+impl Drop for JoinOnDrop {
+    fn drop(&mut self) {
+        let _ = self.0.take().map(JoinHandle::join);
+    }
+}
+
+/// The error for a directory that another process holds.
+fn in_use() -> Error {
+    Error::misconfigured("another process has it open")
+}
+
+/// Keeps an engine from scattering its files among someone else's: `marker` is one that it always has.
+fn check_directory(path: &Path, marker: &str) -> Result<(), Error> {
+    match path.read_dir() {
+        Ok(entries) => {
+            // A freshly formatted volume has this one.
+            let mut others = entries.flatten().filter(|entry| entry.file_name() != "lost+found");
+            if others.next().is_none() || path.join(marker).exists() {
+                return Ok(());
+            }
+            Err(Error::misconfigured("the directory holds other files, and no store of this kind"))
+        }
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),
+        Err(error) => Err(Error::misconfigured(error)),
+    }
+}

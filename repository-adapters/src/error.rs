@@ -1,0 +1,51 @@
+//! How a repository fails.
+
+use std::fmt::Display;
+
+/// What an [`Error`] means for the caller.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The call did not happen. It may work later.
+    Unavailable,
+    /// The write may have happened, or may yet.
+    Uncertain,
+    /// The call did not happen, and will not work until a person changes a setting.
+    Misconfigured,
+}
+
+/// A failed call. Its text includes its causes, and never a password.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    kind: ErrorKind,
+    message: String,
+}
+
+impl Error {
+    /// Makes an error.
+    pub fn new(kind: ErrorKind, message: impl Display) -> Self {
+        Self { kind, message: message.to_string() }
+    }
+
+    /// What it means for the caller.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    pub(crate) fn unavailable(message: impl Display) -> Self {
+        Self::new(ErrorKind::Unavailable, message)
+    }
+
+    pub(crate) fn uncertain(message: impl Display) -> Self {
+        Self::new(ErrorKind::Uncertain, message)
+    }
+
+    pub(crate) fn misconfigured(message: impl Display) -> Self {
+        Self::new(ErrorKind::Misconfigured, message)
+    }
+
+    pub(crate) fn context(self, context: impl Display) -> Self {
+        Self::new(self.kind, format_args!("{context}: {}", self.message))
+    }
+}

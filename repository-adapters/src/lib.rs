@@ -1,0 +1,62 @@
+//! The store under Ordino: ordered bytes to bytes, with no knowledge of transactions.
+//!
+//! [`Repository`] is the whole contract, and [`open`] picks an adapter by URL.
+
+mod call;
+#[cfg(feature = "conformance")]
+pub mod conformance;
+mod embedded;
+mod error;
+mod location;
+mod namespace;
+mod reconnect;
+mod redis;
+
+use std::sync::Arc;
+
+pub use async_trait::async_trait;
+pub use bytes::Bytes;
+pub use call::{Condition, Guard, Key, Page, Read, Scan, Space, View, Write, Written};
+pub use error::{Error, ErrorKind};
+pub use location::Location;
+pub use namespace::Namespace;
+
+use embedded::{Embedded, Fjall, Memory};
+use location::Kind;
+use namespace::Prefixed;
+
+/// A durable, ordered map from byte strings to byte strings, in a few separate [`Space`]s.
+///
+/// Calls are linearizable: each takes effect at one instant between its start and its end, and a
+/// write whose answer was lost at one instant after its start, or never. Every call ends within a
+/// bounded time, and an adapter reconnects by itself.
+#[async_trait]
+pub trait Repository: Send + Sync + 'static {
+    /// Answers every part of `read` from one state of the store, in one round trip.
+    async fn read(&self, read: Read) -> Result<View, Error>;
+
+    /// Applies all of `write` or none of it, in one round trip. It is visible only once durable.
+    ///
+    /// After an error of kind [`ErrorKind::Uncertain`] it may have happened, or may yet. After any
+    /// other it did not.
+    async fn write(&self, write: Write) -> Result<Written, Error>;
+}
+
+/// Connects to the store at `location`, and keeps to the part of it that `namespace` names.
+pub async fn open(
+    location: &Location,
+    namespace: &Namespace,
+) -> Result<Arc<dyn Repository>, Error> {
+    let opened: Result<Arc<dyn Repository>, Error> = async {
+        Ok(match &location.kind {
+            Kind::Memory => Arc::new(Memory::default()) as _,
+            Kind::File(path) => {
+                let store = Embedded::<Fjall>::open(path).await?;
+                Arc::new(Prefixed::new(Arc::new(store), namespace)) as _
+            }
+            Kind::Redis(url) => Arc::new(redis::Redis::open(url, namespace).await?) as _,
+        })
+    }
+    .await;
+    opened.map_err(|error| error.context(format_args!("cannot open {location}")))
+}

@@ -1,0 +1,107 @@
+//! `redis://`. A space is a hash of rows and a sorted set of their keys; a call is one Lua script.
+
+mod connection;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use redis::{Cmd, Script};
+use url::Url;
+
+use self::connection::Connection;
+use crate::{Condition, Error, ErrorKind, Key, Namespace, Page, Read, Repository};
+use crate::{Space, View, Write, Written};
+
+const READ: &str = include_str!("read.lua");
+const WRITE: &str = include_str!("write.lua");
+/// Changes in one Redis command. Lua's `unpack` fails at 8,000 values.
+const RUN: usize = 1000;
+
+pub(crate) struct Redis {
+    connection: Connection,
+    /// The start of a call of each script: its hash and the keys.
+    read: Cmd,
+    write: Cmd,
+}
+
+impl Redis {
+    pub(crate) async fn open(url: &Url, namespace: &Namespace) -> Result<Self, Error> {
+        let call = |script| {
+            let mut call = redis::cmd("EVALSHA");
+            call.arg(Script::new(script).get_hash()).arg(2 * Space::ALL.len());
+            for space in Space::ALL {
+                // The braces are a hash tag: they keep the keys on one shard.
+                let rows = format!("{{{namespace}}}:{}", space.name());
+                call.arg(&rows).arg(format!("{rows}:keys"));
+            }
+            call
+        };
+        let connection = Connection::open(url).await?;
+        Ok(Self { connection, read: call(READ), write: call(WRITE) })
+    }
+}
+
+#[async_trait]
+impl Repository for Redis {
+    async fn read(&self, read: Read) -> Result<View, Error> {
+        let mut call = self.read.clone();
+        call.arg(read.budget).arg(read.gets.len());
+        for key in &read.gets {
+            call.arg(key.space.id()).arg(&key.bytes[..]);
+        }
+        for scan in &read.scans {
+            let low = [b"[", &scan.start[..]].concat();
+            let high = scan.end.as_ref().map_or(b"+".to_vec(), |end| [b"(", &end[..]].concat());
+            let (from, to) = if scan.reverse { (high, low) } else { (low, high) };
+            call.arg(scan.space.id()).arg(from).arg(to).arg(scan.reverse).arg(scan.limit);
+        }
+
+        // A connection that died while idle shows it only now, and a read is safe to repeat.
+        let mut reply = self.connection.eval(READ, &call, 0).await;
+        if reply.as_ref().is_err_and(|failure| failure.dropped) {
+            reply = self.connection.eval(READ, &call, 0).await;
+        }
+        let (values, pages): (Vec<Option<Bytes>>, Vec<Vec<Bytes>>) =
+            reply.map_err(|failure| match failure.error.kind() {
+                ErrorKind::Uncertain => Error::unavailable(failure.error),
+                _ => failure.error,
+            })?;
+
+        let mut spent: usize = values.iter().flatten().map(Bytes::len).sum();
+        let pages = pages.into_iter().zip(&read.scans).map(|(flat, scan)| {
+            let mut flat = flat.into_iter();
+            let rows: Vec<_> = std::iter::from_fn(|| flat.next().zip(flat.next())).collect();
+            spent += rows.iter().map(|(_, value)| value.len()).sum::<usize>();
+            Page { more: spent >= read.budget as usize || rows.len() >= scan.limit as usize, rows }
+        });
+        Ok(View { values, pages: pages.collect() })
+    }
+
+    async fn write(&self, write: Write) -> Result<Written, Error> {
+        let mut call = self.write.clone();
+        call.arg(write.guards.len());
+        for guard in &write.guards {
+            let (condition, value) = match &guard.condition {
+                Condition::Absent => ("absent", &[][..]),
+                Condition::Exists => ("exists", &[][..]),
+                Condition::Equals(value) => ("equals", &value[..]),
+            };
+            call.arg(guard.key.space.id()).arg(condition).arg(&guard.key.bytes[..]).arg(value);
+        }
+        let (puts, deletes): (Vec<_>, Vec<_>) =
+            write.changes.iter().partition(|(_, to)| to.is_some());
+        add_runs(&mut call, "put", &puts);
+        add_runs(&mut call, "delete", &deletes);
+
+        let failed = self.connection.eval(WRITE, &call, write.bytes()).await;
+        failed.map(Written::unless).map_err(|failure| failure.error)
+    }
+}
+
+fn add_runs(call: &mut Cmd, verb: &str, changes: &[(&Key, &Option<Bytes>)]) {
+    for run in changes.chunk_by(|a, b| a.0.space == b.0.space).flat_map(|same| same.chunks(RUN)) {
+        call.arg(run[0].0.space.id()).arg(verb).arg(run.len());
+        for (key, value) in run {
+            call.arg(&key.bytes[..]).arg(value.as_deref());
+        }
+    }
+}

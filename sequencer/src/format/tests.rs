@@ -1,0 +1,98 @@
+use ordino_repository::Space;
+use proptest::prelude::*;
+
+use super::*;
+
+const ORIGIN: Point = Point { version: Version(7), stamp: Stamp(9) };
+
+fn request() -> Request {
+    let write = |key: &'static str, value| KeyWrite { key: key.into(), value };
+    Request {
+        id: CommitId::new(Version(7), 1),
+        valid_at: ORIGIN,
+        writes: vec![
+            write("ua", Placed::Inline("1".into())),
+            write("ub", Placed::Deleted),
+            write("uc", Placed::Stored { piece: 0 }),
+        ],
+        pieces: 1,
+        stored_bytes: 5000,
+        conflicts: ConflictSet::Listed {
+            fingerprints: vec![Fingerprint::of(b"ua")],
+            ranges: vec![KeyRange { start: "ud".into(), end: "uf".into() }],
+        },
+        benign: vec![CommitId::new(Version(6), 2)],
+    }
+}
+
+fn batch() -> Batch {
+    let records = [Record::Request(request()), Record::Cancel(request().id)];
+    Batch::new(ORIGIN, 1000, records.iter().map(Record::encode).collect())
+}
+
+/// Pins the encoding, the fingerprint, the hash chain and the checksum: all are stored.
+#[test]
+fn a_batch_has_the_bytes_of_format_1() {
+    let row = batch().seal(&Batch::key(batch().end));
+    let hex: String = row.iter().map(|byte| format!("{byte:02x}")).collect();
+    assert_eq!(hex, "GOLDEN");
+}
+
+#[test]
+fn any_damage_to_a_row_is_reported_by_name() {
+    let key = Batch::key(batch().end);
+    let row = batch().seal(&key);
+    assert_eq!(Batch::unseal(&key, &row).unwrap(), batch());
+    for at in 0..row.len() {
+        let mut flipped = row.to_vec();
+        flipped[at] ^= 1;
+        for damaged in [&flipped, &row[..at]] {
+            let error = Batch::unseal(&key, damaged).unwrap_err();
+            assert_eq!(error.to_string(), "the repository's log row 9 fails its checksum");
+        }
+    }
+    assert!(Batch::unseal(&Space::Log.key("elsewhere"), &row).is_err());
+}
+
+#[test]
+fn a_batch_with_other_records_breaks_the_chain() {
+    let mut batch = batch();
+    assert_eq!(batch.decode().unwrap().len(), 2);
+    batch.records.swap(0, 1);
+    assert!(batch.decode().unwrap_err().to_string().contains("breaks the hash chain"));
+}
+
+#[test]
+fn requests_that_nodes_could_not_handle_are_refused() {
+    let spoilers: [fn(&mut Request); 6] = [
+        |request| request.writes.clear(),
+        |request| request.writes.swap(0, 1),
+        |request| request.writes[0].key = "u".into(),
+        |request| request.writes[2].key = vec![b'u'; 2050].into(),
+        |request| request.writes[2].value = Placed::Stored { piece: 1 },
+        |request| request.pieces = u32::MAX,
+    ];
+    for spoil in spoilers {
+        let mut request = request();
+        spoil(&mut request);
+        assert_eq!(Record::decode(&Record::Request(request).encode()), None);
+    }
+}
+
+proptest! {
+    #[test]
+    fn a_commit_id_holds_its_snapshot(version in 0..1u64 << 60, random: u64) {
+        let id = CommitId::new(Version(version), random);
+        prop_assert_eq!(id.snapshot(), Version(version));
+        prop_assert_eq!(id.to_string().parse::<CommitId>().unwrap(), id);
+        prop_assert!(version == 0 || CommitId::new(Version(version - 1), u64::MAX) < id);
+    }
+
+    #[test]
+    fn verdicts_cover_exactly_their_records(committed: Vec<bool>) {
+        let verdicts = Verdicts::new(Version(5), &committed);
+        let read: Vec<_> = (5..committed.len() as u64 + 7).map(|v| verdicts.committed(Version(v))).collect();
+        let expected = [None].into_iter().chain(committed.into_iter().map(Some)).chain([None]);
+        prop_assert_eq!(read, expected.collect::<Vec<_>>());
+    }
+}

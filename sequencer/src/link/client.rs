@@ -1,0 +1,229 @@
+//! A node's link: finds the sequencer through the repository, and finds it again when it moves.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::stream::BoxStream;
+use futures::{SinkExt, StreamExt};
+use ordino_repository::Repository;
+use parking_lot::Mutex;
+use tokio::sync::futures::Notified;
+use tokio::sync::{Notify, mpsc};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+
+use super::{Channel, Envelope, Network, Published, Pushed};
+use crate::format::{Batch, Head, Point};
+use crate::host::{Complaint, Host};
+
+/// Records that may wait to be sent before pushers have to.
+const QUEUED: usize = 1024;
+/// How long one try to connect may take. A paused sequencer accepts, then says nothing.
+const CONNECT: Duration = Duration::from_millis(700);
+/// The pause between looks at the head, while there is no sequencer or it is silent.
+const POLL: Duration = Duration::from_millis(100);
+/// A silence of two heartbeats and more: time to look for another sequencer.
+const QUIET: Duration = Duration::from_millis(500);
+/// A silence after which the sockets are rebuilt, though the sequencer is the same.
+const SILENT: Duration = Duration::from_secs(2);
+/// The pause between pings until the first is answered: a new subscription misses what comes first.
+const FIRST_PINGS: Duration = Duration::from_millis(10);
+/// The pause between pings after that.
+const PINGS: Duration = Duration::from_secs(1);
+/// How long pings may go unanswered. They queue behind requests, which can be large.
+const DEAF: Duration = Duration::from_secs(10);
+
+/// Whoever follows the log.
+pub trait Listener: Send + Sync {
+    /// The sequencer says that it appended `batch`.
+    fn batch(&self, batch: Batch);
+
+    /// The log ended at `end`, not long ago.
+    fn end(&self, end: Point);
+}
+
+/// What a node's tasks hold to push records. [`Link::run`] does the work.
+pub struct Link {
+    records: mpsc::Sender<Bytes>,
+    up: AtomicBool,
+    came_up: Notify,
+    /// Why it is down, for error messages.
+    trouble: Mutex<String>,
+}
+
+impl Link {
+    /// A link that is down, and the queue to give to [`Link::run`].
+    pub fn new() -> (Self, mpsc::Receiver<Bytes>) {
+        let (records, queue) = mpsc::channel(QUEUED);
+        let trouble = Mutex::new("still connecting".into());
+        (Self { records, up: AtomicBool::new(false), came_up: Notify::new(), trouble }, queue)
+    }
+
+    /// Whether a sequencer is answering.
+    pub fn is_up(&self) -> bool {
+        self.up.load(Ordering::SeqCst)
+    }
+
+    /// Why the link last went down, or failed to come up.
+    pub fn trouble(&self) -> String {
+        self.trouble.lock().clone()
+    }
+
+    /// Completes when new sockets first work. What was pushed before may have been lost.
+    pub fn reconnected(&self) -> Notified<'_> {
+        self.came_up.notified()
+    }
+
+    /// Completes once the link is up.
+    pub async fn wait_until_up(&self) {
+        let reconnected = self.reconnected();
+        if !self.is_up() {
+            reconnected.await;
+        }
+    }
+
+    /// Queues an encoded record for the sequencer. Only the log tells whether it arrived.
+    pub async fn push(&self, record: Bytes) {
+        let _ = self.records.send(record).await;
+    }
+
+    /// Keeps the link up, for ever.
+    pub async fn run(
+        &self,
+        mut queue: mpsc::Receiver<Bytes>,
+        repository: &dyn Repository,
+        network: Arc<dyn Network>,
+        host: &dyn Host,
+        envelope: impl Fn() -> Envelope,
+        listener: &dyn Listener,
+    ) {
+        let mut complaint = Complaint::new("reach a sequencer");
+        loop {
+            let found = find(repository, &*network, listener).await;
+            let Some((head, channel)) = complaint.note(found.inspect_err(|why| self.fall(why)))
+            else {
+                sleep(POLL).await;
+                continue;
+            };
+            let connection = Connection {
+                link: self,
+                repository,
+                listener,
+                envelope: envelope(),
+                head,
+                nonce: host.random(),
+                last_pong: Mutex::new((Instant::now(), false)),
+            };
+            let Channel { incoming, mut outgoing } = channel;
+            let Err(why) = tokio::select! {
+                biased;
+                broken = connection.receive(incoming) => broken,
+                broken = connection.send(&mut queue, &mut outgoing) => broken,
+            };
+            self.fall(&why);
+            complaint.note(Err::<(), _>(why));
+            sleep(FIRST_PINGS).await;
+        }
+    }
+
+    fn fall(&self, why: &str) {
+        why.clone_into(&mut self.trouble.lock());
+        self.up.store(false, Ordering::SeqCst);
+    }
+}
+
+async fn find(
+    repository: &dyn Repository,
+    network: &dyn Network,
+    listener: &dyn Listener,
+) -> Result<(Head, Channel), String> {
+    let head = Head::read(repository).await.map_err(|error| error.to_string())?;
+    listener.end(head.end);
+    let leader = head.leader.as_ref().ok_or("none is running; start `ordino sequencer`")?;
+    match timeout(CONNECT, network.connect(&leader.address)).await {
+        Ok(Ok(channel)) => Ok((head, channel)),
+        Ok(Err(error)) => Err(format!("{}: {error}", leader.address)),
+        Err(_) => Err(format!("{} does not answer", leader.address)),
+    }
+}
+
+/// One pair of sockets. Both halves return only to say why it must be replaced.
+struct Connection<'a> {
+    link: &'a Link,
+    repository: &'a dyn Repository,
+    listener: &'a dyn Listener,
+    envelope: Envelope,
+    /// The head that named this sequencer.
+    head: Head,
+    nonce: u64,
+    /// When the last pong came, or else the connection was made; and whether there has been one.
+    last_pong: Mutex<(Instant, bool)>,
+}
+
+impl Connection<'_> {
+    async fn receive(&self, mut incoming: BoxStream<'static, Bytes>) -> Result<Infallible, String> {
+        let (mut heard, mut patience) = (Instant::now(), QUIET);
+        loop {
+            let Ok(message) = timeout(patience, incoming.next()).await else {
+                self.check_leader(heard).await?;
+                patience = POLL;
+                continue;
+            };
+            match self.envelope.open(&message.ok_or("the connection closed")?) {
+                Some(Published::Batch(batch)) => self.listener.batch(batch),
+                Some(Published::Heartbeat(end)) => self.listener.end(end),
+                Some(Published::Pong(nonce)) if nonce == self.nonce => self.pong(),
+                Some(Published::Pong(_)) => {}
+                None => return Err("its address is in use by another cluster".into()),
+            }
+            (heard, patience) = (Instant::now(), QUIET);
+        }
+    }
+
+    async fn check_leader(&self, heard: Instant) -> Result<(), String> {
+        if heard.elapsed() >= SILENT {
+            return Err("it has gone silent".into());
+        }
+        let head = Head::read(self.repository).await.map_err(|error| error.to_string())?;
+        self.listener.end(head.end);
+        let id = |head: &Head| head.leader.as_ref().map(|leader| leader.id);
+        if id(&head) == id(&self.head) { Ok(()) } else { Err("it no longer leads".into()) }
+    }
+
+    fn pong(&self) {
+        let (_, answered_before) =
+            std::mem::replace(&mut *self.last_pong.lock(), (Instant::now(), true));
+        if !answered_before {
+            let address = self.head.leader.as_ref().map_or("", |leader| &leader.address);
+            tracing::info!(epoch = self.head.epoch, "following the sequencer at {address}");
+            self.link.up.store(true, Ordering::SeqCst);
+            self.link.came_up.notify_waiters();
+        }
+    }
+
+    async fn send(
+        &self,
+        queue: &mut mpsc::Receiver<Bytes>,
+        outgoing: &mut (impl futures::Sink<Bytes, Error = std::io::Error> + Unpin),
+    ) -> Result<Infallible, String> {
+        let mut next_ping = std::pin::pin!(sleep_until(Instant::now()));
+        loop {
+            let message = tokio::select! {
+                biased;
+                () = &mut next_ping => {
+                    let (last_pong, answered) = *self.last_pong.lock();
+                    if last_pong.elapsed() >= if answered { DEAF } else { SILENT } {
+                        return Err("it does not hear this node".into());
+                    }
+                    next_ping.as_mut().reset(Instant::now() + if answered { PINGS } else { FIRST_PINGS });
+                    Pushed::Ping(self.nonce)
+                }
+                Some(record) = queue.recv() => Pushed::Record(record),
+            };
+            let sent = timeout(DEAF, outgoing.send(self.envelope.seal(&message))).await;
+            sent.map_err(|_| "it has stopped reading")?.map_err(|error| error.to_string())?;
+        }
+    }
+}

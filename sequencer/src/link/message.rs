@@ -1,0 +1,48 @@
+//! The messages of the link.
+
+use bytes::Bytes;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::format::{self, Batch, Cluster, Point};
+
+/// From a node to the sequencer.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Pushed {
+    /// An encoded record, to be appended.
+    Record(Bytes),
+    /// Asks for a pong. ZeroMQ does not say when a socket has stopped delivering.
+    Ping(u64),
+}
+
+/// From the sequencer to every node.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Published {
+    /// This has been appended.
+    Batch(Batch),
+    /// The log ends here. It shows a node that the last batch was lost.
+    Heartbeat(Point),
+    /// The answer to a ping.
+    Pong(u64),
+}
+
+/// Marks messages as one cluster's: an address may outlive its sequencer and go to another's.
+#[derive(Clone)]
+pub struct Envelope([u8; 16]);
+
+impl Envelope {
+    /// The envelope of `cluster`.
+    pub fn new(cluster: &Cluster) -> Self {
+        Self(cluster.id)
+    }
+
+    /// The bytes to send.
+    pub fn seal(&self, message: &impl Serialize) -> Bytes {
+        format::encode(message, self.0.to_vec()).into()
+    }
+
+    /// The message, unless it is malformed or another cluster's.
+    pub fn open<M: DeserializeOwned>(&self, bytes: &[u8]) -> Option<M> {
+        format::decode(bytes.strip_prefix(&self.0)?)
+    }
+}

@@ -1,0 +1,41 @@
+//! How nodes and a sequencer talk. Messages may be lost, late or repeated: the log is the truth.
+
+mod client;
+mod local;
+mod message;
+mod zmq;
+
+use std::io;
+use std::pin::Pin;
+
+use bytes::Bytes;
+use futures::Sink;
+use futures::future::BoxFuture;
+use futures::stream::BoxStream;
+
+pub use self::client::{Link, Listener};
+pub use self::local::local;
+pub use self::message::{Envelope, Published, Pushed};
+pub use self::zmq::{ZeroMq, listen};
+
+/// One end of the link. A sequencer's end hears every node, and speaks to all of them at once.
+pub struct Channel {
+    /// Ends when the channel is known to be broken.
+    pub incoming: BoxStream<'static, Bytes>,
+    /// Success does not mean delivery.
+    pub outgoing: Pin<Box<dyn Sink<Bytes, Error = io::Error> + Send>>,
+}
+
+/// A sequencer's end, and the address at which nodes reach it.
+pub struct Endpoint {
+    /// What to tell nodes.
+    pub address: String,
+    /// The end itself.
+    pub channel: Channel,
+}
+
+/// A node's way to sequencers.
+pub trait Network: Send + Sync + 'static {
+    /// Opens a channel to the sequencer at `address`.
+    fn connect<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Channel>>;
+}

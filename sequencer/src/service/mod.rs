@@ -1,0 +1,121 @@
+//! The sequencer: puts records in one order, makes that order durable, and then tells every node.
+//!
+//! It judges no conflicts and keeps no state of its own.
+//!
+//! # Invariants
+//!
+//! 1. A batch is in the repository before it is published.
+//! 2. Every write is guarded on the whole head row, as this process last read or wrote it. Of two
+//!    sequencers that both believe they lead, only one can append. The lease only spares them the race.
+//! 3. After a write that fails in any way, the head is read before anything else is written. If the
+//!    lost write lands later still, it and the next one have the same guard, so only one applies.
+//! 4. A request is appended only while its write set exists.
+//!
+//! # A timeline
+//!
+//! A leads in epoch 1, and is paused with a batch in hand. B sees the same head for a whole lease,
+//! and replaces it with one of epoch 2. A wakes and appends: the guard fails, so nothing is written
+//! or published. A reads the head, finds B there, and stands by. The origins of the lost batch hear
+//! nothing, and send their requests to B.
+
+mod leading;
+mod standing_by;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ordino_repository::{Condition, Repository, Write, Written};
+use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
+
+use crate::Error;
+use crate::format::{Cluster, Head, Leader, Row};
+use crate::host::{Complaint, Host};
+use crate::link::{Endpoint, Envelope};
+
+/// How long a leader may leave the head unchanged before a standby takes over.
+const LEASE: Duration = Duration::from_millis(1200);
+/// How often an idle leader renews the lease and sends a heartbeat.
+const BEAT: Duration = Duration::from_millis(200);
+/// How often a standby reads the head, and the pause after a failure of the repository.
+const POLL: Duration = Duration::from_millis(100);
+
+/// A sequencer, leading or standing by.
+pub struct Sequencer {
+    repository: Arc<dyn Repository>,
+    host: Arc<dyn Host>,
+    endpoint: Endpoint,
+    id: u64,
+    alone: bool,
+}
+
+impl Sequencer {
+    /// `alone` says that no other process can reach the repository, so that no lease is needed.
+    pub fn new(
+        repository: Arc<dyn Repository>,
+        host: Arc<dyn Host>,
+        endpoint: Endpoint,
+        alone: bool,
+    ) -> Self {
+        Self { id: host.random(), repository, host, endpoint, alone }
+    }
+
+    /// Serves through every failure until `stop`, then hands the lease back.
+    pub async fn run(mut self, stop: CancellationToken) {
+        stop.run_until_cancelled(async {
+            let mut complaint = Complaint::new("sequence");
+            loop {
+                let term = self.term(&mut complaint).await;
+                if complaint.note(term).is_none() {
+                    sleep(POLL).await;
+                }
+            }
+        })
+        .await;
+        // If this fails, the lease runs out by itself.
+        let _ = tokio::time::timeout(LEASE, self.resign()).await;
+    }
+
+    /// Waits for the lease, and leads until a write fails.
+    async fn term(&mut self, complaint: &mut Complaint) -> Result<(), Error> {
+        let cluster = Cluster::open(&*self.repository, &*self.host, Cluster::WINDOW_BYTES).await?;
+        let head = self.stand_by().await?;
+        complaint.note(Ok::<_, Error>(()));
+        self.lead(head, Envelope::new(&cluster)).await
+    }
+
+    async fn resign(&mut self) -> Result<(), Error> {
+        let head = Head::read(&*self.repository).await?;
+        if self.leads(&head) {
+            let next = Head { leader: None, ..self.renewed(&head, LEASE) };
+            let _ = self.replace(&head, &next, Write::default()).await?;
+        }
+        Ok(())
+    }
+
+    fn leads(&self, head: &Head) -> bool {
+        head.leader.as_ref().is_some_and(|leader| leader.id == self.id)
+    }
+
+    /// `head`, one beat on, with this process holding the lease.
+    fn renewed(&self, head: &Head, lease: Duration) -> Head {
+        let address = self.endpoint.address.clone();
+        let leader = Leader { id: self.id, address, lease_ms: lease.as_millis() as u64 };
+        Head { beat: head.beat.wrapping_add(1), leader: Some(leader), ..*head }
+    }
+
+    /// Applies `write` and moves the head from `old` to `new`. The head's guard comes last.
+    fn replace(
+        &self,
+        old: &Head,
+        new: &Head,
+        mut write: Write,
+    ) -> impl Future<Output = Result<Written, Error>> + use<> {
+        write.guard(Head::key(), Condition::Equals(old.seal(&Head::key())));
+        new.put(Head::key(), &mut write);
+        let repository = Arc::clone(&self.repository);
+        async move { Ok(repository.write(write).await?) }
+    }
+}

@@ -1,0 +1,123 @@
+use bytes::Bytes;
+use futures::{SinkExt, StreamExt};
+use ordino_repository::{Namespace, Read};
+use tokio::task::JoinHandle;
+
+use super::*;
+use crate::format::*;
+use crate::host::System;
+use crate::link::{Channel, Published, Pushed, local};
+
+/// A running sequencer, and a node's channel to it.
+struct Running {
+    channel: Channel,
+    envelope: Envelope,
+    stop: CancellationToken,
+    task: JoinHandle<()>,
+}
+
+impl Running {
+    async fn start(repository: &Arc<dyn Repository>) -> Self {
+        let cluster = Cluster::open(&**repository, &System, Cluster::WINDOW_BYTES).await.unwrap();
+        let ((endpoint, network), stop) = (local(), CancellationToken::new());
+        let sequencer = Sequencer::new(Arc::clone(repository), Arc::new(System), endpoint, false);
+        let task = tokio::spawn(sequencer.run(stop.clone()));
+        let channel = network.connect("").await.unwrap();
+        sleep(BEAT).await;
+        Self { channel, envelope: Envelope::new(&cluster), stop, task }
+    }
+
+    async fn push(&mut self, record: Bytes) {
+        self.channel.outgoing.send(self.envelope.seal(&Pushed::Record(record))).await.unwrap();
+    }
+
+    async fn next_batch(&mut self) -> Batch {
+        loop {
+            let message = self.channel.incoming.next().await.unwrap();
+            if let Some(Published::Batch(batch)) = self.envelope.open(&message) {
+                return batch;
+            }
+        }
+    }
+}
+
+async fn memory() -> Arc<dyn Repository> {
+    ordino_repository::open(&"memory:".parse().unwrap(), &Namespace::default()).await.unwrap()
+}
+
+fn id(number: u64) -> CommitId {
+    CommitId::new(Version(0), number)
+}
+
+fn request(number: u64) -> Bytes {
+    let request = Request {
+        id: id(number),
+        valid_at: Point { version: Version(0), stamp: Stamp(0) },
+        writes: vec![KeyWrite { key: "uk".into(), value: Placed::Deleted }],
+        pieces: 1,
+        stored_bytes: 0,
+        conflicts: ConflictSet::Withheld,
+        benign: vec![],
+    };
+    Record::Request(request).encode()
+}
+
+#[tokio::test(start_paused = true)]
+async fn what_arrives_together_is_one_batch_less_what_is_unfit() {
+    let repository = memory().await;
+    let mut write = Write::default();
+    write.put(Piece::key(id(1), 0), "").put(Piece::key(id(3), 0), "");
+    assert_eq!(repository.write(write).await.unwrap(), Written::Applied);
+    let mut sequencer = Running::start(&repository).await;
+
+    let cancel = Record::Cancel(id(9)).encode();
+    for record in [request(1), cancel.clone(), "noise".into(), request(2), request(3)] {
+        sequencer.push(record).await;
+    }
+    let batch = sequencer.next_batch().await;
+
+    assert_eq!(batch.records, [request(1), cancel, request(3)]);
+    assert_eq!(Head::read(&*repository).await.unwrap().end, batch.end);
+    let log =
+        repository.read(Read::default().scan(Batch::scan_after(Version(0), 9))).await.unwrap();
+    let stored: Vec<_> =
+        log.pages[0].rows.iter().map(|row| Batch::from_row(row).unwrap()).collect();
+    assert_eq!(stored, [batch]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_standby_takes_over_only_from_a_leader_that_is_gone() {
+    let repository = memory().await;
+    let epoch = async || Head::read(&*repository).await.unwrap().epoch;
+    let first = Running::start(&repository).await;
+    let mut second = Running::start(&repository).await;
+    sleep(LEASE * 10).await;
+    assert_eq!(epoch().await, 1);
+
+    first.task.abort();
+    sleep(LEASE + POLL * 3).await;
+    assert_eq!(epoch().await, 2);
+    second.push(Record::Cancel(id(1)).encode()).await;
+    assert_eq!(second.next_batch().await.end.version, Version(1));
+
+    let _third = Running::start(&repository).await;
+    second.stop.cancel();
+    sleep(POLL * 2).await;
+    assert_eq!(epoch().await, 3, "a clean stop hands over without waiting out the lease");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_deposed_leader_appends_nothing() {
+    let repository = memory().await;
+    let mut deposed = Running::start(&repository).await;
+    let leader = Some(Leader { id: 0, address: "elsewhere".into(), lease_ms: 60_000 });
+    let head = Head { epoch: 2, leader, ..Head::read(&*repository).await.unwrap() };
+    let mut write = Write::default();
+    head.put(Head::key(), &mut write);
+    assert_eq!(repository.write(write).await.unwrap(), Written::Applied);
+
+    deposed.push(Record::Cancel(id(1)).encode()).await;
+
+    assert!(tokio::time::timeout(LEASE, deposed.next_batch()).await.is_err());
+    assert_eq!(Head::read(&*repository).await.unwrap(), head);
+}

@@ -1,0 +1,71 @@
+//! Keys and values as text. What is printed can be typed back in, and cannot control a terminal.
+
+use bytes::Bytes;
+
+/// Printable UTF-8 stands for itself. A backslash, and every other byte, is escaped.
+pub(crate) fn escape(bytes: &[u8]) -> String {
+    fn hex(text: &mut String, bytes: &[u8]) {
+        text.extend(bytes.iter().map(|byte| format!("\\x{byte:02x}")));
+    }
+    let mut text = String::new();
+    for chunk in bytes.utf8_chunks() {
+        for c in chunk.valid().chars() {
+            match c {
+                '\\' | '\n' | '\r' | '\t' => text.extend(c.escape_default()),
+                // The ranges change the direction of the text around them.
+                '\u{202a}'..='\u{202e}'
+                | '\u{2066}'..='\u{2069}'
+                | '\0'..='\u{1f}'
+                | '\u{7f}'..='\u{9f}' => {
+                    hex(&mut text, c.encode_utf8(&mut [0; 4]).as_bytes());
+                }
+                _ => text.push(c),
+            }
+        }
+        hex(&mut text, chunk.invalid());
+    }
+    text
+}
+
+/// The reverse of [`escape`].
+pub(crate) fn unescape(text: &str) -> Result<Bytes, &'static str> {
+    const HELP: &str =
+        r"a backslash starts \\, \n, \r, \t or \xNN; write \\ for a backslash itself";
+    let digit = |byte: Option<u8>| byte.and_then(|byte| char::from(byte).to_digit(16)).ok_or(HELP);
+    let (mut input, mut bytes) = (text.bytes(), Vec::new());
+    while let Some(byte) = input.next() {
+        bytes.push(match (byte == b'\\').then(|| input.next()) {
+            None | Some(Some(b'\\')) => byte,
+            Some(Some(b'n')) => b'\n',
+            Some(Some(b'r')) => b'\r',
+            Some(Some(b't')) => b'\t',
+            Some(Some(b'x')) => (digit(input.next())? * 16 + digit(input.next())?) as u8,
+            Some(_) => return Err(HELP),
+        });
+    }
+    Ok(bytes.into())
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn text_stays_readable_and_controls_do_not_get_through() {
+        assert_eq!(escape("olá \"x\"\t\u{1b}[2J\\".as_bytes()), r#"olá "x"\t\x1b[2J\\"#);
+        assert_eq!(escape(b"\xff\xc2\x9b"), r"\xff\xc2\x9b");
+        assert!([r"C:\data", r"\x1", r"\x+1", r"end\"].iter().all(|text| unescape(text).is_err()));
+    }
+
+    proptest! {
+        #[test]
+        fn what_is_printed_reads_back(bytes: Vec<u8>, text: String) {
+            for bytes in [bytes, text.into_bytes()] {
+                prop_assert!(!escape(&bytes).contains(char::is_control));
+                prop_assert_eq!(unescape(&escape(&bytes)).unwrap(), bytes);
+            }
+        }
+    }
+}

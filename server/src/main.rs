@@ -1,0 +1,5 @@
+//! The `ordino` command.
+
+fn main() -> std::process::ExitCode {
+    ordino::main()
+}

@@ -1,0 +1,159 @@
+//! The life of each kind of server: start, say where it listens, and stop on a signal.
+
+use std::io::{self, IsTerminal, Write};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use ordino_node::{ErrorKind, Node, Options};
+use ordino_repository::Location;
+use ordino_sequencer::format::Cluster;
+use ordino_sequencer::host::System;
+use ordino_sequencer::service::Sequencer;
+use tokio::net::TcpListener;
+use tokio::time::{Instant, sleep};
+use tokio_util::sync::CancellationToken;
+use tracing_subscriber::prelude::*;
+
+use crate::grpc;
+use crate::settings::{Common, NODE_ADDRESS, NodeSettings, SequencerSettings, ServeSettings};
+
+/// The pause between tries to reach a store that is not up yet.
+const RETRY: Duration = Duration::from_millis(100);
+
+pub(crate) async fn serve(settings: ServeSettings) -> Result<()> {
+    let mut options = Options::default();
+    options.sequencer = Some(settings.sequencer_listen);
+    options.advertise = settings.advertise.advertise;
+    run_node(settings.node, options).await
+}
+
+pub(crate) async fn node(settings: NodeSettings) -> Result<()> {
+    run_node(settings, Options::default()).await
+}
+
+async fn run_node(settings: NodeSettings, mut options: Options) -> Result<()> {
+    let process = Process::start(&settings.common)?;
+    let listener = bind(settings.listen).await?;
+    options.namespace = settings.common.namespace.clone();
+    options.cache_bytes = settings.cache_size;
+    options.history = settings.history;
+    options.timeout = settings.timeout;
+    options.withhold_reads = settings.withhold_reads;
+    let open = async || Node::open_with(process.url, options.clone()).await;
+    let Some(node) = process.patiently(open).await? else { return Ok(()) };
+
+    let address = listener.local_addr()?;
+    let flag = if address.to_string() == NODE_ADDRESS {
+        String::new()
+    } else {
+        format!(" --node {address}")
+    };
+    announce(format_args!(
+        "Ordino is listening on {address}, over {}\n\
+         Try, in another terminal:\n  {program} put greeting hello{flag}\n  {program} get greeting{flag}",
+        process.location,
+        program = std::env::args_os().next().unwrap_or("ordino".into()).display(),
+    ));
+    let served = grpc::serve(node.clone(), listener, &settings, process.stop).await;
+    node.close().await;
+    tracing::info!("stopped");
+    served
+}
+
+pub(crate) async fn sequencer(settings: SequencerSettings) -> Result<()> {
+    let process = Process::start(&settings.common)?;
+    if process.location.is_embedded() {
+        bail!(
+            "no node could reach {} while the sequencer has it open; use `ordino serve`",
+            process.location
+        );
+    }
+    let endpoint =
+        ordino_sequencer::link::listen(settings.listen, settings.advertise.advertise.as_deref())
+            .await?;
+    let open = async || {
+        let repository =
+            ordino_repository::open(&process.location, &settings.common.namespace).await?;
+        Cluster::open(&*repository, &System, Cluster::WINDOW_BYTES).await?;
+        Ok(repository)
+    };
+    let Some(repository) = process.patiently(open).await? else { return Ok(()) };
+
+    announce(format_args!(
+        "The sequencer is listening on {}, over {}",
+        endpoint.address, process.location
+    ));
+    Sequencer::new(repository, Arc::new(System), endpoint, false).run(process.stop).await;
+    tracing::info!("stopped");
+    Ok(())
+}
+
+/// What every server has before it opens its store.
+struct Process<'a> {
+    url: &'a str,
+    location: Location,
+    startup_wait: Duration,
+    /// Cancelled by SIGTERM or Ctrl-C.
+    stop: CancellationToken,
+}
+
+impl<'a> Process<'a> {
+    fn start(common: &'a Common) -> Result<Self> {
+        let url = common.repository.as_deref().context("no repository; pass --repository URL")?;
+        let format = tracing_subscriber::fmt::layer().with_writer(io::stderr).with_target(false);
+        let format = format.with_ansi(io::stderr().is_terminal()).log_internal_errors(false);
+        tracing_subscriber::registry().with(format).with(common.log.clone()).try_init()?;
+        Ok(Self {
+            url,
+            location: url.parse()?,
+            startup_wait: common.startup_wait,
+            stop: stop_signal()?,
+        })
+    }
+
+    /// Tries `open` until the store is up or the wait is over. `None` if told to stop first.
+    async fn patiently<T>(
+        &self,
+        open: impl AsyncFn() -> ordino_node::Result<T>,
+    ) -> Result<Option<T>> {
+        let deadline = Instant::now() + self.startup_wait;
+        let opened = self.stop.run_until_cancelled(async {
+            loop {
+                match open().await {
+                    Err(error)
+                        if error.kind() == ErrorKind::Unavailable && Instant::now() < deadline =>
+                    {
+                        tracing::debug!("waiting for the store: {error}");
+                        sleep(RETRY).await;
+                    }
+                    opened => return opened,
+                }
+            }
+        });
+        Ok(opened.await.transpose()?)
+    }
+}
+
+async fn bind(address: SocketAddr) -> Result<TcpListener> {
+    TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))
+}
+
+fn announce(text: std::fmt::Arguments) {
+    // A server with nowhere to print still serves.
+    let _ = writeln!(io::stdout(), "{text}");
+}
+
+fn stop_signal() -> Result<CancellationToken> {
+    use tokio::signal::unix::{SignalKind, signal};
+    let stop = CancellationToken::new();
+    for kind in [SignalKind::terminate(), SignalKind::interrupt()] {
+        let (mut signals, stop) = (signal(kind)?, stop.clone());
+        tokio::spawn(async move {
+            signals.recv().await;
+            stop.cancel();
+        });
+    }
+    Ok(stop)
+}

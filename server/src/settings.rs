@@ -1,0 +1,149 @@
+//! The settings of the servers. Each is a flag and an `ORDINO_*` variable of the same name.
+
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::time::Duration;
+
+use clap::{ArgAction, Args};
+use ordino_repository::Namespace;
+use tracing_subscriber::filter::Targets;
+
+/// Where a node listens, and so where the client commands look for one.
+pub(crate) const NODE_ADDRESS: &str = "127.0.0.1:7400";
+
+/// What every server takes.
+#[derive(Args)]
+pub(crate) struct Common {
+    /// The store: redis://HOST:PORT, file:PATH or memory:
+    // Parsed later: `clap` would repeat a bad value, and this one may hold a password.
+    #[arg(long, env = "ORDINO_REPOSITORY", value_name = "URL", hide_env_values = true)]
+    pub(crate) repository: Option<String>,
+
+    /// The part of the store that this cluster uses
+    #[arg(long, env = "ORDINO_NAMESPACE", value_name = "NAME", default_value = "ordino")]
+    pub(crate) namespace: Namespace,
+
+    /// How long to wait, at start, for a store that is not up yet
+    #[arg(long, env = "ORDINO_STARTUP_WAIT", value_name = "DURATION", default_value = "5s", value_parser = duration)]
+    pub(crate) startup_wait: Duration,
+
+    /// What to log: error, warn, info, debug or trace; or, by crate, ordino_node=debug,warn
+    #[arg(long, env = "ORDINO_LOG", value_name = "FILTER", default_value = "info", value_parser = log_filter)]
+    pub(crate) log: Targets,
+}
+
+#[derive(Args)]
+pub(crate) struct NodeSettings {
+    #[command(flatten)]
+    pub(crate) common: Common,
+
+    /// Where to serve gRPC. Port 0 picks a free one
+    #[arg(long, env = "ORDINO_LISTEN", value_name = "ADDR", default_value = NODE_ADDRESS, value_parser = address)]
+    pub(crate) listen: SocketAddr,
+
+    /// The memory for cached keys and values
+    #[arg(long, env = "ORDINO_CACHE_SIZE", value_name = "SIZE", default_value = "256MiB", value_parser = size)]
+    pub(crate) cache_size: usize,
+
+    /// How long overwritten values stay readable and commits resolvable, or "forever"
+    #[arg(long, env = "ORDINO_HISTORY", value_name = "DURATION", default_value = "10m", value_parser = retention)]
+    pub(crate) history: Duration,
+
+    /// How long a call may wait for the store and the sequencer
+    #[arg(long, env = "ORDINO_TIMEOUT", value_name = "DURATION", default_value = "10s", value_parser = period)]
+    pub(crate) timeout: Duration,
+
+    /// How long a transaction may go without a call before it is rolled back
+    #[arg(long, env = "ORDINO_IDLE_TIMEOUT", value_name = "DURATION", default_value = "30s", value_parser = period)]
+    pub(crate) idle_timeout: Duration,
+
+    /// How many transactions may be open or committing at once
+    #[arg(long, env = "ORDINO_MAX_TRANSACTIONS", value_name = "COUNT", default_value = "10000")]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=100_000_000))]
+    pub(crate) max_transactions: u32,
+
+    /// Leave read sets out of commit requests at first: smaller requests, sent again more often
+    #[arg(long, env = "ORDINO_WITHHOLD_READS", value_name = "BOOL", default_value = "false")]
+    #[arg(action = ArgAction::Set, num_args = 0..=1, default_missing_value = "true")]
+    pub(crate) withhold_reads: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Advertise {
+    /// The HOST or HOST:PORT at which nodes reach the sequencer [default: the address it listens on,
+    /// or this machine's name if that is 0.0.0.0]
+    #[arg(long, env = "ORDINO_ADVERTISE", value_name = "HOST")]
+    pub(crate) advertise: Option<String>,
+}
+
+#[derive(Args)]
+pub(crate) struct SequencerSettings {
+    #[command(flatten)]
+    pub(crate) common: Common,
+
+    /// Where to take requests. It publishes on the next port. Port 0 picks a free pair
+    #[arg(long, env = "ORDINO_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:7410", value_parser = address)]
+    pub(crate) listen: SocketAddr,
+
+    #[command(flatten)]
+    pub(crate) advertise: Advertise,
+}
+
+#[derive(Args)]
+#[command(mut_arg("repository", |arg| arg.default_value("file:./ordino-data")))]
+pub(crate) struct ServeSettings {
+    #[command(flatten)]
+    pub(crate) node: NodeSettings,
+
+    /// Where the sequencer takes requests, if the store is one that other nodes can share
+    #[arg(long, env = "ORDINO_SEQUENCER_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:0", value_parser = address)]
+    pub(crate) sequencer_listen: SocketAddr,
+
+    #[command(flatten)]
+    pub(crate) advertise: Advertise,
+}
+
+fn address(text: &str) -> Result<SocketAddr, String> {
+    let found = text
+        .to_socket_addrs()
+        .map_err(|error| format!("{error}; write HOST:PORT, as in {NODE_ADDRESS}"))?;
+    // `localhost` may have both kinds, and clients look for IPv4 by default.
+    found.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| "that host has no address".into())
+}
+
+fn size(text: &str) -> Result<usize, String> {
+    let bytes =
+        text.parse::<bytesize::ByteSize>().ok().and_then(|size| size.as_u64().try_into().ok());
+    bytes.ok_or_else(|| "write a size such as 512MiB or 2GiB".into())
+}
+
+fn duration(text: &str) -> Result<Duration, String> {
+    // Far enough below the end of time that deadlines can be worked out.
+    const LONGEST: Duration = Duration::from_secs(100 * 365 * 86_400);
+    let parsed = humantime::parse_duration(text).ok().filter(|duration| *duration <= LONGEST);
+    parsed.ok_or_else(|| "write a duration such as 500ms, 30s, 10m or 2h".into())
+}
+
+fn period(text: &str) -> Result<Duration, String> {
+    Some(duration(text)?)
+        .filter(|period| !period.is_zero())
+        .ok_or_else(|| "it must be more than 0".into())
+}
+
+fn retention(text: &str) -> Result<Duration, String> {
+    if text == "forever" { Ok(Duration::MAX) } else { period(text) }
+}
+
+fn log_filter(text: &str) -> Result<Targets, String> {
+    use tracing::level_filters::LevelFilter;
+    // `Targets` takes any word for the name of a crate, so that a mistyped level would silence all.
+    if text.split(',').any(|part| !part.contains('=') && part.parse::<LevelFilter>().is_err()) {
+        return Err("write error, warn, info, debug or trace, or CRATE=LEVEL".into());
+    }
+    match text.parse::<LevelFilter>() {
+        // One level is meant for Ordino, not for the libraries under it.
+        Ok(level) => Ok(Targets::new()
+            .with_target("ordino", level)
+            .with_default(level.min(LevelFilter::WARN))),
+        Err(_) => text.parse().map_err(|error| format!("{error}")),
+    }
+}

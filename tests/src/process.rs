@@ -1,0 +1,144 @@
+//! Child processes.
+
+use std::collections::BTreeSet;
+use std::net::TcpListener;
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+use std::{fs, thread};
+
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::NamedTempFile;
+
+/// How long anything may take on a machine that is busy with other tests.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// A child process and what it has printed. Dropping it kills it.
+pub struct Process {
+    command: Command,
+    child: Child,
+    output: NamedTempFile,
+}
+
+impl Process {
+    pub fn spawn(mut command: Command) -> Self {
+        let (child, output) = launch(&mut command);
+        Self { command, child, output }
+    }
+
+    /// Kills it if it is running, and runs the same command again.
+    pub fn restart(&mut self) {
+        self.kill();
+        (self.child, self.output) = launch(&mut self.command);
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// Standard output and standard error, so far.
+    pub fn output(&self) -> String {
+        String::from_utf8_lossy(&fs::read(self.output.path()).unwrap()).into_owned()
+    }
+
+    /// Waits until it prints a line that has `marker`, and returns the rest of that line.
+    pub fn wait_for(&mut self, marker: &str) -> String {
+        let deadline = Instant::now() + PATIENCE;
+        loop {
+            let (running, output) = (self.is_running(), self.output());
+            if let Some((rest, _)) =
+                output.split_once(marker).and_then(|(_, rest)| rest.split_once('\n'))
+            {
+                return rest.to_owned();
+            }
+            assert!(
+                running && Instant::now() < deadline,
+                "{:?} never printed {marker:?}",
+                self.command
+            );
+            thread::sleep(Duration::from_millis(5));
+        }
+    }
+
+    /// Waits for an Ordino server to start, and returns its address.
+    pub fn address(&mut self) -> String {
+        self.wait_for("is listening on ").split(',').next().unwrap().to_owned()
+    }
+
+    pub fn is_running(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_none()
+    }
+
+    pub fn wait(&mut self) -> ExitStatus {
+        let deadline = Instant::now() + PATIENCE;
+        while self.is_running() {
+            assert!(Instant::now() < deadline, "{:?} does not exit", self.command);
+            thread::sleep(Duration::from_millis(5));
+        }
+        self.child.wait().unwrap()
+    }
+
+    /// `kill -9`.
+    pub fn kill(&mut self) {
+        let _ = self.child.kill();
+        self.child.wait().unwrap();
+    }
+
+    /// SIGTERM, and waits for the exit.
+    pub fn terminate(&mut self) -> ExitStatus {
+        self.signal(Signal::TERM);
+        self.wait()
+    }
+
+    /// SIGSTOP.
+    pub fn pause(&mut self) {
+        self.signal(Signal::STOP);
+    }
+
+    /// SIGCONT.
+    pub fn resume(&mut self) {
+        self.signal(Signal::CONT);
+    }
+
+    pub(crate) fn signal(&mut self, signal: Signal) {
+        // Once the child has been waited for, its id may be another process's.
+        if self.is_running() {
+            kill_process(Pid::from_child(&self.child), signal).unwrap();
+        }
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.kill();
+        if thread::panicking() {
+            let output = self.output();
+            let last: Vec<_> = output.lines().rev().take(30).collect();
+            eprintln!("--- {:?}", self.command);
+            last.iter().rev().for_each(|line| eprintln!("{line}"));
+        }
+    }
+}
+
+fn launch(command: &mut Command) -> (Child, NamedTempFile) {
+    let output = NamedTempFile::new().unwrap();
+    let file = || output.as_file().try_clone().unwrap();
+    let child = command.stdin(Stdio::null()).stdout(file()).stderr(file()).spawn();
+    (
+        child.unwrap_or_else(|error| {
+            panic!("cannot run {command:?}: {error}; scripts/test installs it")
+        }),
+        output,
+    )
+}
+
+/// A free port of 127.0.0.1, followed by another. Both are below the range that the system gives to
+/// outgoing connections, so that they stay free while a server restarts.
+pub fn free_port() -> u16 {
+    static GIVEN: Mutex<BTreeSet<u16>> = Mutex::new(BTreeSet::new());
+    let is_free = |port| TcpListener::bind(("127.0.0.1", port)).is_ok();
+    let mut ports = std::iter::repeat_with(|| 2 * rand::random_range(5_000..16_000u16));
+    ports
+        .find(|&port| GIVEN.lock().unwrap().insert(port) && is_free(port) && is_free(port + 1))
+        .unwrap()
+}

@@ -1,0 +1,105 @@
+//! Runs the scripts of `tests/anomalies`. `t1`, `t2` and `t3` are transactions on three different nodes.
+//!
+//! Commands: `begin`, `get KEY...`, `put KEY=VALUE...`, `delete KEY...`, `scan [PREFIX] [limit=N]`,
+//! `commit` and `rollback`. With no transaction named, a command is one of its own.
+
+use std::collections::BTreeMap;
+use std::error::Error;
+use std::fs;
+
+use goldenscript::{Command, Context, Runner};
+use ordino_proto::v1::ScanRequest;
+use tokio::runtime::Runtime;
+use tonic::Status;
+
+use crate::support::{Cluster, Store, Txn, reason};
+
+pub fn run_all(store: Store) {
+    let runtime = Runtime::new().unwrap();
+    let cluster = runtime.block_on(Cluster::start(store, 3, &[]));
+    let scripts: Vec<_> =
+        fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/anomalies")).unwrap().collect();
+    assert!(scripts.len() >= 10);
+    for script in scripts {
+        let (path, session) =
+            (script.unwrap().path(), Session { cluster: &cluster, open: BTreeMap::new() });
+        runtime.block_on(session.clear()).unwrap();
+        let expected = fs::read_to_string(&path).unwrap();
+        let output = goldenscript::generate(&mut Blocking(&runtime, session), &expected).unwrap();
+        assert!(output == expected, "{} ran as:\n{output}", path.display());
+    }
+}
+
+struct Session<'a> {
+    cluster: &'a Cluster,
+    open: BTreeMap<String, Txn>,
+}
+
+impl Session<'_> {
+    async fn clear(&self) -> Result<(), Status> {
+        let mut txn = self.cluster.client(0).begin().await?;
+        for (key, _) in txn.scan("").await? {
+            txn.delete(&key).await?;
+        }
+        txn.commit().await.map(drop)
+    }
+
+    async fn run(&mut self, command: &Command, name: Option<&str>) -> Result<String, Status> {
+        let Some(name) = name else {
+            let mut txn = self.cluster.client(0).begin().await?;
+            let output = step(&mut txn, command).await?;
+            return txn.commit().await.and(Ok(output));
+        };
+        if command.name == "begin" {
+            let node = name.strip_prefix('t').unwrap().parse().unwrap();
+            self.open.insert(name.to_owned(), self.cluster.client(node).begin().await?);
+            return Ok(String::new());
+        }
+        step(self.open.get_mut(name).unwrap(), command).await
+    }
+}
+
+async fn step(txn: &mut Txn, command: &Command) -> Result<String, Status> {
+    let (mut arguments, mut found) = (command.consume_args(), Vec::new());
+    match command.name.as_str() {
+        "get" => {
+            while let Some(key) = arguments.next_pos() {
+                found.push(format!("{key}={}", txn.get(key).await?.unwrap_or("(none)".into())));
+            }
+        }
+        "put" => {
+            while let Some((key, value)) = arguments.next_key() {
+                txn.put(key, value).await?;
+            }
+        }
+        "delete" => {
+            while let Some(key) = arguments.next_pos() {
+                txn.delete(key).await?;
+            }
+        }
+        "scan" => {
+            let limit = arguments.take_key("limit").map_or(0, |limit| limit.parse().unwrap());
+            let prefix = arguments.next_pos().unwrap_or_default().to_owned().into();
+            let entries =
+                txn.scan_with(ScanRequest { prefix, limit, ..Default::default() }).await?;
+            found.extend(entries.iter().map(|(key, value)| format!("{key}={value}")));
+            found.extend(entries.is_empty().then(|| "(nothing)".into()));
+        }
+        "commit" => found.push(txn.commit().await.map(|_| "committed".into())?),
+        "rollback" => txn.rollback().await?,
+        other => panic!("unknown command {other}"),
+    }
+    arguments.reject_next().unwrap();
+    Ok(found.join(" "))
+}
+
+struct Blocking<'a>(&'a Runtime, Session<'a>);
+
+impl Runner for Blocking<'_> {
+    type Command = Command;
+
+    fn run(&mut self, command: &Command, context: &Context) -> Result<String, Box<dyn Error>> {
+        let output = self.0.block_on(self.1.run(command, context.prefix.as_deref()));
+        Ok(output.unwrap_or_else(|status| format!("{:?}: {}", status.code(), reason(&status))))
+    }
+}

@@ -1,0 +1,10 @@
+//! Whole-system tests, on real processes and real stores.
+
+mod adapters;
+mod anomalies;
+mod api;
+mod calls;
+mod cluster;
+mod command_line;
+mod embedded;
+mod support;

@@ -1,0 +1,107 @@
+//! Clusters of real processes.
+
+use ordino_tests::{Process, Redis, free_port};
+
+use super::{Client, eventually, ordino};
+
+/// A store that several processes can share.
+pub enum Store {
+    Redis(Redis),
+}
+
+impl Store {
+    pub fn redis() -> Self {
+        Self::Redis(Redis::start())
+    }
+
+    pub fn url(&self) -> String {
+        match self {
+            Self::Redis(redis) => redis.url(),
+        }
+    }
+}
+
+/// An Ordino process that keeps its address when it is restarted.
+pub struct Server {
+    pub process: Process,
+    pub address: String,
+}
+
+impl Server {
+    /// Does not wait for it: processes may start in any order.
+    pub fn spawn(role: &str, url: &str, flags: &[&str]) -> Self {
+        let address = format!("127.0.0.1:{}", free_port());
+        let mut command = ordino(&[role, "--repository", url, "--listen", &address]);
+        command.args(flags);
+        Self { process: Process::spawn(command), address }
+    }
+
+    /// Starts `node` or `serve`, and waits until it can commit.
+    pub async fn start(role: &str, url: &str, flags: &[&str]) -> Self {
+        let mut server = Self::spawn(role, url, flags);
+        server.serving().await;
+        server
+    }
+
+    pub async fn serving(&mut self) {
+        self.process.address();
+        let client = self.client();
+        eventually("the node is serving", async || client.is_serving().await).await;
+    }
+
+    pub fn client(&self) -> Client {
+        Client::new(&self.address)
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        assert!(
+            std::thread::panicking() || !self.process.output().contains("panicked"),
+            "a server panicked"
+        );
+    }
+}
+
+/// Dropped in this order, so that the store goes last.
+pub struct Cluster {
+    pub nodes: Vec<Server>,
+    pub sequencers: Vec<Server>,
+    pub store: Store,
+}
+
+impl Cluster {
+    /// One sequencer, and `nodes` nodes with these flags.
+    pub async fn start(store: Store, nodes: usize, flags: &[&str]) -> Self {
+        let nodes = (0..nodes).map(|_| Server::spawn("node", &store.url(), flags)).collect();
+        let sequencers = vec![Server::spawn("sequencer", &store.url(), &[])];
+        let mut cluster = Self { nodes, sequencers, store };
+        cluster.serving().await;
+        cluster
+    }
+
+    pub async fn serving(&mut self) {
+        for node in &mut self.nodes {
+            node.serving().await;
+        }
+    }
+
+    /// A new connection to node `index`, counting round and round.
+    pub fn client(&self, index: usize) -> Client {
+        self.nodes[index % self.nodes.len()].client()
+    }
+
+    /// `kill -9` of every Ordino process.
+    pub fn kill(&mut self) {
+        self.processes().for_each(Process::kill);
+    }
+
+    pub async fn restart(&mut self) {
+        self.processes().for_each(Process::restart);
+        self.serving().await;
+    }
+
+    fn processes(&mut self) -> impl Iterator<Item = &mut Process> {
+        self.nodes.iter_mut().chain(&mut self.sequencers).map(|server| &mut server.process)
+    }
+}
