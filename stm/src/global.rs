@@ -6,19 +6,19 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 use std::{panic, thread};
 
-use crate::raw::{Memory, MemoryId, Pin, Transaction, VBox};
+use crate::raw::{Memory, Pin, Transaction, VBox};
 
 /// The collector's pause after a pass that found work. Each idle pass doubles it.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(1);
 /// The pause of an idle collector: how long the garbage of a new burst of commits may wait.
 const LONGEST_PAUSE: Duration = Duration::from_millis(64);
 
-static MEMORY: LazyLock<Memory> = LazyLock::new(|| Memory::new(MemoryId::GLOBAL, 0));
+static MEMORY: LazyLock<Memory> = LazyLock::new(|| Memory::new(0));
 
 impl<T: Clone + Send + Sync + 'static> VBox<T> {
     /// Makes a box for use with [`atomically`] and [`read_only`].
     pub fn new(value: T) -> Self {
-        Self::within(MemoryId::GLOBAL, value)
+        Self::within(MEMORY.id(), value)
     }
 }
 
@@ -82,7 +82,7 @@ fn collect_forever() {
     let (mut pause, mut collected) = (SHORTEST_PAUSE, None);
     loop {
         thread::sleep(pause);
-        // A value whose destructor panics must not end collection for everyone.
+        // Survives a destructor that panics. Two in one commit abort, as they would in a `Vec`.
         let reached = panic::catch_unwind(|| MEMORY.collect()).ok().flatten();
         pause = if reached == collected { LONGEST_PAUSE.min(pause * 2) } else { SHORTEST_PAUSE };
         collected = reached;

@@ -20,7 +20,7 @@
 
 use std::sync::Arc;
 
-use crate::raw::{Memory, MemoryId, Pin, VBox, WriteSet};
+use crate::raw::{Memory, Pin, VBox, WriteSet};
 
 /// A sequence of commits, and the boxes that they write.
 ///
@@ -30,7 +30,7 @@ pub struct Timeline(Arc<Memory>);
 impl Timeline {
     /// Makes a timeline that starts at `version`.
     pub fn new(version: u64) -> Self {
-        Self(Arc::new(Memory::new(MemoryId::unique(), version)))
+        Self(Arc::new(Memory::new(version)))
     }
 
     /// Makes a box that holds `value` for every snapshot before its first write.

@@ -107,3 +107,17 @@ fn when_a_timeline_is_dropped_with_commits_in_its_queue() {
     drop(vbox);
     assert_eq!(ledger.alive(), 0);
 }
+
+#[test]
+fn in_a_list_too_long_for_the_stack() {
+    #[derive(Clone)]
+    struct List {
+        _value: Tracked,
+        _next: Option<VBox<List>>,
+    }
+    let ledger = Ledger::default();
+    let link = |_next, _| Some(VBox::new(List { _value: ledger.value(), _next }));
+    let head = VBox::new((0..500_000).fold(None, link));
+    atomically(|txn| txn.set(&head, None));
+    ledger.settles_at(0);
+}

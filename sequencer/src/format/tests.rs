@@ -35,7 +35,12 @@ fn batch() -> Batch {
 fn a_batch_has_the_bytes_of_format_1() {
     let row = batch().seal(&Batch::key(batch().end));
     let hex: String = row.iter().map(|byte| format!("{byte:02x}")).collect();
-    assert_eq!(hex, "GOLDEN");
+    let expected = concat!(
+        "070900000000000000097934203d0efcff12e807024f000000000000008007800000000000000107090000",
+        "0000000000030275610101310275620002756302000188270101542a70d939fea8e6010275640275660100",
+        "000000000080068000000000000002110100000000000080078000000000000001b5410d9bf4cbddc5"
+    );
+    assert_eq!(hex, expected);
 }
 
 #[test]

@@ -14,9 +14,7 @@ use super::write_set::Buckets;
 pub(crate) struct MemoryId(u64);
 
 impl MemoryId {
-    pub(crate) const GLOBAL: Self = Self(0);
-
-    pub(crate) fn unique() -> Self {
+    fn unique() -> Self {
         static NEXT: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(1);
         Self(NEXT.fetch_add(1, Relaxed))
     }
@@ -55,11 +53,11 @@ pub(crate) struct Memory {
 }
 
 impl Memory {
-    pub(crate) fn new(id: MemoryId, version: u64) -> Self {
+    pub(crate) fn new(version: u64) -> Self {
         assert!(version < super::registry::IDLE, "the version is out of range");
         let first = Box::into_raw(Record::new(version, Buckets::default()));
         Self {
-            id,
+            id: MemoryId::unique(),
             last: CachePadded::new(AtomicPtr::new(first)),
             floor: AtomicU64::new(version),
             registry: Registry::new(),

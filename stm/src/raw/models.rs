@@ -86,7 +86,7 @@ fn model(preemptions: usize, check: impl Fn(&Arc<World>) + Send + Sync + 'static
     let mut builder = loom::model::Builder::new();
     builder.preemption_bound = Some(preemptions);
     builder.check(move || {
-        let memory = Memory::new(MemoryId::unique(), 0);
+        let memory = Memory::new(0);
         let boxes = [0, 0].map(|value| VBox::within(memory.id(), Probe::new(value)));
         check(&Arc::new(World { memory, boxes }));
     });

@@ -2,6 +2,7 @@
 
 use std::ops::Deref;
 use std::ptr;
+use std::sync::Arc;
 
 use super::memory::Record;
 use super::registry::{IDLE, thread_hint};
@@ -10,21 +11,25 @@ use super::sync::{AtomicU64, fence};
 use super::vbox::Head;
 use super::{Memory, VBox, WriteSet};
 
+/// A pointer to a memory that stays where it is when the pointer moves. Sealed: this module is private.
+pub(crate) trait Holder: Deref<Target = Memory> {}
+
+impl Holder for &Memory {}
+impl Holder for Arc<Memory> {}
+
 /// Keeps one version readable, and every record from that version on alive.
-///
-/// `M` is `&Memory` or `Arc<Memory>`: the memory stays where it is when the pin moves.
-pub(crate) struct Pin<M: Deref<Target = Memory>> {
+pub(crate) struct Pin<M: Holder> {
     memory: M,
     slot: *const AtomicU64,
     version: u64,
 }
 
 // SAFETY: the slot is an atomic inside the memory that `M` keeps alive.
-unsafe impl<M: Deref<Target = Memory> + Send> Send for Pin<M> {}
+unsafe impl<M: Holder + Send> Send for Pin<M> {}
 // SAFETY: as above, and shared access never writes the slot.
-unsafe impl<M: Deref<Target = Memory> + Sync> Sync for Pin<M> {}
+unsafe impl<M: Holder + Sync> Sync for Pin<M> {}
 
-impl<M: Deref<Target = Memory>> Pin<M> {
+impl<M: Holder> Pin<M> {
     /// Pins the newest version that is written back. It never retries.
     pub(crate) fn new(memory: M) -> Self {
         // Acquire: the `last` that we load below is then at this floor or past it.
@@ -183,7 +188,7 @@ impl<M: Deref<Target = Memory>> Pin<M> {
     }
 }
 
-impl<M: Deref<Target = Memory>> Drop for Pin<M> {
+impl<M: Holder> Drop for Pin<M> {
     fn drop(&mut self) {
         self.announce(IDLE);
     }

@@ -17,10 +17,16 @@ pub(super) const IDLE: u64 = u64::MAX;
 const FIRST_SEGMENT: usize = if cfg!(ordino_loom) { 2 } else { 32 };
 /// Slots tried in one segment before the next, which keeps a claim logarithmic in open snapshots.
 const PROBES: usize = if cfg!(ordino_loom) { 2 } else { 8 };
+/// An odd number that sends neighbours far apart when they are multiplied by it.
+const SCATTER: usize = 0x9E37_79B9;
 
 thread_local! {
-    /// Where this thread last found a free slot. Threads drift apart, and then stay apart.
-    static HINT: Cell<usize> = const { Cell::new(0) };
+    /// Where this thread last found a free slot. Threads start apart: if all tried the same slots
+    /// first, each few of them would add a segment.
+    static HINT: Cell<usize> = {
+        static THREADS: std::sync::atomic::AtomicUsize = std::sync::atomic::AtomicUsize::new(0);
+        Cell::new(THREADS.fetch_add(1, Relaxed).wrapping_mul(SCATTER))
+    };
 }
 
 /// A number that tends to differ between threads that run at the same time.
@@ -62,7 +68,7 @@ impl Registry {
                 hint = hint.wrapping_add(1);
             }
             // Jump, so that a run of taken slots in the next segment is left behind.
-            hint = hint.wrapping_mul(0x9E37_79B9).rotate_right(7);
+            hint = hint.wrapping_mul(SCATTER).rotate_right(7);
             segment = segment.next().unwrap_or_else(|| segment.grow());
         }
     }
@@ -101,6 +107,25 @@ impl Drop for Registry {
         if !next.is_null() {
             // SAFETY: `grow` made it from a box, and nothing borrows from the registry any more.
             drop(unsafe { Box::from_raw(next) });
+        }
+    }
+}
+
+#[cfg(all(test, not(ordino_loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_grows_in_step_with_open_snapshots_whichever_threads_took_them() {
+        for (threads, each) in [(1, 20_000), (2000, 1), (100, 50)] {
+            let registry = Registry::new();
+            for thread in 1..=threads {
+                let claim = || (0..each).map(|_| registry.claim(0)).count();
+                let claimed = std::thread::scope(|scope| scope.spawn(claim).join().unwrap());
+                let segments = iter::successors(Some(&registry), |segment| segment.next());
+                let slots: usize = segments.map(|segment| segment.slots.len()).sum();
+                assert!(slots <= 1024 + 16 * thread * claimed, "{slots} slots");
+            }
         }
     }
 }

@@ -7,7 +7,7 @@ use std::thread;
 use super::*;
 
 fn memory() -> Memory {
-    Memory::new(MemoryId::unique(), 0)
+    Memory::new(0)
 }
 
 fn add_one(txn: &mut Transaction<'_, '_>, boxes: &[VBox<u32>]) -> Result<(), Infallible> {

@@ -1,5 +1,6 @@
 //! Versioned boxes, their bodies, and the write that adds a body to a box.
 
+use std::cell::RefCell;
 use std::marker::PhantomData;
 use std::ptr;
 use std::sync::Arc;
@@ -58,7 +59,7 @@ impl<T> std::fmt::Debug for VBox<T> {
 pub(super) struct Head {
     pub(super) memory: MemoryId,
     newest: AtomicPtr<Link>,
-    free: unsafe fn(*mut Link),
+    free: Free,
 }
 
 impl Head {
@@ -73,8 +74,53 @@ impl Head {
 impl Drop for Head {
     fn drop(&mut self) {
         // SAFETY: a box owns its newest body, and no handle or write is left to reach it.
-        unsafe { (self.free)(self.newest.load(Relaxed)) }
+        unsafe { free_without_recursing(self.free, self.newest.load(Relaxed)) }
     }
+}
+
+type Free = unsafe fn(*mut Link);
+
+/// Frees a body whose value may own boxes in turn. A long linked list would overflow the stack, so
+/// a body met while another is being freed waits in a list that the outermost call works through.
+///
+/// # Safety
+/// As for `free(body)`, now or later.
+unsafe fn free_without_recursing(free: Free, body: *mut Link) {
+    thread_local! {
+        /// `Some` while this thread is freeing.
+        static WAITING: RefCell<Option<Vec<(Free, *mut Link)>>> = const { RefCell::new(None) };
+    }
+    /// Also runs if a destructor panics.
+    struct Drain;
+    impl Drop for Drain {
+        fn drop(&mut self) {
+            while let Some((free, body)) = WAITING.with_borrow_mut(|list| list.as_mut()?.pop()) {
+                // SAFETY: whoever put it in the list gave up the body.
+                unsafe { free(body) };
+            }
+        }
+    }
+    struct Finish;
+    impl Drop for Finish {
+        fn drop(&mut self) {
+            WAITING.set(None);
+        }
+    }
+
+    let outermost = WAITING.try_with(|waiting| {
+        let mut waiting = waiting.borrow_mut();
+        let outermost = waiting.is_none();
+        waiting.get_or_insert_default().extend((!outermost).then_some((free, body)));
+        outermost
+    });
+    let _then = match outermost {
+        Ok(false) => return,
+        Ok(true) => Some((Drain, Finish)),
+        // The thread is exiting, and its list is gone.
+        Err(_) => None,
+    };
+    // SAFETY: as required of the caller.
+    unsafe { free(body) };
 }
 
 /// The part of a body that does not depend on its type.
