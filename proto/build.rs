@@ -9,6 +9,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo:rerun-if-changed=ordino");
     let descriptors = protox::compile(["ordino/v1/kv.proto"], ["."])?;
     fs::write(PathBuf::from(env::var("OUT_DIR")?).join("v1.bin"), descriptors.encode_to_vec())?;
-    tonic_prost_build::configure().bytes(".").compile_fds(descriptors)?;
+    for descriptors in [descriptors, protox::compile(["ordino/store/v1/store.proto"], ["."])?] {
+        tonic_prost_build::configure().bytes(".").compile_fds(descriptors)?;
+    }
     Ok(())
 }

@@ -10,3 +10,9 @@ pub mod v1 {
     /// The encoded descriptors of this package, for gRPC reflection.
     pub const FILE_DESCRIPTOR_SET: &[u8] = tonic::include_file_descriptor_set!("v1");
 }
+
+/// What `ordino store` serves. Not a public API.
+#[doc(hidden)]
+pub mod store {
+    tonic::include_proto!("ordino.store.v1");
+}

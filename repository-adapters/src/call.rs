@@ -139,6 +139,16 @@ impl Read {
     pub fn budget(self, budget: u32) -> Self {
         Self { budget, ..self }
     }
+
+    /// Makes the answer from what a store found, and works out which pages may have more.
+    pub fn answer(&self, values: Vec<Option<Bytes>>, pages: Vec<Vec<(Bytes, Bytes)>>) -> View {
+        let mut spent: usize = values.iter().flatten().map(Bytes::len).sum();
+        let pages = pages.into_iter().zip(&self.scans).map(|(rows, scan)| {
+            spent += rows.iter().map(|(_, value)| value.len()).sum::<usize>();
+            Page { more: spent >= self.budget as usize || rows.len() >= scan.limit as usize, rows }
+        });
+        View { values, pages: pages.collect() }
+    }
 }
 
 /// The answer to a [`Read`].

@@ -45,7 +45,27 @@ impl Error {
         Self::new(ErrorKind::Misconfigured, message)
     }
 
+    /// The same failure, of a call that could not have changed anything.
+    pub(crate) fn of_read(self) -> Self {
+        let kind =
+            if self.kind == ErrorKind::Uncertain { ErrorKind::Unavailable } else { self.kind };
+        Self { kind, ..self }
+    }
+
+    pub(crate) fn opening(self, location: &crate::Location) -> Self {
+        self.context(format_args!("cannot open {location}"))
+    }
+
     pub(crate) fn context(self, context: impl Display) -> Self {
         Self::new(self.kind, format_args!("{context}: {}", self.message))
     }
+}
+
+/// The text of an error that leaves its causes out of it, followed by theirs.
+pub(crate) fn with_causes(error: &dyn std::error::Error) -> String {
+    let mut texts: Vec<_> = std::iter::successors(Some(error), |error| error.source())
+        .map(ToString::to_string)
+        .collect();
+    texts.dedup();
+    texts.join(": ")
 }

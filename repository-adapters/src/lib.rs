@@ -9,8 +9,12 @@ mod embedded;
 mod error;
 mod location;
 mod namespace;
+mod postgres;
 mod reconnect;
 mod redis;
+mod server_url;
+mod store;
+mod tls;
 
 use std::sync::Arc;
 
@@ -20,6 +24,8 @@ pub use call::{Condition, Guard, Key, Page, Read, Scan, Space, View, Write, Writ
 pub use error::{Error, ErrorKind};
 pub use location::Location;
 pub use namespace::Namespace;
+#[doc(hidden)]
+pub use store::store_service;
 
 use embedded::{Embedded, Fjall, Memory};
 use location::Kind;
@@ -47,16 +53,35 @@ pub async fn open(
     location: &Location,
     namespace: &Namespace,
 ) -> Result<Arc<dyn Repository>, Error> {
-    let opened: Result<Arc<dyn Repository>, Error> = async {
-        Ok(match &location.kind {
-            Kind::Memory => Arc::new(Memory::default()) as _,
-            Kind::File(path) => {
-                let store = Embedded::<Fjall>::open(path).await?;
-                Arc::new(Prefixed::new(Arc::new(store), namespace)) as _
+    let opened = async {
+        Ok::<Arc<dyn Repository>, Error>(match &location.kind {
+            Kind::Memory => open_embedded(location).await?,
+            Kind::File(_) | Kind::RocksDb(_) => {
+                Arc::new(Prefixed::new(open_embedded(location).await?, namespace))
             }
-            Kind::Redis(url) => Arc::new(redis::Redis::open(url, namespace).await?) as _,
+            Kind::Store(url) => {
+                Arc::new(Prefixed::new(Arc::new(store::StoreClient::open(url).await?), namespace))
+            }
+            Kind::Redis(url) => Arc::new(redis::Redis::open(url, namespace).await?),
+            Kind::Postgres(url) => Arc::new(postgres::Postgres::open(url, namespace).await?),
         })
+    };
+    opened.await.map_err(|error| error.opening(location))
+}
+
+async fn open_embedded(location: &Location) -> Result<Arc<dyn Repository>, Error> {
+    match &location.kind {
+        Kind::Memory => Ok(Arc::new(Memory::default())),
+        Kind::File(path) => Ok(Arc::new(Embedded::<Fjall>::open(path).await?)),
+        #[cfg(feature = "rocksdb")]
+        Kind::RocksDb(path) => Ok(Arc::new(Embedded::<embedded::RocksDb>::open(path).await?)),
+        #[cfg(not(feature = "rocksdb"))]
+        Kind::RocksDb(_) => Err(Error::misconfigured(
+            "this build has no RocksDB; build with `--features rocksdb` (it needs a C++ compiler and \
+             libclang), or use file:PATH",
+        )),
+        _ => Err(Error::misconfigured(
+            "nodes reach that store directly; only rocksdb: and file: need sharing",
+        )),
     }
-    .await;
-    opened.map_err(|error| error.context(format_args!("cannot open {location}")))
 }

@@ -4,11 +4,10 @@ use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use url::Url;
-
 use crate::Error;
+use crate::server_url::ServerUrl;
 
-const FORMS: &str = "redis://HOST:PORT, file:PATH or memory:";
+const FORMS: &str = "redis://, rediss://, redis+sentinel://, postgres://, rocksdb:PATH, file:PATH, store:// or memory:";
 
 /// A repository URL that has been checked. It prints without its secrets.
 #[derive(Clone, PartialEq, Eq)]
@@ -20,13 +19,16 @@ pub struct Location {
 pub(crate) enum Kind {
     Memory,
     File(PathBuf),
-    Redis(Url),
+    RocksDb(PathBuf),
+    Redis(ServerUrl),
+    Postgres(ServerUrl),
+    Store(ServerUrl),
 }
 
 impl Location {
     /// Whether the store lives inside the process that opens it, so that no other can reach it.
     pub fn is_embedded(&self) -> bool {
-        matches!(self.kind, Kind::Memory | Kind::File(_))
+        matches!(self.kind, Kind::Memory | Kind::File(_) | Kind::RocksDb(_))
     }
 }
 
@@ -41,11 +43,16 @@ impl FromStr for Location {
             .split_once(':')
             .filter(|(scheme, _)| scheme.chars().all(|c| c.is_ascii_alphanumeric() || c == '+'))
             .ok_or_else(|| invalid(format!("it has no scheme; use {FORMS}")))?;
-        let kind = match scheme.to_ascii_lowercase().as_str() {
+        let scheme = scheme.to_ascii_lowercase();
+        let server = || ServerUrl::parse(&scheme, rest);
+        let kind = match scheme.as_str() {
             "memory" if rest.trim_start_matches('/').is_empty() => Ok(Kind::Memory),
             "memory" => Err("nothing may follow \"memory:\"".into()),
             "file" => path(rest).map(Kind::File),
-            "redis" => server(text).map(Kind::Redis),
+            "rocksdb" => path(rest).map(Kind::RocksDb),
+            "redis" | "rediss" | "redis+sentinel" | "rediss+sentinel" => server().map(Kind::Redis),
+            "postgres" | "postgresql" => server().map(Kind::Postgres),
+            "store" => server().map(Kind::Store),
             _ => Err(format!("unknown scheme {scheme:?}; use {FORMS}")),
         };
         kind.map(|kind| Self { kind }).map_err(invalid)
@@ -60,45 +67,13 @@ fn path(rest: &str) -> Result<PathBuf, String> {
     }
 }
 
-fn server(text: &str) -> Result<Url, String> {
-    const HINT: &str = "percent-encode any / ? # or @ in a password";
-    let url = Url::parse(text).map_err(|error| format!("{error} ({HINT})"))?;
-    if url.host_str().is_none_or(str::is_empty) {
-        return Err(format!("it has no host; write {}://HOST:PORT", url.scheme()));
-    }
-    // The end of a password that was cut short by one of those characters.
-    if url.path().contains('@')
-        || url.fragment().is_some()
-        || url.query().is_some_and(|q| q.contains('@'))
-    {
-        return Err(HINT.into());
-    }
-    Ok(url)
-}
-
-fn without_secrets(url: &Url) -> Url {
-    const HIDDEN: &str = "***";
-    let mut shown = url.clone();
-    if url.password().is_some() {
-        // It fails only on a URL with no host, which `server` refuses.
-        let _ = shown.set_password(Some(HIDDEN));
-    }
-    if url.query().is_some() {
-        let hide = |(name, value): (std::borrow::Cow<str>, std::borrow::Cow<str>)| {
-            let secret = name.to_ascii_lowercase().contains("pass");
-            format!("{name}={}", if secret { HIDDEN } else { &value })
-        };
-        shown.set_query(Some(&url.query_pairs().map(hide).collect::<Vec<_>>().join("&")));
-    }
-    shown
-}
-
 impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.kind {
             Kind::Memory => write!(f, "memory:"),
             Kind::File(path) => write!(f, "file:{}", path.display()),
-            Kind::Redis(url) => write!(f, "{}", without_secrets(url)),
+            Kind::RocksDb(path) => write!(f, "rocksdb:{}", path.display()),
+            Kind::Redis(url) | Kind::Postgres(url) | Kind::Store(url) => url.fmt(f),
         }
     }
 }
@@ -146,6 +121,12 @@ mod tests {
             "redis://me:a@hunter2@host",
             "redis//me:hunter2@host",
             "hunter2@host:6379",
+            "redis://hunter2@host",
+            "redis://me:hunter2",
+            "redis+sentinel://a,b/main?sentinel_password=hunter2",
+            "postgres://me:hunter2@a:1,b:2/db",
+            "postgres:///db?host=/run&password=hunter2",
+            "host=db password=hunter2",
         ] {
             assert!(!shown(url).contains("hunter2"), "{}", shown(url));
         }

@@ -17,6 +17,18 @@ pub(crate) fn call_timeout(bytes: usize) -> Duration {
     Duration::from_secs(5 + (bytes >> 21) as u64)
 }
 
+/// Waits for `server` to answer a call that sends `bytes`.
+pub(crate) async fn in_time<T>(
+    server: &str,
+    bytes: usize,
+    call: impl Future<Output = T>,
+) -> Result<T, Error> {
+    let limit = call_timeout(bytes);
+    timeout(limit, call)
+        .await
+        .map_err(|_| Error::uncertain(format_args!("{server}: no answer in {limit:?}")))
+}
+
 type Attempt<C> = Shared<BoxFuture<'static, Result<C, Error>>>;
 
 /// A connection made on demand. Callers that find none share one attempt, and its failure.

@@ -1,9 +1,16 @@
-//! The command line.
+//! The command line, and where each setting comes from: a flag, else a variable, else the file.
 
-use clap::{Parser, Subcommand};
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::parser::ValueSource;
+use clap::{Arg, ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand};
+use ordino_repository::Location;
 
 use crate::client::ClientCommand;
-use crate::settings::{NodeSettings, SequencerSettings, ServeSettings};
+use crate::config_file::{self, Values};
+use crate::settings::{NodeSettings, SequencerSettings, ServeSettings, StoreSettings};
 
 /// Strictly serializable transactions over a store you already run.
 #[derive(Parser)]
@@ -14,18 +21,125 @@ struct Cli {
 }
 
 #[derive(Subcommand)]
-pub(crate) enum Command {
+enum Command {
+    #[command(flatten)]
+    Server(Role),
+    /// Print the settings that a server would run with, secrets hidden. By default, those of `serve`
+    #[command(args_conflicts_with_subcommands = true)]
+    Config {
+        #[command(subcommand)]
+        role: Option<Role>,
+        #[command(flatten)]
+        serve: Box<ServeSettings>,
+    },
+    #[command(flatten)]
+    Client(ClientCommand),
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Role {
     /// Run a node and a sequencer in one process
     Serve(ServeSettings),
     /// Run a node. It finds the sequencer through the repository
     Node(NodeSettings),
     /// Run a sequencer. If another one leads, it stands by
     Sequencer(SequencerSettings),
-    #[command(flatten)]
+    /// Share a rocksdb: or file: repository with a cluster, which reaches it as store://HOST:PORT
+    Store(StoreSettings),
+}
+
+/// What the command line asks for.
+#[allow(clippy::large_enum_variant, reason = "a process makes one")]
+pub(crate) enum Task {
+    Server(Role),
     Client(ClientCommand),
+    Print(String),
 }
 
 /// Exits the process on a usage error, and after `--help`.
-pub(crate) fn parse() -> anyhow::Result<Command> {
-    Ok(Cli::parse().command)
+pub(crate) fn parse() -> Result<Task> {
+    let mut command = Cli::command();
+    // This pass also serves `--help`, which would otherwise show the file's values as defaults.
+    let mut matches = matches_or_exit(&command);
+    let mut file = Values::new();
+    if let Ok(Some(path)) = innermost(&command, &matches).1.try_get_one::<PathBuf>("config") {
+        let servers = command.get_subcommands().filter(|sub| Role::has_subcommand(sub.get_name()));
+        file = config_file::read(path, &servers.flat_map(settings).cloned().collect::<Vec<_>>())?;
+        command = with_defaults(command, &file);
+        matches = matches_or_exit(&command);
+    }
+    Ok(match Cli::from_arg_matches(&matches)?.command {
+        Command::Server(role) => Task::Server(role),
+        Command::Client(command) => Task::Client(command),
+        Command::Config { .. } => Task::Print(describe(innermost(&command, &matches), &file)?),
+    })
+}
+
+fn matches_or_exit(command: &clap::Command) -> ArgMatches {
+    command.clone().try_get_matches().unwrap_or_else(|error| {
+        // `clap` repeats an argument that is out of place, and a URL may hold a password.
+        let arguments: Vec<_> =
+            std::env::args_os().map(|word| word.to_string_lossy().into_owned()).collect();
+        let urls = arguments
+            .iter()
+            .filter(|word| word.contains("://") && (word.contains('@') || word.contains("pass")));
+        let urls = urls.map(|word| {
+            word.strip_prefix("--")
+                .and_then(|flag| flag.split_once('='))
+                .map_or(&**word, |(_, url)| url)
+        });
+        let hidden = urls.fold(error.to_string(), |text, url| text.replace(url, "<a URL>"));
+        if hidden == error.to_string() {
+            error.exit();
+        }
+        let _ = write!(io::stderr(), "{hidden}");
+        std::process::exit(error.exit_code());
+    })
+}
+
+fn innermost<'a>(
+    command: &'a clap::Command,
+    matches: &'a ArgMatches,
+) -> (&'a clap::Command, &'a ArgMatches) {
+    let inner = matches
+        .subcommand()
+        .and_then(|(name, matches)| Some((command.find_subcommand(name)?, matches)));
+    inner.map_or((command, matches), |(command, matches)| innermost(command, matches))
+}
+
+fn settings(command: &clap::Command) -> impl Iterator<Item = &Arg> {
+    command.get_arguments().filter(|flag| flag.get_env().is_some() && flag.get_id() != "config")
+}
+
+/// One file can serve every role: each takes the keys that it has.
+fn with_defaults(command: clap::Command, file: &Values) -> clap::Command {
+    let from_file = |flag: Arg| match file.get(flag.get_id().as_str()) {
+        Some(value) => flag.default_value(value),
+        None => flag,
+    };
+    command.mut_args(from_file).mut_subcommands(|subcommand| with_defaults(subcommand, file))
+}
+
+/// The settings as a config file, each with its source.
+fn describe((command, matches): (&clap::Command, &ArgMatches), file: &Values) -> Result<String> {
+    let mut text = String::new();
+    for flag in settings(command) {
+        let name = flag.get_id().as_str();
+        let Some(value) = matches.get_raw(name).and_then(|mut values| values.next()) else {
+            text += &format!("# {name} is not set\n");
+            continue;
+        };
+        let value = match value.to_string_lossy() {
+            url if name == "repository" => url.parse::<Location>()?.to_string(),
+            value => value.into_owned(),
+        };
+        let source = match matches.value_source(name) {
+            Some(ValueSource::CommandLine) => "flag".into(),
+            Some(ValueSource::EnvVariable) => flag.get_env().unwrap_or_default().to_string_lossy(),
+            _ if file.contains_key(name) => "file".into(),
+            _ => "default".into(),
+        };
+        text += &format!("{:47} # {source}\n", format!("{name} = {}", toml::Value::String(value)));
+    }
+    Ok(text)
 }

@@ -1,9 +1,9 @@
-//! `get`, `put`, `delete` and `scan`: one transaction each, on a running node.
+//! The commands that call a running node. `get`, `put`, `delete` and `scan` are one transaction each.
 
 use std::io::{self, Write as _};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use bytes::Bytes;
 use clap::{Args, Subcommand};
 use ordino_proto::v1::kv_client::KvClient;
@@ -12,6 +12,9 @@ use ordino_proto::v1::{
 };
 use tonic::Status;
 use tonic::transport::{Channel, Endpoint};
+use tonic_health::pb::HealthCheckRequest;
+use tonic_health::pb::health_check_response::ServingStatus;
+use tonic_health::pb::health_client::HealthClient;
 
 use crate::escape::{escape, unescape};
 use crate::settings::NODE_ADDRESS;
@@ -55,6 +58,8 @@ pub(crate) enum ClientCommand {
         #[command(flatten)]
         target: Target,
     },
+    /// Succeed if a node can commit, or an `ordino store` is up
+    Health(Target),
 }
 
 #[derive(Args)]
@@ -85,6 +90,7 @@ pub(crate) struct Range {
 
 pub(crate) async fn run(command: ClientCommand) -> Result<()> {
     match command {
+        ClientCommand::Health(target) => health(&target).await,
         ClientCommand::Get { key, target } => Remote::begin(&target, true).await?.get(key).await,
         ClientCommand::Scan { range, target } => {
             Remote::begin(&target, true).await?.scan(range).await
@@ -96,6 +102,14 @@ pub(crate) async fn run(command: ClientCommand) -> Result<()> {
             Remote::begin(&target, false).await?.write(key, None).await
         }
     }
+}
+
+async fn health(target: &Target) -> Result<()> {
+    let health =
+        HealthClient::new(target.connect().await?).check(HealthCheckRequest::default()).await;
+    let serving = health.map_err(plain)?.get_ref().status() == ServingStatus::Serving;
+    ensure!(serving, "{} is not serving; its log says why", target.node);
+    Ok(writeln!(io::stdout(), "serving")?)
 }
 
 impl Target {

@@ -2,6 +2,7 @@
 
 mod cli;
 mod client;
+mod config_file;
 mod escape;
 mod grpc;
 mod roles;
@@ -10,7 +11,7 @@ mod settings;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use cli::Command;
+use cli::{Role, Task};
 
 /// Runs the command line of this process.
 #[doc(hidden)]
@@ -24,13 +25,15 @@ pub fn main() -> ExitCode {
     ExitCode::FAILURE
 }
 
-fn run(command: Command) -> anyhow::Result<()> {
+fn run(task: Task) -> anyhow::Result<()> {
     tokio::runtime::Runtime::new()?.block_on(async {
-        match command {
-            Command::Serve(settings) => roles::serve(settings).await,
-            Command::Node(settings) => roles::node(settings).await,
-            Command::Sequencer(settings) => roles::sequencer(settings).await,
-            Command::Client(command) => client::run(command).await,
+        match task {
+            Task::Server(Role::Serve(settings)) => roles::serve(settings).await,
+            Task::Server(Role::Node(settings)) => roles::node(settings).await,
+            Task::Server(Role::Sequencer(settings)) => roles::sequencer(settings).await,
+            Task::Server(Role::Store(settings)) => roles::store(settings).await,
+            Task::Client(command) => client::run(command).await,
+            Task::Print(text) => Ok(io::stdout().write_all(text.as_bytes())?),
         }
     })
 }

@@ -17,7 +17,9 @@ use tokio_util::sync::CancellationToken;
 use tracing_subscriber::prelude::*;
 
 use crate::grpc;
-use crate::settings::{Common, NODE_ADDRESS, NodeSettings, SequencerSettings, ServeSettings};
+use crate::settings::{
+    Common, NODE_ADDRESS, NodeSettings, SequencerSettings, ServeSettings, StoreSettings,
+};
 
 /// The pause between tries to reach a store that is not up yet.
 const RETRY: Duration = Duration::from_millis(100);
@@ -34,15 +36,17 @@ pub(crate) async fn node(settings: NodeSettings) -> Result<()> {
 }
 
 async fn run_node(settings: NodeSettings, mut options: Options) -> Result<()> {
-    let process = Process::start(&settings.common)?;
+    let process = Process::start(&settings.member.common)?;
     let listener = bind(settings.listen).await?;
-    options.namespace = settings.common.namespace.clone();
+    options.namespace = settings.member.namespace.clone();
     options.cache_bytes = settings.cache_size;
     options.history = settings.history;
     options.timeout = settings.timeout;
     options.withhold_reads = settings.withhold_reads;
     let open = async || Node::open_with(process.url, options.clone()).await;
-    let Some(node) = process.patiently(open).await? else { return Ok(()) };
+    let Some(node) = process.patiently(settings.member.startup_wait, open).await? else {
+        return Ok(());
+    };
 
     let address = listener.local_addr()?;
     let flag = if address.to_string() == NODE_ADDRESS {
@@ -63,10 +67,10 @@ async fn run_node(settings: NodeSettings, mut options: Options) -> Result<()> {
 }
 
 pub(crate) async fn sequencer(settings: SequencerSettings) -> Result<()> {
-    let process = Process::start(&settings.common)?;
+    let process = Process::start(&settings.member.common)?;
     if process.location.is_embedded() {
         bail!(
-            "no node could reach {} while the sequencer has it open; use `ordino serve`",
+            "no node could reach {} while the sequencer has it open; use `ordino serve`, or share it with `ordino store`",
             process.location
         );
     }
@@ -75,11 +79,13 @@ pub(crate) async fn sequencer(settings: SequencerSettings) -> Result<()> {
             .await?;
     let open = async || {
         let repository =
-            ordino_repository::open(&process.location, &settings.common.namespace).await?;
+            ordino_repository::open(&process.location, &settings.member.namespace).await?;
         Cluster::open(&*repository, &System, Cluster::WINDOW_BYTES).await?;
         Ok(repository)
     };
-    let Some(repository) = process.patiently(open).await? else { return Ok(()) };
+    let Some(repository) = process.patiently(settings.member.startup_wait, open).await? else {
+        return Ok(());
+    };
 
     announce(format_args!(
         "The sequencer is listening on {}, over {}",
@@ -90,11 +96,25 @@ pub(crate) async fn sequencer(settings: SequencerSettings) -> Result<()> {
     Ok(())
 }
 
+pub(crate) async fn store(settings: StoreSettings) -> Result<()> {
+    let process = Process::start(&settings.common)?;
+    let listener = bind(settings.listen).await?;
+    let service = ordino_repository::store_service(&process.location).await?;
+    let address = listener.local_addr()?;
+    announce(format_args!(
+        "The store is listening on {address}, over {}\nStart sequencers and nodes with --repository store://{address}",
+        process.location
+    ));
+    grpc::serve_routes(tonic::service::Routes::new(service), listener, || true, &process.stop)
+        .await?;
+    tracing::info!("stopped");
+    Ok(())
+}
+
 /// What every server has before it opens its store.
 struct Process<'a> {
     url: &'a str,
     location: Location,
-    startup_wait: Duration,
     /// Cancelled by SIGTERM or Ctrl-C.
     stop: CancellationToken,
 }
@@ -105,20 +125,16 @@ impl<'a> Process<'a> {
         let format = tracing_subscriber::fmt::layer().with_writer(io::stderr).with_target(false);
         let format = format.with_ansi(io::stderr().is_terminal()).log_internal_errors(false);
         tracing_subscriber::registry().with(format).with(common.log.clone()).try_init()?;
-        Ok(Self {
-            url,
-            location: url.parse()?,
-            startup_wait: common.startup_wait,
-            stop: stop_signal()?,
-        })
+        Ok(Self { url, location: url.parse()?, stop: stop_signal()? })
     }
 
     /// Tries `open` until the store is up or the wait is over. `None` if told to stop first.
     async fn patiently<T>(
         &self,
+        wait: Duration,
         open: impl AsyncFn() -> ordino_node::Result<T>,
     ) -> Result<Option<T>> {
-        let deadline = Instant::now() + self.startup_wait;
+        let deadline = Instant::now() + wait;
         let opened = self.stop.run_until_cancelled(async {
             loop {
                 match open().await {

@@ -1,6 +1,7 @@
-//! The settings of the servers. Each is a flag and an `ORDINO_*` variable of the same name.
+//! The settings of the servers. Each is a flag, an `ORDINO_*` variable and a key of the config file.
 
 use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{ArgAction, Args};
@@ -13,10 +14,26 @@ pub(crate) const NODE_ADDRESS: &str = "127.0.0.1:7400";
 /// What every server takes.
 #[derive(Args)]
 pub(crate) struct Common {
-    /// The store: redis://HOST:PORT, file:PATH or memory:
+    /// A TOML file of these settings. Flags and variables override it
+    #[arg(long, env = "ORDINO_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+
+    /// The store: redis://, rediss://, redis+sentinel://, postgres://, rocksdb:PATH, file:PATH,
+    /// store://HOST:PORT or memory:
     // Parsed later: `clap` would repeat a bad value, and this one may hold a password.
     #[arg(long, env = "ORDINO_REPOSITORY", value_name = "URL", hide_env_values = true)]
     pub(crate) repository: Option<String>,
+
+    /// What to log: error, warn, info, debug or trace; or, by crate, ordino_node=debug,warn
+    #[arg(long, env = "ORDINO_LOG", value_name = "FILTER", default_value = "info", value_parser = log_filter)]
+    pub(crate) log: Targets,
+}
+
+/// What nodes and sequencers take.
+#[derive(Args)]
+pub(crate) struct Member {
+    #[command(flatten)]
+    pub(crate) common: Common,
 
     /// The part of the store that this cluster uses
     #[arg(long, env = "ORDINO_NAMESPACE", value_name = "NAME", default_value = "ordino")]
@@ -25,16 +42,22 @@ pub(crate) struct Common {
     /// How long to wait, at start, for a store that is not up yet
     #[arg(long, env = "ORDINO_STARTUP_WAIT", value_name = "DURATION", default_value = "5s", value_parser = duration)]
     pub(crate) startup_wait: Duration,
+}
 
-    /// What to log: error, warn, info, debug or trace; or, by crate, ordino_node=debug,warn
-    #[arg(long, env = "ORDINO_LOG", value_name = "FILTER", default_value = "info", value_parser = log_filter)]
-    pub(crate) log: Targets,
+#[derive(Args)]
+pub(crate) struct StoreSettings {
+    #[command(flatten)]
+    pub(crate) common: Common,
+
+    /// Where to serve the store. Port 0 picks a free one
+    #[arg(long, env = "ORDINO_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:7420", value_parser = address)]
+    pub(crate) listen: SocketAddr,
 }
 
 #[derive(Args)]
 pub(crate) struct NodeSettings {
     #[command(flatten)]
-    pub(crate) common: Common,
+    pub(crate) member: Member,
 
     /// Where to serve gRPC. Port 0 picks a free one
     #[arg(long, env = "ORDINO_LISTEN", value_name = "ADDR", default_value = NODE_ADDRESS, value_parser = address)]
@@ -78,7 +101,7 @@ pub(crate) struct Advertise {
 #[derive(Args)]
 pub(crate) struct SequencerSettings {
     #[command(flatten)]
-    pub(crate) common: Common,
+    pub(crate) member: Member,
 
     /// Where to take requests. It publishes on the next port. Port 0 picks a free pair
     #[arg(long, env = "ORDINO_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:7410", value_parser = address)]
@@ -130,7 +153,11 @@ fn period(text: &str) -> Result<Duration, String> {
 }
 
 fn retention(text: &str) -> Result<Duration, String> {
-    if text == "forever" { Ok(Duration::MAX) } else { period(text) }
+    if text == "forever" {
+        Ok(Duration::MAX)
+    } else {
+        period(text).map_err(|why| why + ", or forever")
+    }
 }
 
 fn log_filter(text: &str) -> Result<Targets, String> {

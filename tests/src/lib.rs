@@ -2,8 +2,10 @@
 //!
 //! A server that is missing or does not come up is a panic, never a skipped test.
 
+mod postgres;
 mod process;
 mod redis;
 
+pub use postgres::Postgres;
 pub use process::{Process, free_port};
 pub use redis::Redis;

@@ -78,10 +78,19 @@ impl Process {
         self.child.wait().unwrap()
     }
 
-    /// `kill -9`.
+    /// `kill -9`, of it and of its children.
     pub fn kill(&mut self) {
-        let _ = self.child.kill();
+        self.signal(Signal::STOP);
+        let children = self.signal_children(Signal::KILL);
+        self.signal(Signal::KILL);
         self.child.wait().unwrap();
+        // Postgres does not start again while one of them holds its shared memory.
+        let is_alive = |pid: &i32| {
+            fs::read(format!("/proc/{pid}/statm")).is_ok_and(|sizes| !sizes.starts_with(b"0 "))
+        };
+        while children.iter().any(is_alive) {
+            thread::sleep(Duration::from_millis(1));
+        }
     }
 
     /// SIGTERM, and waits for the exit.
@@ -90,14 +99,31 @@ impl Process {
         self.wait()
     }
 
-    /// SIGSTOP.
+    /// SIGSTOP, for it and its children.
     pub fn pause(&mut self) {
         self.signal(Signal::STOP);
+        self.signal_children(Signal::STOP);
     }
 
     /// SIGCONT.
     pub fn resume(&mut self) {
+        self.signal_children(Signal::CONT);
         self.signal(Signal::CONT);
+    }
+
+    fn signal_children(&mut self, signal: Signal) -> Vec<i32> {
+        if !self.is_running() {
+            return Vec::new();
+        }
+        let parent = format!("\nPPid:\t{}\n", self.id());
+        let is_child = |pid: &i32| {
+            fs::read_to_string(format!("/proc/{pid}/status")).is_ok_and(|s| s.contains(&parent))
+        };
+        let pids = fs::read_dir("/proc").into_iter().flatten().flatten();
+        let pids = pids.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+        let mut children: Vec<i32> = pids.filter(is_child).collect();
+        children.retain(|&pid| kill_process(Pid::from_raw(pid).unwrap(), signal).is_ok());
+        children
     }
 
     pub(crate) fn signal(&mut self, signal: Signal) {

@@ -9,23 +9,24 @@ use std::fs;
 
 use goldenscript::{Command, Context, Runner};
 use ordino_proto::v1::ScanRequest;
-use tokio::runtime::Runtime;
+use tokio::runtime::Handle;
+use tokio::task::block_in_place;
 use tonic::Status;
 
 use crate::support::{Cluster, Store, Txn, reason};
 
-pub fn run_all(store: Store) {
-    let runtime = Runtime::new().unwrap();
-    let cluster = runtime.block_on(Cluster::start(store, 3, &[]));
+pub async fn no_anomaly_occurs(store: Store) {
+    let cluster = Cluster::start(store, 3, &[]).await;
     let scripts: Vec<_> =
         fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/anomalies")).unwrap().collect();
     assert!(scripts.len() >= 10);
     for script in scripts {
         let (path, session) =
             (script.unwrap().path(), Session { cluster: &cluster, open: BTreeMap::new() });
-        runtime.block_on(session.clear()).unwrap();
+        session.clear().await.unwrap();
         let expected = fs::read_to_string(&path).unwrap();
-        let output = goldenscript::generate(&mut Blocking(&runtime, session), &expected).unwrap();
+        let output =
+            block_in_place(|| goldenscript::generate(&mut Blocking(session), &expected)).unwrap();
         assert!(output == expected, "{} ran as:\n{output}", path.display());
     }
 }
@@ -93,13 +94,13 @@ async fn step(txn: &mut Txn, command: &Command) -> Result<String, Status> {
     Ok(found.join(" "))
 }
 
-struct Blocking<'a>(&'a Runtime, Session<'a>);
+struct Blocking<'a>(Session<'a>);
 
 impl Runner for Blocking<'_> {
     type Command = Command;
 
     fn run(&mut self, command: &Command, context: &Context) -> Result<String, Box<dyn Error>> {
-        let output = self.0.block_on(self.1.run(command, context.prefix.as_deref()));
+        let output = Handle::current().block_on(self.0.run(command, context.prefix.as_deref()));
         Ok(output.unwrap_or_else(|status| format!("{:?}: {}", status.code(), reason(&status))))
     }
 }

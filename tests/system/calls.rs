@@ -5,12 +5,10 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use futures::future::{join_all, try_join_all};
 use ordino_node::{Begin, Node, Options};
-use ordino_repository::{
-    Error, Namespace, Read, Repository, Space, View, Write, Written, async_trait,
-};
+use ordino_repository::{Error, Read, Repository, Space, View, Write, Written, async_trait};
 use ordino_sequencer::format::{Head, Index, Row};
 
-use crate::support::eventually;
+use crate::support::{Store, eventually, open};
 
 tokio::task_local! {
     static MEASURED: ();
@@ -64,9 +62,9 @@ async fn put(node: &Node, key: &str, value: &str) {
     txn.commit().await.unwrap();
 }
 
-pub async fn reads_make_few_repository_calls(url: &str) {
-    let store =
-        ordino_repository::open(&url.parse().unwrap(), &Namespace::default()).await.unwrap();
+pub async fn reads_make_few_repository_calls(server: Store) {
+    let url = &server.url();
+    let store = open(url).await;
     let mut options = Options::default();
     options.sequencer = Some("127.0.0.1:0".parse().unwrap());
     let writer = Node::open_with(url, options).await.unwrap();

@@ -11,47 +11,25 @@ use tempfile::TempDir;
 use tokio::task::JoinHandle;
 use tonic::{Code, Status};
 
-use crate::support::{Client, Cluster, Server, Store, eventually};
+use crate::anomalies::no_anomaly_occurs;
+use crate::calls::reads_make_few_repository_calls;
+use crate::support::{Client, Cluster, Server, Store, eventually, for_each_store};
 
-/// One module of tests for each store.
-macro_rules! on_every_store {
-    ($($store:ident),*) => {$(
-        mod $store {
-            use super::*;
-
-            #[tokio::test(flavor = "multi_thread")]
-            async fn money_is_conserved() {
-                super::money_is_conserved(Store::$store(), &[], 1000).await;
-            }
-
-            #[tokio::test(flavor = "multi_thread")]
-            async fn strict_begins_see_other_nodes_commits() {
-                super::strict_begins_see_other_nodes_commits(Store::$store()).await;
-            }
-
-            #[tokio::test(flavor = "multi_thread")]
-            async fn acknowledged_commits_survive_kill_9() {
-                super::acknowledged_commits_survive_kill_9(Store::$store()).await;
-            }
-
-            #[test]
-            fn no_anomaly_occurs() {
-                crate::anomalies::run_all(Store::$store());
-            }
-
-            #[tokio::test(flavor = "multi_thread")]
-            async fn reads_make_few_repository_calls() {
-                crate::calls::reads_make_few_repository_calls(&Store::$store().url()).await;
-            }
-        }
-    )*};
+macro_rules! tests {
+    ($store:ident) => {
+        crate::support::async_tests!($store: money_is_conserved, strict_begins_see_other_nodes_commits,
+            acknowledged_commits_survive_kill_9, no_anomaly_occurs, reads_make_few_repository_calls);
+    };
 }
+for_each_store!(tests);
 
-on_every_store!(redis);
+async fn money_is_conserved(store: Store) {
+    move_money(store, &[], 1000).await;
+}
 
 #[tokio::test(flavor = "multi_thread")]
 async fn money_is_conserved_with_withheld_reads_and_a_tiny_cache() {
-    money_is_conserved(Store::redis(), &["--withhold-reads", "--cache-size", "16KiB"], 100).await;
+    move_money(Store::redis(), &["--withhold-reads", "--cache-size", "16KiB"], 100).await;
 }
 
 const OPENING_BALANCE: i64 = 100;
@@ -81,7 +59,7 @@ async fn balances(client: &Client, local: bool) -> Vec<i64> {
     entries.iter().map(|(_, balance)| balance.parse().unwrap()).collect()
 }
 
-async fn money_is_conserved(store: Store, flags: &[&str], accounts: usize) {
+async fn move_money(store: Store, flags: &[&str], accounts: usize) {
     const CLIENTS: usize = 32;
     const TRANSFERS: usize = 100;
     let cluster = Cluster::start(store, 3, flags).await;

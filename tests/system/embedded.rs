@@ -10,7 +10,6 @@ use ordino_node::internals::{Parts, Tuning};
 use ordino_node::{
     Begin, ErrorKind, Node, Options, Point, Scan, Stamp, Transaction, Version, limits,
 };
-use ordino_repository::Namespace;
 use rand::prelude::*;
 use tempfile::TempDir;
 
@@ -20,8 +19,7 @@ type Map = BTreeMap<Bytes, Bytes>;
 async fn tiny_node() -> Node {
     let mut options = Options::default();
     options.cache_bytes = 3000;
-    let store =
-        ordino_repository::open(&"memory:".parse().unwrap(), &Namespace::default()).await.unwrap();
+    let store = crate::support::open("memory:").await;
     let tuning = Tuning {
         window_bytes: 0,
         validation_bytes: 20_000,

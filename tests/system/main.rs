@@ -6,5 +6,8 @@ mod api;
 mod calls;
 mod cluster;
 mod command_line;
+mod config;
 mod embedded;
+mod postgres;
+mod redis;
 mod support;

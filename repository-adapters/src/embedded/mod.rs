@@ -2,6 +2,8 @@
 
 mod fjall;
 mod memory;
+#[cfg(feature = "rocksdb")]
+mod rocksdb;
 mod state;
 
 use std::path::Path;
@@ -14,6 +16,8 @@ use tokio::task::spawn_blocking;
 
 pub(crate) use self::fjall::Fjall;
 pub(crate) use self::memory::Memory;
+#[cfg(feature = "rocksdb")]
+pub(crate) use self::rocksdb::RocksDb;
 use self::state::{Changes, State};
 use crate::{Error, Read, Repository, View, Write, Written};
 
@@ -102,7 +106,9 @@ impl Drop for JoinOnDrop {
 
 /// The error for a directory that another process holds.
 fn in_use() -> Error {
-    Error::misconfigured("another process has it open")
+    Error::misconfigured(
+        "another process has it open; to share it, serve it with `ordino store` and use store://HOST:PORT",
+    )
 }
 
 /// Keeps an engine from scattering its files among someone else's: `marker` is one that it always has.

@@ -5,13 +5,13 @@
 use std::sync::Arc;
 
 use redis::aio::MultiplexedConnection;
-use redis::io::tcp::TcpSettings;
-use redis::{AsyncConnectionConfig, Client, Cmd, FromRedisValue, IntoConnectionInfo, RedisError};
-use tokio::time::timeout;
-use url::Url;
+use redis::{Cmd, FromRedisValue, RedisError};
 
-use crate::Error;
-use crate::reconnect::{Reconnecting, call_timeout};
+use super::fitness;
+use super::target::Target;
+use crate::reconnect::{Reconnecting, in_time};
+use crate::server_url::ServerUrl;
+use crate::{Error, ErrorKind};
 
 /// Replies with which Redis turns a script down before it changes anything.
 const REFUSALS: &[&str] =
@@ -21,28 +21,16 @@ const MISTAKES: &[&str] = &["NOAUTH", "NOPERM", "WRONGPASS", "WRONGTYPE", "MOVED
 
 pub(super) struct Connection(Reconnecting<MultiplexedConnection>);
 
-pub(super) struct Failure {
-    pub(super) error: Error,
-    /// The connection turned out to be closed, so that a new one may do better at once.
-    pub(super) dropped: bool,
-}
-
 impl Connection {
-    pub(super) async fn open(url: &Url) -> Result<Self, Error> {
-        let info = url.as_str().into_connection_info().map_err(Error::misconfigured)?;
-        let info = info.set_tcp_settings(TcpSettings::default().set_nodelay(true));
-        let client = Arc::new(Client::open(info).map_err(Error::misconfigured)?);
+    pub(super) async fn open(url: &ServerUrl) -> Result<Self, Error> {
+        let target = Arc::new(Target::new(url)?);
         let connection = Reconnecting::new(move || {
-            let client = Arc::clone(&client);
-            async move {
-                let config = AsyncConnectionConfig::new()
-                    .set_connection_timeout(None)
-                    .set_response_timeout(None);
-                let connected = client.get_multiplexed_async_connection_with_config(&config).await;
-                connected.map_err(|error| classify(&error).unwrap_or(Error::unavailable(error)))
-            }
+            let target = Arc::clone(&target);
+            async move { target.connect().await }
         });
-        connection.get().await?;
+        in_time("Redis", 0, fitness::check(connection.get().await?.connection))
+            .await
+            .map_err(Error::of_read)??;
         Ok(Self(connection))
     }
 
@@ -52,11 +40,10 @@ impl Connection {
         script: &str,
         call: &Cmd,
         bytes: usize,
-    ) -> Result<T, Failure> {
-        let lease = self.0.get().await.map_err(|error| Failure { error, dropped: false })?;
+    ) -> Result<T, Error> {
+        let lease = self.0.get().await?;
         let mut connection = lease.connection.clone();
-        let limit = call_timeout(bytes);
-        let reply = timeout(limit, async {
+        let reply = in_time("Redis", bytes, async {
             match call.query_async(&mut connection).await {
                 Err(error) if error.code() == Some("NOSCRIPT") => {
                     redis::cmd("SCRIPT")
@@ -69,24 +56,21 @@ impl Connection {
                 reply => reply,
             }
         });
-        let (error, dropped) = match reply.await {
-            Ok(Ok(reply)) => return Ok(reply),
-            Ok(Err(error)) => (
-                classify(&error).unwrap_or_else(|| Error::uncertain(&error)),
-                error.is_connection_dropped(),
-            ),
-            Err(_) => (Error::uncertain(format_args!("no answer in {limit:.0?}")), false),
-        };
-        self.0.discard(&lease);
-        Err(Failure { error: error.context("Redis"), dropped })
+        let reply = reply.await.and_then(|reply| reply.map_err(|error| classify(&error)));
+        reply.inspect_err(|_| self.0.discard(&lease))
     }
 }
 
-/// The error, if it proves that nothing happened.
-fn classify(error: &RedisError) -> Option<Error> {
+pub(super) fn classify(error: &RedisError) -> Error {
     let code = error.code().unwrap_or_default();
-    if MISTAKES.contains(&code) || error.kind() == redis::ErrorKind::AuthenticationFailed {
-        return Some(Error::misconfigured(error));
-    }
-    REFUSALS.contains(&code).then(|| Error::unavailable(error))
+    let refused_login = matches!(
+        error.kind(),
+        redis::ErrorKind::AuthenticationFailed | redis::ErrorKind::InvalidClientConfig
+    );
+    let kind = match code {
+        _ if refused_login || MISTAKES.contains(&code) => ErrorKind::Misconfigured,
+        _ if REFUSALS.contains(&code) => ErrorKind::Unavailable,
+        _ => ErrorKind::Uncertain,
+    };
+    Error::new(kind, error).context("Redis")
 }

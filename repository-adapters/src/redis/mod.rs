@@ -1,14 +1,16 @@
 //! `redis://`. A space is a hash of rows and a sorted set of their keys; a call is one Lua script.
 
 mod connection;
+mod fitness;
+mod target;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use redis::{Cmd, Script};
-use url::Url;
 
 use self::connection::Connection;
-use crate::{Condition, Error, ErrorKind, Key, Namespace, Page, Read, Repository};
+use crate::server_url::ServerUrl;
+use crate::{Condition, Error, Key, Namespace, Read, Repository};
 use crate::{Space, View, Write, Written};
 
 const READ: &str = include_str!("read.lua");
@@ -24,7 +26,7 @@ pub(crate) struct Redis {
 }
 
 impl Redis {
-    pub(crate) async fn open(url: &Url, namespace: &Namespace) -> Result<Self, Error> {
+    pub(crate) async fn open(url: &ServerUrl, namespace: &Namespace) -> Result<Self, Error> {
         let call = |script| {
             let mut call = redis::cmd("EVALSHA");
             call.arg(Script::new(script).get_hash()).arg(2 * Space::ALL.len());
@@ -55,25 +57,13 @@ impl Repository for Redis {
             call.arg(scan.space.id()).arg(from).arg(to).arg(scan.reverse).arg(scan.limit);
         }
 
-        // A connection that died while idle shows it only now, and a read is safe to repeat.
-        let mut reply = self.connection.eval(READ, &call, 0).await;
-        if reply.as_ref().is_err_and(|failure| failure.dropped) {
-            reply = self.connection.eval(READ, &call, 0).await;
-        }
-        let (values, pages): (Vec<Option<Bytes>>, Vec<Vec<Bytes>>) =
-            reply.map_err(|failure| match failure.error.kind() {
-                ErrorKind::Uncertain => Error::unavailable(failure.error),
-                _ => failure.error,
-            })?;
-
-        let mut spent: usize = values.iter().flatten().map(Bytes::len).sum();
-        let pages = pages.into_iter().zip(&read.scans).map(|(flat, scan)| {
+        let (values, pages): (_, Vec<Vec<Bytes>>) =
+            self.connection.eval(READ, &call, 0).await.map_err(Error::of_read)?;
+        let pair_up = |flat: Vec<Bytes>| {
             let mut flat = flat.into_iter();
-            let rows: Vec<_> = std::iter::from_fn(|| flat.next().zip(flat.next())).collect();
-            spent += rows.iter().map(|(_, value)| value.len()).sum::<usize>();
-            Page { more: spent >= read.budget as usize || rows.len() >= scan.limit as usize, rows }
-        });
-        Ok(View { values, pages: pages.collect() })
+            std::iter::from_fn(|| flat.next().zip(flat.next())).collect()
+        };
+        Ok(read.answer(values, pages.into_iter().map(pair_up).collect()))
     }
 
     async fn write(&self, write: Write) -> Result<Written, Error> {
@@ -92,8 +82,7 @@ impl Repository for Redis {
         add_runs(&mut call, "put", &puts);
         add_runs(&mut call, "delete", &deletes);
 
-        let failed = self.connection.eval(WRITE, &call, write.bytes()).await;
-        failed.map(Written::unless).map_err(|failure| failure.error)
+        self.connection.eval(WRITE, &call, write.bytes()).await.map(Written::unless)
     }
 }
 

@@ -1,4 +1,6 @@
-#!lua flags=no-writes
+#!lua flags=allow-oom
+-- Not flagged no-writes, so that a replica, whose data may be old, refuses it.
+--
 -- KEYS: a hash of rows and a sorted set of their keys, for each space in turn.
 -- ARGV: budget, count of gets, (space, key) for each get, then (space, from, to, reverse, limit)
 -- for each scan. Returns the values, and for each scan its keys and values in turn.

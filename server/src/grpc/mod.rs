@@ -12,6 +12,7 @@ use ordino_proto::v1::kv_server::{self, KvServer};
 use tokio::net::TcpListener;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
+use tonic::service::Routes;
 use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
 use tonic_health::ServingStatus;
@@ -39,38 +40,49 @@ pub(crate) async fn serve(
     let open =
         Arc::new(OpenTransactions::new(settings.max_transactions as usize, settings.idle_timeout));
     let kv = KvService::new(node.clone(), Arc::clone(&open));
-    let (reporter, health) = tonic_health::server::health_reporter();
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(ordino_proto::v1::FILE_DESCRIPTOR_SET)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
-    let server = Server::builder()
-        .layer(MapResponseLayer::new(status::restate_oversize_request))
-        .add_service(KvServer::new(kv).max_decoding_message_size(REQUEST_BYTES))
-        .add_service(health)
+    let routes = Routes::new(KvServer::new(kv).max_decoding_message_size(REQUEST_BYTES))
         .add_service(reflection().build_v1()?)
         // Many tools still know only this one.
-        .add_service(reflection().build_v1alpha()?)
+        .add_service(reflection().build_v1alpha()?);
+    tokio::select! {
+        served = serve_routes(routes, listener, || node.is_ready(), &stop) => served,
+        () = open.expire() => Ok(()),
+    }
+}
+
+/// Serves `routes`, and a health service that reports `is_ready`.
+pub(crate) async fn serve_routes(
+    routes: Routes,
+    listener: TcpListener,
+    is_ready: impl Fn() -> bool,
+    stop: &CancellationToken,
+) -> anyhow::Result<()> {
+    let (reporter, health) = tonic_health::server::health_reporter();
+    let server = Server::builder()
+        .layer(MapResponseLayer::new(status::restate_oversize_request))
+        .add_routes(routes.add_service(health))
         .serve_with_incoming_shutdown(
             TcpIncoming::from(listener).with_nodelay(Some(true)),
             stop.cancelled(),
         );
-
     tokio::select! {
         biased;
-        () = report_health(&node, reporter, &stop) => Ok(()),
-        () = open.expire() => Ok(()),
+        () = report_health(reporter, || is_ready() && !stop.is_cancelled()) => Ok(()),
         served = server => Ok(served?),
         () = async { stop.cancelled().await; sleep(DRAIN).await } => Ok(()),
     }
 }
 
 /// Never returns.
-async fn report_health(node: &Node, reporter: HealthReporter, stop: &CancellationToken) {
+async fn report_health(reporter: HealthReporter, is_ready: impl Fn() -> bool) {
     let mut reported = None;
     loop {
-        let ready = node.is_ready() && !stop.is_cancelled();
+        let ready = is_ready();
         if reported.replace(ready) != Some(ready) {
             let status = if ready { ServingStatus::Serving } else { ServingStatus::NotServing };
             reporter.set_service_status("", status).await;

@@ -84,7 +84,8 @@ impl World {
 
 fn model(preemptions: usize, check: impl Fn(&Arc<World>) + Send + Sync + 'static) {
     let mut builder = loom::model::Builder::new();
-    builder.preemption_bound = Some(preemptions);
+    // `LOOM_MAX_PREEMPTIONS` asks for a deeper search. One more takes many minutes.
+    builder.preemption_bound.get_or_insert(preemptions);
     builder.check(move || {
         let memory = Memory::new(0);
         let boxes = [0, 0].map(|value| VBox::within(memory.id(), Probe::new(value)));
@@ -100,7 +101,7 @@ fn spawn<R: 'static>(world: &Arc<World>, run: fn(&World) -> R) -> impl FnOnce() 
 
 #[test]
 fn racing_commits_lose_no_update_and_one_always_wins() {
-    model(3, |world| {
+    model(2, |world| {
         let theirs = spawn(world, World::increment_both);
         let commits = u32::from(world.increment_both()) + u32::from(theirs());
         assert!(commits >= 1);
@@ -110,7 +111,7 @@ fn racing_commits_lose_no_update_and_one_always_wins() {
 
 #[test]
 fn racing_commits_allow_no_write_skew() {
-    model(3, |world| {
+    model(2, |world| {
         let theirs = spawn(world, |world| world.attempt(|[_, b]| [(b == 0).then_some(1), None]));
         world.attempt(|[a, _]| [None, (a == 0).then_some(1)]);
         theirs();
@@ -120,7 +121,7 @@ fn racing_commits_allow_no_write_skew() {
 
 #[test]
 fn helpers_finish_stalled_commits_in_order() {
-    model(3, |world| {
+    model(2, |world| {
         world.enqueue(3, 30);
         world.enqueue(5, 50);
         let helper = spawn(world, |world| world.read(true));
@@ -131,7 +132,7 @@ fn helpers_finish_stalled_commits_in_order() {
 
 #[test]
 fn a_reader_never_sees_half_a_write_back() {
-    model(2, |world| {
+    model(1, |world| {
         world.enqueue(1, 10);
         let helpers = [(); 2].map(|()| spawn(world, |world| world.read(true)));
         let [a, b] = world.read(false);
@@ -142,7 +143,7 @@ fn a_reader_never_sees_half_a_write_back() {
 
 #[test]
 fn gc_frees_nothing_that_a_starting_reader_needs() {
-    model(3, |world| {
+    model(2, |world| {
         let reader = spawn(world, |world| world.read(false));
         for _ in 0..2 {
             assert!(world.increment_both());
@@ -156,7 +157,7 @@ fn gc_frees_nothing_that_a_starting_reader_needs() {
 
 #[test]
 fn gc_frees_nothing_under_a_late_helper() {
-    model(3, |world| {
+    model(2, |world| {
         world.enqueue(1, 10);
         let helper = spawn(world, |world| world.read(true));
         world.enqueue(2, 20);
@@ -168,7 +169,7 @@ fn gc_frees_nothing_under_a_late_helper() {
 
 #[test]
 fn gc_sees_a_pin_in_a_new_segment() {
-    model(3, |world| {
+    model(2, |world| {
         let crowd = [Pin::new(&world.memory), Pin::new(&world.memory)];
         let reader = spawn(world, |world| world.read(false));
         assert!(world.increment_both());

@@ -120,11 +120,12 @@ mod tests {
         for (threads, each) in [(1, 20_000), (2000, 1), (100, 50)] {
             let registry = Registry::new();
             for thread in 1..=threads {
-                let claim = || (0..each).map(|_| registry.claim(0)).count();
-                let claimed = std::thread::scope(|scope| scope.spawn(claim).join().unwrap());
+                let claim =
+                    || (0..each).for_each(|_| assert_eq!(registry.claim(0).load(Relaxed), 0));
+                std::thread::scope(|scope| scope.spawn(claim).join().unwrap());
                 let segments = iter::successors(Some(&registry), |segment| segment.next());
                 let slots: usize = segments.map(|segment| segment.slots.len()).sum();
-                assert!(slots <= 1024 + 16 * thread * claimed, "{slots} slots");
+                assert!(slots <= 1024 + 16 * thread * each, "{slots} slots");
             }
         }
     }

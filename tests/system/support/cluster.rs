@@ -1,42 +1,27 @@
 //! Clusters of real processes.
 
-use ordino_tests::{Process, Redis, free_port};
+use ordino_tests::{Process, free_port};
 
-use super::{Client, eventually, ordino};
-
-/// A store that several processes can share.
-pub enum Store {
-    Redis(Redis),
-}
-
-impl Store {
-    pub fn redis() -> Self {
-        Self::Redis(Redis::start())
-    }
-
-    pub fn url(&self) -> String {
-        match self {
-            Self::Redis(redis) => redis.url(),
-        }
-    }
-}
+use super::{Client, Store, eventually, ordino};
 
 /// An Ordino process that keeps its address when it is restarted.
 pub struct Server {
     pub process: Process,
+    pub port: u16,
     pub address: String,
 }
 
 impl Server {
     /// Does not wait for it: processes may start in any order.
     pub fn spawn(role: &str, url: &str, flags: &[&str]) -> Self {
-        let address = format!("127.0.0.1:{}", free_port());
+        let port = free_port();
+        let address = format!("127.0.0.1:{port}");
         let mut command = ordino(&[role, "--repository", url, "--listen", &address]);
         command.args(flags);
-        Self { process: Process::spawn(command), address }
+        Self { process: Process::spawn(command), port, address }
     }
 
-    /// Starts `node` or `serve`, and waits until it can commit.
+    /// Starts `node`, `serve` or `store`, and waits until its health is good.
     pub async fn start(role: &str, url: &str, flags: &[&str]) -> Self {
         let mut server = Self::spawn(role, url, flags);
         server.serving().await;
@@ -94,9 +79,15 @@ impl Cluster {
     /// `kill -9` of every Ordino process.
     pub fn kill(&mut self) {
         self.processes().for_each(Process::kill);
+        if let Store::Shared(store, _) = &mut self.store {
+            store.process.kill();
+        }
     }
 
     pub async fn restart(&mut self) {
+        if !self.store.process().is_running() {
+            self.store.restart();
+        }
         self.processes().for_each(Process::restart);
         self.serving().await;
     }

@@ -1,0 +1,29 @@
+# Build from the top of the checkout: docker build -f deploy/Dockerfile .
+ARG BASE_IMAGE=debian:bookworm-slim
+ARG RUST_IMAGE=rust:1.95-bookworm
+
+FROM ${BASE_IMAGE} AS runtime
+# A new volume mounted on /data takes this owner.
+RUN useradd --uid 10001 --no-create-home ordino && install -d -o ordino /data
+USER 10001
+WORKDIR /data
+EXPOSE 7400
+# Asks the node or the store on ORDINO_NODE, by default 127.0.0.1:7400.
+HEALTHCHECK --interval=3s --timeout=6s --start-period=60s CMD ["ordino", "health"]
+ENTRYPOINT ["ordino"]
+CMD ["serve", "--listen", "0.0.0.0:7400"]
+
+# Takes deploy/bin/ordino, built on the host. It comes before the Rust stage, so that a builder that
+# runs every stage up to its target needs no Rust image.
+FROM runtime AS prebuilt
+COPY deploy/bin/ /usr/local/bin/
+
+FROM ${RUST_IMAGE} AS build
+RUN apt-get update && apt-get install -y --no-install-recommends libclang-dev
+WORKDIR /src
+COPY . .
+RUN cargo build --release --locked --features rocksdb -p ordino
+
+FROM runtime AS from-source
+COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
+COPY --from=build /src/target/release/ordino /usr/local/bin/

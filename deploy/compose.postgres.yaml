@@ -1,0 +1,28 @@
+# A sequencer, a standby and three nodes, on Postgres.
+x-repository: &repository
+  ORDINO_REPOSITORY: postgres://ordino:${POSTGRES_PASSWORD:-ordino}@store:5432/ordino
+
+services:
+  sequencer:
+    extends: { file: roles.yaml, service: sequencer }
+    environment: *repository
+  standby:
+    extends: { file: roles.yaml, service: standby }
+    environment: *repository
+  node:
+    extends: { file: roles.yaml, service: node }
+    environment: *repository
+    scale: 3
+
+  store:
+    image: ${POSTGRES_IMAGE:-postgres:15}
+    environment:
+      POSTGRES_USER: ordino
+      POSTGRES_PASSWORD: ${POSTGRES_PASSWORD:-ordino}
+    stop_signal: SIGINT
+    restart: unless-stopped
+    volumes:
+      - postgres:/var/lib/postgresql/data
+
+volumes:
+  postgres:

@@ -1,0 +1,43 @@
+# Ordino's services, whatever the store. Each compose.STORE.yaml extends these.
+#
+# Nothing here is authenticated. Only the nodes are published, and only on 127.0.0.1.
+x-ordino: &ordino
+  image: ${ORDINO_IMAGE:-ordino}
+  restart: unless-stopped
+  environment:
+    ORDINO_STARTUP_WAIT: 2m
+
+services:
+  sequencer:
+    <<: *ordino
+    command: sequencer --listen 0.0.0.0:7410 --advertise sequencer
+    # A sequencer has no gRPC port to ask. Nodes are healthy only while one answers them.
+    healthcheck:
+      disable: true
+    # One service builds the image that all of them run.
+    build:
+      context: ..
+      dockerfile: deploy/Dockerfile
+      target: ${ORDINO_BUILD:-from-source}
+      args:
+        BASE_IMAGE: ${BASE_IMAGE:-debian:bookworm-slim}
+        RUST_IMAGE: ${RUST_IMAGE:-rust:1.95-bookworm}
+
+  # Whichever of the two starts second stands by.
+  standby:
+    <<: *ordino
+    command: sequencer --listen 0.0.0.0:7410 --advertise standby
+    healthcheck:
+      disable: true
+
+  node:
+    <<: *ordino
+    command: node --listen 0.0.0.0:7400
+    ports:
+      - "127.0.0.1:${ORDINO_PORTS-7400-7409}:7400"
+
+  store:
+    <<: *ordino
+    command: store --listen 0.0.0.0:7420
+    environment:
+      ORDINO_NODE: 127.0.0.1:7420

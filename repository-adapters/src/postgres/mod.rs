@@ -1,0 +1,145 @@
+//! `postgres://`. All rows are in one table, and a call is one call of a function in `schema.sql`.
+
+mod pool;
+
+use std::collections::BTreeMap;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use tokio_postgres::Row;
+use tokio_postgres::types::{FromSql, Type};
+
+use self::pool::Pool;
+use crate::server_url::ServerUrl;
+use crate::{Condition, Error, Key, Namespace, Read, Repository, View, Write, Written};
+
+/// Above every key, for a scan with no end.
+static NO_END: [u8; Key::MAX_BYTES + 1] = [0xff; _];
+
+pub(crate) struct Postgres {
+    pool: Pool,
+    read: String,
+    write: String,
+}
+
+impl Postgres {
+    pub(crate) async fn open(url: &ServerUrl, namespace: &Namespace) -> Result<Self, Error> {
+        // A namespace has no character that needs escaping.
+        let setup = include_str!("schema.sql").replace("{schema}", &namespace.to_string());
+        let pool = Pool::new(url, setup)?;
+        let fsync =
+            pool.query("SELECT current_setting('fsync')", &[], 0).await.map_err(Error::of_read)?;
+        if fsync.first().map(|row| column::<&str>(row, 0)).transpose()? == Some("off") {
+            tracing::warn!("commits are not synced to disk: Postgres has fsync = off");
+        }
+        Ok(Self {
+            pool,
+            read: format!(
+                r#"SELECT * FROM "{namespace}".ordino_read_1($1, $2, $3, $4, $5, $6, $7, $8)"#
+            ),
+            write: format!(
+                r#"SELECT unnest("{namespace}".ordino_write_1($1, $2, $3, $4, $5, $6, $7, $8, $9, $10))"#
+            ),
+        })
+    }
+}
+
+#[async_trait]
+impl Repository for Postgres {
+    async fn read(&self, read: Read) -> Result<View, Error> {
+        let gets = Columns::of(read.gets.iter().map(|key| (key, None)));
+        let (mut spaces, mut starts, mut ends) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut reverses, mut limits) = (Vec::new(), Vec::new());
+        for scan in &read.scans {
+            spaces.push(i16::from(scan.space.id()));
+            starts.push(&scan.start[..]);
+            ends.push(scan.end.as_deref().unwrap_or(&NO_END));
+            reverses.push(scan.reverse);
+            limits.push(i64::from(scan.limit));
+        }
+        let arguments: &[pool::Argument] = &[
+            (&i64::from(read.budget), Type::INT8),
+            (&gets.spaces, Type::INT2_ARRAY),
+            (&gets.keys, Type::BYTEA_ARRAY),
+            (&spaces, Type::INT2_ARRAY),
+            (&starts, Type::BYTEA_ARRAY),
+            (&ends, Type::BYTEA_ARRAY),
+            (&reverses, Type::BOOL_ARRAY),
+            (&limits, Type::INT8_ARRAY),
+        ];
+        let (mut values, mut pages) = (Vec::new(), vec![Vec::new(); read.scans.len()]);
+        for row in self.pool.query(&self.read, arguments, 0).await.map_err(Error::of_read)? {
+            let bytes =
+                |index| Ok(column::<Option<&[u8]>>(&row, index)?.map(Bytes::copy_from_slice));
+            let scan = usize::try_from(column::<i32>(&row, 0)? - 1).ok();
+            match scan.and_then(|scan| pages.get_mut(scan)) {
+                Some(page) => page.extend(bytes(1)?.zip(bytes(2)?)),
+                None => values.push(bytes(2)?),
+            }
+        }
+        Ok(read.answer(values, pages))
+    }
+
+    async fn write(&self, write: Write) -> Result<Written, Error> {
+        let mut first: BTreeMap<_, _> =
+            write.changes.iter().map(|(key, to)| (key, to.as_deref())).collect();
+        let mut late: BTreeMap<_, _> =
+            first.iter().filter(|(_, to)| to.is_none()).map(|(key, _)| (*key, None)).collect();
+        for guard in &write.guards {
+            first.insert(&guard.key, None);
+            match write.changes.get(&guard.key) {
+                Some(to) => late.insert(&guard.key, to.as_deref()),
+                // Its placeholder.
+                None if guard.condition == Condition::Absent => late.insert(&guard.key, None),
+                None => None,
+            };
+        }
+        let guards = Columns::of(write.guards.iter().map(|guard| match &guard.condition {
+            Condition::Equals(value) => (&guard.key, Some(&value[..])),
+            _ => (&guard.key, None),
+        }));
+        let must_exist: Vec<_> =
+            write.guards.iter().map(|guard| guard.condition != Condition::Absent).collect();
+        let (first, late) = (Columns::of(first), Columns::of(late));
+        let arguments: &[pool::Argument] = &[
+            (&first.spaces, Type::INT2_ARRAY),
+            (&first.keys, Type::BYTEA_ARRAY),
+            (&first.values, Type::BYTEA_ARRAY),
+            (&guards.spaces, Type::INT2_ARRAY),
+            (&guards.keys, Type::BYTEA_ARRAY),
+            (&must_exist, Type::BOOL_ARRAY),
+            (&guards.values, Type::BYTEA_ARRAY),
+            (&late.spaces, Type::INT2_ARRAY),
+            (&late.keys, Type::BYTEA_ARRAY),
+            (&late.values, Type::BYTEA_ARRAY),
+        ];
+        let rows = self.pool.query(&self.write, arguments, write.bytes()).await?;
+        let failed = rows.iter().map(|row| column::<i64>(row, 0).map(|index| index as usize));
+        failed.collect::<Result<_, _>>().map(Written::unless)
+    }
+}
+
+/// Rows, as the arrays that `unnest` turns back into rows.
+#[derive(Default)]
+struct Columns<'a> {
+    spaces: Vec<i16>,
+    keys: Vec<&'a [u8]>,
+    values: Vec<Option<&'a [u8]>>,
+}
+
+impl<'a> Columns<'a> {
+    fn of(rows: impl IntoIterator<Item = (&'a Key, Option<&'a [u8]>)>) -> Self {
+        let mut columns = Self::default();
+        for (key, value) in rows {
+            columns.spaces.push(key.space.id().into());
+            columns.keys.push(&key.bytes);
+            columns.values.push(value);
+        }
+        columns
+    }
+}
+
+fn column<'a, T: FromSql<'a>>(row: &'a Row, index: usize) -> Result<T, Error> {
+    row.try_get(index)
+        .map_err(|error| Error::misconfigured(format_args!("an unexpected answer: {error}")))
+}

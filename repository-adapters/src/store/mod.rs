@@ -1,0 +1,13 @@
+//! `store://`: an embedded store, shared over gRPC by `ordino store`.
+
+mod client;
+mod service;
+mod wire;
+
+pub(crate) use client::StoreClient;
+pub use service::store_service;
+
+use crate::Write;
+
+/// The largest message either way: the largest write, with as much again for its keys.
+const MESSAGE_BYTES: usize = 2 * Write::MAX_BYTES;

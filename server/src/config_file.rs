@@ -1,0 +1,133 @@
+//! The file that `--config` names. Its keys are the flags, with `_` for `-`.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use clap::{Arg, Command};
+use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use toml::de::{DeTable, DeValue};
+
+/// A larger file is some other file.
+const FILE_BYTES: u64 = 1 << 20;
+
+/// Settings by name, as they would be typed after their flags.
+pub(crate) type Values = BTreeMap<String, String>;
+
+/// Reads the file, and checks each value with the flag of the same name in `known`.
+pub(crate) fn read(path: &Path, known: &[Arg]) -> Result<Values> {
+    let mut bytes = Vec::new();
+    let read = File::open(path).and_then(|file| file.take(FILE_BYTES + 1).read_to_end(&mut bytes));
+    read.with_context(|| format!("cannot read {}", path.display()))?;
+    ensure!(
+        bytes.len() as u64 <= FILE_BYTES,
+        "{} is over 1 MiB, too large for a config file",
+        path.display()
+    );
+    let values = decode(&bytes).and_then(|text| parse(&text, known));
+    values.map_err(|Mistake { line, what }| anyhow!("{}, line {line}: {what}", path.display()))
+}
+
+/// `what` never quotes the line, which may hold a password.
+struct Mistake {
+    line: usize,
+    what: String,
+}
+
+impl Mistake {
+    fn at(text: &str, offset: usize, what: impl Into<String>) -> Self {
+        Self {
+            line: 1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count(),
+            what: what.into(),
+        }
+    }
+}
+
+fn decode(bytes: &[u8]) -> Result<String, Mistake> {
+    // A byte-order mark overrides this. With none, a zero byte shows UTF-16: a file starts in ASCII.
+    let guess: &Encoding = match bytes {
+        [0, _, ..] => UTF_16BE,
+        [_, 0, ..] => UTF_16LE,
+        _ => UTF_8,
+    };
+    let mut text = String::with_capacity(3 * bytes.len() + 16);
+    let (result, _) =
+        guess.new_decoder().decode_to_string_without_replacement(bytes, &mut text, true);
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    match result {
+        DecoderResult::InputEmpty => Ok(text),
+        _ => Err(Mistake::at(
+            &text,
+            text.len(),
+            "this is not UTF-8 or UTF-16; save the file as UTF-8",
+        )),
+    }
+}
+
+fn parse(text: &str, known: &[Arg]) -> Result<Values, Mistake> {
+    let table = DeTable::parse(text).map_err(|error| {
+        let what = format!("{}; a line reads like cache_size = \"512MiB\"", error.message());
+        Mistake::at(text, error.span().map_or(0, |span| span.start), what)
+    })?;
+    let mut entries: Vec<_> = table.get_ref().iter().collect();
+    entries.sort_by_key(|(key, _)| key.span().start);
+
+    let mut values = Values::new();
+    for (key, value) in entries {
+        let mistake = |what| Mistake::at(text, key.span().start, what);
+        let name = key.get_ref().replace('-', "_");
+        let value = match value.get_ref() {
+            DeValue::Table(_) => {
+                return Err(mistake(
+                    "there are no sections; put every key at the top level".into(),
+                ));
+            }
+            DeValue::String(text) => Some(text.to_string()),
+            DeValue::Integer(number) => {
+                i64::from_str_radix(number.as_str(), number.radix()).ok().map(|n| n.to_string())
+            }
+            DeValue::Boolean(flag) => Some(flag.to_string()),
+            _ => None,
+        };
+        let flag = known
+            .iter()
+            .find(|flag| *flag.get_id() == *name)
+            .ok_or_else(|| mistake(unknown(&name, known)))?;
+        let value = value.ok_or_else(|| {
+            mistake(format!("{name} takes a string, a whole number, true or false"))
+        })?;
+        check(flag, &value).map_err(|why| mistake(format!("bad value for {name}: {why}")))?;
+        if values.insert(name.clone(), value).is_some() {
+            return Err(mistake(format!("{name} is set twice")));
+        }
+    }
+    Ok(values)
+}
+
+fn unknown(name: &str, known: &[Arg]) -> String {
+    let likeness = |known: &&str| strsim::jaro_winkler(&name.to_lowercase(), known);
+    let nearest = known
+        .iter()
+        .map(|flag| flag.get_id().as_str())
+        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+    format!("unknown key {name:?}; the nearest is {}", nearest.unwrap_or_default())
+}
+
+fn check(flag: &Arg, value: &str) -> Result<(), String> {
+    if flag.get_id() == "repository" {
+        return value
+            .parse::<ordino_repository::Location>()
+            .map(drop)
+            .map_err(|error| error.to_string());
+    }
+    let alone = Command::new("")
+        .arg(Arg::new("it").long("it").value_parser(flag.get_value_parser().clone()));
+    alone.try_get_matches_from(["", &format!("--it={value}")]).map(drop).map_err(|error| {
+        let choices: Vec<_> =
+            flag.get_possible_values().iter().map(|choice| choice.get_name().to_owned()).collect();
+        std::error::Error::source(&error)
+            .map_or_else(|| format!("write {}", choices.join(" or ")), ToString::to_string)
+    })
+}

@@ -1,0 +1,93 @@
+//! The table of stores that a cluster can share.
+
+use ordino_tests::{Postgres, Process, Redis};
+use tempfile::TempDir;
+
+use super::Server;
+
+pub enum Store {
+    Redis(Redis),
+    Postgres(Postgres),
+    /// `ordino store`, and the directory that it serves.
+    Shared(Server, #[allow(dead_code)] TempDir),
+}
+
+/// Calls the macro `$tests` once for each store, with the name of its constructor.
+macro_rules! for_each_store {
+    ($tests:ident) => {
+        $tests!(redis);
+        $tests!(postgres);
+        $tests!(file);
+        #[cfg(feature = "rocksdb")]
+        $tests!(rocksdb);
+    };
+}
+pub(crate) use for_each_store;
+
+impl Store {
+    pub fn redis() -> Self {
+        Self::Redis(Redis::start())
+    }
+
+    pub fn postgres() -> Self {
+        Self::Postgres(Postgres::start())
+    }
+
+    pub fn file() -> Self {
+        Self::shared("file")
+    }
+
+    #[cfg(feature = "rocksdb")]
+    pub fn rocksdb() -> Self {
+        Self::shared("rocksdb")
+    }
+
+    fn shared(scheme: &str) -> Self {
+        let directory = TempDir::new().unwrap();
+        let mut server =
+            Server::spawn("store", &format!("{scheme}:{}", directory.path().display()), &[]);
+        server.process.address();
+        Self::Shared(server, directory)
+    }
+
+    pub fn url(&self) -> String {
+        match self {
+            Self::Redis(redis) => redis.url(),
+            Self::Postgres(postgres) => postgres.url(),
+            Self::Shared(server, _) => format!("store://{}", server.address),
+        }
+    }
+
+    pub fn port(&self) -> u16 {
+        match self {
+            Self::Redis(redis) => redis.port,
+            Self::Postgres(postgres) => postgres.port,
+            Self::Shared(server, _) => server.port,
+        }
+    }
+
+    /// The URL that reaches it through a proxy on `port`.
+    pub fn url_through(&self, port: u16) -> String {
+        self.url().replace(&format!("127.0.0.1:{}", self.port()), &format!("127.0.0.1:{port}"))
+    }
+
+    pub fn process(&mut self) -> &mut Process {
+        match self {
+            Self::Redis(redis) => &mut redis.process,
+            Self::Postgres(postgres) => &mut postgres.process,
+            Self::Shared(server, _) => &mut server.process,
+        }
+    }
+
+    /// `kill -9` if it is running, and waits until it is up again.
+    pub fn restart(&mut self) {
+        match self {
+            Self::Redis(redis) => redis.restart(),
+            Self::Postgres(postgres) => postgres.restart(),
+            Self::Shared(server, _) => {
+                server.process.restart();
+                server.process.address();
+            }
+        }
+    }
+}
