@@ -112,7 +112,7 @@ impl Node {
         if let Some(endpoint) = sequencer {
             let sequencer =
                 Sequencer::new(Arc::clone(&repository), Arc::clone(&host), endpoint, alone);
-            let run = sequencer.run(closed.clone());
+            let run = sequencer.with_window(tuning.window_bytes).run(closed.clone());
             tasks.spawn(async move {
                 run.await;
                 drop(resigning);

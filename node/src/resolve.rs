@@ -37,7 +37,7 @@ impl Node {
     }
 }
 
-pub(crate) async fn resolve(shared: &Shared, id: CommitId) -> Result<Outcome> {
+async fn resolve(shared: &Shared, id: CommitId) -> Result<Outcome> {
     loop {
         let replica = shared.sync().await?.replica;
         // A snapshot past the end of the log is of a history that the repository has lost.

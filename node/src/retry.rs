@@ -18,9 +18,12 @@ impl Node {
     ///
     /// After a conflict `body` is run again, with growing pauses, for up to a minute; so it should
     /// have no effect but through the transaction. An error from `body` rolls back.
+    //
+    // Each run gets a clone. With `AsyncFnMut`, the compiler cannot tell that the future of a closure
+    // that borrows is `Send`, and callers could not spawn it.
     pub async fn transact<T>(
         &self,
-        body: impl AsyncFnMut(&mut Transaction) -> Result<T>,
+        body: impl AsyncFnOnce(&mut Transaction) -> Result<T> + Clone,
     ) -> Result<T> {
         self.transact_with(Begin::default(), body).await
     }
@@ -29,13 +32,13 @@ impl Node {
     pub async fn transact_with<T, E: From<Error>>(
         &self,
         begin: Begin,
-        mut body: impl AsyncFnMut(&mut Transaction) -> Result<T, E>,
+        body: impl AsyncFnOnce(&mut Transaction) -> Result<T, E> + Clone,
     ) -> Result<T, E> {
         let deadline = Instant::now() + GIVE_UP_AFTER;
         let mut pause = Duration::ZERO;
         loop {
             let mut txn = self.begin_with(begin).await?;
-            let error = match body(&mut txn).await {
+            let error = match body.clone()(&mut txn).await {
                 Ok(value) => match self.commit_for_certain(txn, deadline).await {
                     Ok(()) => return Ok(value),
                     Err(error) if error.is_retryable() => error.into(),

@@ -2,10 +2,48 @@
 //!
 //! A server that is missing or does not come up is a panic, never a skipped test.
 
+mod certificates;
+mod client;
+mod cluster;
+mod inspect;
 mod postgres;
 mod process;
+mod proxy;
 mod redis;
+mod store;
 
-pub use postgres::Postgres;
-pub use process::{Process, free_port};
-pub use redis::Redis;
+use std::process::Command;
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep};
+
+pub use self::certificates::Certificates;
+pub use self::client::{Client, Txn, reason};
+pub use self::cluster::{Cluster, Server};
+pub use self::inspect::{indexed, open, open_in, progress, rows};
+pub use self::postgres::Postgres;
+pub use self::process::{Process, free_port};
+pub use self::proxy::{Cut, Proxy};
+pub use self::redis::Redis;
+pub use self::store::Store;
+
+/// The `ordino` command, with none of the caller's settings.
+///
+/// A test, which cargo keeps in `deps`, runs `ordino-under-test`. The benchmark runs itself.
+pub fn ordino(arguments: &[&str]) -> Command {
+    let this = std::env::current_exe().unwrap();
+    let tests = this.parent().filter(|folder| folder.ends_with("deps"));
+    let mut command =
+        Command::new(tests.map_or(this.clone(), |deps| deps.with_file_name("ordino-under-test")));
+    command.args(arguments).env_clear();
+    command
+}
+
+/// Waits for `condition`. The limit is there to end a test that has failed, not to time one.
+pub async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(60);
+    while !condition().await {
+        assert!(Instant::now() < deadline, "it never came true that {what}");
+        sleep(Duration::from_millis(20)).await;
+    }
+}

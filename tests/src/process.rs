@@ -65,6 +65,23 @@ impl Process {
         self.wait_for("is listening on ").split(',').next().unwrap().to_owned()
     }
 
+    /// Its resident memory now, and at its peak, in MiB.
+    pub fn memory(&self) -> (f64, f64) {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
+        let field = |name| {
+            status
+                .split_once(name)
+                .unwrap()
+                .1
+                .split_whitespace()
+                .next()
+                .unwrap()
+                .parse::<f64>()
+                .unwrap()
+        };
+        (field("VmRSS:") / 1024.0, field("VmHWM:") / 1024.0)
+    }
+
     pub fn is_running(&mut self) -> bool {
         self.child.try_wait().unwrap().is_none()
     }

@@ -6,9 +6,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use futures::future::{join_all, try_join_all};
 use ordino_node::{Begin, Node, Options};
 use ordino_repository::{Error, Read, Repository, Space, View, Write, Written, async_trait};
-use ordino_sequencer::format::{Head, Index, Row};
 
-use crate::support::{Store, eventually, open};
+use crate::support::{Store, indexed, open};
 
 tokio::task_local! {
     static MEASURED: ();
@@ -45,15 +44,6 @@ impl Repository for Counting {
         self.note(false);
         self.store.write(write).await
     }
-}
-
-async fn indexed(store: &dyn Repository) {
-    eventually("the indexer catches up", async || {
-        let view = store.read(Read::default().get(Index::key())).await.unwrap();
-        Index::required(&Index::key(), view.values.first()).unwrap().checkpoint
-            == Head::read(store).await.unwrap().end
-    })
-    .await;
 }
 
 async fn put(node: &Node, key: &str, value: &str) {

@@ -95,10 +95,12 @@ async fn reads_and_scans_match_a_map_at_every_snapshot() {
     }
 }
 
+/// The closure borrows, as applications' do: it must still be possible to spawn a task that runs it.
 async fn increment(node: &Node) {
+    let (key, mark) = (&String::from("count"), "1");
     let increment = node.transact(async |txn| {
-        let count = txn.get("count").await?.map_or(0, |count| count.len());
-        txn.put("count", "1".repeat(count + 1))
+        let count = txn.get(key).await?.map_or(0, |count| count.len());
+        txn.put(key, mark.repeat(count + 1))
     });
     increment.await.unwrap();
 }

@@ -8,6 +8,8 @@ mod cluster;
 mod command_line;
 mod config;
 mod embedded;
+mod failures;
+mod link;
 mod postgres;
 mod redis;
 mod support;

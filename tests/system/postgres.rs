@@ -13,7 +13,7 @@ async fn sql(postgres: &Postgres) -> tokio_postgres::Client {
 
 #[tokio::test]
 async fn each_sslmode_means_what_it_does_to_libpq() {
-    let (ours, other) = (Certificates::new(), Certificates::new());
+    let (ours, other) = (Certificates::generate(), Certificates::generate());
     let rules = "hostssl template1 all all scram-sha-256 clientcert=verify-ca\nhostssl postgres all all scram-sha-256\n";
     let files = [
         ("server.crt", &*ours.pem("cert")),

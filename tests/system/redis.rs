@@ -38,7 +38,7 @@ async fn passwords_users_and_databases() {
     commits(&url("app:hunter2@", "/3")).await;
 
     refusal(&url("", ""), "needs a password").await;
-    refusal(&url("app:hunter22@", ""), "authentication failed").await;
+    refusal(&url("app:hunter22@", ""), "WRONGPASS").await;
     refusal(&url("app:hunter2@", "/three"), "database number").await;
     refusal(&url("app:hunter2@", "/99"), "out of range").await;
     refusal(&url("app:hunter2@", "?db=1"), "unknown option \"db\"").await;
@@ -100,7 +100,8 @@ async fn a_replica_is_never_read() {
 
 #[tokio::test]
 async fn tls_checks_both_ends() {
-    let (ours, other, port) = (Certificates::new(), Certificates::new(), free_port().to_string());
+    let (ours, other, port) =
+        (Certificates::generate(), Certificates::generate(), free_port().to_string());
     let [ca, cert, key] = ["ca", "cert", "key"].map(|name| ours.path(name));
     let _redis = Redis::start_with(&[
         "--tls-port",

@@ -10,15 +10,13 @@ use std::sync::Arc;
 use bytes::Bytes;
 use ordino_repository::{Condition, Key, Read, Write};
 use ordino_sequencer::format::{
-    Batch, Index, KeyWrite, PartialFold, Piece, Placed, Request, Row, Verdicts, Versioned, corrupt,
+    Batch, Index, KeyWrite, PartialFold, Piece, Placed, Record, Request, Row, Verdicts, Versioned,
+    corrupt,
 };
 
-use super::{Step, Turn};
+use super::{READ_BYTES, Step, Turn};
 use crate::log::Decided;
-use crate::{Result, Version};
-
-/// The bytes of old and new values read for one step. More than any one write needs.
-const READ_BYTES: u32 = 8 << 20;
+use crate::{CommitId, Result, Version};
 
 impl Turn<'_> {
     pub(super) async fn fold(&mut self) -> Result<Step> {
@@ -30,12 +28,9 @@ impl Turn<'_> {
 
         let mut read = Read::default().budget(READ_BYTES);
         read.gets = inputs(&self.index, &records, limit);
-        let (index, view) = self.stored().read(read.clone()).await?;
-        if index != self.index {
-            return Ok(Step::Lost);
-        }
+        let Some(view) = self.read(read.clone()).await? else { return Ok(Step::Lost) };
         let rows = read.gets.into_iter().zip(view.values).collect();
-        let (next, write) = plan(&index, &records, rows, limit)?;
+        let (next, write) = plan(&self.index, &records, rows, limit)?;
         let more = records.len() == limit
             || records.last().is_some_and(|last| last.point != next.checkpoint);
         self.write(next, write, more).await
@@ -52,19 +47,24 @@ fn unfolded<'a>(index: &Index, decided: &'a Decided) -> &'a [KeyWrite] {
 }
 
 /// The rows that the first `limit` writes need, in the order of need.
-fn inputs(index: &Index, records: &[Arc<Decided>], limit: usize) -> Vec<Key> {
-    let writes = records
-        .iter()
-        .flat_map(|decided| unfolded(index, decided).iter().map(|w| (decided.record.id(), w)));
-    let keys = writes.take(limit).flat_map(|(id, write)| {
-        let piece = match write.value {
-            Placed::Stored { piece } => Some(Piece::key(id, piece)),
-            _ => None,
-        };
-        piece.into_iter().chain([Versioned::current_key(&write.key)])
-    });
+fn inputs(index: &Index, records: &[Arc<Decided>], mut limit: usize) -> Vec<Key> {
+    let mut keys = Vec::new();
+    for decided in records {
+        let id = decided.record.id();
+        if let Record::Cancel(_) = decided.record {
+            keys.push(Piece::key(id, 0));
+        }
+        for write in unfolded(index, decided).iter().take(limit) {
+            if let Placed::Stored { piece } = write.value {
+                keys.push(Piece::key(id, piece));
+            }
+            keys.push(Versioned::current_key(&write.key));
+            limit -= 1;
+        }
+    }
     let mut seen = foldhash::HashSet::default();
-    keys.filter(|key| seen.insert(key.clone())).collect()
+    keys.retain(|key| seen.insert(key.clone()));
+    keys
 }
 
 /// The next index row and the write that earns it, going as far as `rows` and `limit` allow.
@@ -91,9 +91,15 @@ fn plan(
             if !left.is_empty() {
                 break;
             }
-            fold.write
-                .changes
-                .extend((0..request.pieces).map(|number| (Piece::key(request.id, number), None)));
+            fold.delete_write_set(request.id, request.pieces);
+        } else if let Record::Cancel(id) = decided.record {
+            // Only now is it safe: a commit before the cancel has been folded, and none can follow.
+            let first = Piece::key(id, 0);
+            let Some(row) = fold.rows.get(&first) else { break };
+            fold.delete_write_set(
+                id,
+                Piece::optional(&first, Some(row))?.map_or(0, |piece| piece.of),
+            );
         }
         verdicts.push(decided.committed);
         (next.checkpoint, next.partial, next.window_start) =
@@ -126,6 +132,10 @@ struct Fold {
 }
 
 impl Fold {
+    fn delete_write_set(&mut self, id: CommitId, pieces: u32) {
+        self.write.changes.extend((0..pieces).map(|number| (Piece::key(id, number), None)));
+    }
+
     /// Folds one write, unless a row that it needs was not read.
     fn add(&mut self, request: &Request, write: &KeyWrite, version: Version) -> Result<bool> {
         let current_key = Versioned::current_key(&write.key);

@@ -13,12 +13,14 @@
 //! later collects their history. A wakes and writes: its guard fails, so the old values of 11 to 20
 //! never overwrite newer ones. A reads the row, sees B's name in it, and leaves the work to B.
 
+mod collect;
 mod fold;
+mod orphans;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use ordino_repository::{Condition, Write, Written};
+use ordino_repository::{Condition, Read, View, Write, Written};
 use ordino_sequencer::format::{Index, Row};
 use ordino_sequencer::host::Complaint;
 use tokio::time::{Instant, sleep};
@@ -35,10 +37,16 @@ const BUSY: Duration = Duration::from_millis(100);
 const IDLE: Duration = Duration::from_secs(1);
 /// How long the row may stand still before a node that does not own it tries the work.
 const TAKEOVER: Duration = Duration::from_secs(2);
+/// How often garbage is collected, while one step a time keeps up with it.
+const COLLECT: Duration = Duration::from_secs(1);
+/// The bytes of values read for one step. More than any one write needs.
+const READ_BYTES: u32 = 8 << 20;
 
 /// The task. Every node runs it, because every node must learn where the checkpoint is.
 pub(crate) async fn run(shared: Arc<Shared>) {
-    let mut indexer = Indexer { id: shared.host.random() | 1, shared: &shared, watched: None };
+    let (id, now) = (shared.host.random() | 1, Instant::now());
+    let mut indexer =
+        Indexer { shared: &shared, id, watched: None, next_collection: now, next_sweep: now };
     let mut complaint = Complaint::new("index");
     let mut looked = Instant::now();
     loop {
@@ -59,6 +67,8 @@ struct Indexer<'a> {
     id: u64,
     /// The row as last seen, and since when it has been so.
     watched: Option<(Index, Instant)>,
+    next_collection: Instant,
+    next_sweep: Instant,
 }
 
 impl Indexer<'_> {
@@ -68,8 +78,33 @@ impl Indexer<'_> {
             return Ok(());
         }
         let mut turn = Turn { shared: self.shared, replica: &replica, index, owner: self.id };
-        while turn.fold().await? == Step::More {}
+        // Round and round, so that under any load neither kind of work starves the other.
+        let mut step = Step::More;
+        while step == Step::More {
+            step = turn.fold().await?;
+            if step != Step::Lost && Instant::now() >= self.next_collection {
+                step = step.max(self.collect(&mut turn).await?);
+            }
+        }
+        if Instant::now() >= self.next_sweep {
+            self.next_sweep = Instant::now() + self.shared.tuning.orphan_age / 4;
+            if turn.cancel_orphans().await? {
+                self.next_sweep = Instant::now() + IDLE;
+            }
+        }
         Ok(())
+    }
+
+    async fn collect(&mut self, turn: &mut Turn<'_>) -> Result<Step> {
+        self.next_collection = Instant::now() + COLLECT;
+        let step = match turn.expire().await? {
+            Step::Lost => Step::Lost,
+            step => step.max(turn.trim().await?),
+        };
+        if step == Step::More {
+            self.next_collection = Instant::now();
+        }
+        Ok(step)
     }
 
     fn is_our_turn(&mut self, index: &Index) -> bool {
@@ -84,13 +119,13 @@ impl Indexer<'_> {
     }
 }
 
-/// What is left after a step.
-#[derive(Clone, Copy, PartialEq)]
+/// What is left after a step. Of two, the greater decides what to do next.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Step {
-    /// The step was a full one.
-    More,
     /// Little or nothing.
     Done,
+    /// The step was a full one.
+    More,
     /// Another node has changed the row.
     Lost,
 }
@@ -105,8 +140,10 @@ struct Turn<'a> {
 }
 
 impl Turn<'_> {
-    fn stored(&self) -> Stored<'_> {
-        Stored::new(self.shared, self.replica)
+    /// Makes `read`, unless the row has changed.
+    async fn read(&self, read: Read) -> Result<Option<View>> {
+        let (index, view) = Stored::new(self.shared, self.replica).read(read).await?;
+        Ok((index == self.index).then_some(view))
     }
 
     /// Applies `write` and changes the row to `next`, unless it has changed already.

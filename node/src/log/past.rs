@@ -12,6 +12,8 @@ pub(crate) struct Past {
     pub(crate) point: Point,
     /// Where its batch ends.
     pub(crate) batch: Point,
+    /// When it was appended, by the sequencer's clock.
+    pub(crate) time_ms: u64,
     pub(crate) record: Record,
     /// Its encoded size.
     pub(crate) size: usize,
@@ -51,7 +53,15 @@ pub(crate) fn past(version: Version, index: &Index, view: &View) -> Result<Vec<P
             else {
                 break 'page;
             };
-            records.push(Past { before, point, batch: batch.end, record, size, committed });
+            records.push(Past {
+                before,
+                point,
+                batch: batch.end,
+                time_ms: batch.time_ms,
+                record,
+                size,
+                committed,
+            });
             next = next.next();
         }
     }

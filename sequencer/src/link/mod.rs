@@ -1,6 +1,7 @@
 //! How nodes and a sequencer talk. Messages may be lost, late or repeated: the log is the truth.
 
 mod client;
+mod guard;
 mod local;
 mod message;
 mod zmq;

@@ -2,19 +2,28 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::BoxFuture;
 use futures::{StreamExt, sink, stream};
-use tokio::net::TcpListener;
+use tempfile::TempDir;
+use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
+use tokio::task::JoinSet;
 use zeromq::{
     PubSocket, PullSocket, PushSocket, Socket, SocketRecv, SocketSend, SubSocket, ZmqError,
 };
 
+use super::guard::{Peer, relay};
 use super::{Channel, Endpoint, Network};
 
 /// How often to ask the system for a free port in the hope that the next one is free too.
 const PORT_TRIES: usize = 32;
+/// Connections to one port, and so nodes in a cluster.
+const CONNECTIONS: usize = 512;
+/// The pause after a failure to accept, which most likely means that file descriptors have run out.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 /// Connects over TCP.
 pub struct ZeroMq;
@@ -23,13 +32,77 @@ impl Network for ZeroMq {
     fn connect<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Channel>> {
         Box::pin(async move {
             let (host, port) = split(address)?;
-            let (mut push, mut sub) = (PushSocket::new(), SubSocket::new());
-            sub.connect(&format!("tcp://{host}:{}", port + 1)).await.map_err(io::Error::other)?;
+            let (mut push, mut sub, mut guards) =
+                (PushSocket::new(), SubSocket::new(), JoinSet::new());
+            dial(&mut sub, Peer::Pub, (host, port + 1), &mut guards).await?;
             sub.subscribe("").await.map_err(io::Error::other)?;
-            push.connect(&format!("tcp://{host}:{port}")).await.map_err(io::Error::other)?;
-            Ok(channel(sub, push))
+            dial(&mut push, Peer::Pull, (host, port), &mut guards).await?;
+            Ok(channel(sub, push, guards))
         })
     }
+}
+
+/// Connects `socket` to a peer, through a guard.
+async fn dial(
+    socket: &mut impl Socket,
+    kind: Peer,
+    (host, port): (&str, u16),
+    guards: &mut JoinSet<()>,
+) -> io::Result<()> {
+    let peer = TcpStream::connect((host.trim_matches(['[', ']']), port)).await?;
+    let directory = private_directory()?;
+    let path = directory.path().join("s");
+    let listener = UnixListener::bind(&path)?;
+    guards.spawn(async move {
+        if let Ok((inner, _)) = listener.accept().await {
+            report(relay(kind, peer, inner).await, "the sequencer");
+        }
+    });
+    socket.connect(&ipc(&path)).await.map_err(io::Error::other)
+}
+
+/// Lets peers in to the socket that is bound at `path`, each through a guard, for ever.
+async fn accept(listener: TcpListener, kind: Peer, path: PathBuf) {
+    let mut guards = JoinSet::new();
+    loop {
+        let Ok((peer, address)) = listener.accept().await else {
+            tokio::time::sleep(ACCEPT_PAUSE).await;
+            continue;
+        };
+        while guards.try_join_next().is_some() {}
+        if guards.len() < CONNECTIONS {
+            let path = path.clone();
+            guards.spawn(async move {
+                match UnixStream::connect(&path).await {
+                    Ok(inner) => report(relay(kind, peer, inner).await, address),
+                    Err(error) => {
+                        tracing::error!("cannot take a connection: {}: {error}", path.display())
+                    }
+                }
+            });
+        }
+    }
+}
+
+fn report(ended: io::Result<()>, peer: impl std::fmt::Display) {
+    if let Err(error) = ended
+        && error.kind() == io::ErrorKind::InvalidData
+    {
+        tracing::warn!("closed the connection to {peer}: {error}");
+    }
+}
+
+/// Only this user can enter it, so nobody else can get round the guard.
+fn private_directory() -> io::Result<TempDir> {
+    use std::os::unix::fs::PermissionsExt;
+    tempfile::Builder::new()
+        .prefix("ordino-")
+        .permissions(std::fs::Permissions::from_mode(0o700))
+        .tempdir()
+}
+
+fn ipc(path: &Path) -> String {
+    format!("ipc://{}", path.display())
 }
 
 /// Binds a sequencer's two ports. Port 0 picks a free pair.
@@ -57,10 +130,19 @@ pub async fn listen(address: SocketAddr, advertise: Option<&str>) -> io::Result<
     };
     split(&address)?;
 
-    let (mut pull, mut publish) = (PullSocket::new(), PubSocket::new());
-    pull.bind_listener(requests.into_std()?).await.map_err(io::Error::other)?;
-    publish.bind_listener(publications.into_std()?).await.map_err(io::Error::other)?;
-    Ok(Endpoint { address, channel: channel(pull, publish) })
+    let (mut pull, mut publish, mut guards) = (PullSocket::new(), PubSocket::new(), JoinSet::new());
+    let directory = private_directory()?;
+    let (pull_path, publish_path) = (directory.path().join("pull"), directory.path().join("pub"));
+    pull.bind(&ipc(&pull_path)).await.map_err(io::Error::other)?;
+    publish.bind(&ipc(&publish_path)).await.map_err(io::Error::other)?;
+    guards.spawn(async move {
+        let _directory = directory;
+        tokio::join!(
+            accept(requests, Peer::Push, pull_path),
+            accept(publications, Peer::Sub, publish_path)
+        );
+    });
+    Ok(Endpoint { address, channel: channel(pull, publish, guards) })
 }
 
 async fn bind_pair(mut address: SocketAddr) -> io::Result<(TcpListener, TcpListener)> {
@@ -85,9 +167,11 @@ fn split(address: &str) -> io::Result<(&str, u16)> {
     })
 }
 
+/// The channel ends when one of `guards` does, and they when it is dropped.
 fn channel(
     receiver: impl SocketRecv + Send + 'static,
     sender: impl SocketSend + Send + 'static,
+    mut guards: JoinSet<()>,
 ) -> Channel {
     let incoming = stream::unfold(receiver, |mut socket| async {
         loop {
@@ -103,5 +187,6 @@ fn channel(
         socket.send(message.into()).await.map_err(io::Error::other)?;
         Ok(socket)
     });
+    let incoming = incoming.take_until(async move { guards.join_next().await });
     Channel { incoming: incoming.boxed(), outgoing: Box::pin(outgoing) }
 }

@@ -49,6 +49,7 @@ pub struct Sequencer {
     endpoint: Endpoint,
     id: u64,
     alone: bool,
+    window_bytes: u64,
 }
 
 impl Sequencer {
@@ -59,7 +60,19 @@ impl Sequencer {
         endpoint: Endpoint,
         alone: bool,
     ) -> Self {
-        Self { id: host.random(), repository, host, endpoint, alone }
+        Self {
+            id: host.random(),
+            repository,
+            host,
+            endpoint,
+            alone,
+            window_bytes: Cluster::WINDOW_BYTES,
+        }
+    }
+
+    /// Sets the window of a cluster that it founds.
+    pub fn with_window(self, window_bytes: u64) -> Self {
+        Self { window_bytes, ..self }
     }
 
     /// Serves through every failure until `stop`, then hands the lease back.
@@ -80,8 +93,11 @@ impl Sequencer {
 
     /// Waits for the lease, and leads until a write fails.
     async fn term(&mut self, complaint: &mut Complaint) -> Result<(), Error> {
-        let cluster = Cluster::open(&*self.repository, &*self.host, Cluster::WINDOW_BYTES).await?;
+        let (repository, host) = (Arc::clone(&self.repository), Arc::clone(&self.host));
+        Cluster::open(&*repository, &*host, self.window_bytes).await?;
         let head = self.stand_by().await?;
+        // Read again: during the wait the store may have been emptied, and a new cluster founded in it.
+        let cluster = Cluster::open(&*repository, &*host, self.window_bytes).await?;
         complaint.note(Ok::<_, Error>(()));
         self.lead(head, Envelope::new(&cluster)).await
     }

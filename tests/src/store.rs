@@ -1,28 +1,15 @@
 //! The table of stores that a cluster can share.
 
-use ordino_tests::{Postgres, Process, Redis};
 use tempfile::TempDir;
 
-use super::Server;
+use crate::{Postgres, Process, Redis, Server};
 
 pub enum Store {
     Redis(Redis),
     Postgres(Postgres),
     /// `ordino store`, and the directory that it serves.
-    Shared(Server, #[allow(dead_code)] TempDir),
+    Shared(Server, TempDir),
 }
-
-/// Calls the macro `$tests` once for each store, with the name of its constructor.
-macro_rules! for_each_store {
-    ($tests:ident) => {
-        $tests!(redis);
-        $tests!(postgres);
-        $tests!(file);
-        #[cfg(feature = "rocksdb")]
-        $tests!(rocksdb);
-    };
-}
-pub(crate) use for_each_store;
 
 impl Store {
     pub fn redis() -> Self {
@@ -37,7 +24,6 @@ impl Store {
         Self::shared("file")
     }
 
-    #[cfg(feature = "rocksdb")]
     pub fn rocksdb() -> Self {
         Self::shared("rocksdb")
     }

@@ -45,6 +45,10 @@ impl Client {
         Ok(Txn { kv: self.kv(), id: txn, version, stamp })
     }
 
+    pub async fn resolve(&self, id: &str) -> Result<ResolveResponse, Status> {
+        Ok(self.kv().resolve(ResolveRequest { txn: id.into() }).await?.into_inner())
+    }
+
     /// One strict read.
     pub async fn get(&self, key: &str) -> Result<Option<String>, Status> {
         let mut txn = self.begin().await?;

@@ -1,8 +1,6 @@
 //! Clusters of real processes.
 
-use ordino_tests::{Process, free_port};
-
-use super::{Client, Store, eventually, ordino};
+use crate::{Client, Process, Store, eventually, free_port, open, ordino, progress};
 
 /// An Ordino process that keeps its address when it is restarted.
 pub struct Server {
@@ -69,6 +67,20 @@ impl Cluster {
         for node in &mut self.nodes {
             node.serving().await;
         }
+    }
+
+    /// Adds a sequencer, and waits until it is standing by.
+    pub fn add_standby(&mut self) {
+        let mut standby = Server::spawn("sequencer", &self.store.url(), &[]);
+        standby.process.wait_for("standing by");
+        self.sequencers.push(standby);
+    }
+
+    /// The sequencer that holds the lease.
+    pub async fn leader(&mut self) -> usize {
+        let (head, _) = progress(&*open(&self.store.url()).await).await;
+        let address = head.leader.unwrap().address;
+        self.sequencers.iter().position(|server| server.address == address).unwrap()
     }
 
     /// A new connection to node `index`, counting round and round.

@@ -1,0 +1,240 @@
+//! Stands between TCP and the `zeromq` crate, whose sockets are reached only through a private
+//! Unix socket. The crate has two defects that its API cannot fix:
+//!
+//! - it allocates whatever length a peer declares for a frame, and so can be made to abort;
+//! - PUB queues without bound for a subscriber that stops reading.
+//!
+//! The guard passes bytes through unchanged, and closes a connection that would lead to either.
+
+use std::io;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use bytes::BytesMut;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::{TcpStream, UnixStream};
+use tokio::sync::mpsc;
+use tokio::time::timeout;
+
+use crate::format::limits::MESSAGE_BYTES;
+
+/// The bytes moved at a time.
+const CHUNK: usize = 64 << 10;
+/// The length of ZMTP's greeting, which comes before any frame.
+const GREETING: u64 = 64;
+/// The largest frame of a handshake or a subscription.
+const SMALL_FRAME: u64 = 1024;
+/// How long a peer may say nothing when it owes us bytes. A node pings every second.
+const SILENCE: Duration = Duration::from_secs(15);
+/// How long a subscriber may take no byte of what is waiting for it.
+const STALL: Duration = Duration::from_secs(2);
+/// The bytes that may wait for a subscriber: the largest message, and a little more.
+const BACKLOG: usize = MESSAGE_BYTES + (4 << 20);
+
+/// The kind of socket at the other end of a connection.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Peer {
+    Push,
+    Pull,
+    Pub,
+    Sub,
+}
+
+/// Relays between `peer` and `socket` until one closes or the peer misbehaves.
+pub(super) async fn relay(
+    kind: Peer,
+    mut peer: TcpStream,
+    mut socket: UnixStream,
+) -> io::Result<()> {
+    peer.set_nodelay(true)?;
+    let ((from_peer, to_peer), (from_socket, mut to_socket)) = (peer.split(), socket.split());
+    let outward = async {
+        let (mut from, mut to) = (from_socket, to_peer);
+        match kind {
+            Peer::Sub => publish(from, to).await,
+            _ => tokio::io::copy_buf(
+                &mut tokio::io::BufReader::with_capacity(CHUNK, &mut from),
+                &mut to,
+            )
+            .await
+            .map(drop),
+        }
+    };
+    tokio::select! {
+        done = admit(kind, from_peer, &mut to_socket) => done,
+        done = outward => done,
+    }
+}
+
+async fn admit(
+    kind: Peer,
+    mut from: impl AsyncRead + Unpin,
+    mut to: impl AsyncWrite + Unpin,
+) -> io::Result<()> {
+    let (mut frames, mut chunk) = (Frames::new(kind), Vec::with_capacity(CHUNK));
+    loop {
+        chunk.clear();
+        let read = from.read_buf(&mut chunk);
+        let length = match frames.has_said_all() {
+            true => read.await?,
+            false => timeout(SILENCE, read).await.map_err(|_| refusal("it has gone silent"))??,
+        };
+        if length == 0 {
+            return Ok(());
+        }
+        frames.check(&chunk).map_err(refusal)?;
+        to.write_all(&chunk).await?;
+    }
+}
+
+/// Takes all that PUB sends as soon as it is sent, so that the only queue is this one, which has a limit.
+async fn publish(
+    mut from: impl AsyncRead + Unpin,
+    mut to: impl AsyncWrite + Unpin,
+) -> io::Result<()> {
+    let ((queue, mut queued), backlog) = (mpsc::unbounded_channel(), AtomicUsize::new(0));
+    let take = async {
+        let mut buffer = BytesMut::with_capacity(CHUNK);
+        while from.read_buf(&mut buffer).await? > 0 {
+            if backlog.fetch_add(buffer.len(), Relaxed) > BACKLOG {
+                return Err(refusal("it has fallen too far behind"));
+            }
+            let _ = queue.send(buffer.split());
+            if buffer.capacity() < CHUNK / 8 {
+                buffer.reserve(CHUNK);
+            }
+        }
+        Ok(())
+    };
+    let give = async {
+        while let Some(chunk) = queued.recv().await {
+            timeout(STALL, to.write_all(&chunk))
+                .await
+                .map_err(|_| refusal("it has stopped reading"))??;
+            backlog.fetch_sub(chunk.len(), Relaxed);
+        }
+        Ok(())
+    };
+    tokio::select! {
+        biased;
+        done = take => done,
+        done = give => done,
+    }
+}
+
+fn refusal(why: &'static str) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, why)
+}
+
+/// Follows the framing of what a peer sends: a flags byte, a length of 1 or 8 bytes, and a body.
+struct Frames {
+    kind: Peer,
+    /// The bytes left of the greeting, or of a body.
+    skip: u64,
+    header: Vec<u8>,
+    count: u64,
+}
+
+impl Frames {
+    fn new(kind: Peer) -> Self {
+        Self { kind, skip: GREETING, header: Vec::new(), count: 0 }
+    }
+
+    /// How many frames such a peer ever sends: its handshake, and then its subscription if it has one.
+    fn expected(&self) -> Option<u64> {
+        match self.kind {
+            Peer::Pull => Some(1),
+            Peer::Sub => Some(2),
+            Peer::Push | Peer::Pub => None,
+        }
+    }
+
+    fn has_said_all(&self) -> bool {
+        self.expected() == Some(self.count) && self.skip == 0
+    }
+
+    /// Checks the next bytes of the stream.
+    fn check(&mut self, mut bytes: &[u8]) -> Result<(), &'static str> {
+        const LONG: u8 = 0b010;
+        const COMMAND: u8 = 0b100;
+        loop {
+            let skipped = self.skip.min(bytes.len() as u64);
+            self.skip -= skipped;
+            let Some((&byte, rest)) = bytes[skipped as usize..].split_first() else {
+                return Ok(());
+            };
+            bytes = rest;
+            self.header.push(byte);
+
+            let flags = self.header[0];
+            // The handshake is the only command, and no message has a second frame.
+            if flags & !LONG != if self.count == 0 { COMMAND } else { 0 } || self.has_said_all() {
+                return Err("it does not speak Ordino's link protocol");
+            }
+            if self.header.len() == if flags & LONG == 0 { 2 } else { 9 } {
+                self.skip = self
+                    .header
+                    .drain(..)
+                    .skip(1)
+                    .fold(0, |length, byte| length << 8 | u64::from(byte));
+                let is_message = self.count > 0 && self.expected().is_none();
+                if self.skip > if is_message { MESSAGE_BYTES as u64 } else { SMALL_FRAME } {
+                    return Err("it declared a frame past the size limit");
+                }
+                self.count += 1;
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Checks the handshake and then `rest`, cut into chunks of every size.
+    fn passes(kind: Peer, rest: &[u8]) -> bool {
+        let stream = [&[0xff; 64][..], &[0b100, 3, 7, 7, 7], rest].concat();
+        let verdicts: Vec<_> = (1..=stream.len())
+            .map(|size| {
+                let mut frames = Frames::new(kind);
+                stream.chunks(size).all(|chunk| frames.check(chunk).is_ok())
+            })
+            .collect();
+        assert!(verdicts.iter().all(|verdict| *verdict == verdicts[0]));
+        verdicts[0]
+    }
+
+    fn long(length: usize) -> Vec<u8> {
+        [&[0b010][..], &(length as u64).to_be_bytes()].concat()
+    }
+
+    #[test]
+    fn only_single_frames_within_the_limit_pass() {
+        assert!(passes(
+            Peer::Push,
+            &[&[0, 0, 0, 2, 0xff, 0xff][..], &long(MESSAGE_BYTES)].concat()
+        ));
+        assert!(!passes(Peer::Push, &long(MESSAGE_BYTES + 1)));
+        assert!(!passes(Peer::Pub, &long(usize::MAX)));
+        assert!(!passes(Peer::Push, &[0b001, 0]));
+        assert!(!passes(Peer::Push, &[0b100, 0]));
+    }
+
+    #[test]
+    fn a_listener_gets_to_say_little() {
+        assert!(passes(Peer::Sub, &[0, 1, 1]));
+        assert!(!passes(Peer::Sub, &[0, 1, 1, 0, 1, 1]));
+        assert!(!passes(Peer::Sub, &long(2000)));
+        assert!(!passes(Peer::Pull, &[0, 0]));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_subscriber_that_stalls_or_lags_is_closed() {
+        let (unread, _other_end) = tokio::io::duplex(16);
+        let stalled = publish((&[0; 100][..]).chain(tokio::io::simplex(1).0), unread).await;
+        assert_eq!(stalled.unwrap_err().to_string(), "it has stopped reading");
+        let (unread, _other_end) = tokio::io::duplex(16);
+        let lagging = publish(tokio::io::repeat(0), unread).await;
+        assert_eq!(lagging.unwrap_err().to_string(), "it has fallen too far behind");
+    }
+}

@@ -1,0 +1,71 @@
+//! Real processes on real stores, killed, paused and cut off while three workloads check them.
+//!
+//! `FAULT_SECONDS=600` sets how long the faults go on.
+
+mod append;
+mod audit;
+mod blind;
+mod clients;
+mod nemesis;
+mod ranges;
+
+use std::time::Duration;
+
+use ordino_tests::{Store, indexed, open};
+use tokio::time::Instant;
+
+use clients::Clients;
+use nemesis::Nemesis;
+
+#[tokio::test(flavor = "multi_thread")]
+async fn on_redis() {
+    run("Redis", Store::redis()).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn on_postgres() {
+    run("Postgres", Store::postgres()).await;
+}
+
+#[cfg(feature = "rocksdb")]
+#[tokio::test(flavor = "multi_thread")]
+async fn on_rocksdb() {
+    run("RocksDB", Store::rocksdb()).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn on_file() {
+    run("file:", Store::file()).await;
+}
+
+async fn run(name: &str, store: Store) {
+    let seconds = std::env::var("FAULT_SECONDS").map_or(20, |seconds| seconds.parse().unwrap());
+    let repository = open(&store.url()).await;
+    let mut nemesis = Nemesis::start(store).await;
+    let until = Instant::now() + Duration::from_secs(seconds);
+    let clients = Clients::new(nemesis.clients(), until);
+
+    let audit = audit::Audit::start(repository.clone());
+    // On a thread of its own, because it blocks while a store restarts.
+    let runtime = tokio::runtime::Handle::current();
+    let faults =
+        tokio::task::spawn_blocking(move || (runtime.block_on(nemesis.run(until)), nemesis));
+    let (lists, ranges, blind) =
+        tokio::join!(append::run(&clients), ranges::run(&clients), blind::run(&clients));
+    let (faults, _nemesis) = faults.await.unwrap();
+    indexed(&*repository).await;
+    let (logged, repeats) = audit.finish().await;
+
+    let tally = clients.tally();
+    assert_eq!(
+        logged, tally.committed,
+        "the log's commits are exactly those that clients learnt of"
+    );
+    println!(
+        "{name}, {seconds} s: {} commits ({lists} of lists, {ranges} of ranges, {blind} blind); {} found \
+         committed and {} aborted by Resolve; {repeats} repeated requests dropped; faults {faults:?}",
+        logged.len(),
+        tally.resolved_committed,
+        tally.resolved_aborted,
+    );
+}

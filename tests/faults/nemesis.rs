@@ -1,0 +1,133 @@
+//! The cluster, and what is done to it.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use ordino_tests::{Client, Cluster, Process, Proxy, Server, Store, free_port};
+use rand::prelude::*;
+use tokio::time::{Instant, sleep};
+
+/// A small cache and a short history keep eviction and GC at work. One node runs the thesis's protocol.
+const FLAGS: [&[&str]; 3] = [&["--cache-size", "64KiB"], &["--withhold-reads"], &[]];
+const ALL_NODES: &[&str] =
+    &["--history", "30s", "--timeout", "2s", "--idle-timeout", "5s", "--startup-wait", "5m"];
+
+pub struct Nemesis {
+    cluster: Cluster,
+    store_proxy: Proxy,
+    link_proxies: Vec<Proxy>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Fault {
+    Kill(Victim),
+    Pause(Victim),
+    CutStore,
+    CutLink,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Victim {
+    Node,
+    Sequencer,
+    Store,
+}
+
+impl Nemesis {
+    pub async fn start(store: Store) -> Self {
+        let store_proxy = Proxy::to(store.port()).await;
+        let url = store.url_through(store_proxy.port);
+        let (mut sequencers, mut link_proxies) = (Vec::new(), Vec::new());
+        for _ in 0..2 {
+            let front = free_port();
+            let flags = ["--advertise", &format!("127.0.0.1:{front}"), "--startup-wait", "5m"];
+            let sequencer = Server::spawn("sequencer", &url, &flags);
+            link_proxies.extend([
+                Proxy::on(front, sequencer.port).await,
+                Proxy::on(front + 1, sequencer.port + 1).await,
+            ]);
+            sequencers.push(sequencer);
+        }
+        let nodes =
+            FLAGS.map(|flags| Server::spawn("node", &url, &[flags, ALL_NODES].concat())).into();
+        let mut cluster = Cluster { nodes, sequencers, store };
+        cluster.serving().await;
+        Self { cluster, store_proxy, link_proxies }
+    }
+
+    pub fn clients(&self) -> Vec<Client> {
+        self.cluster.nodes.iter().map(Server::client).collect()
+    }
+
+    /// Deals every kind of fault in turn, one or two at a time, and leaves all healed.
+    pub async fn run(&mut self, until: Instant) -> BTreeMap<Fault, u32> {
+        let (mut deck, mut dealt) = (Vec::new(), BTreeMap::new());
+        while Instant::now() < until {
+            sleep(Duration::from_millis(rand::random_range(300..2500))).await;
+            let mut struck = Vec::new();
+            for _ in 0..rand::random_range(1..3) {
+                if deck.is_empty() {
+                    let victims =
+                        [Victim::Node, Victim::Sequencer, Victim::Sequencer, Victim::Store];
+                    deck.extend(
+                        victims
+                            .into_iter()
+                            .flat_map(|victim| [Fault::Kill(victim), Fault::Pause(victim)]),
+                    );
+                    deck.extend([Fault::CutStore, Fault::CutLink]);
+                    deck.shuffle(&mut rand::rng());
+                }
+                let (fault, which) = (deck.pop().unwrap(), rand::random_range(0..6));
+                *dealt.entry(fault).or_default() += 1;
+                match fault {
+                    Fault::Kill(victim) => self.process(victim, which).kill(),
+                    Fault::Pause(victim) => self.process(victim, which).pause(),
+                    Fault::CutStore => self.store_proxy.cut_all(),
+                    Fault::CutLink => {
+                        self.link_proxies.iter().skip(which % 2).step_by(2).for_each(Proxy::cut_all)
+                    }
+                }
+                struck.push((fault, which));
+            }
+            sleep(Duration::from_millis(rand::random_range(50..2500))).await;
+            struck.into_iter().for_each(|(fault, which)| self.heal(fault, which));
+        }
+        self.cluster.serving().await;
+        for which in 0..3 {
+            [Victim::Node, Victim::Sequencer]
+                .into_iter()
+                .for_each(|victim| self.check_log(victim, which));
+        }
+        dealt
+    }
+
+    fn process(&mut self, victim: Victim, which: usize) -> &mut Process {
+        match victim {
+            Victim::Node => &mut self.cluster.nodes[which % 3].process,
+            Victim::Sequencer => &mut self.cluster.sequencers[which % 2].process,
+            Victim::Store => self.cluster.store.process(),
+        }
+    }
+
+    fn heal(&mut self, fault: Fault, which: usize) {
+        match fault {
+            Fault::Pause(victim) => self.process(victim, which).resume(),
+            Fault::Kill(Victim::Store) => self.cluster.store.restart(),
+            Fault::Kill(victim) => {
+                self.check_log(victim, which);
+                self.process(victim, which).restart();
+            }
+            Fault::CutStore | Fault::CutLink => {}
+        }
+    }
+
+    /// Every store here syncs each write, so no process should ever find one missing.
+    fn check_log(&mut self, victim: Victim, which: usize) {
+        let output = self.process(victim, which).output();
+        for alarm in
+            ["panicked", "BACK IN TIME", "the repository's", "the repository lacks", "\nerror: "]
+        {
+            assert!(!output.contains(alarm), "{output}");
+        }
+    }
+}

@@ -1,0 +1,222 @@
+//! Clients: random transactions, with every answer checked against the model.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use ordino_node::{Begin, CommitId, Error, ErrorKind, Node, Outcome, Point, Scan, Transaction};
+use parking_lot::Mutex;
+use tokio::time::sleep;
+
+use crate::model::{Intent, Observation, State};
+use crate::world::World;
+
+/// What the clients of a run tell each other.
+#[derive(Default)]
+pub struct Ledger {
+    /// Transactions that asked to commit, and whose clients have not learnt what happened.
+    pub unknown: Vec<CommitId>,
+    /// The last commit acknowledged.
+    acknowledged: Option<Point>,
+}
+
+#[derive(Clone)]
+pub struct Client {
+    pub world: Arc<World>,
+    pub ledger: Arc<Mutex<Ledger>>,
+    pub node: Node,
+    pub keys: u64,
+    /// Its node has the store to itself.
+    pub alone: bool,
+}
+
+impl Client {
+    pub async fn run(self) {
+        loop {
+            sleep(self.world.millis(0..self.world.pick(&[5, 30, 200]))).await;
+            let unknown = self.ledger.lock().unknown.clone();
+            let result = match self.world.chance(0.04) && !unknown.is_empty() {
+                // It may be another client's, and still under way.
+                true => self.resolve(self.world.pick(&unknown)).await,
+                false => self.transaction().await,
+            };
+            result.unwrap_or_else(|error| self.note(&error));
+        }
+    }
+
+    fn note(&self, error: &Error) {
+        self.world.event("a client", error.to_string());
+        self.world.count(match error.kind() {
+            ErrorKind::Conflict => "conflict",
+            ErrorKind::Aborted => "aborted by the node",
+            ErrorKind::OutOfRange => "version no longer retained",
+            ErrorKind::Overloaded => "overloaded",
+            ErrorKind::Unavailable => "unavailable",
+            ErrorKind::OutcomeUnknown => "outcome unknown",
+            _ => panic!("no fault here should cause this: {error}"),
+        });
+    }
+
+    fn key(&self) -> Bytes {
+        format!("{:02}", self.world.roll(0..self.keys)).into()
+    }
+
+    async fn begin(&self) -> Result<Transaction, Error> {
+        let (head, rollbacks) = {
+            let model = self.world.model.lock();
+            (model.head.as_ref().map(|head| head.end), model.rollbacks)
+        };
+        let acknowledged = self.ledger.lock().acknowledged;
+        let (begin, at_least) = match (self.world.roll(0..6), acknowledged) {
+            (0, _) => (Begin::default().local(), None),
+            // With its stamp, so it holds whatever the store has been through.
+            (1, Some(point)) => (Begin::default().after(point), Some((point, None))),
+            _ if self.alone => (Begin::default(), acknowledged.map(|point| (point, None))),
+            _ => (Begin::default(), head.map(|head| (head, Some(rollbacks)))),
+        };
+        let txn = self.node.begin_with(begin).await?;
+        let model = self.world.model.lock();
+        if let Some((point, _)) =
+            at_least.filter(|(_, before)| before.is_none_or(|n| n == model.rollbacks))
+        {
+            assert!(
+                model.follows(txn.snapshot(), point),
+                "a snapshot lacks what came before its begin"
+            );
+        }
+        Ok(txn)
+    }
+
+    pub async fn transaction(&self) -> Result<(), Error> {
+        let world = &self.world;
+        let mut txn = self.begin().await?;
+        let (snapshot, rollbacks) = {
+            let model = world.model.lock();
+            // A node may be in a history that was lost before the begin, and not know yet.
+            let live =
+                model.head.as_ref().is_some_and(|head| model.follows(head.end, txn.snapshot()));
+            (model.state(txn.snapshot()), if live { model.rollbacks } else { usize::MAX })
+        };
+        let (mut intent, mut seen) =
+            (Intent { rollbacks, ..Intent::default() }, State::clone(&snapshot));
+        let actions = world.pick(&[0..3, 0..6, 0..6, 3..6]);
+        for _ in 0..world.roll(1..7) {
+            if world.chance(0.02) {
+                sleep(world.millis(0..3000)).await;
+            }
+            let key = self.key();
+            match world.roll(actions.clone()) {
+                0 | 1 => {
+                    assert_eq!(
+                        txn.get(&key).await?.as_ref(),
+                        seen.get(&key),
+                        "a get of {key:?} at {:?}",
+                        txn.snapshot()
+                    );
+                    if !intent.writes.contains_key(&key) {
+                        intent.read.push(Observation::of(&snapshot, key.clone(), just_after(&key)));
+                    }
+                }
+                2 => {
+                    let (start, end) = self.scan(&mut txn, &seen, key).await?;
+                    intent.read.push(Observation::of(&snapshot, start, end));
+                }
+                3 => {
+                    txn.delete(&key)?;
+                    seen.remove(&key);
+                    intent.writes.insert(key, None);
+                }
+                _ => {
+                    let value = Bytes::from(
+                        world.roll(0..1 << 16).to_string().repeat(world.pick(&[1, 1, 5])),
+                    );
+                    txn.put(&key, &value)?;
+                    seen.insert(key.clone(), value.clone());
+                    intent.writes.insert(key, Some(value));
+                }
+            }
+        }
+        if intent.writes.is_empty() {
+            txn.commit().await.map(drop)
+        } else {
+            self.commit(txn, intent).await
+        }
+    }
+
+    /// Returns the range that the scan covered.
+    async fn scan(
+        &self,
+        txn: &mut Transaction,
+        seen: &State,
+        start: Bytes,
+    ) -> Result<(Bytes, Bytes), Error> {
+        let (end, reverse, limit) =
+            (self.key(), self.world.chance(0.5), self.world.pick(&[1, 3, 100]));
+        let (start, end) = (start.clone().min(end.clone()), start.max(end));
+        let scan = Scan::all().from(&start).before(&end).limit(limit);
+        let mut expected = Observation::of(seen, start.clone(), end.clone()).found;
+        if reverse {
+            expected.reverse();
+        }
+        expected.truncate(limit);
+        let found = txn.scan(if reverse { scan.reverse() } else { scan }).await?;
+        assert_eq!(found, expected, "a scan at {:?}", txn.snapshot());
+        Ok(match found.get(limit - 1) {
+            Some((last, _)) if reverse => (last.clone(), end),
+            Some((last, _)) => (start, just_after(last)),
+            None => (start, end),
+        })
+    }
+
+    async fn commit(&self, txn: Transaction, intent: Intent) -> Result<(), Error> {
+        let id = txn.id();
+        self.world.model.lock().intents.insert(id, intent);
+        self.ledger.lock().unknown.push(id);
+        let result = txn.commit().await;
+        let (mut model, mut ledger) = (self.world.model.lock(), self.ledger.lock());
+        match &result {
+            Ok(point) => {
+                assert!(model.is_commit(*point, id), "{id} was acknowledged, but is no commit");
+                model.count("acknowledged");
+                ledger.acknowledged = Some(*point);
+            }
+            Err(error) if error.kind() == ErrorKind::OutcomeUnknown => return result.map(drop),
+            Err(_) => model.settle(id, true),
+        }
+        ledger.unknown.retain(|unknown| *unknown != id);
+        result.map(drop)
+    }
+
+    pub async fn resolve(&self, id: CommitId) -> Result<(), Error> {
+        let outcome = self.node.resolve(id).await?;
+        let mut model = self.world.model.lock();
+        match outcome {
+            Outcome::Committed(point) => {
+                assert!(
+                    model.is_commit(point, id),
+                    "{id} was resolved as committed, but is no commit"
+                );
+                model.count("resolved as committed");
+            }
+            Outcome::Aborted => {
+                model.settle(id, true);
+                model.count("resolved as aborted");
+            }
+            _ => {
+                let retained =
+                    model.index.as_ref().is_some_and(|index| index.trimmed <= id.snapshot());
+                assert!(
+                    !retained || model.intents[&id].rollbacks != model.rollbacks,
+                    "{id} was forgotten too soon"
+                );
+                model.settle(id, false);
+                model.count("resolved as forgotten");
+            }
+        }
+        self.ledger.lock().unknown.retain(|unknown| *unknown != id);
+        Ok(())
+    }
+}
+
+fn just_after(key: &Bytes) -> Bytes {
+    [key, &[0][..]].concat().into()
+}

@@ -1,0 +1,83 @@
+//! The real node, sequencer and indexer code, on a seeded clock, link and repository.
+//!
+//! A run breaks things while clients work, checks every step against a model, heals, and requires
+//! progress. `SEEDS=0..10000` picks the seeds, and `SEEDS=42` replays one. With `TRACE=1` and
+//! `-- --nocapture`, it prints every event.
+
+mod client;
+mod model;
+mod network;
+mod process;
+mod run;
+mod store;
+mod world;
+
+use std::collections::BTreeMap;
+use std::panic::catch_unwind;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::{env, thread};
+
+use parking_lot::Mutex;
+
+use run::simulate;
+
+/// Paths that the runs must reach, taken together. A simulation that misses them proves little.
+const MUST_HAPPEN: &[&str] = &[
+    "acknowledged",
+    "conflict",
+    "duplicate request",
+    "request outside the window",
+    "passed a benign commit",
+    "resolved as committed",
+    "resolved as aborted",
+    "resolved as forgotten",
+    "takeover",
+    "indexer moved",
+    "partial fold",
+    "rollback",
+    "late write",
+    "version no longer retained",
+    "aborted by the node",
+];
+
+#[test]
+fn every_seed_is_safe_and_recovers() {
+    let range = env::var("SEEDS").unwrap_or("0..300".into());
+    let bounds: Vec<u64> = range.split("..").map(|bound| bound.parse().unwrap()).collect();
+    let (next, end) = (AtomicU64::new(bounds[0]), bounds.get(1).copied().unwrap_or(bounds[0] + 1));
+    let (failed, totals) = (Mutex::new(Vec::new()), Mutex::new(BTreeMap::<_, u64>::new()));
+    let work = || {
+        while let seed = next.fetch_add(1, SeqCst)
+            && seed < end
+            && failed.lock().len() < 5
+        {
+            match catch_unwind(|| simulate(seed)) {
+                Ok(summary) => summary
+                    .counts
+                    .iter()
+                    .for_each(|(what, n)| *totals.lock().entry(*what).or_default() += n),
+                Err(_) => failed.lock().push(seed),
+            }
+        }
+    };
+    thread::scope(|scope| {
+        (0..thread::available_parallelism().unwrap().get()).for_each(|_| drop(scope.spawn(work)))
+    });
+
+    let (failed, totals) = (failed.into_inner(), totals.into_inner());
+    assert!(failed.is_empty(), "seeds {failed:?} failed; replay one with SEEDS={}", failed[0]);
+    println!("seeds {range}: {totals:#?}");
+    if end - bounds[0] >= 300 {
+        MUST_HAPPEN
+            .iter()
+            .for_each(|what| assert!(totals.contains_key(what), "no run had: {what}"));
+    }
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    for seed in 0..20 {
+        assert_eq!(simulate(seed), simulate(seed), "seed {seed}");
+    }
+    assert_ne!(simulate(0).trace, simulate(1).trace);
+}

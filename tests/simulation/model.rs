@@ -1,0 +1,295 @@
+//! The naive twin: a serial map, driven by the log as the store receives it.
+//!
+//! It has its own plain reading of the verdict rule, and keeps every state that there has ever been.
+//! A store that goes back in time makes those a tree, in which a stamp names one place.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use ordino_repository::{Key, Space, Write};
+use ordino_sequencer::format::*;
+
+pub type State = BTreeMap<Bytes, Bytes>;
+
+/// What a transaction read from its snapshot: the keys from `start` up to `end` were exactly these.
+#[derive(Clone, Debug)]
+pub struct Observation {
+    pub start: Bytes,
+    pub end: Bytes,
+    pub found: Vec<(Bytes, Bytes)>,
+}
+
+impl Observation {
+    pub fn of(state: &State, start: Bytes, end: Bytes) -> Self {
+        let found = state.iter().filter(|(key, _)| (&start..&end).contains(key));
+        Self { found: found.map(|(key, value)| (key.clone(), value.clone())).collect(), start, end }
+    }
+}
+
+/// A transaction that has asked to commit.
+#[derive(Default)]
+pub struct Intent {
+    pub read: Vec<Observation>,
+    pub writes: BTreeMap<Bytes, Option<Bytes>>,
+    /// How many rollbacks there had been before it began. Promises about it hold if none follows.
+    pub rollbacks: usize,
+    /// It has been reported as never committing from now on.
+    pub settled: bool,
+}
+
+/// One position of one history.
+struct Step {
+    point: Point,
+    parent: Option<usize>,
+    record: Option<Record>,
+    weight: u64,
+    committed: bool,
+    state: Arc<State>,
+}
+
+#[derive(Default)]
+pub struct Model {
+    steps: Vec<Step>,
+    by_point: HashMap<Point, usize>,
+    pub clusters: Vec<Cluster>,
+    /// The store's rows as they are now. `None` while it is empty.
+    pub head: Option<Head>,
+    pub index: Option<Index>,
+    pub intents: BTreeMap<CommitId, Intent>,
+    pub rollbacks: usize,
+    pub counts: BTreeMap<&'static str, u64>,
+}
+
+impl Model {
+    pub fn count(&mut self, what: &'static str) {
+        *self.counts.entry(what).or_default() += 1;
+    }
+
+    pub fn knows(&self, point: Point) -> bool {
+        self.by_point.contains_key(&point)
+    }
+
+    fn step(&self, point: Point) -> &Step {
+        &self.steps
+            [*self.by_point.get(&point).unwrap_or_else(|| panic!("{point:?} was never in the log"))]
+    }
+
+    pub fn state(&self, point: Point) -> Arc<State> {
+        Arc::clone(&self.step(point).state)
+    }
+
+    /// The steps that lead to `point`, newest first.
+    fn history(&self, point: Point) -> impl Iterator<Item = &Step> {
+        std::iter::successors(Some(self.step(point)), |step| {
+            step.parent.map(|parent| &self.steps[parent])
+        })
+    }
+
+    pub fn follows(&self, later: Point, earlier: Point) -> bool {
+        self.history(later)
+            .find(|step| step.point.version <= earlier.version)
+            .is_some_and(|step| step.point == earlier)
+    }
+
+    pub fn is_commit(&self, point: Point, id: CommitId) -> bool {
+        self.step(point).committed && self.step(point).record.as_ref().map(Record::id) == Some(id)
+    }
+
+    /// Notes that a client was told that `id` will not commit from now on, and perhaps never did.
+    pub fn settle(&mut self, id: CommitId, never_did: bool) {
+        let intent = self.intents.get_mut(&id).unwrap();
+        intent.settled = true;
+        if never_did && intent.rollbacks == self.rollbacks {
+            let mut since = self
+                .history(self.head.as_ref().unwrap().end)
+                .take_while(|s| s.point.version > id.snapshot());
+            assert!(
+                !since.any(|step| self.is_commit(step.point, id)),
+                "{id} was reported aborted, but committed"
+            );
+        }
+    }
+
+    pub fn rolled_back(&mut self, get: impl Fn(Key) -> Option<Bytes>) {
+        self.count("rollback");
+        self.rollbacks += 1;
+        self.head = get(Head::key()).map(|row| Head::unseal(&Head::key(), &row).unwrap());
+        self.index = get(Index::key()).map(|row| Index::unseal(&Index::key(), &row).unwrap());
+    }
+
+    /// Checks a write that the store has just applied. `get` reads the store.
+    pub fn observe(&mut self, write: &Write, get: impl Fn(Key) -> Option<Bytes>) {
+        fn rows<R: Row>(write: &Write, wanted: impl Fn(&Key) -> bool) -> Vec<(Key, R)> {
+            let puts = write
+                .changes
+                .iter()
+                .filter(|(key, _)| wanted(key))
+                .filter_map(|(key, row)| Some((key, row.as_ref()?)));
+            puts.map(|(key, row)| (key.clone(), R::unseal(key, row).unwrap())).collect()
+        }
+        self.clusters.extend(
+            rows(write, |key| *key == Cluster::row_key()).into_iter().map(|(_, cluster)| cluster),
+        );
+        let mut end = self.head.as_ref().map(|head| head.end);
+        for (_, batch) in rows::<Batch>(write, |key| key.space == Space::Log) {
+            assert_eq!(end, Some(batch.after), "the log has forked");
+            for (point, record, size) in batch.decode().unwrap() {
+                let persisted = get(Piece::key(record.id(), 0)).is_some();
+                assert!(
+                    persisted || matches!(record, Record::Cancel(_)),
+                    "a request was logged without its write set"
+                );
+                self.append(end.replace(point).unwrap(), point, record, size);
+            }
+        }
+        for (_, head) in rows::<Head>(write, |key| *key == Head::key()) {
+            match &self.head {
+                None => self.add(Step {
+                    point: head.end,
+                    parent: None,
+                    record: None,
+                    weight: 0,
+                    committed: false,
+                    state: Arc::default(),
+                }),
+                Some(_) if end != Some(head.end) => panic!("the head is not at the end of the log"),
+                Some(old) if old.leader.is_some() && head.epoch > old.epoch => {
+                    self.count("takeover")
+                }
+                Some(_) => {}
+            }
+            self.head = Some(head);
+        }
+        for (_, index) in rows::<Index>(write, |key| *key == Index::key()) {
+            self.check_index(&index);
+            let path: Vec<_> = self.history(index.frontier()).collect();
+            let at = |version: Version| path[path.len() - 1 - version.0 as usize];
+            for (_, verdicts) in rows::<Verdicts>(write, |key| key.space == Space::Verdicts) {
+                for version in (verdicts.after.0 + 1..=verdicts.end.0).map(Version) {
+                    assert_eq!(
+                        verdicts.committed(version),
+                        Some(at(version).committed),
+                        "the verdict at {version}"
+                    );
+                }
+            }
+            for (key, row) in rows::<Versioned>(write, |key| key.space == Space::Current) {
+                assert_eq!(
+                    row.value.as_ref(),
+                    at(row.version).state.get(&key.bytes[1..]),
+                    "a row of current"
+                );
+            }
+            self.index = Some(index);
+        }
+    }
+
+    fn check_index(&mut self, new: &Index) {
+        assert!(
+            self.follows(self.head.as_ref().unwrap().end, new.frontier()),
+            "another history was indexed"
+        );
+        assert!(
+            new.horizon <= new.checkpoint.version
+                && new.trimmed <= new.horizon.min(new.window_start)
+        );
+        let Some(old) = self.index.clone() else { return };
+        assert!(
+            new.checkpoint.version >= old.checkpoint.version && new.horizon >= old.horizon,
+            "the index went back"
+        );
+        if old.owner != 0 && new.owner != old.owner {
+            self.count("indexer moved");
+        }
+        if new.partial.is_some() {
+            self.count("partial fold");
+        }
+    }
+
+    fn append(&mut self, after: Point, point: Point, record: Record, size: usize) {
+        let (mut state, mut weight, mut committed) = (self.state(after), size as u64 + 256, false);
+        if let Record::Request(request) = &record {
+            weight += 128 * request.writes.len() as u64;
+            let (valid, remark) = self.verdict(after, request);
+            remark.into_iter().for_each(|remark| self.count(remark));
+            committed = valid;
+        }
+        if committed {
+            let (id, intent) = (record.id(), &self.intents[&record.id()]);
+            assert!(
+                !intent.settled || intent.rollbacks != self.rollbacks,
+                "{id} committed after it was settled"
+            );
+            for Observation { start, end, found } in intent.read.iter().cloned() {
+                assert_eq!(
+                    Observation::of(&state, start, end).found,
+                    found,
+                    "{id} committed on reads that are stale"
+                );
+            }
+            for (key, value) in intent.writes.clone() {
+                match value {
+                    Some(value) => Arc::make_mut(&mut state).insert(key, value),
+                    None => Arc::make_mut(&mut state).remove(&key),
+                };
+            }
+        }
+        self.add(Step {
+            point,
+            parent: Some(self.by_point[&after]),
+            record: Some(record),
+            weight,
+            committed,
+            state,
+        });
+    }
+
+    fn add(&mut self, step: Step) {
+        self.by_point.insert(step.point, self.steps.len());
+        self.steps.push(step);
+    }
+
+    /// The rule of `docs/architecture.md`, and anything of note about how it fell.
+    fn verdict(&self, after: Point, request: &Request) -> (bool, Option<&'static str>) {
+        let since: Vec<_> = self
+            .history(after)
+            .take_while(|step| step.point.version > request.valid_at.version)
+            .collect();
+        let weight: u64 = since.iter().map(|step| step.weight).sum();
+        if !self.follows(after, request.valid_at) {
+            return (false, Some("request of another history"));
+        }
+        if since.len() > 8 && weight > self.clusters[0].window_bytes {
+            return (false, Some("request outside the window"));
+        }
+        let mut remark = None;
+        for step in since {
+            match step.record.as_ref().unwrap() {
+                Record::Cancel(id) if *id == request.id => {
+                    return (false, Some("cancelled request"));
+                }
+                Record::Request(earlier) if step.committed => {
+                    if earlier.id == request.id {
+                        return (false, Some("duplicate request"));
+                    }
+                    if earlier.writes.iter().any(|write| conflicts(&request.conflicts, &write.key))
+                    {
+                        if !request.benign.contains(&earlier.id) {
+                            return (false, Some("undecided request"));
+                        }
+                        remark = Some("passed a benign commit");
+                    }
+                }
+                _ => {}
+            }
+        }
+        (true, remark)
+    }
+}
+
+fn conflicts(set: &ConflictSet, key: &Bytes) -> bool {
+    let ConflictSet::Listed { fingerprints, ranges } = set else { return true };
+    fingerprints.contains(&Fingerprint::of(key))
+        || ranges.iter().any(|range| (&range.start..&range.end).contains(&key))
+}

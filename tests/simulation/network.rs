@@ -1,0 +1,107 @@
+//! A link that drops, delays, repeats and so reorders messages, and whose connections break.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::future::BoxFuture;
+use futures::{StreamExt, sink, stream};
+use ordino_sequencer::format::Batch;
+use ordino_sequencer::link::{Channel, Endpoint, Envelope, Network, Published};
+use parking_lot::Mutex;
+use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
+
+use crate::process::Process;
+
+/// The way in to one end of a channel.
+#[derive(Clone)]
+struct Inbox {
+    owner: Process,
+    /// `None` breaks the channel.
+    messages: UnboundedSender<Option<Bytes>>,
+}
+
+/// A sequencer's inbox, and those of its subscribers.
+type Port = (Inbox, Vec<Inbox>);
+
+#[derive(Clone, Default)]
+pub struct Wires(Arc<Mutex<BTreeMap<String, Port>>>);
+
+impl Wires {
+    /// A restarted sequencer may take the address of the one before it.
+    pub fn listen(&self, process: &Process, address: &str) -> Endpoint {
+        let (wires, sender, key) = (self.clone(), process.clone(), address.to_owned());
+        let (inbox, channel) = channel(process, move |message| {
+            check_durable(&sender, &message);
+            let mut ports = wires.0.lock();
+            let subscribers = &mut ports.get_mut(&key).unwrap().1;
+            subscribers.retain(|inbox| !inbox.messages.is_closed());
+            subscribers.iter().for_each(|inbox| send(&sender, inbox, &message, true));
+        });
+        self.0.lock().insert(address.into(), (inbox, Vec::new()));
+        Endpoint { address: address.into(), channel }
+    }
+
+    pub fn network(&self, process: &Process) -> Arc<dyn Network> {
+        Arc::new(Dialler(self.clone(), process.clone()))
+    }
+}
+
+struct Dialler(Wires, Process);
+
+impl Network for Dialler {
+    fn connect<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Channel>> {
+        Box::pin(async move {
+            let Self(wires, process) = self;
+            process.world.travel(process.world.weather().link).await;
+            let mut ports = wires.0.lock();
+            let port = ports.get_mut(address).filter(|(inbox, _)| !inbox.messages.is_closed());
+            let (sequencer, subscribers) = port.ok_or(io::ErrorKind::ConnectionRefused)?;
+            let (sender, sequencer) = (process.clone(), sequencer.clone());
+            let (inbox, channel) =
+                channel(process, move |message| send(&sender, &sequencer, &message, false));
+            subscribers.push(inbox);
+            Ok(channel)
+        })
+    }
+}
+
+fn channel(owner: &Process, send: impl Fn(Bytes) + Send + 'static) -> (Inbox, Channel) {
+    let (messages, mut received) = unbounded_channel();
+    let incoming = stream::poll_fn(move |context| received.poll_recv(context).map(Option::flatten));
+    let outgoing = sink::unfold(send, |send, message| async {
+        send(message);
+        Ok(send)
+    });
+    (
+        Inbox { owner: owner.clone(), messages },
+        Channel { incoming: incoming.boxed(), outgoing: Box::pin(outgoing) },
+    )
+}
+
+fn send(from: &Process, to: &Inbox, message: &Bytes, may_break: bool) {
+    let (world, odds) = (&from.world, from.world.weather().link);
+    if from.is_isolated() || to.owner.is_isolated() || world.chance(odds) {
+        return;
+    }
+    for _ in 0..1 + u32::from(world.chance(odds)) {
+        let (to, message) = (
+            to.clone(),
+            Some(message.clone()).filter(|_| !(may_break && world.chance(odds / 20.0))),
+        );
+        tokio::spawn(async move {
+            to.owner.world.travel(odds).await;
+            to.owner.world.event(&to.owner.name, ("receives", message.as_ref().map(Bytes::len)));
+            let _ = to.messages.send(message);
+        });
+    }
+}
+
+fn check_durable(sequencer: &Process, message: &[u8]) {
+    let model = sequencer.world.model.lock();
+    let published = model.clusters.iter().find_map(|cluster| Envelope::new(cluster).open(message));
+    if let Some(Published::Batch(Batch { end, .. })) = published {
+        assert!(model.knows(end), "a batch was published before it was durable");
+    }
+}

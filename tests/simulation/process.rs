@@ -1,0 +1,108 @@
+//! A simulated process: a set of tasks that are killed, or paused, together.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::task::{Poll, Waker};
+use std::time::Duration;
+
+use futures::future::BoxFuture;
+use ordino_sequencer::host::Host;
+use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
+
+use crate::world::World;
+
+#[derive(Clone)]
+pub struct Process(Arc<Inner>);
+
+pub struct Inner {
+    pub name: String,
+    pub world: Arc<World>,
+    pub killed: CancellationToken,
+    /// It can reach no other process, though it can reach the store.
+    pub isolated: AtomicBool,
+    /// While it is paused, the tasks that have been woken.
+    paused: Mutex<Option<Vec<Waker>>>,
+    /// How far its clock is ahead.
+    skew: Duration,
+}
+
+impl std::ops::Deref for Process {
+    type Target = Inner;
+
+    fn deref(&self) -> &Inner {
+        &self.0
+    }
+}
+
+impl Process {
+    pub fn new(world: &Arc<World>, name: String) -> Self {
+        world.event(&name, "starts");
+        let skew = world.millis(0..world.pick(&[1, 100, 5000]));
+        let (killed, isolated, paused) = Default::default();
+        Self(Arc::new(Inner { name, world: Arc::clone(world), killed, isolated, paused, skew }))
+    }
+
+    pub fn kill(&self) {
+        self.world.event(&self.name, "is killed");
+        self.killed.cancel();
+    }
+
+    pub fn pause(&self) {
+        self.world.event(&self.name, "is paused");
+        self.paused.lock().get_or_insert_default();
+        let (process, pause) = (self.clone(), self.world.millis(1..4000));
+        tokio::spawn(async move {
+            tokio::time::sleep(pause).await;
+            process.world.event(&process.name, "resumes");
+            process.paused.lock().take().into_iter().flatten().for_each(Waker::wake);
+        });
+    }
+
+    pub fn is_isolated(&self) -> bool {
+        self.isolated.load(SeqCst)
+    }
+
+    /// Whether one of its tasks may take a step now. If not, the task is woken when it may.
+    fn may_step(&self, waker: &Waker) -> bool {
+        let (world, weather) = (&self.world, self.world.weather());
+        if world.chance(weather.strike) {
+            if world.chance(0.5) { self.kill() } else { self.pause() }
+        }
+        if let Some(waiting) = &mut *self.paused.lock() {
+            waiting.push(waker.clone());
+            return false;
+        }
+        let passed_over = self.killed.is_cancelled() || world.chance(weather.shuffle);
+        if passed_over {
+            waker.wake_by_ref();
+        }
+        !passed_over
+    }
+}
+
+impl Host for Process {
+    fn spawn(&self, mut task: BoxFuture<'static, ()>) {
+        let process = self.clone();
+        tokio::spawn(async move {
+            let steps = poll_fn(|context| match process.may_step(context.waker()) {
+                true => task.as_mut().poll(context),
+                false => Poll::Pending,
+            });
+            tokio::select! {
+                biased;
+                () = process.killed.cancelled() => {}
+                () = steps => {}
+            }
+        });
+    }
+
+    fn random(&self) -> u64 {
+        self.world.roll(0..u64::MAX)
+    }
+
+    fn now_ms(&self) -> u64 {
+        (self.world.elapsed() + self.skew).as_millis() as u64
+    }
+}

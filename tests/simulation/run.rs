@@ -1,0 +1,296 @@
+//! One run: a cluster with tiny bounds, a storm, and then what must be true in the calm.
+
+use std::cell::Cell;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Once};
+use std::time::Duration;
+
+use ordino_node::internals::{Parts, Tuning};
+use ordino_node::{Node, Options, Scan};
+use ordino_repository::{Read, Space};
+use ordino_sequencer::host::Host;
+use ordino_sequencer::service::Sequencer;
+use parking_lot::Mutex;
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+
+use crate::client::{Client, Ledger};
+use crate::model::Intent;
+use crate::network::Wires;
+use crate::process::Process;
+use crate::store::{Connection, Disk};
+use crate::world::{Summary, Weather, World};
+
+const STORM: Duration = Duration::from_secs(10);
+/// How long the cluster has, in simulated time, to do each thing that is required of it.
+const RECOVERY: Duration = Duration::from_secs(60);
+
+thread_local! {
+    /// `tokio` swallows the panic of a task, and the checks run in tasks.
+    static PANICKED: Cell<bool> = const { Cell::new(false) };
+}
+
+pub fn simulate(seed: u64) -> Summary {
+    static HOOK: Once = Once::new();
+    HOOK.call_once(|| {
+        let print = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |panic| {
+            // The first says what went wrong, and the rest follow from it.
+            if !PANICKED.replace(true) {
+                print(panic);
+            }
+        }));
+    });
+    PANICKED.set(false);
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_time()
+        .start_paused(true)
+        .build()
+        .unwrap();
+    let summary = runtime.block_on(async {
+        let cluster = Arc::new(Cluster::new(seed));
+        cluster.storm().await;
+        cluster.calm().await;
+        cluster.world.summary()
+    });
+    assert!(!PANICKED.get());
+    summary
+}
+
+struct Cluster {
+    world: Arc<World>,
+    disk: Arc<Disk>,
+    wires: Wires,
+    ledger: Arc<Mutex<Ledger>>,
+    tuning: Tuning,
+    options: Options,
+    keys: u64,
+    /// One process, as under `ordino serve` on an embedded store.
+    alone: bool,
+    /// The latest process in each seat, and its node once it has joined.
+    seats: Mutex<Vec<(Process, Option<Client>)>>,
+    storm_over: CancellationToken,
+}
+
+impl Cluster {
+    fn new(seed: u64) -> Self {
+        let world = Arc::new(World::new(seed));
+        let tuning = Tuning {
+            window_bytes: world.pick(&[0, 10_000, 100_000]),
+            validation_bytes: world.pick(&[0, 30_000, 1 << 20]),
+            backlog_bytes: world.pick(&[3000, 1 << 20, 1 << 20]),
+            inline_value_bytes: world.pick(&[0, 8, 100]),
+            piece_bytes: world.pick(&[1, 20, 1000]),
+            fold_writes: world.pick(&[2, 7, 1000]),
+            page_rows: world.pick(&[2, 5, 1000]),
+            orphan_age: Duration::from_millis(world.pick(&[200, 3000])),
+            ..Tuning::default()
+        };
+        let mut options = Options::default();
+        options.cache_bytes = world.pick(&[0, 2500, 1 << 20]);
+        options.history = Duration::from_millis(world.pick(&[1, 1000, 8000]));
+        options.timeout = Duration::from_millis(world.pick(&[500, 3000]));
+        Self {
+            disk: Arc::new(Disk::new(&world)),
+            wires: Wires::default(),
+            ledger: Arc::default(),
+            tuning,
+            options,
+            keys: world.pick(&[4, 16, 60]),
+            alone: world.chance(0.1),
+            seats: Mutex::default(),
+            storm_over: CancellationToken::new(),
+            world,
+        }
+    }
+
+    /// Keeps a process in one seat, starting another some time after each is killed.
+    async fn keep_seat(self: Arc<Self>, name: String, is_node: bool) {
+        let seat = self.seats.lock().len();
+        loop {
+            let process = Process::new(&self.world, name.clone());
+            let taken = (process.clone(), None);
+            match &mut *self.seats.lock() {
+                seats if seat == seats.len() => seats.push(taken),
+                seats => seats[seat] = taken,
+            }
+            let repository =
+                Arc::new(Connection { disk: Arc::clone(&self.disk), process: process.clone() });
+            if is_node {
+                process.spawn(Box::pin(Arc::clone(&self).run_node(
+                    seat,
+                    process.clone(),
+                    repository,
+                )));
+            } else {
+                process
+                    .spawn(Box::pin(Arc::clone(&self).run_sequencer(process.clone(), repository)));
+            }
+            process.killed.cancelled().await;
+            sleep(self.world.millis(1..2500)).await;
+        }
+    }
+
+    async fn run_sequencer(self: Arc<Self>, process: Process, repository: Arc<Connection>) {
+        let endpoint = self.wires.listen(&process, &process.name);
+        let sequencer = Sequencer::new(repository, Arc::new(process), endpoint, false);
+        sequencer.with_window(self.tuning.window_bytes).run(CancellationToken::new()).await;
+    }
+
+    async fn run_node(self: Arc<Self>, seat: usize, process: Process, repository: Arc<Connection>) {
+        let mut options = self.options.clone();
+        options.withhold_reads = self.world.chance(0.4);
+        let node = loop {
+            let parts = Parts {
+                repository: repository.clone(),
+                host: Arc::new(process.clone()),
+                network: self.wires.network(&process),
+                sequencer: self.alone.then(|| self.wires.listen(&process, &process.name)),
+                alone: self.alone,
+                tuning: self.tuning.clone(),
+            };
+            match Node::assemble(parts, options.clone()).await {
+                Ok(node) => break node,
+                Err(error) => {
+                    assert_eq!(error.kind(), ordino_node::ErrorKind::Unavailable, "{error}")
+                }
+            }
+            sleep(Duration::from_millis(50)).await;
+        };
+        let (world, ledger) = (Arc::clone(&self.world), Arc::clone(&self.ledger));
+        let client = Client { world, ledger, node, keys: self.keys, alone: self.alone };
+        for _ in 0..3 {
+            let run = self.storm_over.clone().run_until_cancelled_owned(client.clone().run());
+            process.spawn(Box::pin(async {
+                run.await;
+            }));
+        }
+        self.seats.lock()[seat].1 = Some(client);
+    }
+
+    fn populate(self: &Arc<Self>) {
+        let (nodes, sequencers) =
+            if self.alone { (1, 0) } else { (self.world.roll(2..4), self.world.roll(1..4)) };
+        for number in 0..nodes + sequencers {
+            let name = format!("{} {number}", if number < nodes { "node" } else { "sequencer" });
+            tokio::spawn(Arc::clone(self).keep_seat(name, number < nodes));
+        }
+    }
+
+    async fn storm(self: &Arc<Self>) {
+        let world = &self.world;
+        *world.weather.lock() = Weather {
+            link: world.pick(&[0.0, 0.01, 0.1]),
+            store: world.pick(&[0.0, 0.003, 0.03]),
+            shuffle: world.pick(&[0.0, 0.3]),
+            strike: world.pick(&[0.0, 0.0001, 0.0005]),
+        };
+        self.populate();
+        let (lull, rolls_back) = (world.pick(&[700, 3000]), !self.alone && world.chance(0.3));
+        while world.elapsed() < STORM {
+            sleep(world.millis(1..lull)).await;
+            let process = world.pick(&self.seats.lock()).0;
+            match world.roll(0..7) {
+                0 => process.kill(),
+                1 | 2 => process.pause(),
+                3 => for_a_while(world, move |isolated| process.isolated.store(isolated, SeqCst)),
+                4 => {
+                    let disk = Arc::clone(&self.disk);
+                    for_a_while(world, move |down| disk.down.store(down, SeqCst));
+                }
+                _ if rolls_back => self.disk.roll_back(),
+                _ => {}
+            }
+        }
+        *world.weather.lock() = Weather::default();
+        self.storm_over.cancel();
+        world.event("the weather", "clears");
+    }
+
+    async fn calm(&self) {
+        // Long enough for every pause, outage and restart that the storm began.
+        sleep(Duration::from_secs(5)).await;
+        let is_node = |(process, _): &&(Process, _)| process.name.starts_with("node");
+        let joined = async || {
+            self.seats
+                .lock()
+                .iter()
+                .filter(is_node)
+                .map(|seat| seat.1.clone())
+                .collect::<Option<Vec<_>>>()
+        };
+        let clients = self.require("every node joins", joined).await;
+
+        for client in &clients {
+            self.require("every node commits", async || self.commit(client).await.ok()).await;
+        }
+        while let Some(id) = { self.ledger.lock().unknown.first().copied() } {
+            self.require("every outcome is settled", async || {
+                self.world.pick(&clients).resolve(id).await.ok()
+            })
+            .await;
+        }
+        let state = {
+            let model = self.world.model.lock();
+            model.state(model.head.as_ref().unwrap().end)
+        };
+        self.require("all garbage is collected", async || self.is_clean(state.len()).then_some(()))
+            .await;
+        for client in &clients {
+            let scan = async || client.node.begin().await.ok()?.scan(Scan::all()).await.ok();
+            let found = self.require("every node reads", scan).await;
+            assert!(
+                found.iter().map(|(key, value)| (key, value)).eq(state.iter()),
+                "a node ends with other data"
+            );
+        }
+    }
+
+    async fn commit(&self, client: &Client) -> ordino_node::Result<()> {
+        let mut txn = client.node.begin().await?;
+        txn.delete("calm")?;
+        let intent = Intent { writes: [("calm".into(), None)].into(), ..Intent::default() };
+        self.world.model.lock().intents.insert(txn.id(), intent);
+        txn.commit().await.map(drop)
+    }
+
+    /// Whether the store holds nothing but the live keys, and the log that the window needs.
+    fn is_clean(&self, keys: usize) -> bool {
+        let rows = |space: Space| {
+            self.disk.read(Read::default().scan(space.scan(u32::MAX))).pages.remove(0).rows
+        };
+        let model = self.world.model.lock();
+        let index = model.index.as_ref().unwrap();
+        let kept =
+            |space| rows(space).iter().all(|(key, _)| key[..8] > index.window_start.to_key()[..]);
+        index.horizon == model.head.as_ref().unwrap().end.version
+            && [Space::WriteSets, Space::History, Space::Current].map(|space| rows(space).len())
+                == [0, 0, keys]
+            && kept(Space::Log)
+            && kept(Space::Verdicts)
+    }
+
+    async fn require<T>(&self, what: &str, mut attempt: impl AsyncFnMut() -> Option<T>) -> T {
+        let done = timeout(RECOVERY, async {
+            loop {
+                assert!(!PANICKED.get());
+                match attempt().await {
+                    Some(done) => return done,
+                    None => sleep(Duration::from_millis(200)).await,
+                }
+            }
+        });
+        done.await
+            .unwrap_or_else(|_| panic!("seed {}: it never came true that {what}", self.world.seed))
+    }
+}
+
+/// Turns a fault on, and off again later.
+fn for_a_while(world: &World, switch: impl Fn(bool) + Send + 'static) {
+    let spell = world.millis(1..2500);
+    switch(true);
+    tokio::spawn(async move {
+        sleep(spell).await;
+        switch(false);
+    });
+}

@@ -1,0 +1,128 @@
+//! A repository that is slow, fails before and after a write takes effect, and goes back in time.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use futures::FutureExt;
+use ordino_repository::{Error, ErrorKind, Read, Repository, View, Write, Written, async_trait};
+use parking_lot::Mutex;
+use tokio::task::coop::unconstrained;
+
+use crate::process::Process;
+use crate::world::World;
+
+/// `memory:` never waits, so each call on it is one instant of the simulation.
+fn at_once<T>(call: impl Future<Output = T>) -> T {
+    unconstrained(call).now_or_never().unwrap()
+}
+
+pub struct Disk {
+    world: Arc<World>,
+    rows: Mutex<Arc<dyn Repository>>,
+    /// Every write that has been applied, to go back by.
+    journal: Mutex<Vec<Write>>,
+    pub down: AtomicBool,
+}
+
+impl Disk {
+    pub fn new(world: &Arc<World>) -> Self {
+        let rows = Mutex::new(at_once(ordino_tests::open("memory:")));
+        Self {
+            world: Arc::clone(world),
+            rows,
+            journal: Mutex::default(),
+            down: AtomicBool::new(false),
+        }
+    }
+
+    pub fn read(&self, read: Read) -> View {
+        at_once(self.rows.lock().read(read)).unwrap()
+    }
+
+    fn write(&self, who: &str, write: Write) -> Written {
+        let written = at_once(self.rows.lock().write(write.clone())).unwrap();
+        self.world.event(
+            who,
+            ("writes", written == Written::Applied, write.changes.keys().collect::<Vec<_>>()),
+        );
+        if written == Written::Applied {
+            self.world
+                .model
+                .lock()
+                .observe(&write, |key| self.read(Read::default().get(key)).values.remove(0));
+            self.journal.lock().push(write);
+        }
+        written
+    }
+
+    /// Loses the last writes: a few, many, or all.
+    pub fn roll_back(&self) {
+        let mut journal = self.journal.lock();
+        let lost = self.world.roll(1..self.world.pick(&[4, 30, 300, 3000]));
+        let kept = journal.len().saturating_sub(lost as usize);
+        self.world.event("the store", ("loses writes", journal.len() - kept));
+        journal.truncate(kept);
+        let rows = at_once(ordino_tests::open("memory:"));
+        journal.iter().for_each(|write| {
+            assert_eq!(at_once(rows.write(write.clone())).unwrap(), Written::Applied)
+        });
+        *self.rows.lock() = rows;
+        self.world
+            .model
+            .lock()
+            .rolled_back(|key| self.read(Read::default().get(key)).values.remove(0));
+    }
+}
+
+/// One process's connection to the disk.
+pub struct Connection {
+    pub disk: Arc<Disk>,
+    pub process: Process,
+}
+
+impl Connection {
+    async fn reach(&self) -> Result<f64, Error> {
+        let (world, odds) = (&self.disk.world, self.disk.world.weather().store);
+        world.travel(odds).await;
+        match self.disk.down.load(SeqCst) || world.chance(odds) {
+            true => Err(Error::new(ErrorKind::Unavailable, "the store is down")),
+            false => Ok(odds),
+        }
+    }
+}
+
+#[async_trait]
+impl Repository for Connection {
+    async fn read(&self, read: Read) -> Result<View, Error> {
+        let odds = self.reach().await?;
+        self.disk.world.event(&self.process.name, ("reads", &read.gets, read.scans.len()));
+        let view = self.disk.read(read);
+        self.disk.world.travel(odds).await;
+        Ok(view)
+    }
+
+    async fn write(&self, write: Write) -> Result<Written, Error> {
+        let (world, odds) = (&self.disk.world, self.reach().await?);
+        let uncertain = Err(Error::new(ErrorKind::Uncertain, "no answer"));
+        if world.chance(odds) {
+            return uncertain;
+        }
+        // In a task of the world's: a write that has been sent lands even if its process is killed.
+        let (disk, name, late) =
+            (Arc::clone(&self.disk), self.process.name.clone(), world.chance(odds));
+        let landing = tokio::spawn(async move {
+            disk.world.travel(if late { 1.0 } else { odds }).await;
+            let written = disk.write(&name, write);
+            if late && written == Written::Applied {
+                disk.world.count("late write");
+            }
+            written
+        });
+        if late {
+            return uncertain;
+        }
+        let written = landing.await.unwrap();
+        world.travel(odds).await;
+        if world.chance(odds) { uncertain } else { Ok(written) }
+    }
+}

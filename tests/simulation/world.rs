@@ -1,0 +1,104 @@
+//! What everything in one run shares: the dice, the weather, the model and the trace.
+
+use std::collections::BTreeMap;
+use std::fmt::Debug;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::ops::Range;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use rand::prelude::*;
+use tokio::time::{Instant, sleep};
+
+use crate::model::Model;
+
+/// How often things go wrong. All zero once the run has healed.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Weather {
+    /// Each of: a message is dropped, repeated, or held for long.
+    pub link: f64,
+    /// Each of: a call fails before or after it takes effect, takes effect late, or is slow.
+    pub store: f64,
+    /// A task is passed over when its turn comes.
+    pub shuffle: f64,
+    /// A process is killed or paused just as one of its tasks is about to take a step.
+    pub strike: f64,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Summary {
+    /// A hash of every event and its time.
+    pub trace: u64,
+    pub counts: BTreeMap<&'static str, u64>,
+}
+
+pub struct World {
+    pub seed: u64,
+    pub weather: Mutex<Weather>,
+    pub model: Mutex<Model>,
+    started: Instant,
+    rng: Mutex<SmallRng>,
+    trace: Mutex<DefaultHasher>,
+    verbose: bool,
+}
+
+impl World {
+    pub fn new(seed: u64) -> Self {
+        Self {
+            seed,
+            weather: Mutex::default(),
+            model: Mutex::default(),
+            started: Instant::now(),
+            rng: Mutex::new(SmallRng::seed_from_u64(seed)),
+            trace: Mutex::default(),
+            verbose: std::env::var_os("TRACE").is_some(),
+        }
+    }
+
+    pub fn weather(&self) -> Weather {
+        *self.weather.lock()
+    }
+
+    pub fn chance(&self, probability: f64) -> bool {
+        self.rng.lock().random_bool(probability)
+    }
+
+    pub fn roll(&self, range: Range<u64>) -> u64 {
+        self.rng.lock().random_range(range)
+    }
+
+    pub fn pick<T: Clone>(&self, choices: &[T]) -> T {
+        choices.choose(&mut *self.rng.lock()).unwrap().clone()
+    }
+
+    pub fn millis(&self, range: Range<u64>) -> Duration {
+        Duration::from_millis(self.roll(range))
+    }
+
+    /// One leg of a trip: next to nothing as a rule, and with probability `slow` a long time.
+    pub async fn travel(&self, slow: f64) {
+        match self.millis(if self.chance(slow) { 10..700 } else { 0..3 }) {
+            Duration::ZERO => tokio::task::yield_now().await,
+            delay => sleep(delay).await,
+        }
+    }
+
+    pub fn elapsed(&self) -> Duration {
+        self.started.elapsed()
+    }
+
+    pub fn event(&self, who: &str, what: impl Hash + Debug) {
+        (self.elapsed(), who, &what).hash(&mut *self.trace.lock());
+        if self.verbose {
+            println!("{:9.3?} {who:12} {what:?}", self.elapsed());
+        }
+    }
+
+    pub fn count(&self, what: &'static str) {
+        self.model.lock().count(what);
+    }
+
+    pub fn summary(&self) -> Summary {
+        Summary { trace: self.trace.lock().finish(), counts: self.model.lock().counts.clone() }
+    }
+}

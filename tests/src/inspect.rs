@@ -1,0 +1,46 @@
+//! Looking into a store.
+
+use std::sync::Arc;
+
+use ordino_repository::{Read, Repository, Space};
+use ordino_sequencer::format::{Head, Index, Row};
+
+use crate::eventually;
+
+pub async fn open(url: &str) -> Arc<dyn Repository> {
+    open_in(url, "ordino").await
+}
+
+pub async fn open_in(url: &str, namespace: &str) -> Arc<dyn Repository> {
+    ordino_repository::open(&url.parse().unwrap(), &namespace.parse().unwrap()).await.unwrap()
+}
+
+/// The number of rows in a space. Rows that are added while it counts may be left out.
+pub async fn rows(repository: &dyn Repository, space: Space) -> usize {
+    let (mut count, mut scan) = (0, space.scan(2000));
+    loop {
+        let read = Read::default().scan(scan.clone()).budget(4 << 20);
+        let page = repository.read(read).await.unwrap().pages.remove(0);
+        count += page.rows.len();
+        match page.rows.last() {
+            Some((last, _)) if page.more => scan = scan.from([last, &[0][..]].concat()),
+            _ => return count,
+        }
+    }
+}
+
+/// The head of the log, and the index row.
+pub async fn progress(repository: &dyn Repository) -> (Head, Index) {
+    let view = repository.read(Read::default().get(Head::key()).get(Index::key())).await.unwrap();
+    let head = Head::required(&Head::key(), view.values.first()).unwrap();
+    (head, Index::required(&Index::key(), view.values.get(1)).unwrap())
+}
+
+/// Waits until the whole log is folded.
+pub async fn indexed(repository: &dyn Repository) {
+    eventually("the indexer catches up", async || {
+        let (head, index) = progress(repository).await;
+        index.checkpoint == head.end
+    })
+    .await;
+}
