@@ -145,11 +145,16 @@ impl Node {
         Ok(node)
     }
 
-    /// Whether the node can commit: it follows the log, and reaches the repository and a sequencer.
+    /// Whether the node can commit: it reads and writes the repository, reaches a sequencer, and is
+    /// not waiting for an indexer that is stuck.
     pub fn is_ready(&self) -> bool {
-        self.shared.link.is_up()
-            && self.shared.follower.is_healthy()
-            && !self.shared.closed.is_cancelled()
+        let Shared { link, follower, persister, replica, closed, options, .. } = &*self.shared;
+        let stuck = replica.load().is_stuck(self.shared.tuning.backlog_bytes, options.timeout);
+        link.is_up()
+            && follower.is_healthy()
+            && persister.is_healthy()
+            && !stuck
+            && !closed.is_cancelled()
     }
 
     /// Stops the node, for all its clones. A sequencer that it hosts hands over at once.

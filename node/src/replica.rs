@@ -18,6 +18,7 @@ use ordino_stm::ordered::{Snapshot, Timeline};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::sync::futures::Notified;
+use tokio::time::Instant;
 
 use crate::cache::Cache;
 use crate::commit::Pending;
@@ -47,9 +48,11 @@ pub(crate) struct Replica {
     window: Mutex<Window>,
     /// A version that the repository's checkpoint has reached. The cache pins what is newer.
     checkpoint: AtomicU64,
-    /// The oldest snapshot that can still be validated, or `FAILED`.
+    /// Snapshots older than this keep too much in memory, and should let go. Or `FAILED`.
     floor: AtomicU64,
     backlog: AtomicU64,
+    /// When the checkpoint last moved, or had nothing to move over.
+    indexed_at: Mutex<Instant>,
     progress: Notify,
 }
 
@@ -68,6 +71,7 @@ impl Replica {
             floor: AtomicU64::new(window.base().0),
             window: Mutex::new(window),
             backlog: AtomicU64::new(0),
+            indexed_at: Mutex::new(Instant::now()),
             progress: Notify::new(),
         }
     }
@@ -111,12 +115,17 @@ impl Replica {
         self.backlog.load(SeqCst)
     }
 
+    /// Whether the backlog is past `limit`, and the checkpoint has stood still for `patience`.
+    pub(crate) fn is_stuck(&self, limit: u64, patience: Duration) -> bool {
+        self.backlog() > limit && self.indexed_at.lock().elapsed() >= patience
+    }
+
     /// Completes when the log or the checkpoint moves on, or the replica fails.
     pub(crate) fn progress(&self) -> Notified<'_> {
         self.progress.notified()
     }
 
-    /// Whether the replica has failed, or has let go of records that came after `version`.
+    /// Whether the replica has failed, or a snapshot at `version` should read from the repository.
     #[inline]
     pub(crate) fn has_left(&self, version: Version) -> bool {
         self.floor.load(SeqCst) > version.0
@@ -210,6 +219,9 @@ impl Replica {
         }
         self.backlog.store(window.backlog(self.checkpoint()), SeqCst);
         drop(window);
+        if old < checkpoint || self.backlog() == 0 {
+            *self.indexed_at.lock() = Instant::now();
+        }
         self.progress.notify_waiters();
     }
 }
@@ -221,12 +233,10 @@ pub(crate) async fn tidy(shared: Arc<Shared>) {
         let replica = shared.replica.load_full();
         let Some(oldest_snapshot) = replica.timeline.collect() else { continue };
         let mut window = replica.window.lock();
-        let gone = window.trim(
-            replica.checkpoint(),
-            Version(oldest_snapshot),
-            shared.tuning.validation_bytes,
-        );
-        replica.floor.fetch_max(window.base().0, SeqCst);
+        let (checkpoint, budget) = (replica.checkpoint(), shared.tuning.validation_bytes);
+        let floor = window.oldest_within(budget).min(checkpoint);
+        replica.floor.fetch_max(floor.0, SeqCst);
+        let gone = window.trim(floor.max(Version(oldest_snapshot)).min(checkpoint));
         drop(window);
         drop(gone);
         replica.cache.evict_thoroughly();

@@ -62,7 +62,7 @@ async fn run(name: &str, store: Store) {
         "the log's commits are exactly those that clients learnt of"
     );
     println!(
-        "{name}, {seconds} s: {} commits ({lists} of lists, {ranges} of ranges, {blind} blind); {} found \
+        "{name}, {seconds} s: {} commits; checked {lists} list transactions, {ranges} seats and {blind} blind writes; {} found \
          committed and {} aborted by Resolve; {repeats} repeated requests dropped; faults {faults:?}",
         logged.len(),
         tally.resolved_committed,

@@ -302,7 +302,9 @@ async fn commits_are_refused_as_overload_while_the_indexer_is_stuck() {
     }
     outcomes.dedup();
     assert_eq!(outcomes, [Ok(()), Err(ErrorKind::Overloaded)]);
+    assert!(!node.is_ready());
     store.1.store(false, SeqCst);
+    eventually("it is ready again", async || node.is_ready()).await;
     node.transact(async |txn| txn.put("k", "")).await.unwrap();
 }
 

@@ -158,3 +158,19 @@ async fn sentinel_leads_to_the_new_master() {
     assert_eq!(client.get("before").await.unwrap().as_deref(), Some("1"));
     assert!(!server.process.output().contains("hunter2"));
 }
+
+#[tokio::test]
+async fn at_maxmemory_reads_go_on_and_health_says_that_commits_do_not() {
+    let redis = Redis::start();
+    let mut server = Server::start("serve", &redis.url(), &[]).await;
+    let client = server.client();
+    client.put("k", "1").await.unwrap();
+    let () = ask(&redis.url(), "CONFIG SET maxmemory 1");
+    eventually("health says so", async || !client.is_serving().await).await;
+    assert!(client.put("k", "2").await.unwrap_err().message().contains("OOM"));
+    assert_eq!(client.get("k").await.unwrap().as_deref(), Some("1"));
+
+    let () = ask(&redis.url(), "CONFIG SET maxmemory 0");
+    server.serving().await;
+    client.put("k", "3").await.unwrap();
+}

@@ -59,8 +59,8 @@ pub(crate) struct Commit<'a> {
 #[derive(Clone, Copy, PartialEq)]
 enum Stage {
     WaitingForIndexer,
-    WaitingForSequencer,
     Persisting,
+    WaitingForSequencer,
     Pushed,
     /// It will never commit.
     Refused,
@@ -99,6 +99,7 @@ impl<'a> Commit<'a> {
             self.wait_for_room().await?;
             self.stage = Stage::Persisting;
             shared.persister.persist(write_set).await?;
+            self.stage = Stage::WaitingForSequencer;
             self.push_until_decided(request, &ticket).await
         };
         let error = match shared.in_time("committing", steps).await {
@@ -108,7 +109,7 @@ impl<'a> Commit<'a> {
         if let Some(point) = ticket.committed() {
             return Ok(point);
         }
-        if matches!(self.stage, Stage::Persisting | Stage::Refused) {
+        if !matches!(self.stage, Stage::WaitingForIndexer | Stage::Pushed) {
             shared.persister.discard(self.id, pieces);
         }
         Err(self.explain(error))
@@ -137,22 +138,15 @@ impl<'a> Commit<'a> {
         Err(refusal)
     }
 
-    async fn wait_for_room(&mut self) -> Result<()> {
+    async fn wait_for_room(&self) -> Result<()> {
         loop {
             let progress = self.replica.progress();
             self.replica.check()?;
             if self.replica.backlog() <= self.shared.tuning.backlog_bytes {
-                break;
+                return Ok(());
             }
             progress.await;
         }
-        self.stage = Stage::WaitingForSequencer;
-        if !self.shared.link.is_up() {
-            // If it is the repository that is down, say so at once.
-            self.shared.sync().await?;
-            self.shared.link.wait_until_up().await;
-        }
-        Ok(())
     }
 
     async fn push_until_decided(&mut self, request: Request, ticket: &Ticket<'_>) -> Result<Point> {

@@ -1,9 +1,10 @@
 //! Making write sets durable. Those that arrive during one call of the repository share the next.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use ordino_repository::{Key, Write};
+use ordino_repository::{Key, Space, Write};
 use ordino_sequencer::format::Piece;
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
@@ -26,12 +27,18 @@ type Job = (Write, oneshot::Sender<Result<()>>);
 pub(crate) struct Persister {
     jobs: mpsc::Sender<Job>,
     discards: Mutex<Vec<Key>>,
+    failing: AtomicBool,
 }
 
 impl Persister {
     pub(crate) fn new() -> (Self, mpsc::Receiver<Job>) {
         let (jobs, queue) = mpsc::channel(QUEUED);
-        (Self { jobs, discards: Mutex::default() }, queue)
+        (Self { jobs, discards: Mutex::default(), failing: AtomicBool::new(false) }, queue)
+    }
+
+    /// Whether the last call worked.
+    pub(crate) fn is_healthy(&self) -> bool {
+        !self.failing.load(Ordering::Relaxed)
     }
 
     pub(super) async fn persist(&self, write_set: Write) -> Result<()> {
@@ -62,10 +69,15 @@ impl Persister {
             }
             group.changes.extend(shared.persister.discards.lock().drain(..).map(|key| (key, None)));
             if group.changes.is_empty() {
-                continue;
+                if shared.persister.is_healthy() {
+                    continue;
+                }
+                // An unhealthy node is sent no work, so it must find out for itself that it can write again.
+                group.delete(Space::WriteSets.key("probe"));
             }
             let written =
                 shared.repository.write(group).await.map(drop).map_err(crate::Error::from);
+            shared.persister.failing.store(written.is_err(), Ordering::Relaxed);
             for reply in replies {
                 let _ = reply.send(written.clone());
             }

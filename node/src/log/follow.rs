@@ -185,18 +185,20 @@ async fn rebuild_window(
     cluster: &Cluster,
     rows: u32,
 ) -> Result<Option<Window>> {
-    let read = Read::default().get(Index::key()).get(Cluster::row_key());
-    let view = repository.read(read).await?;
-    let Index { checkpoint, window_start, .. } =
-        Index::required(&Index::key(), view.values.first())?;
-    if Cluster::required(&Cluster::row_key(), view.values.get(1))? != *cluster {
+    let read = |read: Read| async move {
+        let view = repository.read(read.get(Cluster::row_key()).get(Index::key())).await?;
+        if Cluster::optional(&Cluster::row_key(), view.values.first())?.as_ref() != Some(cluster) {
+            return Ok(None);
+        }
+        Result::<_>::Ok(Some((Index::required(&Index::key(), view.values.get(1))?, view)))
+    };
+    let Some((Index { checkpoint, window_start, .. }, _)) = read(Read::default()).await? else {
         return Ok(None);
-    }
+    };
 
     let (mut window, mut reached) = (None, window_start);
     while reached < checkpoint.version {
-        let view = repository.read(past_read(reached, rows).get(Index::key())).await?;
-        let index = Index::required(&Index::key(), view.values.first())?;
+        let Some((index, view)) = read(past_read(reached, rows)).await? else { return Ok(None) };
         if index.trimmed > reached || index.checkpoint.version < checkpoint.version {
             return Ok(None);
         }

@@ -81,6 +81,14 @@ struct Totals {
     stored: u64,
 }
 
+impl Totals {
+    /// The work that records are for the indexer, and the memory that they and their versions take.
+    fn load(self) -> u64 {
+        // Large values are in memory only where they were written or read, and fold fast.
+        self.weight + self.stored / 2
+    }
+}
+
 /// How a point relates to the records that are kept.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Fit {
@@ -139,17 +147,20 @@ impl Window {
         Some(self.records.range(skip.min(self.records.len())..))
     }
 
-    fn totals_after(&self, version: Version) -> Totals {
-        let totals = |version| self.at(version).map_or(Totals::default(), |(_, totals)| totals);
-        let (from, to) = (totals(version), totals(self.end().version));
-        Totals { weight: to.weight - from.weight, stored: to.stored - from.stored }
+    fn load(&self, version: Version) -> u64 {
+        self.at(version).map_or(0, |(_, totals)| totals.load())
     }
 
-    /// The work that the records after `checkpoint` are for the indexer, and the memory they pin.
-    pub(crate) fn backlog(&self, checkpoint: Version) -> u64 {
-        let Totals { weight, stored } = self.totals_after(checkpoint);
-        // Large values are pinned only where they were written or read, and fold fast.
-        weight + stored / 2
+    /// The load of the records after `version`.
+    pub(crate) fn backlog(&self, version: Version) -> u64 {
+        self.load(self.end().version) - self.load(version)
+    }
+
+    /// The oldest version that is kept and whose backlog is within `budget`.
+    pub(crate) fn oldest_within(&self, budget: u64) -> Version {
+        let least = self.load(self.end().version).saturating_sub(budget);
+        let too_old = self.records.partition_point(|record| record.totals.load() < least) as u64;
+        Version(self.base().0 + too_old + u64::from(self.base.1.load() < least))
     }
 
     /// The rule.
@@ -209,17 +220,11 @@ impl Window {
         decided
     }
 
-    /// Lets go of records up to `checkpoint` that are before the window. Those after `wanted` stay
-    /// while they weigh no more than `budget`. Returns them, to be dropped outside any lock.
-    pub(crate) fn trim(
-        &mut self,
-        checkpoint: Version,
-        wanted: Version,
-        budget: u64,
-    ) -> Vec<Arc<Decided>> {
+    /// Lets go of the records up to `version` that are before the window. Returns them, to be
+    /// dropped outside any lock.
+    pub(crate) fn trim(&mut self, version: Version) -> Vec<Arc<Decided>> {
         let mut gone = Vec::new();
-        while self.base() < checkpoint.min(self.start)
-            && (self.base() < wanted || self.totals_after(self.base()).weight > budget)
+        while self.base() < version.min(self.start)
             && let Some(first) = self.records.pop_front()
         {
             self.base = (first.point, first.totals);

@@ -102,6 +102,18 @@ fn the_smallest_window_still_holds_eight_records() {
     assert_eq!(verdicts, [[true; 9].as_slice(), &[false]].concat());
 }
 
+#[test]
+fn large_values_count_towards_what_an_old_snapshot_keeps_in_memory() {
+    let mut window = window();
+    for number in 0..10 {
+        assert!(
+            window.commits(Request { stored_bytes: 200_000, ..request(number, ORIGIN, &[], "a") })
+        );
+    }
+    let oldest = [0, 150_000, 350_000, 2_000_000].map(|budget| window.oldest_within(budget).0);
+    assert_eq!(oldest, [10, 9, 7, 0]);
+}
+
 proptest! {
     /// One node keeps everything, one trims all it may, and one starts afresh before every record.
     #[test]
@@ -127,7 +139,7 @@ proptest! {
             prop_assert_eq!(trimming.append(record.clone()), verdict);
             prop_assert_eq!(joining.append(record.clone()), verdict);
             prop_assert_eq!((trimming.start, joining.start), (keeping.start, keeping.start));
-            trimming.trim(Version(u64::MAX), Version(0), 0);
+            trimming.trim(Version(u64::MAX));
             points.push(keeping.end());
             sizes.push(record.encode().len());
         }

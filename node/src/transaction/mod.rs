@@ -121,7 +121,7 @@ impl Transaction {
     }
 
     /// Lets the node drop the old versions that it keeps for this transaction, if they have grown
-    /// past its budget. The transaction then reads from the repository, and can no longer write.
+    /// past its budget. The transaction then reads from the repository, and its commit may abort.
     ///
     /// Every other call does this too. It is for the owner of transactions that may sit idle.
     pub fn release_if_old(&mut self) {

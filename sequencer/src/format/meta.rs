@@ -41,12 +41,15 @@ impl Cluster {
         host: &dyn Host,
         window_bytes: u64,
     ) -> Result<Self, Error> {
-        if let Some(cluster) = Self::read(repository).await? {
-            return Ok(cluster);
+        // More than twice round only if the store is emptied again and again, or is damaged.
+        for _ in 0..4 {
+            if let Some(cluster) = Self::read(repository).await? {
+                return Ok(cluster);
+            }
+            // Of several processes that start together one wins, and all read what it wrote.
+            let _ = repository.write(Self::found(host, window_bytes)).await?;
         }
-        // Of several processes that start together one wins, and all read what it wrote.
-        let _ = repository.write(Self::found(host, window_bytes)).await?;
-        Self::read(repository).await?.ok_or_else(|| corrupt(&Self::format_key(), "is missing"))
+        Err(corrupt(&Self::format_key(), "is missing"))
     }
 
     async fn read(repository: &dyn Repository) -> Result<Option<Self>, Error> {

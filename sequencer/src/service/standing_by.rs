@@ -20,23 +20,25 @@ impl Sequencer {
         loop {
             let asked = Instant::now();
             let head = Head::read(&*self.repository).await?;
-            if self.leads(&head) {
-                return Ok(head);
-            }
-            let lease = head.leader.as_ref().filter(|_| !self.alone).map(|leader| leader.lease_ms);
+            // Its own lease it renews at once. Until a write works, it answers no pings, so that nodes
+            // know that they cannot commit.
+            let is_ours = self.leads(&head);
+            let rival = head.leader.as_ref().filter(|_| !is_ours && !self.alone);
             let unchanged_for = match &watched {
                 Some((same, since)) if *same == head => asked.saturating_duration_since(*since),
                 earlier => {
-                    if let (None, Some(leader), false) = (earlier, &head.leader, self.alone) {
+                    if let (None, Some(leader)) = (earlier, rival) {
                         tracing::info!("standing by for the sequencer at {}", leader.address);
                     }
                     watched = Some((head.clone(), Instant::now()));
                     Duration::ZERO
                 }
             };
-            if unchanged_for >= Duration::from_millis(lease.unwrap_or(0)) {
-                let ours =
-                    Head { epoch: head.epoch.saturating_add(1), ..self.renewed(&head, LEASE) };
+            if unchanged_for >= Duration::from_millis(rival.map_or(0, |leader| leader.lease_ms)) {
+                let ours = Head {
+                    epoch: head.epoch.saturating_add((!is_ours).into()),
+                    ..self.renewed(&head, LEASE)
+                };
                 if self.replace(&head, &ours, Write::default()).await? == Written::Applied {
                     tracing::info!(epoch = ours.epoch, version = ours.end.version.0, "leading");
                     return Ok(ours);
