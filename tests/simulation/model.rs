@@ -128,6 +128,14 @@ impl Model {
                 .filter_map(|(key, row)| Some((key, row.as_ref()?)));
             puts.map(|(key, row)| (key.clone(), R::unseal(key, row).unwrap())).collect()
         }
+        let deletes_write_set = write
+            .changes
+            .iter()
+            .any(|(key, to)| key.space == Space::WriteSets && to.is_none() && key.bytes != "probe");
+        assert!(
+            !deletes_write_set || write.changes.contains_key(&Index::key()),
+            "only a fold may delete a write set"
+        );
         self.clusters.extend(
             rows(write, |key| *key == Cluster::row_key()).into_iter().map(|(_, cluster)| cluster),
         );

@@ -21,8 +21,11 @@
 
 mod entry;
 mod eviction;
+#[cfg(test)]
+mod tests;
 
 use std::hash::{Hash, Hasher};
+use std::ops::Bound;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -130,11 +133,16 @@ impl Cache {
         }
     }
 
-    /// The first `limit` pinned entries of a range that is not empty.
+    /// The first `limit` pinned entries of a range.
     pub(crate) fn tail(&self, range: &KeyRange, reverse: bool, limit: usize) -> Vec<Arc<Entry>> {
-        let mut pinned = self.tail.range(range.start.clone()..range.end.clone());
-        let next = || if reverse { pinned.next_back() } else { pinned.next() };
-        std::iter::from_fn(next).take(limit).map(|pinned| Arc::clone(pinned.value())).collect()
+        // Not `SkipMap::range`, which in 0.1.3 never frees the nodes that it has passed.
+        let first = match reverse {
+            true => self.tail.upper_bound(Bound::Excluded(&range.end)),
+            false => self.tail.lower_bound(Bound::Included(&range.start)),
+        };
+        let pinned = std::iter::successors(first, |at| if reverse { at.prev() } else { at.next() });
+        let within = pinned.take_while(|at| (&range.start..&range.end).contains(&at.key()));
+        within.take(limit).map(|at| Arc::clone(at.value())).collect()
     }
 
     /// Counts a value that was loaded into `entry`, and makes room for it.

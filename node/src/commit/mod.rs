@@ -93,7 +93,6 @@ impl<'a> Commit<'a> {
             shared.host.now_ms(),
             &shared.tuning,
         );
-        let pieces = request.pieces;
 
         let steps = async {
             self.wait_for_room().await?;
@@ -110,7 +109,9 @@ impl<'a> Commit<'a> {
             return Ok(point);
         }
         if !matches!(self.stage, Stage::WaitingForIndexer | Stage::Pushed) {
-            shared.persister.discard(self.id, pieces);
+            // Its fold deletes the write set. Deleting that here would not be safe: a store that goes
+            // back in time can forget the conflict, and then commit a copy that is still on its way.
+            shared.link.try_push(Record::Cancel(self.id).encode());
         }
         Err(self.explain(error))
     }

@@ -4,36 +4,31 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use ordino_repository::{Key, Space, Write};
-use ordino_sequencer::format::Piece;
-use parking_lot::Mutex;
+use ordino_repository::{Space, Write};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 
 use crate::shared::Shared;
-use crate::{CommitId, ErrorKind, Result};
+use crate::{ErrorKind, Result};
 
 /// Write sets that may wait before committers have to.
 const QUEUED: usize = 4096;
 /// A call takes no further write set once it has this many bytes.
 const GROUP_BYTES: usize = 2 << 20;
-/// How long the deletion of an aborted write set waits for a call to ride on.
-const DISCARD_AFTER: Duration = Duration::from_secs(1);
-/// Rows that may wait for that. Any more, and any whose call fails, are collected as orphans.
-const DISCARDS: usize = 16_384;
+/// How often a node that cannot write tries to, while it has no commit to try with.
+const PROBE: Duration = Duration::from_secs(1);
 
 type Job = (Write, oneshot::Sender<Result<()>>);
 
 pub(crate) struct Persister {
     jobs: mpsc::Sender<Job>,
-    discards: Mutex<Vec<Key>>,
     failing: AtomicBool,
 }
 
 impl Persister {
     pub(crate) fn new() -> (Self, mpsc::Receiver<Job>) {
         let (jobs, queue) = mpsc::channel(QUEUED);
-        (Self { jobs, discards: Mutex::default(), failing: AtomicBool::new(false) }, queue)
+        (Self { jobs, failing: AtomicBool::new(false) }, queue)
     }
 
     /// Whether the last call worked.
@@ -47,18 +42,10 @@ impl Persister {
         persisted.await.map_err(|_| ErrorKind::Unavailable.because("the node is closed"))?
     }
 
-    /// Deletes, some time soon, the write set of a transaction that can never commit.
-    pub(super) fn discard(&self, id: CommitId, pieces: u32) {
-        let mut discards = self.discards.lock();
-        if discards.len() < DISCARDS {
-            discards.extend((0..pieces).map(|number| Piece::key(id, number)));
-        }
-    }
-
     pub(crate) async fn run(shared: Arc<Shared>, mut queue: mpsc::Receiver<Job>) {
         loop {
             let (mut group, mut replies, mut bytes) = (Write::default(), Vec::new(), 0);
-            let mut next = timeout(DISCARD_AFTER, queue.recv()).await.ok().flatten();
+            let mut next = timeout(PROBE, queue.recv()).await.ok().flatten();
             while let Some((write_set, reply)) = next {
                 if !reply.is_closed() {
                     bytes += write_set.bytes();
@@ -67,7 +54,6 @@ impl Persister {
                 }
                 next = if bytes < GROUP_BYTES { queue.try_recv().ok() } else { None };
             }
-            group.changes.extend(shared.persister.discards.lock().drain(..).map(|key| (key, None)));
             if group.changes.is_empty() {
                 if shared.persister.is_healthy() {
                     continue;

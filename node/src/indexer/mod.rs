@@ -78,18 +78,18 @@ impl Indexer<'_> {
             return Ok(());
         }
         let mut turn = Turn { shared: self.shared, replica: &replica, index, owner: self.id };
-        // Round and round, so that under any load neither kind of work starves the other.
+        // Round and round, so that under any load no kind of work starves another.
         let mut step = Step::More;
         while step == Step::More {
             step = turn.fold().await?;
             if step != Step::Lost && Instant::now() >= self.next_collection {
                 step = step.max(self.collect(&mut turn).await?);
             }
-        }
-        if Instant::now() >= self.next_sweep {
-            self.next_sweep = Instant::now() + self.shared.tuning.orphan_age / 4;
-            if turn.cancel_orphans().await? {
-                self.next_sweep = Instant::now() + IDLE;
+            if Instant::now() >= self.next_sweep {
+                self.next_sweep = Instant::now() + self.shared.tuning.orphan_age / 4;
+                if turn.cancel_orphans().await? {
+                    self.next_sweep = Instant::now() + IDLE;
+                }
             }
         }
         Ok(())

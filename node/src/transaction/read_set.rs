@@ -11,6 +11,9 @@ use crate::error::check_limit;
 
 /// Repeats are not looked for until there are this many keys, and then each time the count doubles.
 const FIRST_COMPACTION: usize = 8192;
+/// Keys are kept as they are up to this many bytes. Past it only their fingerprints are, at the risk,
+/// of one in 10^13 for each key that others write, of a conflict that is not real.
+const EXACT_BYTES: usize = 32 << 20;
 
 /// A read only appends. Hashing and sorting wait for the commit, which most transactions never need.
 #[derive(Default)]
@@ -21,6 +24,8 @@ pub(super) struct ReadSet {
     ends: Vec<usize>,
     /// The number of distinct keys at the last compaction. Past the limit, no more are kept.
     distinct: usize,
+    /// Sorted. The keys that are no longer kept as they are.
+    spilled: Vec<Fingerprint>,
     ranges: Vec<KeyRange>,
 }
 
@@ -33,7 +38,9 @@ impl ReadSet {
         self.bytes.push(USER_TAG);
         self.bytes.extend_from_slice(untagged);
         self.ends.push(self.bytes.len());
-        if self.ends.len() >= FIRST_COMPACTION.max(2 * self.distinct) {
+        if self.ends.len() >= FIRST_COMPACTION.max(2 * self.distinct)
+            || self.bytes.len() >= 2 * EXACT_BYTES
+        {
             self.compact();
         }
     }
@@ -45,7 +52,7 @@ impl ReadSet {
         }
     }
 
-    /// Each key once, by fingerprint.
+    /// Each key that is not spilled, once, by fingerprint.
     fn sorted(&self) -> Vec<(Fingerprint, Range<usize>)> {
         let starts = [0].into_iter().chain(self.ends.iter().copied());
         let spans = starts.zip(&self.ends).map(|(start, &end)| start..end);
@@ -53,6 +60,7 @@ impl ReadSet {
         let mut keys: Vec<_> = spans.map(|span| (Fingerprint::of(key(&span)), span)).collect();
         keys.sort_unstable_by(|a, b| a.0.cmp(&b.0).then_with(|| key(&a.1).cmp(key(&b.1))));
         keys.dedup_by(|a, b| a.0 == b.0 && key(&a.1) == key(&b.1));
+        keys.retain(|(fingerprint, _)| self.spilled.binary_search(fingerprint).is_err());
         keys
     }
 
@@ -60,7 +68,11 @@ impl ReadSet {
     fn compact(&mut self) {
         let keys = self.sorted();
         let old = mem::take(&mut self.bytes);
-        (self.distinct, self.ends) = (keys.len(), Vec::new());
+        (self.distinct, self.ends) = (keys.len() + self.spilled.len(), Vec::new());
+        if keys.iter().map(|(_, span)| span.len()).sum::<usize>() > EXACT_BYTES {
+            self.spilled.extend(keys.iter().map(|(fingerprint, _)| fingerprint));
+            return self.spilled.sort();
+        }
         for (_, span) in keys.into_iter().filter(|_| self.distinct <= READS) {
             self.bytes.extend_from_slice(&old[span]);
             self.ends.push(self.bytes.len());
@@ -71,10 +83,15 @@ impl ReadSet {
         let keys = self.sorted();
         check_limit(
             "the keys read by a transaction that writes",
-            keys.len().max(self.distinct),
+            self.distinct.max(keys.len() + self.spilled.len()),
             READS,
         )?;
-        Ok(Conflicts { keys, bytes: self.bytes, ranges: joined(self.ranges) })
+        Ok(Conflicts {
+            keys,
+            bytes: self.bytes,
+            spilled: self.spilled,
+            ranges: joined(self.ranges),
+        })
     }
 }
 
@@ -96,29 +113,34 @@ fn joined(mut ranges: Vec<KeyRange>) -> Vec<KeyRange> {
     ranges.chunks(ranges.len().div_ceil(RANGES).max(1)).map(span).collect()
 }
 
-/// The keys whose being written, after the snapshot, aborts a transaction. Exact, unlike the
-/// [`ConflictSet`] of its request, which holds at least these.
+/// The keys whose being written, after the snapshot, aborts a transaction. The [`ConflictSet`] of
+/// its request holds at least these.
 pub(crate) struct Conflicts {
     keys: Vec<(Fingerprint, Range<usize>)>,
     bytes: Vec<u8>,
+    spilled: Vec<Fingerprint>,
     ranges: Vec<KeyRange>,
 }
 
 impl Conflicts {
     /// How many keys and ranges there are.
     pub(crate) fn size(&self) -> usize {
-        self.keys.len() + self.ranges.len()
+        self.keys.len() + self.spilled.len() + self.ranges.len()
     }
 
     pub(crate) fn holds(&self, key: &[u8], fingerprint: Fingerprint) -> bool {
         let first = self.keys.partition_point(|(other, _)| *other < fingerprint);
         let mut alike = self.keys[first..].iter().take_while(|(other, _)| *other == fingerprint);
         alike.any(|(_, span)| self.bytes[span.clone()] == *key)
+            || self.spilled.binary_search(&fingerprint).is_ok()
             || KeyRange::any_holds(&self.ranges, key)
     }
 
     pub(crate) fn listed(&self) -> ConflictSet {
-        let fingerprints = self.keys.iter().map(|(fingerprint, _)| *fingerprint).collect();
+        let mut fingerprints: Vec<_> =
+            self.keys.iter().map(|(fingerprint, _)| *fingerprint).collect();
+        fingerprints.extend(&self.spilled);
+        fingerprints.sort();
         ConflictSet::Listed { fingerprints, ranges: self.ranges.clone() }
     }
 }
@@ -142,6 +164,22 @@ mod tests {
         assert!(reads.ends.len() < FIRST_COMPACTION);
         let conflicts = reads.finish().unwrap();
         assert!((0..30).all(|n| holds(&conflicts, n) == (n < 20 && n % 2 == 0)));
+    }
+
+    #[test]
+    fn long_keys_do_not_grow_the_set_and_still_conflict() {
+        let (mut reads, key) = (ReadSet::default(), |n: u32| n.to_be_bytes().repeat(500));
+        for n in (0..60_000).chain(0..9) {
+            reads.add_key(&key(n));
+            assert!(reads.bytes.len() < 2 * EXACT_BYTES);
+        }
+        let conflicts = reads.finish().unwrap();
+        let (listed, held) = (conflicts.listed(), |n| n < 60_000);
+        assert_eq!(conflicts.size(), 60_000);
+        for (n, key) in (0..61_000).map(|n| (n, tagged(&key(n)))) {
+            assert_eq!(conflicts.holds(&key, Fingerprint::of(&key)), held(n));
+            assert_eq!(listed.matches(&key, Fingerprint::of(&key)), held(n));
+        }
     }
 
     #[test]

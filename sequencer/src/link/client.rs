@@ -89,6 +89,11 @@ impl Link {
         let _ = self.records.send(record).await;
     }
 
+    /// Like [`push`](Self::push), but drops the record rather than wait.
+    pub fn try_push(&self, record: Bytes) {
+        let _ = self.records.try_send(record);
+    }
+
     /// Keeps the link up, for ever.
     pub async fn run(
         &self,
@@ -123,6 +128,8 @@ impl Link {
                 broken = connection.send(&mut queue, &mut outgoing) => broken,
             };
             self.fall(&why);
+            // Origins send again once it is back, so what is still queued would only be repeats.
+            while queue.try_recv().is_ok() {}
             complaint.note(Err::<(), _>(why));
             sleep(FIRST_PINGS).await;
         }
