@@ -8,9 +8,8 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use ordino_node::Node;
 use rand::prelude::*;
-use redis::aio::MultiplexedConnection;
 use redis::io::tcp::TcpSettings;
-use redis::{AsyncCommands, AsyncConnectionConfig, IntoConnectionInfo};
+use redis::{Commands, Connection, IntoConnectionInfo};
 
 use crate::cluster::Cluster;
 use crate::measure::{Report, Worker, measure};
@@ -45,35 +44,36 @@ pub async fn run(url: &str, duration: Duration) -> Result<Vec<Report>> {
     for (system, batched) in [("direct", false), ("batched", true)] {
         let mut workers = Vec::new();
         for worker in 0..WORKERS {
-            let (mut redis, data) = (connect(url).await?, Data::new(run, worker));
-            let () = redis.mset(&data.rows(0..KEYS).collect::<Vec<_>>()).await?;
+            let (mut redis, data) = (connect(url)?, Data::new(run, worker));
+            let () = redis.mset(&data.rows(0..KEYS).collect::<Vec<_>>())?;
             workers.push(Direct { redis, data, batched });
         }
         let report = measure("enterprise", system, workers, duration).await;
-        let keys: Vec<_> = (0..WORKERS).flat_map(|worker| Data::new(run, worker).keys).collect();
-        let () = connect(url).await?.del(keys).await?;
+        let keys: Vec<_> =
+            (0..WORKERS).flat_map(|worker| Data::new(run, worker).keys).map(Vec::from).collect();
+        let () = connect(url)?.del(keys)?;
         reports.push(report?);
     }
     Ok(reports)
 }
 
-async fn connect(url: &str) -> Result<MultiplexedConnection> {
+fn connect(url: &str) -> Result<Connection> {
     let info =
         url.into_connection_info()?.set_tcp_settings(TcpSettings::default().set_nodelay(true));
-    let config = AsyncConnectionConfig::new().set_response_timeout(Some(Duration::from_secs(30)));
-    Ok(redis::Client::open(info)?.get_multiplexed_async_connection_with_config(&config).await?)
+    Ok(redis::Client::open(info)?.get_connection()?)
 }
 
 /// One worker's keys. Each value is one byte, repeated.
 struct Data {
-    keys: Vec<String>,
+    keys: Vec<[u8; 16]>,
     bytes: Vec<u8>,
     rng: SmallRng,
 }
 
 impl Data {
     fn new(run: u32, worker: usize) -> Self {
-        let keys = (0..KEYS).map(|key| format!("{run:08x}/{worker}/{key}")).collect();
+        let key = |number| format!("{run:08x}/{worker:02}/{number:04}").into_bytes();
+        let keys = (0..KEYS).map(key).map(|key| std::array::from_fn(|at| key[at])).collect();
         Self { keys, bytes: vec![0; KEYS], rng: SmallRng::seed_from_u64(worker as u64) }
     }
 
@@ -84,7 +84,7 @@ impl Data {
     fn check(&self, index: usize, value: Option<&[u8]>) -> Result<()> {
         let right =
             value.is_some_and(|value| value.len() == VALUE_BYTES && value[0] == self.bytes[index]);
-        ensure!(right, "{} has the wrong value", self.keys[index]);
+        ensure!(right, "{} has the wrong value", self.keys[index].escape_ascii());
         Ok(())
     }
 
@@ -99,10 +99,10 @@ impl Data {
     fn rows(
         &self,
         indexes: impl IntoIterator<Item = usize>,
-    ) -> impl Iterator<Item = (&str, Vec<u8>)> {
+    ) -> impl Iterator<Item = (&[u8], Vec<u8>)> {
         indexes
             .into_iter()
-            .map(|index| (self.keys[index].as_str(), vec![self.bytes[index]; VALUE_BYTES]))
+            .map(|index| (&self.keys[index][..], vec![self.bytes[index]; VALUE_BYTES]))
     }
 }
 
@@ -117,7 +117,7 @@ impl Worker for Embedded {
         let (mut txn, data) = (self.node.begin().await?, &mut self.data);
         for _ in 0..READS {
             let index = data.pick();
-            data.check(index, txn.get(&data.keys[index]).await?.as_deref())?;
+            data.check(index, txn.get(data.keys[index]).await?.as_deref())?;
         }
         let changed = data.change();
         data.rows(changed).try_for_each(|(key, value)| txn.put(key, value))?;
@@ -128,7 +128,7 @@ impl Worker for Embedded {
 
 /// The same reads and writes sent to Redis, with no `WATCH`: it is spared the cost of isolation.
 struct Direct {
-    redis: MultiplexedConnection,
+    redis: Connection,
     data: Data,
     /// One `MGET`, as an application could if it knew its keys in advance.
     batched: bool,
@@ -136,26 +136,29 @@ struct Direct {
 
 impl Worker for Direct {
     async fn transact(&mut self) -> Result<u64> {
+        // A blocking connection on a thread of its own: faster than the client's async one.
+        tokio::task::block_in_place(|| self.run()).map(|()| 0)
+    }
+}
+
+impl Direct {
+    fn run(&mut self) -> Result<()> {
         let data = &mut self.data;
         let indexes: Vec<_> = (0..READS).map(|_| data.pick()).collect();
-        let mut values: Vec<Option<Vec<u8>>> = Vec::with_capacity(READS);
-        if self.batched {
-            values = self
-                .redis
-                .mget(indexes.iter().map(|&index| &data.keys[index]).collect::<Vec<_>>())
-                .await?;
-        }
-        for &index in &indexes[values.len()..] {
-            values.push(self.redis.get(&data.keys[index]).await?);
-        }
+        let keys = indexes.iter().map(|&index| &data.keys[index][..]);
+        let values: Vec<Option<Vec<u8>>> = match self.batched {
+            true => self.redis.mget(keys.collect::<Vec<_>>())?,
+            false => keys.map(|key| self.redis.get(key)).collect::<Result<_, _>>()?,
+        };
+        ensure!(values.len() == READS, "values are missing");
         indexes
             .iter()
             .zip(&values)
             .try_for_each(|(&index, value)| data.check(index, value.as_deref()))?;
         let changed = data.change();
         if !changed.is_empty() {
-            let () = self.redis.mset(&data.rows(changed).collect::<Vec<_>>()).await?;
+            let () = self.redis.mset(&data.rows(changed).collect::<Vec<_>>())?;
         }
-        Ok(0)
+        Ok(())
     }
 }

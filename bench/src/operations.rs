@@ -84,8 +84,8 @@ pub async fn soak(store: Store, duration: Duration, stop_a_node: bool) -> Result
     for sample in 21..=60 {
         sleep_until(started + duration * sample / 60).await;
         let mut note = |what: String, value| samples.entry(what).or_default().push(value);
-        for (role, servers) in [("node", &cluster.nodes), ("sequencer", &cluster.sequencers)] {
-            servers.iter().enumerate().for_each(|(n, server)| {
+        for (role, servers) in [("node", &mut cluster.nodes), ("sequencer", &mut cluster.sequencers)] {
+            servers.iter_mut().enumerate().for_each(|(n, server)| {
                 note(format!("{role} {n}, MiB"), server.process.memory().0)
             });
         }
@@ -141,7 +141,7 @@ async fn load(client: &Client, keys: std::ops::Range<usize>, value_bytes: usize)
 pub async fn capacity(store: Store) -> Result<Figures> {
     const VALUE_BYTES: usize = 8 << 10;
     const KEYS: usize = (2 << 30) / VALUE_BYTES;
-    let cluster = Cluster::start(store, 1, &["--cache-size", "128MiB"]).await;
+    let mut cluster = Cluster::start(store, 1, &["--cache-size", "128MiB"]).await;
     load(&cluster.client(0), 0..KEYS, VALUE_BYTES).await?;
     let after_writing = cluster.nodes[0].process.memory().1;
 

@@ -24,6 +24,8 @@ pub enum Fault {
     Pause(Victim),
     CutStore,
     CutLink,
+    /// Some nodes stop hearing the sequencer, and so fall behind the others.
+    DelayLink,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -74,7 +76,7 @@ impl Nemesis {
                             .into_iter()
                             .flat_map(|victim| [Fault::Kill(victim), Fault::Pause(victim)]),
                     );
-                    deck.extend([Fault::CutStore, Fault::CutLink]);
+                    deck.extend([Fault::CutStore, Fault::CutLink, Fault::DelayLink]);
                     deck.shuffle(&mut rand::rng());
                 }
                 let (fault, which) = (deck.pop().unwrap(), rand::random_range(0..6));
@@ -82,6 +84,7 @@ impl Nemesis {
                 match fault {
                     Fault::Kill(victim) => self.process(victim, which).kill(),
                     Fault::Pause(victim) => self.process(victim, which).pause(),
+                    Fault::DelayLink => self.hold_publications(Some(which % 2)),
                     Fault::CutStore => self.store_proxy.cut_all(),
                     Fault::CutLink => {
                         self.link_proxies.iter().skip(which % 2).step_by(2).for_each(Proxy::cut_all)
@@ -117,8 +120,13 @@ impl Nemesis {
                 self.check_log(victim, which);
                 self.process(victim, which).restart();
             }
+            Fault::DelayLink => self.hold_publications(None),
             Fault::CutStore | Fault::CutLink => {}
         }
+    }
+
+    fn hold_publications(&self, parity: Option<usize>) {
+        self.link_proxies.iter().for_each(|proxy| proxy.hold_replies(parity));
     }
 
     /// Every store here syncs each write, so no process should ever find one missing.

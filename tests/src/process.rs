@@ -66,7 +66,8 @@ impl Process {
     }
 
     /// Its resident memory now, and at its peak, in MiB.
-    pub fn memory(&self) -> (f64, f64) {
+    pub fn memory(&mut self) -> (f64, f64) {
+        assert_eq!(self.child.try_wait().unwrap(), None, "{:?} has exited", self.command);
         let status = fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
         let field = |name| {
             status

@@ -22,6 +22,8 @@ pub enum Cut {
 struct Control {
     plan: Mutex<Option<Cut>>,
     cut_all: Notify,
+    /// While set, replies wait on the connections whose number has this parity.
+    held: Mutex<Option<usize>>,
 }
 
 pub struct Proxy {
@@ -41,8 +43,9 @@ impl Proxy {
         let shared = Arc::clone(&control);
         let task = tokio::spawn(async move {
             let mut connections = JoinSet::new();
-            while let Ok((client, _)) = listener.accept().await {
-                connections.spawn(relay(client, target, Arc::clone(&shared)));
+            for number in 0.. {
+                let Ok((client, _)) = listener.accept().await else { return };
+                connections.spawn(relay(number, client, target, Arc::clone(&shared)));
                 while connections.try_join_next().is_some() {}
             }
         });
@@ -51,6 +54,11 @@ impl Proxy {
 
     pub fn plan(&self, cut: Cut) {
         *self.control.plan.lock() = Some(cut);
+    }
+
+    /// Holds up the replies on every other connection: those of this parity, or with `None` on none.
+    pub fn hold_replies(&self, parity: Option<usize>) {
+        *self.control.held.lock() = parity;
     }
 
     /// Closes every connection that is open now.
@@ -65,7 +73,12 @@ impl Drop for Proxy {
     }
 }
 
-async fn relay(client: TcpStream, target: u16, control: Arc<Control>) -> std::io::Result<()> {
+async fn relay(
+    number: usize,
+    client: TcpStream,
+    target: u16,
+    control: Arc<Control>,
+) -> std::io::Result<()> {
     let server = TcpStream::connect(("127.0.0.1", target)).await?;
     client.set_nodelay(true).and(server.set_nodelay(true))?;
     let ((from_client, to_client), (from_server, to_server)) =
@@ -82,9 +95,10 @@ async fn relay(client: TcpStream, target: u16, control: Arc<Control>) -> std::io
         None => true,
     };
     let may_reply = |_| control.plan.lock().take_if(|cut| *cut == Cut::BeforeReply(0)).is_none();
+    let is_held = || *control.held.lock() == Some(number % 2);
     tokio::select! {
-        done = pump(from_client, to_server, may_request) => done,
-        done = pump(from_server, to_client, may_reply) => done,
+        done = pump(from_client, to_server, may_request, || false) => done,
+        done = pump(from_server, to_client, may_reply, is_held) => done,
         () = control.cut_all.notified() => Ok(()),
     }
 }
@@ -93,12 +107,16 @@ async fn pump(
     mut from: OwnedReadHalf,
     mut to: OwnedWriteHalf,
     may_pass: impl Fn(usize) -> bool,
+    is_held: impl Fn() -> bool,
 ) -> std::io::Result<()> {
     let mut buffer = vec![0; 64 << 10];
     loop {
         let bytes = from.read(&mut buffer).await?;
         if bytes == 0 || !may_pass(bytes) {
             return Ok(());
+        }
+        while is_held() {
+            tokio::time::sleep(std::time::Duration::from_millis(5)).await;
         }
         to.write_all(&buffer[..bytes]).await?;
     }

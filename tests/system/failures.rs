@@ -5,12 +5,14 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures::future::BoxFuture;
 use ordino_node::internals::{Parts, Tuning};
 use ordino_node::{CommitId, ErrorKind, Node, Options, Version};
 use ordino_proto::v1::begin_request::Freshness;
 use ordino_proto::v1::{BeginRequest, Outcome};
 use ordino_repository::{Error, Key, Read, Repository, Space, View, Write, Written, async_trait};
 use ordino_sequencer::format::{Piece, Row};
+use ordino_sequencer::link::{Channel, Network};
 use tonic::Code;
 
 use crate::command_line::fails;
@@ -63,6 +65,26 @@ async fn a_standby_takes_over_from_a_sequencer_that_is_paused_or_killed() {
     cluster.sequencers[1].process.kill();
     cluster.client(1).put("after", "kill").await.unwrap();
     assert_eq!(cluster.client(0).begin().await.unwrap().scan("").await.unwrap().len(), 2);
+}
+
+#[tokio::test]
+async fn a_strict_begin_sees_a_commit_that_no_message_told_of() {
+    struct Unplugged;
+    impl Network for Unplugged {
+        fn connect<'a>(&'a self, _: &'a str) -> BoxFuture<'a, std::io::Result<Channel>> {
+            Box::pin(std::future::pending())
+        }
+    }
+    let cluster = Cluster::start(Store::redis(), 1, &[]).await;
+    let parts =
+        Parts::new(open(&cluster.store.url()).await, false, &Options::default()).await.unwrap();
+    let deaf = Node::assemble(Parts { network: Arc::new(Unplugged), ..parts }, Options::default())
+        .await
+        .unwrap();
+    for round in 0..100 {
+        cluster.client(0).put("k", round).await.unwrap();
+        assert_eq!(deaf.begin().await.unwrap().get("k").await.unwrap().unwrap(), round.to_string());
+    }
 }
 
 #[tokio::test]

@@ -13,6 +13,11 @@ const ENTRY_BYTES: usize = 448;
 /// `charged` of an entry that has left the cache. A late load must not count it again.
 const GONE: usize = usize::MAX;
 
+/// An entry's memory, less its value. The map has a copy of the key.
+fn weight(entry: &Entry) -> usize {
+    ENTRY_BYTES + 2 * entry.key.len()
+}
+
 pub(super) struct Clock {
     /// Every entry of the cache, in the order in which the hand reaches them.
     line: SegQueue<Arc<Entry>>,
@@ -28,7 +33,7 @@ impl Clock {
     }
 
     pub(super) fn admit(&self, entry: Arc<Entry>) {
-        self.bytes.fetch_add((ENTRY_BYTES + entry.key.len()) as isize, Relaxed);
+        self.bytes.fetch_add(weight(&entry) as isize, Relaxed);
         self.line.push(entry);
     }
 
@@ -56,7 +61,7 @@ impl Clock {
             } else if entry.condemn() {
                 remove(&entry);
                 let value = entry.charged.swap(GONE, Relaxed);
-                self.bytes.fetch_sub((ENTRY_BYTES + entry.key.len() + value) as isize, Relaxed);
+                self.bytes.fetch_sub((weight(&entry) + value) as isize, Relaxed);
             } else {
                 self.line.push(entry);
                 let Some(left) = patience.checked_sub(1) else { return };

@@ -21,25 +21,27 @@
 
 mod entry;
 mod eviction;
+mod key;
 #[cfg(test)]
 mod tests;
 
-use std::hash::{Hash, Hasher};
 use std::ops::Bound;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use crossbeam_skiplist::SkipMap;
 use ordino_sequencer::format::{KeyRange, Placed, Request, USER_TAG};
+use ordino_stm::VBox;
 use ordino_stm::ordered::{Snapshot, Timeline, Writes};
 
 pub(crate) use self::entry::{Body, Entry, Source};
 use self::eviction::Clock;
+use self::key::{Lookup, MapKey};
 use crate::Version;
 
 pub(crate) struct Cache {
     timeline: Arc<Timeline>,
-    entries: papaya::HashMap<Tagged, Arc<Entry>, foldhash::fast::RandomState>,
+    entries: papaya::HashMap<MapKey, Slot, foldhash::fast::RandomState>,
     tail: SkipMap<Bytes, Arc<Entry>>,
     clock: Clock,
 }
@@ -58,27 +60,25 @@ impl Cache {
     #[inline]
     pub(crate) fn get(&self, key: &[u8], snapshot: &Snapshot) -> Option<Option<Bytes>> {
         let entries = self.entries.pin();
-        let entry = entries.get(&Untagged(key))?;
-        entry.touch();
-        snapshot.read(&entry.vbox).value_at(Version(snapshot.version())).cloned()
+        let slot = entries.get(&Lookup { tag: USER_TAG, key })?;
+        slot.entry.touch();
+        snapshot.read(&slot.vbox).value_at(Version(snapshot.version())).cloned()
     }
 
     /// The entry of a tagged key, made if there is none.
     pub(crate) fn entry(&self, key: &Bytes) -> Arc<Entry> {
-        let (entries, key) = (self.entries.pin(), Tagged(key.clone()));
-        if let Some(entry) = entries.get(&key) {
-            return Arc::clone(entry);
+        let entries = self.entries.pin();
+        if let Some(slot) = entries.get(&Lookup::of(key)) {
+            return Arc::clone(&slot.entry);
         }
-        let entry = Arc::new(Entry::new(
-            key.0.clone(),
-            self.timeline.vbox(Body::unloaded(Source::Current)),
-        ));
-        match entries.try_insert(key, Arc::clone(&entry)) {
+        let vbox = self.timeline.vbox(Body::unloaded(Source::Current));
+        let entry = Arc::new(Entry::new(key.clone(), vbox.clone()));
+        match entries.try_insert(MapKey::new(key), Slot { vbox, entry: Arc::clone(&entry) }) {
             Ok(_) => {
                 self.clock.admit(Arc::clone(&entry));
                 entry
             }
-            Err(raced) => Arc::clone(raced.current),
+            Err(raced) => Arc::clone(&raced.current.entry),
         }
     }
 
@@ -127,7 +127,7 @@ impl Cache {
     pub(crate) fn unpin(&self, request: &Request, version: Version) {
         let entries = self.entries.pin();
         for write in &request.writes {
-            if entries.get(&Tagged(write.key.clone())).is_some_and(|entry| entry.unpin(version)) {
+            if entries.get(&Lookup::of(&write.key)).is_some_and(|slot| slot.entry.unpin(version)) {
                 self.tail.remove(&write.key);
             }
         }
@@ -162,27 +162,13 @@ impl Cache {
     }
 
     fn remove(&self, entry: &Arc<Entry>) {
-        let is_it = |_: &Tagged, found: &Arc<Entry>| Arc::ptr_eq(found, entry);
-        let _ = self.entries.pin().remove_if(&Tagged(entry.key.clone()), is_it);
+        let is_it = |_: &MapKey, found: &Slot| Arc::ptr_eq(&found.entry, entry);
+        let _ = self.entries.pin().remove_if(&Lookup::of(&entry.key), is_it);
     }
 }
 
-/// A key with its tag. The hash leaves the tag out, so that a user's key is found without a copy.
-#[derive(PartialEq, Eq)]
-struct Tagged(Bytes);
-
-impl Hash for Tagged {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        Untagged(self.0.get(1..).unwrap_or_default()).hash(state);
-    }
-}
-
-#[derive(Hash)]
-struct Untagged<'a>(&'a [u8]);
-
-impl papaya::Equivalent<Tagged> for Untagged<'_> {
-    #[inline]
-    fn equivalent(&self, key: &Tagged) -> bool {
-        key.0.split_first() == Some((&USER_TAG, self.0))
-    }
+/// A hit waits for one line of memory after another, so the map holds the box itself too.
+struct Slot {
+    vbox: VBox<Body>,
+    entry: Arc<Entry>,
 }
