@@ -84,7 +84,9 @@ pub async fn soak(store: Store, duration: Duration, stop_a_node: bool) -> Result
     for sample in 21..=60 {
         sleep_until(started + duration * sample / 60).await;
         let mut note = |what: String, value| samples.entry(what).or_default().push(value);
-        for (role, servers) in [("node", &mut cluster.nodes), ("sequencer", &mut cluster.sequencers)] {
+        for (role, servers) in
+            [("node", &mut cluster.nodes), ("sequencer", &mut cluster.sequencers)]
+        {
             servers.iter_mut().enumerate().for_each(|(n, server)| {
                 note(format!("{role} {n}, MiB"), server.process.memory().0)
             });
