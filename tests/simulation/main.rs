@@ -56,7 +56,10 @@ fn every_seed_is_safe_and_recovers() {
                     .counts
                     .iter()
                     .for_each(|(what, n)| *totals.lock().entry(*what).or_default() += n),
-                Err(_) => failed.lock().push(seed),
+                Err(_) => {
+                    println!("seed {seed} failed");
+                    failed.lock().push(seed);
+                }
             }
         }
     };

@@ -80,15 +80,18 @@ impl Reader {
         let Source::WriteSet { id, piece, version } = source else {
             return self.stored().current(key).await;
         };
-        if let Some(value) = self.read_piece(key, id, piece, version).await? {
-            return Ok(Versioned { version, value: Some(value) });
+        // In neither place means damage, or a store that went back in time: past the commit, which
+        // the sync finds, or just past its fold, between our two reads, which another round finds.
+        for _ in 0..3 {
+            if let Some(value) = self.read_piece(key, id, piece, version).await? {
+                return Ok(Versioned { version, value: Some(value) });
+            }
+            let indexed = self.stored().at(key, self.point.version).await?;
+            if indexed.version == version && indexed.value.is_some() {
+                return Ok(indexed);
+            }
+            self.stored().sync().await?;
         }
-        let indexed = self.stored().at(key, self.point.version).await?;
-        if indexed.version == version && indexed.value.is_some() {
-            return Ok(indexed);
-        }
-        // Neither pending nor indexed. Either the store has gone back in time, or it is damaged.
-        self.stored().sync().await?;
         Err(corrupt(&Versioned::current_key(key), &format!("lacks the value of version {version}"))
             .into())
     }
