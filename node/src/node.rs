@@ -67,7 +67,8 @@ impl Parts {
             }
             Some(address) => {
                 let endpoint = link::listen(address, options.advertise.as_deref()).await;
-                let endpoint = endpoint.map_err(|error| ErrorKind::Misconfigured.because(error))?;
+                let (endpoint, _) =
+                    endpoint.map_err(|error| ErrorKind::Misconfigured.because(error))?;
                 (Some(endpoint), Arc::new(ZeroMq) as _)
             }
             None => (None, Arc::new(ZeroMq) as _),

@@ -63,6 +63,8 @@ impl FromStr for Location {
 fn path(rest: &str) -> Result<PathBuf, String> {
     match rest.strip_prefix("//").unwrap_or(rest) {
         "" => Err("it has no path; try file:./ordino-data".into()),
+        // No shell expands it after `file:`, and a directory of that name is a trap.
+        path if path.starts_with('~') => Err("~ is not expanded; write the full path".into()),
         path => Ok(path.into()),
     }
 }
@@ -104,6 +106,7 @@ mod tests {
         assert!(shown("reddis://localhost").contains("unknown scheme \"reddis\""));
         assert!(shown("./data").contains("no scheme"));
         assert!(shown("file:").contains("no path"));
+        assert!(shown("file:~/data").contains("full path"));
         assert!(shown("redis:localhost").contains("no host"));
         assert!(shown("redis://localhost:port").contains("invalid port"));
     }

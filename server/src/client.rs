@@ -141,8 +141,14 @@ struct Remote {
 impl Remote {
     async fn begin(target: &Target, read_only: bool) -> Result<Self> {
         let mut kv = KvClient::new(target.connect().await?);
-        let begun =
-            kv.begin(BeginRequest { read_only, ..Default::default() }).await.map_err(plain)?;
+        let begun = kv.begin(BeginRequest { read_only, ..Default::default() }).await;
+        // Whatever a node refuses, it refuses with details.
+        let begun = begun.map_err(|status| match status.details() {
+            [] => {
+                anyhow!("{} does not answer as an Ordino node does: {}", target.node, plain(status))
+            }
+            _ => plain(status),
+        })?;
         Ok(Self { kv, txn: begun.into_inner().txn })
     }
 

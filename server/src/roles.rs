@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use ordino_node::{ErrorKind, Node, Options};
 use ordino_repository::Location;
 use ordino_sequencer::format::Cluster;
@@ -74,7 +74,7 @@ pub(crate) async fn sequencer(settings: SequencerSettings) -> Result<()> {
             process.location
         );
     }
-    let endpoint =
+    let (endpoint, bound) =
         ordino_sequencer::link::listen(settings.listen, settings.advertise.advertise.as_deref())
             .await?;
     let open = async || {
@@ -88,8 +88,8 @@ pub(crate) async fn sequencer(settings: SequencerSettings) -> Result<()> {
     };
 
     announce(format_args!(
-        "The sequencer is listening on {}, over {}",
-        endpoint.address, process.location
+        "The sequencer is listening on {bound}, over {}\nNodes will look for it at {}",
+        process.location, endpoint.address
     ));
     Sequencer::new(repository, Arc::new(System), endpoint, false).run(process.stop).await;
     tracing::info!("stopped");
@@ -148,7 +148,12 @@ impl<'a> Process<'a> {
                 }
             }
         });
-        Ok(opened.await.transpose()?)
+        opened.await.transpose().map_err(|error| match error.kind() {
+            ErrorKind::Unavailable => {
+                anyhow!("{error} (gave up after {wait:?}; see --startup-wait)")
+            }
+            _ => error.into(),
+        })
     }
 }
 

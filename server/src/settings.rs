@@ -136,6 +136,8 @@ fn address(text: &str) -> Result<SocketAddr, String> {
 fn size(text: &str) -> Result<usize, String> {
     let bytes =
         text.parse::<bytesize::ByteSize>().ok().and_then(|size| size.as_u64().try_into().ok());
+    // A bare number would be bytes, which nobody means.
+    let bytes = bytes.filter(|&bytes| bytes == 0 || text.contains(char::is_alphabetic));
     bytes.ok_or_else(|| "write a size such as 512MiB or 2GiB".into())
 }
 

@@ -21,22 +21,22 @@ pub async fn no_anomaly_occurs(store: Store) {
         fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/anomalies")).unwrap().collect();
     assert!(scripts.len() >= 10);
     for script in scripts {
-        let (path, session) =
-            (script.unwrap().path(), Session { cluster: &cluster, open: BTreeMap::new() });
-        session.clear().await.unwrap();
+        let (path, state) =
+            (script.unwrap().path(), State { cluster: &cluster, open: BTreeMap::new() });
+        state.clear().await.unwrap();
         let expected = fs::read_to_string(&path).unwrap();
         let output =
-            block_in_place(|| goldenscript::generate(&mut Blocking(session), &expected)).unwrap();
+            block_in_place(|| goldenscript::generate(&mut Blocking(state), &expected)).unwrap();
         assert!(output == expected, "{} ran as:\n{output}", path.display());
     }
 }
 
-struct Session<'a> {
+struct State<'a> {
     cluster: &'a Cluster,
     open: BTreeMap<String, Txn>,
 }
 
-impl Session<'_> {
+impl State<'_> {
     async fn clear(&self) -> Result<(), Status> {
         let mut txn = self.cluster.client(0).begin().await?;
         for (key, _) in txn.scan("").await? {
@@ -94,7 +94,7 @@ async fn step(txn: &mut Txn, command: &Command) -> Result<String, Status> {
     Ok(found.join(" "))
 }
 
-struct Blocking<'a>(Session<'a>);
+struct Blocking<'a>(State<'a>);
 
 impl Runner for Blocking<'_> {
     type Command = Command;

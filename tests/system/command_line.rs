@@ -49,6 +49,7 @@ fn serve_needs_nothing_and_keeps_its_data_across_a_clean_stop() {
     fails(run(&address, &["get", "user/c"]), "no such key: user/c");
     fails(run(&address, &["put", "", "x"]), "at least 1 byte");
     assert!(server.terminate().success());
+    assert!(!server.output().contains("WARN"), "{}", server.output());
     assert!(directory.path().join("ordino-data").is_dir());
     fails(run(&address, &["get", "zone"]), "cannot reach a node at");
 
@@ -122,4 +123,19 @@ async fn a_node_waits_for_a_store_that_starts_after_it() {
     redis.restart();
     server.serving().await;
     server.client().put("k", "v").await.unwrap();
+}
+
+#[tokio::test]
+async fn a_wrong_address_is_explained() {
+    let store = Server::start("store", "memory:", &[]).await;
+    fails(
+        ordino(&["get", "k", "--node", &store.address]),
+        "does not answer as an Ordino node does",
+    );
+    let url = format!("store://{}", store.address);
+    let flags = ["sequencer", "--repository", &url, "--listen", "127.0.0.1:0", "--advertise"];
+    fails(
+        ordino(&[&flags[..], &["http://127.0.0.1:1"]].concat()),
+        "a sequencer's address is HOST:PORT",
+    );
 }

@@ -75,6 +75,7 @@ fn a_mistake_is_named_by_file_and_line() {
     for (line, message) in [
         (&b"cahce_size = '1GiB'"[..], "unknown key \"cahce_size\"; the nearest is cache_size"),
         (b"cache_size = '1 bucket'", "bad value for cache_size: write a size such as 512MiB"),
+        (b"cache_size = 512", "bad value for cache_size: write a size such as 512MiB"),
         (b"timeout = 30", "bad value for timeout: write a duration such as"),
         (b"timeout = '0s'", "bad value for timeout: it must be more than 0"),
         (

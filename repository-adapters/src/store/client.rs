@@ -32,10 +32,9 @@ impl StoreClient {
         let client = Self(Reconnecting::new(move || {
             let endpoint = endpoint.clone();
             async move {
-                let channel = endpoint
-                    .connect()
-                    .await
-                    .map_err(|error| Error::unavailable(with_causes(&error)))?;
+                let channel = endpoint.connect().await.map_err(|error| {
+                    Error::unavailable(with_causes(&error)).context(endpoint.uri())
+                })?;
                 Ok(Stub::new(channel).max_decoding_message_size(MESSAGE_BYTES))
             }
         }));

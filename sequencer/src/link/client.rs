@@ -104,10 +104,14 @@ impl Link {
         envelope: impl Fn() -> Envelope,
         listener: &dyn Listener,
     ) {
-        let mut complaint = Complaint::new("reach a sequencer");
+        let (mut complaint, started) = (Complaint::new("reach a sequencer"), Instant::now());
         loop {
             let found = find(repository, &*network, listener).await;
-            let Some((head, channel)) = complaint.note(found.inspect_err(|why| self.fall(why)))
+            let found = found.inspect_err(|why| self.fall(why));
+            // Processes start in any order, and a node's own sequencer starts after it.
+            let too_early_to_complain = found.is_err() && started.elapsed() < SILENT;
+            let Some((head, channel)) =
+                (if too_early_to_complain { None } else { complaint.note(found) })
             else {
                 sleep(POLL).await;
                 continue;

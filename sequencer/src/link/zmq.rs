@@ -108,8 +108,11 @@ fn ipc(path: &Path) -> String {
 /// Binds a sequencer's two ports. Port 0 picks a free pair.
 ///
 /// `advertise` is what nodes are told to connect to, as `HOST` or `HOST:PORT`. It defaults to the
-/// address bound or, if that is a wildcard, to this machine's name.
-pub async fn listen(address: SocketAddr, advertise: Option<&str>) -> io::Result<Endpoint> {
+/// address bound or, if that is a wildcard, to this machine's name. Also returns the address bound.
+pub async fn listen(
+    address: SocketAddr,
+    advertise: Option<&str>,
+) -> io::Result<(Endpoint, SocketAddr)> {
     let mut pair = bind_pair(address).await;
     for _ in 0..PORT_TRIES {
         if pair.is_err() && address.port() == 0 {
@@ -142,13 +145,18 @@ pub async fn listen(address: SocketAddr, advertise: Option<&str>) -> io::Result<
             accept(publications, Peer::Sub, publish_path)
         );
     });
-    Ok(Endpoint { address, channel: channel(pull, publish, guards) })
+    Ok((Endpoint { address, channel: channel(pull, publish, guards) }, bound))
 }
 
 async fn bind_pair(mut address: SocketAddr) -> io::Result<(TcpListener, TcpListener)> {
     let bind = async |address: SocketAddr| {
         let named = |error: io::Error| {
-            io::Error::new(error.kind(), format!("cannot listen on {address}: {error}"))
+            io::Error::new(
+                error.kind(),
+                format!(
+                    "cannot listen on {address}: {error}; a sequencer takes a port and the next"
+                ),
+            )
         };
         TcpListener::bind(address).await.map_err(named)
     };
@@ -160,11 +168,16 @@ async fn bind_pair(mut address: SocketAddr) -> io::Result<(TcpListener, TcpListe
 /// The host and the first of the two ports.
 fn split(address: &str) -> io::Result<(&str, u16)> {
     let parts = address.rsplit_once(':').and_then(|(host, port)| Some((host, port.parse().ok()?)));
-    parts.filter(|(host, port)| !host.is_empty() && (1..u16::MAX).contains(port)).ok_or_else(|| {
-        let why =
-            format!("a sequencer's address is HOST:PORT, with a port below 65535, not {address:?}");
-        io::Error::new(io::ErrorKind::InvalidInput, why)
-    })
+    parts
+        .filter(|(host, port)| {
+            !host.is_empty() && !host.contains(['/', ' ']) && (1..u16::MAX).contains(port)
+        })
+        .ok_or_else(|| {
+            let why = format!(
+                "a sequencer's address is HOST:PORT, with a port below 65535, not {address:?}"
+            );
+            io::Error::new(io::ErrorKind::InvalidInput, why)
+        })
 }
 
 /// The channel ends when one of `guards` does, and they when it is dropped.
