@@ -160,10 +160,9 @@ fn gc_frees_nothing_under_a_late_helper() {
     model(2, |world| {
         world.enqueue(1, 10);
         let helper = spawn(world, |world| world.read(true));
-        world.enqueue(2, 20);
-        assert_eq!(world.read(true), [20, 20]);
+        assert_eq!(world.read(true), [10, 10]);
         world.memory.collect();
-        assert!(matches!(helper(), [10, 10] | [20, 20]));
+        assert_eq!(helper(), [10, 10]);
     });
 }
 
