@@ -169,9 +169,11 @@ fn log_filter(text: &str) -> Result<Targets, String> {
         return Err("write error, warn, info, debug or trace, or CRATE=LEVEL".into());
     }
     match text.parse::<LevelFilter>() {
-        // One level is meant for Ordino, not for the libraries under it.
+        // One level is meant for Ordino, not for the libraries under it. `zeromq` warns of things that
+        // we see to ourselves, such as deleting its sockets at exit.
         Ok(level) => Ok(Targets::new()
             .with_target("ordino", level)
+            .with_target("zeromq", level.min(LevelFilter::ERROR))
             .with_default(level.min(LevelFilter::WARN))),
         Err(_) => text.parse().map_err(|error| format!("{error}")),
     }
