@@ -6,7 +6,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 use std::{panic, thread};
 
-use crate::raw::{Memory, Pin, Transaction, VBox};
+use crate::Options;
+use crate::contention::Past;
+use crate::raw::{BoxRef, Layout, Memory, Pin, Transaction, VArray, VBox, Value};
 
 /// The collector's pause after a pass that found work. Each idle pass doubles it.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(1);
@@ -15,10 +17,28 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(64);
 
 static MEMORY: LazyLock<Memory> = LazyLock::new(|| Memory::new(0));
 
-impl<T: Clone + Send + Sync + 'static> VBox<T> {
+impl<T: Value> VBox<T> {
     /// Makes a box for use with [`atomically`] and [`read_only`].
     pub fn new(value: T) -> Self {
-        Self::within(MEMORY.id(), value)
+        Self::with_layout(value, Layout::default())
+    }
+
+    /// Like [`new`](Self::new), with a choice of layout.
+    pub fn with_layout(value: T, layout: Layout) -> Self {
+        Self::within(MEMORY.id(), value, layout)
+    }
+}
+
+impl<T: Value> VArray<T> {
+    /// Like `collect`, with a choice of layout.
+    pub fn with_layout(values: impl IntoIterator<Item = T>, layout: Layout) -> Self {
+        Self::within(MEMORY.id(), values.into_iter(), layout)
+    }
+}
+
+impl<T: Value> FromIterator<T> for VArray<T> {
+    fn from_iter<I: IntoIterator<Item = T>>(values: I) -> Self {
+        Self::with_layout(values, Layout::default())
     }
 }
 
@@ -26,18 +46,36 @@ impl<T: Clone + Send + Sync + 'static> VBox<T> {
 ///
 /// `body` should have no effect but through the transaction. If it panics, nothing is written.
 /// Transactions do not nest: one started inside `body` commits on its own.
-pub fn atomically<'env, R>(mut body: impl for<'t> FnMut(&mut Transaction<'t, 'env>) -> R) -> R {
-    let Ok(result) = try_atomically(|txn| Ok::<R, Infallible>(body(txn)));
-    result
+pub fn atomically<'env, R>(body: impl for<'t> FnMut(&mut Transaction<'t, 'env>) -> R) -> R {
+    Options::new().run(body)
 }
 
 /// Like [`atomically`], but an error from `body` discards its writes and is returned.
 pub fn try_atomically<'env, R, E>(
-    mut body: impl for<'t> FnMut(&mut Transaction<'t, 'env>) -> Result<R, E>,
+    body: impl for<'t> FnMut(&mut Transaction<'t, 'env>) -> Result<R, E>,
 ) -> Result<R, E> {
-    loop {
-        if let Some(result) = Transaction::attempt(&MEMORY, &mut body, start_collector)? {
-            return Ok(result);
+    Options::new().try_run(body)
+}
+
+impl Options<'_> {
+    /// Like [`atomically`], with these options.
+    pub fn run<'env, R>(&self, mut body: impl for<'t> FnMut(&mut Transaction<'t, 'env>) -> R) -> R {
+        let Ok(result) = self.try_run(|txn| Ok::<R, Infallible>(body(txn)));
+        result
+    }
+
+    /// Like [`try_atomically`], with these options.
+    pub fn try_run<'env, R, E>(
+        &self,
+        mut body: impl for<'t> FnMut(&mut Transaction<'t, 'env>) -> Result<R, E>,
+    ) -> Result<R, E> {
+        let mut past = Past::default();
+        loop {
+            let attempt =
+                Transaction::attempt(&MEMORY, self, &mut past, &mut body, start_collector);
+            if let Some(result) = attempt? {
+                return Ok(result);
+            }
         }
     }
 }
@@ -56,12 +94,13 @@ impl Snapshot {
     /// # Panics
     /// If the box was made by a [`Timeline`](crate::ordered::Timeline).
     #[inline]
-    pub fn read<'a, T>(&'a self, vbox: &'a VBox<T>) -> &'a T {
-        self.0.read(vbox)
+    pub fn read<'a, T: Value>(&'a self, vbox: impl Into<BoxRef<'a, T>>) -> &'a T {
+        self.0.read(vbox.into())
     }
 }
 
-/// Drops the versions that no snapshot can read, now, unless another thread is already doing so.
+/// Drops the versions that no snapshot can read, and makes boxes compact again: now, unless another
+/// thread is already doing so.
 ///
 /// The background thread does this unasked; call it when the moment matters.
 pub fn collect() {

@@ -20,12 +20,17 @@
 //! lock-free: whoever finds a stalled commit in the queue finishes it. A background thread, started
 //! by the first commit, drops the versions that no snapshot can read.
 //!
-//! [`ordered`] offers the same boxes to a program that decides the order of commits itself.
+//! [`Options`] turns on snapshot isolation, lazy snapshots and [`contention`] management, for one
+//! transaction at a time. A [`VArray`] packs many boxes tightly. [`ordered`] offers the same boxes
+//! to a program that decides the order of commits itself.
 
+pub mod contention;
 mod global;
+mod options;
 pub mod ordered;
 #[allow(unsafe_code)]
 mod raw;
 
 pub use global::{Snapshot, atomically, collect, read_only, try_atomically};
-pub use raw::{Transaction, VBox};
+pub use options::{Isolation, Options};
+pub use raw::{BoxRef, Layout, Transaction, VArray, VBox, Value};

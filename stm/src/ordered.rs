@@ -20,7 +20,7 @@
 
 use std::sync::Arc;
 
-use crate::raw::{Memory, Pin, VBox, WriteSet};
+use crate::raw::{Layout, Memory, Pin, VBox, Value, WriteSet};
 
 /// A sequence of commits, and the boxes that they write.
 ///
@@ -34,8 +34,8 @@ impl Timeline {
     }
 
     /// Makes a box that holds `value` for every snapshot before its first write.
-    pub fn vbox<T: Clone + Send + Sync + 'static>(&self, value: T) -> VBox<T> {
-        VBox::within(self.0.id(), value)
+    pub fn vbox<T: Value>(&self, value: T) -> VBox<T> {
+        VBox::within(self.0.id(), value, Layout::Adaptive)
     }
 
     /// Starts the write set of one commit.
@@ -76,8 +76,8 @@ pub struct Writes(WriteSet);
 
 impl Writes {
     /// Adds a write. It replaces an earlier one to the same box.
-    pub fn set<T>(&mut self, vbox: &VBox<T>, value: T) {
-        self.0.insert(vbox, value);
+    pub fn set<T: Value>(&mut self, vbox: &VBox<T>, value: T) {
+        self.0.insert(vbox.into(), value);
     }
 }
 
@@ -93,6 +93,17 @@ impl Snapshot {
     /// The value that `vbox` held at that version.
     #[inline]
     pub fn read<'a, T>(&'a self, vbox: &'a VBox<T>) -> &'a T {
-        self.0.read(vbox)
+        self.0.read(vbox.into())
+    }
+
+    /// Whether no commit after that version has been written back to `vbox`.
+    pub fn is_current<T>(&self, vbox: &VBox<T>) -> bool {
+        self.0.is_current(vbox.into())
+    }
+
+    /// Moves forward to `version`. Returns false, and stays, unless that is ahead of the snapshot
+    /// and not past the last commit appended.
+    pub fn advance_to(&mut self, version: u64) -> bool {
+        self.0.advance_to(version)
     }
 }

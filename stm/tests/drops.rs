@@ -121,3 +121,27 @@ fn in_a_list_too_long_for_the_stack() {
     atomically(|txn| txn.set(&head, None));
     ledger.settles_at(0);
 }
+
+#[test]
+fn when_boxes_are_reverted_under_readers_that_never_pause() {
+    let ledger = Ledger::default();
+    let boxes: ordino_stm::VArray<_> = (0..8).map(|_| ledger.value()).collect();
+    let timeline = Timeline::new(0);
+    let vbox = timeline.vbox(ledger.value());
+    let mut writes = timeline.writes();
+    writes.set(&vbox, ledger.value());
+    timeline.append([(1, writes)]);
+    atomically(|txn| boxes.iter().for_each(|vbox| txn.set(vbox, ledger.value())));
+    ledger.settles_at(8 + 2);
+
+    // Some snapshot is always open, and the version never moves.
+    let first = timeline.snapshot();
+    let borrowed = first.read(&vbox);
+    timeline.collect();
+    let second = timeline.snapshot();
+    timeline.collect();
+    assert_eq!((ledger.alive(), ledger.0.lock().unwrap()[borrowed.1]), (8 + 2, 0));
+    drop(first);
+    timeline.collect();
+    assert_eq!((ledger.alive(), second.version()), (8 + 1, 1));
+}

@@ -4,8 +4,9 @@
 use std::collections::BTreeMap;
 use std::thread;
 
+use ordino_stm::contention::{Aggressive, Fair, Karma, Priority};
 use ordino_stm::ordered::Timeline;
-use ordino_stm::{VBox, atomically, read_only, try_atomically};
+use ordino_stm::{Isolation, Options, VBox, read_only};
 use proptest::collection::vec;
 use proptest::prelude::*;
 
@@ -29,6 +30,22 @@ impl Step {
 fn steps() -> impl Strategy<Value = Vec<Step>> {
     let step = (0..BOXES, 0..BOXES, any::<u64>());
     vec(step.prop_map(|(from, to, add)| Step { from, to, add }), 0..30)
+}
+
+fn options() -> impl Strategy<Value = Options<'static>> {
+    (any::<[bool; 3]>(), 0..5).prop_map(|([snapshot, lazy, lock], manager)| {
+        let mut options = Options::new();
+        options = if snapshot { options.isolation(Isolation::Snapshot) } else { options };
+        options = if lazy { options.lazy_snapshot() } else { options };
+        options = if lock { options.global_lock() } else { options };
+        match manager {
+            0 => options,
+            1 => options.manager(&Aggressive),
+            2 => options.manager(&Priority),
+            3 => options.manager(&Fair),
+            _ => options.manager(&Karma),
+        }
+    })
 }
 
 #[derive(Clone, Default)]
@@ -69,11 +86,11 @@ fn values(boxes: &[VBox<u64>]) -> Vec<u64> {
 
 proptest! {
     #[test]
-    fn commits_and_rollbacks_match_the_map(txns in vec((steps(), any::<bool>()), 0..20)) {
+    fn commits_and_rollbacks_match_the_map(txns in vec((steps(), any::<bool>()), 0..20), options in options()) {
         let boxes: Vec<_> = (0..BOXES).map(|_| VBox::new(0)).collect();
         let mut serial = Serial::default();
         for (steps, commit) in txns {
-            let outcome = try_atomically(|txn| {
+            let outcome = options.try_run(|txn| {
                 let read = run(txn, &boxes, &steps);
                 if commit { Ok(read) } else { Err(read) }
             });
@@ -83,11 +100,14 @@ proptest! {
         }
     }
 
+    /// Every transaction writes the ticket, so snapshot isolation is serializable here too.
     #[test]
-    fn concurrent_commits_match_the_map_in_ticket_order(threads in vec(vec(steps(), 0..20), 3)) {
+    fn concurrent_commits_match_the_map_in_ticket_order(
+        threads in vec((options(), vec(steps(), 0..20)), 3),
+    ) {
         let boxes: Vec<_> = (0..BOXES).map(|_| VBox::new(0)).collect();
         let tickets = VBox::new(0);
-        let commit = |steps| atomically(|txn| {
+        let commit = |options: &Options, steps| options.run(|txn| {
             let ticket = txn.get(&tickets);
             txn.set(&tickets, ticket + 1);
             thread::yield_now();
@@ -96,12 +116,12 @@ proptest! {
         let committed: BTreeMap<usize, (&[Step], Vec<u64>)> = thread::scope(|scope| {
             let spawned: Vec<_> = threads
                 .iter()
-                .map(|txns| scope.spawn(|| txns.iter().map(|steps| commit(steps)).collect::<Vec<_>>()))
+                .map(|(options, txns)| scope.spawn(|| txns.iter().map(|steps| commit(options, steps)).collect::<Vec<_>>()))
                 .collect();
             spawned.into_iter().flat_map(|thread| thread.join().unwrap()).collect()
         });
 
-        prop_assert_eq!(committed.len(), threads.iter().map(Vec::len).sum::<usize>());
+        prop_assert_eq!(committed.len(), threads.iter().map(|(_, txns)| txns.len()).sum::<usize>());
         let mut serial = Serial::default();
         for (steps, read) in committed.into_values() {
             prop_assert_eq!(read, serial.run(steps));

@@ -1,9 +1,11 @@
 //! One transactional memory: its commit queue, its open snapshots, and version GC.
 
+use std::collections::VecDeque;
 use std::{mem, ptr};
 
 use crossbeam_utils::CachePadded;
 
+use super::cell::Reverted;
 use super::registry::Registry;
 use super::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use super::sync::{AtomicBool, AtomicPtr, AtomicU64, UnsafeCell, fence};
@@ -46,11 +48,21 @@ pub(crate) struct Memory {
     pub(super) last: CachePadded<AtomicPtr<Record>>,
     /// A version that `last` has reached: what a new pin announces before it knows its own.
     pub(super) floor: AtomicU64,
-    pub(super) registry: Registry,
+    /// Raised after each round of reverts. A pin that has seen an epoch sees those boxes compact.
+    pub(super) epoch: AtomicU64,
+    /// Each pin's version, and the epoch that it saw.
+    pub(super) registry: Registry<AtomicU64>,
+    /// Reverted bodies, each with the epoch that every pin must have seen. The collector's alone.
+    limbo: UnsafeCell<VecDeque<(u64, Reverted)>>,
     /// The first record of the queue, whose writes are already dropped. The collector's alone.
     oldest: AtomicPtr<Record>,
     collecting: AtomicBool,
 }
+
+// SAFETY: `limbo` holds `Value`s, and only the thread whose turn it is to collect touches it.
+unsafe impl Send for Memory {}
+// SAFETY: as above.
+unsafe impl Sync for Memory {}
 
 impl Memory {
     pub(crate) fn new(version: u64) -> Self {
@@ -60,7 +72,9 @@ impl Memory {
             id: MemoryId::unique(),
             last: CachePadded::new(AtomicPtr::new(first)),
             floor: AtomicU64::new(version),
+            epoch: AtomicU64::new(0),
             registry: Registry::new(),
+            limbo: UnsafeCell::new(VecDeque::new()),
             oldest: AtomicPtr::new(first),
             collecting: AtomicBool::new(false),
         }
@@ -80,7 +94,7 @@ impl Memory {
                 self.0.store(false, Release);
             }
         }
-        // Acquire and Release hand `oldest` from one collector to the next.
+        // Acquire and Release hand `oldest` and `limbo` from one collector to the next.
         if self.collecting.swap(true, Acquire) {
             return None;
         }
@@ -92,30 +106,51 @@ impl Memory {
         // Pairs with the fence in `Pin::new`. Either we see a new pin's slot, or it sees `last` at
         // `newest` or later. That replaces the paper's second pass over the slots.
         fence(SeqCst);
-        let horizon = newest.min(self.registry.oldest());
-        // SAFETY: it is our turn, and every pin, now or later, is at `horizon` or past it.
-        unsafe { self.drop_through(horizon) };
+        let horizon = self.registry.taken().map(|(version, _)| version).fold(newest, u64::min);
+        let next_epoch = self.epoch.load(Relaxed) + 1;
+        // SAFETY: it is our turn, and every pin, now or later, is at `horizon` or past it. Writes
+        // are collected in order, and each leaves the queue whole before users' code runs.
+        unsafe {
+            while let Some(writes) = self.take_oldest(horizon) {
+                for body in writes.into_writes().filter_map(|write| write.collect()) {
+                    self.limbo.with_mut(|limbo| (*limbo).push_back((next_epoch, body)));
+                }
+            }
+            self.limbo.with_mut(|limbo| self.free_reverted(&mut *limbo));
+        }
         Some(horizon)
     }
 
+    fn free_reverted(&self, limbo: &mut VecDeque<(u64, Reverted)>) {
+        let Some(&(newest, _)) = limbo.back() else { return };
+        // Release: a pin that loads this sees the reverts.
+        self.epoch.store(newest, Release);
+        // Pairs with the fence in `Pin::new`. Either we see a new pin's slot, or it sees the reverts.
+        fence(SeqCst);
+        // Acquire: the slot's earlier owners are then done. An epoch that one of them left is as
+        // good as the owner's own, since the owner came after it.
+        let seen =
+            self.registry.taken().map(|(_, epoch)| epoch.load(Acquire)).fold(newest, u64::min);
+        while limbo.pop_front_if(|(epoch, _)| *epoch <= seen).is_some() {}
+        limbo.shrink_to(2 * limbo.len());
+    }
+
+    /// Takes the writes of the oldest record that has any, unless it is past `horizon`.
+    ///
     /// # Safety
     /// The caller is the only collector, and no pin is or will be older than `horizon`.
-    unsafe fn drop_through(&self, horizon: u64) {
-        loop {
-            let oldest = self.oldest.load(Relaxed);
-            // SAFETY: records from `oldest` on are alive. No pin touches the writes of a record at
-            // or below the horizon, nor any record before that one.
-            let writes = unsafe {
-                let next = (*oldest).next.load(Acquire);
-                if next.is_null() || (*next).version > horizon {
-                    return;
-                }
-                self.oldest.store(next, Relaxed);
-                drop(Box::from_raw(oldest));
-                (*next).writes.with_mut(|writes| mem::take(&mut *writes))
-            };
-            // Last, because it runs users' destructors: the queue is whole if one of them panics.
-            drop(writes);
+    unsafe fn take_oldest(&self, horizon: u64) -> Option<Buckets> {
+        let oldest = self.oldest.load(Relaxed);
+        // SAFETY: records from `oldest` on are alive. No pin touches the writes of a record at or
+        // below the horizon, nor any record before that one.
+        unsafe {
+            let next = (*oldest).next.load(Acquire);
+            if next.is_null() || (*next).version > horizon {
+                return None;
+            }
+            self.oldest.store(next, Relaxed);
+            drop(Box::from_raw(oldest));
+            Some((*next).writes.with_mut(|writes| mem::take(&mut *writes)))
         }
     }
 }
@@ -124,7 +159,7 @@ impl Drop for Memory {
     fn drop(&mut self) {
         // SAFETY: pins borrow or own the memory, so there are none, and nobody else can collect.
         unsafe {
-            self.drop_through(u64::MAX);
+            while self.take_oldest(u64::MAX).is_some() {}
             drop(Box::from_raw(self.oldest.load(Relaxed)));
         }
     }

@@ -3,7 +3,7 @@
 //! ```text
 //!  commit queue   oldest ─► record 9 ─► record 10 ─► record 11 ─► record 12
 //!                                          ▲ last written back     (valid, waiting for help)
-//!  a box          head ─► body 10 ─► body 9 ─► (freed)
+//!  a box          head ─► body 10 ─► body 9 ─► (freed)      or compact: see `cell`
 //!  registry       [ 9 ][ idle ][ 10 ]          one slot for each open snapshot
 //! ```
 //!
@@ -12,18 +12,19 @@
 //! 1. **Order.** Versions rise along the queue, and a record is written back only after the one
 //!    before it. So the bodies of a box are sorted, and every helper of a write finds the same
 //!    predecessor.
-//! 2. **Ownership.** A box owns its newest body. A write owns its own body until it is written
-//!    back, and from then on the body that it replaced.
+//! 2. **Ownership.** A box owns its newest value. A write owns its own body until it is written
+//!    back, and from then on the value that it replaced, in a body or inline.
 //! 3. **Collection.** The writes of record `v` are dropped, oldest record first, only when `v` is
 //!    written back and every pin is at `v` or later. The record itself goes with its successor's
 //!    writes.
 //! 4. **Pins.** Bodies and records are reached only through a pin. A pin at `s` follows a body's
 //!    link only if the body is newer than `s`, and touches only the writes of records after `s`.
 //!
-//! Together they make every access safe with no epochs and no reference counts on bodies. The body
+//! Together they make every access safe with no guard on a read and no count on a body. The body
 //! that a pin at `s` finds is freed by the write that replaces it. That write is newer than `s`, or
 //! the pin would have found its body instead, so by 3 it outlives the pin. The link out of an old
-//! body is left dangling, because by 4 nobody follows it.
+//! body is left dangling, because by 4 nobody follows it. A body can also leave its box by a
+//! revert, for which `cell` has the argument.
 //!
 //! # A timeline
 //!
@@ -31,6 +32,8 @@
 //! stops at 9. T reads B, skips body 10 and finds body 9. T ends. The next pass drops the writes of
 //! record 10, and body 9 with them.
 
+mod cell;
+mod dropping;
 mod memory;
 #[cfg(all(test, ordino_loom))]
 mod models;
@@ -44,8 +47,9 @@ mod write_set;
 
 pub(crate) use memory::{Memory, MemoryId};
 pub(crate) use pin::Pin;
+pub(crate) use registry::{Registry, Slot};
 pub use transaction::Transaction;
-pub use vbox::VBox;
+pub use vbox::{BoxRef, Layout, VArray, VBox, Value};
 pub(crate) use write_set::WriteSet;
 
 /// The primitives that `loom` replaces when it explores interleavings.
@@ -65,6 +69,7 @@ mod sync {
             Self(std::cell::UnsafeCell::new(value))
         }
 
+        #[inline]
         pub(super) fn with<R>(&self, access: impl FnOnce(*const T) -> R) -> R {
             access(self.0.get())
         }

@@ -4,12 +4,12 @@ use std::ops::Deref;
 use std::ptr;
 use std::sync::Arc;
 
+use super::cell::Head;
 use super::memory::Record;
 use super::registry::{IDLE, thread_hint};
 use super::sync::Ordering::{AcqRel, Acquire, Release, SeqCst};
 use super::sync::{AtomicU64, fence};
-use super::vbox::Head;
-use super::{Memory, VBox, WriteSet};
+use super::{BoxRef, Memory, Slot, WriteSet};
 
 /// A pointer to a memory that stays where it is when the pointer moves. Sealed: this module is private.
 pub(crate) trait Holder: Deref<Target = Memory> {}
@@ -20,11 +20,11 @@ impl Holder for Arc<Memory> {}
 /// Keeps one version readable, and every record from that version on alive.
 pub(crate) struct Pin<M: Holder> {
     memory: M,
-    slot: *const AtomicU64,
+    slot: *const Slot<AtomicU64>,
     version: u64,
 }
 
-// SAFETY: the slot is an atomic inside the memory that `M` keeps alive.
+// SAFETY: the slot is atomics inside the memory that `M` keeps alive.
 unsafe impl<M: Holder + Send> Send for Pin<M> {}
 // SAFETY: as above, and shared access never writes the slot.
 unsafe impl<M: Holder + Sync> Sync for Pin<M> {}
@@ -34,9 +34,12 @@ impl<M: Holder> Pin<M> {
     pub(crate) fn new(memory: M) -> Self {
         // Acquire: the `last` that we load below is then at this floor or past it.
         let floor = memory.floor.load(Acquire);
-        let slot = ptr::from_ref(memory.registry.claim(floor));
-        // Pairs with the fence in `Memory::collect`.
+        let slot = memory.registry.claim(floor);
+        // Pairs with the collector's fences.
         fence(SeqCst);
+        // Acquire and Release: pair with `Memory::free_reverted`.
+        slot.store(memory.epoch.load(Acquire), Release);
+        let slot = ptr::from_ref(slot);
         let mut pin = Self { memory, slot, version: floor };
         pin.move_to(pin.last().version);
         pin
@@ -47,28 +50,63 @@ impl<M: Holder> Pin<M> {
         self.move_to(self.help_all().version);
     }
 
+    /// Helps, and moves to `version`, if that is ahead of the pin and the queue has reached it.
+    pub(crate) fn advance_to(&mut self, version: u64) -> bool {
+        let reached = self.version < version && version <= self.end_of_queue().version;
+        if reached {
+            self.help_through(version);
+            self.move_to(version);
+        }
+        reached
+    }
+
     fn move_to(&mut self, version: u64) {
         if version != self.version {
             self.version = version;
-            self.announce(version);
+            self.slot().announce(version);
         }
     }
 
-    fn announce(&self, version: u64) {
+    fn slot(&self) -> &Slot<AtomicU64> {
         // SAFETY: the slot lives as long as the memory.
-        // Release: what the collector frees on seeing this, we have finished with.
-        unsafe { (*self.slot).store(version, Release) };
+        unsafe { &*self.slot }
     }
 
     pub(crate) fn version(&self) -> u64 {
         self.version
     }
 
+    /// The newest version that is written back.
+    pub(super) fn newest(&self) -> u64 {
+        self.last().version
+    }
+
+    /// Panics unless this pin protects `vbox`.
     #[inline]
-    pub(crate) fn read<'a, T>(&'a self, vbox: &'a VBox<T>) -> &'a T {
-        self.memory.id().assert_is(vbox.head.memory);
+    pub(super) fn check<T>(&self, vbox: BoxRef<'_, T>) {
+        self.memory.id().assert_is(vbox.memory);
+    }
+
+    #[inline]
+    pub(crate) fn read<'a, T>(&'a self, vbox: BoxRef<'a, T>) -> &'a T {
+        self.check(vbox);
         // SAFETY: the box is of our memory, and the result borrows the pin.
-        unsafe { vbox.value_at(self.version) }
+        unsafe { vbox.cell.value_at(self.version) }
+    }
+
+    pub(crate) fn is_current<T>(&self, vbox: BoxRef<'_, T>) -> bool {
+        self.check(vbox);
+        // SAFETY: the box is borrowed, and of our memory.
+        !unsafe { self.any_newer(&[vbox.cell.head()], self.version) }
+    }
+
+    /// Whether a commit after `version` has been written back to one of `boxes`.
+    ///
+    /// # Safety
+    /// They are live boxes of this memory.
+    pub(super) unsafe fn any_newer(&self, boxes: &[*const Head], version: u64) -> bool {
+        // SAFETY: as required of the caller, and we are a pin.
+        boxes.iter().any(|head| unsafe { (**head).newest_version() } > version)
     }
 
     fn last(&self) -> &Record {
@@ -148,31 +186,33 @@ impl<M: Holder> Pin<M> {
         }
     }
 
-    /// The paper's mixed validation, then a place in the queue. Returns the version won, or `None`
-    /// on a conflict. From then on the commit is certain, whatever becomes of this thread.
+    /// The paper's mixed validation of `reads` as of `snapshot`, then a place in the queue. Returns
+    /// the version won, or on a conflict the writes. From then on the commit is certain, whatever
+    /// becomes of this thread.
     ///
     /// # Safety
     /// `reads` are boxes of this memory that stay alive at least as long as `writes`.
     pub(super) unsafe fn validate_and_enqueue(
         &self,
         reads: &mut [*const Head],
+        snapshot: u64,
         writes: WriteSet,
-    ) -> Option<u64> {
+    ) -> Result<u64, Box<Record>> {
         self.memory.id().assert_is(writes.memory);
+        let mut record = Record::new(0, writes.into_buckets());
         // Snapshot validation covers every record through `valid`, in time linear in the read set.
         let mut valid = self.help_all();
         // SAFETY: the boxes are alive and of this pin's memory.
-        let is_stale = |head: &*const Head| unsafe { (**head).newest_version() } > self.version;
-        if valid.version > self.version && reads.iter().any(is_stale) {
-            return None;
+        if valid.version > snapshot && unsafe { self.any_newer(reads, snapshot) } {
+            return Err(record);
         }
 
         // Delta validation covers those that get into the queue ahead of us from here on.
-        let mut record = Record::new(valid.version + 1, writes.into_buckets());
         let mut sorted = false;
         loop {
+            record.version = valid.version + 1;
             match self.link(valid, record) {
-                Ok(linked) => return Some(linked.version),
+                Ok(linked) => return Ok(linked.version),
                 Err(lost) => (record, valid) = lost,
             }
             if !std::mem::replace(&mut sorted, true) {
@@ -181,15 +221,14 @@ impl<M: Holder> Pin<M> {
             let was_read = |head| reads.binary_search(&head).is_ok();
             // SAFETY: the winner is newer than this pin, so its writes are still there.
             if valid.writes.with(|writes| unsafe { (*writes).targets().any(was_read) }) {
-                return None;
+                return Err(record);
             }
-            record.version = valid.version + 1;
         }
     }
 }
 
 impl<M: Holder> Drop for Pin<M> {
     fn drop(&mut self) {
-        self.announce(IDLE);
+        self.slot().release();
     }
 }

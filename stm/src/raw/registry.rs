@@ -4,11 +4,12 @@
 //! not to a thread: a task may carry it from one thread to another.
 
 use std::cell::Cell;
+use std::ops::Deref;
 use std::{iter, ptr};
 
 use crossbeam_utils::CachePadded;
 
-use super::sync::Ordering::{AcqRel, Acquire, Relaxed};
+use super::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use super::sync::{AtomicPtr, AtomicU64};
 
 /// The content of a free slot. It is above every version, so it never holds the collector back.
@@ -35,32 +36,57 @@ pub(super) fn thread_hint() -> usize {
     if cfg!(ordino_loom) { 0 } else { HINT.get() }
 }
 
-/// A list of segments that only grows.
-pub(super) struct Registry {
-    slots: Box<[CachePadded<AtomicU64>]>,
-    next: AtomicPtr<Registry>,
+/// A version, or `IDLE`, and whatever else its owner has to show.
+pub(crate) struct Slot<T> {
+    version: AtomicU64,
+    rest: T,
 }
 
-impl Registry {
-    pub(super) fn new() -> Self {
+impl<T> Slot<T> {
+    pub(super) fn announce(&self, version: u64) {
+        // Release: what the collector frees on seeing this, the owner has finished with.
+        self.version.store(version, Release);
+    }
+
+    pub(crate) fn release(&self) {
+        self.announce(IDLE);
+    }
+}
+
+impl<T> Deref for Slot<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.rest
+    }
+}
+
+/// A list of segments that only grows.
+pub(crate) struct Registry<T> {
+    slots: Box<[CachePadded<Slot<T>>]>,
+    next: AtomicPtr<Self>,
+}
+
+impl<T: Default> Registry<T> {
+    pub(crate) fn new() -> Self {
         Self::with_slots(FIRST_SEGMENT)
     }
 
     fn with_slots(count: usize) -> Self {
-        let slots = (0..count).map(|_| CachePadded::new(AtomicU64::new(IDLE))).collect();
-        Self { slots, next: AtomicPtr::new(ptr::null_mut()) }
+        let slot = |_| CachePadded::new(Slot { version: AtomicU64::new(IDLE), rest: T::default() });
+        Self { slots: (0..count).map(slot).collect(), next: AtomicPtr::new(ptr::null_mut()) }
     }
 
-    /// Takes a free slot and puts `version` in it. Storing `IDLE` gives it back.
-    pub(super) fn claim(&self, version: u64) -> &AtomicU64 {
+    /// Takes a free slot and puts `version` in it.
+    pub(crate) fn claim(&self, version: u64) -> &Slot<T> {
         let (mut segment, mut hint) = (self, thread_hint());
         loop {
             for _ in 0..PROBES {
                 let slot = &segment.slots[hint & (segment.slots.len() - 1)];
                 // AcqRel: a collector that reads the new version must also see the reads of the
                 // slot's last owner as finished.
-                if slot.load(Relaxed) == IDLE
-                    && slot.compare_exchange(IDLE, version, AcqRel, Relaxed).is_ok()
+                if slot.version.load(Relaxed) == IDLE
+                    && slot.version.compare_exchange(IDLE, version, AcqRel, Relaxed).is_ok()
                 {
                     HINT.set(hint);
                     return slot;
@@ -73,11 +99,13 @@ impl Registry {
         }
     }
 
-    /// The lowest version announced, or `IDLE`.
-    pub(super) fn oldest(&self) -> u64 {
+    /// The slots that are in use, with their versions.
+    pub(crate) fn taken(&self) -> impl Iterator<Item = (u64, &Slot<T>)> {
         let segments = iter::successors(Some(self), |segment| segment.next());
         // Acquire: pairs with the release of a slot, so that frees come after its owner's reads.
-        segments.flat_map(|s| &s.slots).map(|slot| slot.load(Acquire)).min().unwrap_or(IDLE)
+        let slots =
+            segments.flat_map(|s| &s.slots).map(|slot| (slot.version.load(Acquire), &**slot));
+        slots.filter(|(version, _)| *version != IDLE)
     }
 
     fn next(&self) -> Option<&Self> {
@@ -101,7 +129,7 @@ impl Registry {
     }
 }
 
-impl Drop for Registry {
+impl<T> Drop for Registry<T> {
     fn drop(&mut self) {
         let next = self.next.load(Relaxed);
         if !next.is_null() {
@@ -118,10 +146,11 @@ mod tests {
     #[test]
     fn it_grows_in_step_with_open_snapshots_whichever_threads_took_them() {
         for (threads, each) in [(1, 20_000), (2000, 1), (100, 50)] {
-            let registry = Registry::new();
+            let registry = Registry::<()>::new();
             for thread in 1..=threads {
-                let claim =
-                    || (0..each).for_each(|_| assert_eq!(registry.claim(0).load(Relaxed), 0));
+                let claim = || {
+                    (0..each).for_each(|_| assert_eq!(registry.claim(0).version.load(Relaxed), 0))
+                };
                 std::thread::scope(|scope| scope.spawn(claim).join().unwrap());
                 let segments = iter::successors(Some(&registry), |segment| segment.next());
                 let slots: usize = segments.map(|segment| segment.slots.len()).sum();

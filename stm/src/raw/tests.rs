@@ -5,27 +5,33 @@ use std::sync::Barrier;
 use std::thread;
 
 use super::*;
+use crate::Options;
 
 fn memory() -> Memory {
     Memory::new(0)
 }
 
-fn add_one(txn: &mut Transaction<'_, '_>, boxes: &[VBox<u32>]) -> Result<(), Infallible> {
-    for vbox in boxes {
-        let value = txn.get(vbox);
-        txn.set(vbox, value + 1);
-    }
-    Ok(())
+/// One attempt. Returns whether it committed.
+fn add_one(memory: &Memory, boxes: &[VBox<u32>], enqueued: impl FnOnce()) -> bool {
+    let body = |txn: &mut Transaction| {
+        for vbox in boxes {
+            let value = txn.get(vbox);
+            txn.set(vbox, value + 1);
+        }
+        Ok::<_, Infallible>(())
+    };
+    Transaction::attempt(memory, &Options::new(), &mut Default::default(), body, enqueued)
+        .is_ok_and(|done| done.is_some())
 }
 
 #[test]
 fn a_committer_frozen_after_enqueueing_is_finished_by_others() {
     let memory = memory();
-    let boxes: Vec<_> = (0..1000).map(|_| VBox::within(memory.id(), 0)).collect();
-    let other = [VBox::within(memory.id(), 0)];
+    let boxes: Vec<_> = (0..1000).map(|_| VBox::within(memory.id(), 0, Layout::Adaptive)).collect();
+    let other = [VBox::within(memory.id(), 0, Layout::Adaptive)];
     let all_are = |value| {
         let pin = Pin::new(&memory);
-        boxes.iter().all(|vbox| *pin.read(vbox) == value)
+        boxes.iter().all(|vbox| *pin.read(vbox.into()) == value)
     };
     let (frozen, thawed) = (Barrier::new(2), Barrier::new(2));
 
@@ -35,35 +41,35 @@ fn a_committer_frozen_after_enqueueing_is_finished_by_others() {
                 frozen.wait();
                 thawed.wait();
             };
-            let outcome = Transaction::attempt(&memory, |txn| add_one(txn, &boxes), freeze);
-            assert_eq!(outcome, Ok(Some(())));
+            let outcome = add_one(&memory, &boxes, freeze);
+            assert!(outcome);
         });
         frozen.wait();
         let before = all_are(0);
-        let unrelated = Transaction::attempt(&memory, |txn| add_one(txn, &other), || ());
+        let unrelated = add_one(&memory, &other, || ());
         let helped = all_are(1);
-        let on_top = Transaction::attempt(&memory, |txn| add_one(txn, &boxes), || ());
+        let on_top = add_one(&memory, &boxes, || ());
         memory.collect();
         thawed.wait();
         (before, unrelated, helped, on_top)
     });
 
-    assert_eq!(seen, (true, Ok(Some(())), true, Ok(Some(()))));
+    assert_eq!(seen, (true, true, true, true));
     assert!(all_are(2), "the thawed committer must not write back a second time");
 }
 
 #[test]
 fn the_oldest_of_many_pins_holds_the_collector_back() {
     let memory = memory();
-    let counter = [VBox::within(memory.id(), 0)];
+    let counter = [VBox::within(memory.id(), 0, Layout::Adaptive)];
     let mut pins = std::collections::VecDeque::new();
     for _ in 0..2000 {
         pins.push_back(Pin::new(&memory));
-        assert_eq!(Transaction::attempt(&memory, |t| add_one(t, &counter), || ()), Ok(Some(())));
+        assert!(add_one(&memory, &counter, || ()));
     }
     while let Some(pin) = pins.pop_front() {
         assert_eq!(memory.collect(), Some(pin.version()));
-        assert_eq!(u64::from(*pin.read(&counter[0])), pin.version());
+        assert_eq!(u64::from(*pin.read((&counter[0]).into())), pin.version());
     }
     assert_eq!(memory.collect(), Some(2000));
 }
@@ -71,5 +77,29 @@ fn the_oldest_of_many_pins_holds_the_collector_back() {
 #[test]
 #[should_panic(expected = "outside the timeline")]
 fn a_box_of_another_memory_is_refused() {
-    Pin::new(&memory()).read(&VBox::new(1));
+    Pin::new(&memory()).read((&VBox::new(1)).into());
+}
+
+#[test]
+fn a_box_is_compact_again_once_no_pin_needs_an_older_version() {
+    for layout in [Layout::Adaptive, Layout::Extended] {
+        let memory = memory();
+        let counter = [VBox::within(memory.id(), 0, layout)];
+        let vbox = BoxRef::from(&counter[0]);
+        for round in 0..3 {
+            assert_eq!(vbox.cell.is_compact(), layout == Layout::Adaptive);
+            let old = Pin::new(&memory);
+            let borrowed = old.read(vbox);
+            assert!(add_one(&memory, &counter, || ()));
+            memory.collect();
+            assert!(!vbox.cell.is_compact());
+            assert_eq!((*borrowed, *old.read(vbox)), (round, round));
+            drop(old);
+
+            let new = Pin::new(&memory);
+            let borrowed = new.read(vbox);
+            memory.collect();
+            assert_eq!((*borrowed, *new.read(vbox)), (round + 1, round + 1));
+        }
+    }
 }

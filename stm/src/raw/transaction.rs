@@ -1,34 +1,76 @@
-//! A transaction that may write: a pin, a read set and a write set.
+//! A transaction that may write: a pin, a conflict set and a write set.
+//!
+//! Validation alone keeps transactions correct. A contention manager only decides when to try, and
+//! its notices only make a transaction validate early.
 
 use std::marker::PhantomData;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
-use super::vbox::{Head, Write};
-use super::{Memory, Pin, VBox, WriteSet};
+use super::cell::{Head, Write};
+use super::{BoxRef, Memory, Pin, Value, WriteSet};
+use crate::contention::{Past, Posted};
+use crate::{Isolation, Options};
 
-/// One run of the closure given to [`atomically`](crate::atomically).
+/// Held from validation to write-back by the transactions that ask for it.
+static COMMIT_LOCK: Mutex<()> = Mutex::new(());
+
+/// One run of the closure given to [`atomically`](crate::atomically) or [`Options::run`].
 ///
 /// The lifetimes are those of [`std::thread::Scope`]: `'t` is the transaction's own, and `'env`
 /// that of whatever the closure borrows. Its methods panic on a box made by a
 /// [`Timeline`](crate::ordered::Timeline).
 pub struct Transaction<'t, 'env: 't> {
     pin: &'t Pin<&'t Memory>,
-    /// Each is alive for `'t`, or is in `kept`.
-    reads: Vec<*const Head>,
-    kept: Vec<Arc<Head>>,
+    /// The version that it reads. A lazy snapshot moves this on, and leaves the pin where it is,
+    /// because values that were read before are still borrowed.
+    version: u64,
+    /// The boxes that nobody may write before it commits. Each is alive for `'t`, or is in `kept`
+    /// or among the writes.
+    conflicts: Vec<*const Head>,
+    kept: Vec<Arc<dyn Send + Sync>>,
     writes: WriteSet,
     /// Writes that were overwritten. `read` may have lent their values out.
     displaced: Vec<Write>,
+    /// No option is on that a read must see to.
+    plain: bool,
+    isolation: Isolation,
+    /// Every box read, for as long as the snapshot may still be extended. Alive like `conflicts`.
+    seen: Option<Vec<*const Head>>,
+    posted: Option<Posted>,
+    fate: Fate,
     // Invariant, so that neither lifetime can be shortened to fit a box that dies too early.
     lifetimes: PhantomData<(&'t mut &'t (), &'env mut &'env ())>,
 }
 
+/// What a transaction knows of its chances.
+#[derive(Clone, Copy, PartialEq)]
+enum Fate {
+    /// It was valid at this version. After a false alarm it lets some calls pass before it looks
+    /// again, so that looking costs each call no more than a few boxes.
+    Open {
+        valid_at: u64,
+        calls_to_skip: usize,
+    },
+    Doomed,
+    /// Doomed, and the closure has been told.
+    Abandoned,
+}
+
 impl<'t, 'env> Transaction<'t, 'env> {
     /// A copy of the value of `vbox`, as this transaction sees it.
-    pub fn get<T: Clone>(&mut self, vbox: &VBox<T>) -> T {
-        self.kept.push(Arc::clone(&vbox.head));
-        // SAFETY: `kept` keeps the box alive.
-        unsafe { self.record_read(vbox) }.clone()
+    pub fn get<'a, T: Value>(&mut self, vbox: impl Into<BoxRef<'a, T>>) -> T {
+        self.copy(vbox.into(), self.isolation == Isolation::Serializable)
+    }
+
+    /// Like [`get`](Self::get), and another's write to the box is a conflict at either level.
+    pub fn get_for_update<'a, T: Value>(&mut self, vbox: impl Into<BoxRef<'a, T>>) -> T {
+        self.copy(vbox.into(), true)
+    }
+
+    /// Like [`get`](Self::get), and the read is no cause of conflict at either level. The value is
+    /// of the same snapshot as the others, but may be out of date at the commit.
+    pub fn peek<'a, T: Value>(&mut self, vbox: impl Into<BoxRef<'a, T>>) -> T {
+        self.copy(vbox.into(), false)
     }
 
     /// Borrows the value of `vbox`, as this transaction sees it.
@@ -54,20 +96,70 @@ impl<'t, 'env> Transaction<'t, 'env> {
     /// });
     /// ```
     #[inline]
-    pub fn read<T>(&mut self, vbox: &'t VBox<T>) -> &'t T {
+    pub fn read<T: Value>(&mut self, vbox: impl Into<BoxRef<'t, T>>) -> &'t T {
         // SAFETY: the box is borrowed for `'t`.
-        unsafe { self.record_read(vbox) }
+        unsafe { self.record_read(vbox.into(), self.isolation == Isolation::Serializable) }
     }
 
     /// Gives `vbox` a new value, which others see once the transaction commits.
-    pub fn set<T>(&mut self, vbox: &VBox<T>, value: T) {
-        self.displaced.extend(self.writes.replace(vbox, value));
+    pub fn set<'a, T: Value>(&mut self, vbox: impl Into<BoxRef<'a, T>>, value: T) {
+        let vbox = vbox.into();
+        match self.writes.replace(vbox, value) {
+            Some(displaced) => self.displaced.push(displaced),
+            // SAFETY: the write set checked the box's memory, and keeps it alive.
+            None if self.isolation == Isolation::Snapshot => unsafe {
+                self.extend_to(vbox.cell.head());
+                self.add_conflict(vbox.cell.head());
+            },
+            None => {}
+        }
+        if let Some(posted) = &self.posted {
+            posted.count_write();
+        }
+    }
+
+    /// Early release: what has been read so far is no longer a cause of conflict.
+    ///
+    /// After a phase that only reads, this is JVSTM's `commitAndBegin`. Read again whatever the
+    /// writes will depend on.
+    pub fn release_reads(&mut self) {
+        self.conflicts.clear();
+        if self.isolation == Isolation::Snapshot {
+            self.conflicts.extend(self.writes.targets());
+        }
+        self.seen.iter_mut().for_each(Vec::clear);
+        if self.fate != Fate::Abandoned {
+            self.fate = Fate::Open { valid_at: self.version, calls_to_skip: 0 };
+        }
+        if let Some(posted) = &self.posted {
+            posted.restart(self.conflicts.iter().map(|head| head.addr()));
+        }
+    }
+
+    /// Whether it is known by now that this run could not commit a write. If so the closure should
+    /// return: whatever it returns is discarded, and it is run again.
+    ///
+    /// It is cheap enough to call in a loop. It may learn of a conflict a few calls late.
+    pub fn is_doomed(&mut self) -> bool {
+        self.look_for_conflict();
+        if self.fate == Fate::Doomed {
+            self.fate = Fate::Abandoned;
+        }
+        self.fate == Fate::Abandoned
+    }
+
+    fn copy<T: Value>(&mut self, vbox: BoxRef<'_, T>, conflicts: bool) -> T {
+        if conflicts || self.seen.is_some() {
+            self.kept.push(vbox.owner());
+        }
+        // SAFETY: if the box is recorded, `kept` keeps it alive.
+        unsafe { self.record_read(vbox, conflicts) }.clone()
     }
 
     /// # Safety
-    /// The box stays alive until the transaction has been validated.
+    /// If `conflicts`, or the snapshot is lazy, the box stays alive until validation.
     #[inline]
-    unsafe fn record_read<'a, T>(&mut self, vbox: &'a VBox<T>) -> &'a T
+    unsafe fn record_read<'a, T>(&mut self, vbox: BoxRef<'a, T>, conflicts: bool) -> &'a T
     where
         't: 'a,
     {
@@ -75,9 +167,94 @@ impl<'t, 'env> Transaction<'t, 'env> {
             // SAFETY: a write to this box holds a `T`, and none is dropped while the closure runs.
             return unsafe { &*written };
         }
-        let value = self.pin.read(vbox);
-        self.reads.push(Arc::as_ptr(&vbox.head));
-        value
+        self.pin.check(vbox);
+        if !self.plain {
+            // SAFETY: the box is of our memory, and the caller vouches for its life.
+            unsafe { self.before_read(vbox.cell.head(), conflicts) };
+        } else if conflicts {
+            self.conflicts.push(vbox.cell.head());
+        }
+        // SAFETY: the pin is on the box's memory, is not past `version`, and lasts for `'t`.
+        unsafe { vbox.cell.value_at(self.version) }
+    }
+
+    /// # Safety
+    /// `head` is of a box of this memory, which lives as `record_read` requires.
+    #[inline(never)]
+    unsafe fn before_read(&mut self, head: *const Head, conflicts: bool) {
+        // SAFETY: as required of the caller.
+        unsafe {
+            self.extend_to(head);
+            self.seen.iter_mut().for_each(|seen| seen.push(head));
+            if conflicts {
+                self.add_conflict(head);
+            }
+        }
+        if let Some(posted) = &self.posted {
+            posted.count_read();
+            self.look_for_conflict();
+        }
+    }
+
+    /// The lazy snapshot: moves on to a version that has the box's newest value, if every box read
+    /// so far is still the same there.
+    ///
+    /// # Safety
+    /// `head` is of a live box of this memory.
+    unsafe fn extend_to(&mut self, head: *const Head) {
+        let Some(seen) = &self.seen else { return };
+        // SAFETY: as required of the caller.
+        let newest = unsafe { (*head).newest_version() };
+        if newest <= self.version {
+            return;
+        }
+        self.pin.help_through(newest);
+        // Taken first: the check below covers the commits that are written back when it starts.
+        let now = self.pin.newest();
+        // SAFETY: `seen` holds live boxes of this memory.
+        if unsafe { self.pin.any_newer(seen, self.version) } {
+            self.seen = None;
+        } else {
+            self.version = now;
+        }
+    }
+
+    /// # Safety
+    /// `head` is of a box of this memory that stays alive until validation.
+    unsafe fn add_conflict(&mut self, head: *const Head) {
+        self.conflicts.push(head);
+        if let Some(posted) = &self.posted {
+            posted.publish(head.addr());
+            // SAFETY: as required of the caller.
+            if unsafe { (*head).newest_version() } > self.version {
+                // Its writer could not find it in the filter.
+                posted.suspect();
+            }
+        }
+    }
+
+    /// Validates, if there is reason to think that it may fail.
+    fn look_for_conflict(&mut self) {
+        let Fate::Open { valid_at, calls_to_skip } = &mut self.fate else { return };
+        if *calls_to_skip > 0 {
+            *calls_to_skip -= 1;
+            return;
+        }
+        if self.posted.as_ref().map_or_else(|| self.pin.newest() > *valid_at, Posted::is_suspected)
+        {
+            self.posted.iter().for_each(Posted::clear_suspicion);
+            (*valid_at, *calls_to_skip) = (self.pin.newest(), self.conflicts.len() / 4);
+            if self.is_stale() {
+                self.fate = Fate::Doomed;
+                // Nobody should give way to it.
+                self.posted.iter().for_each(Posted::suspect);
+            }
+        }
+    }
+
+    fn is_stale(&self) -> bool {
+        // SAFETY: `conflicts` holds live boxes of this memory.
+        unsafe { self.pin.any_newer(&self.conflicts, self.version) }
     }
 
     /// Runs `body` once and tries to commit. `Ok(None)` is a conflict.
@@ -85,31 +262,58 @@ impl<'t, 'env> Transaction<'t, 'env> {
     /// `enqueued` runs between winning a place in the commit queue and writing back.
     pub(crate) fn attempt<R, E>(
         memory: &Memory,
+        options: &Options,
+        past: &mut Past,
         body: impl for<'a> FnOnce(&mut Transaction<'a, 'env>) -> Result<R, E>,
         enqueued: impl FnOnce(),
     ) -> Result<Option<R>, E> {
         let pin = Pin::new(memory);
         let mut txn = Transaction {
             pin: &pin,
-            reads: Vec::new(),
+            version: pin.version(),
+            conflicts: Vec::new(),
             kept: Vec::new(),
             writes: WriteSet::new(memory.id()),
             displaced: Vec::new(),
+            plain: !options.lazy_snapshot && options.manager.is_none(),
+            isolation: options.isolation,
+            seen: options.lazy_snapshot.then(Vec::new),
+            posted: options.manager.map(|_| Posted::new(past)),
+            fate: Fate::Open { valid_at: pin.version(), calls_to_skip: 0 },
             lifetimes: PhantomData,
         };
-        let result = body(&mut txn)?;
-        if txn.writes.is_empty() {
-            return Ok(Some(result));
-        }
-        // SAFETY: `Pin::read` checked each box's memory. `body` had to accept any `'t` within
-        // `'env`, so a box borrowed for `'t` is owned by the environment, by a body under the pin,
-        // or by one of our writes. The others are in `kept`.
-        let Some(version) = (unsafe { pin.validate_and_enqueue(&mut txn.reads, txn.writes) })
-        else {
+        let result = body(&mut txn);
+        txn.posted.iter().for_each(|posted| past.add(posted));
+        if txn.fate == Fate::Abandoned {
             return Ok(None);
+        }
+        let result = result?;
+        Ok((txn.writes.is_empty() || txn.commit(options, enqueued)).then_some(result))
+    }
+
+    fn commit(mut self, options: &Options, enqueued: impl FnOnce()) -> bool {
+        let mut written = Vec::new();
+        if let (Some(manager), Some(posted)) = (options.manager, &self.posted) {
+            written.extend(self.writes.targets().map(|head| head.addr()));
+            if !posted.wait_for_turn(manager, &written, || self.is_stale()) {
+                return false;
+            }
+        }
+        let lock =
+            options.global_lock.then(|| COMMIT_LOCK.lock().unwrap_or_else(PoisonError::into_inner));
+        // SAFETY: each box's memory was checked. The closure had to accept any `'t` within `'env`,
+        // so a box borrowed for `'t` is owned by the environment, by a value under the pin, or by
+        // one of our writes. The others are in `kept`, or are kept by our writes.
+        let outcome = unsafe {
+            self.pin.validate_and_enqueue(&mut self.conflicts, self.version, self.writes)
         };
-        enqueued();
-        pin.help_through(version);
-        Ok(Some(result))
+        if let Ok(version) = outcome {
+            enqueued();
+            self.pin.help_through(version);
+        }
+        // Before the writes that lost are dropped: their destructors may run transactions.
+        drop(lock);
+        self.posted.iter().filter(|_| outcome.is_ok()).for_each(|posted| posted.doom(&written));
+        outcome.is_ok()
     }
 }

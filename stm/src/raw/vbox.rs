@@ -1,211 +1,185 @@
-//! Versioned boxes, their bodies, and the write that adds a body to a box.
+//! The handles to boxes: one alone, an array of them, and a borrowed one of either kind.
 
-use std::cell::RefCell;
-use std::marker::PhantomData;
-use std::ptr;
+use std::fmt;
 use std::sync::Arc;
 
 use super::MemoryId;
-use super::sync::Ordering::{AcqRel, Acquire, Relaxed};
-use super::sync::{AtomicPtr, AtomicU64};
+use super::cell::Cell;
+
+/// What a box can hold.
+///
+/// The collector may replace a value by its clone, so a clone must be as good as the original.
+pub trait Value: Clone + Send + Sync + 'static {}
+
+impl<T: Clone + Send + Sync + 'static> Value for T {}
+
+/// How a box keeps its value.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Layout {
+    /// Inline, beside one word. A commit extends the box to a list of versions, and the collector
+    /// reverts it, by cloning the value, once no snapshot needs an older one.
+    #[default]
+    Adaptive,
+    /// Always as a list of versions. A read follows a pointer, and the value is never cloned.
+    Extended,
+}
+
+/// Cells, and what they have in common.
+struct Cells<C> {
+    memory: MemoryId,
+    layout: Layout,
+    cells: C,
+}
 
 /// A transactional variable: a value and, while a snapshot needs them, its older versions.
 ///
 /// A clone is another handle to the same box.
-pub struct VBox<T> {
-    pub(super) head: Arc<Head>,
-    // Invariant in `T`, like any cell. `within` makes sure that `T` may cross threads.
-    value: PhantomData<fn(T) -> T>,
-}
+pub struct VBox<T: 'static>(Arc<Cells<Cell<T>>>);
 
-impl<T: Clone + Send + Sync + 'static> VBox<T> {
-    pub(crate) fn within(memory: MemoryId, value: T) -> Self {
-        let newest = AtomicPtr::new(Body::allocate(value));
-        Self { head: Arc::new(Head { memory, newest, free: Body::<T>::free }), value: PhantomData }
-    }
-}
-
-impl<T> VBox<T> {
-    /// # Safety
-    /// A pin at `version`, on this box's memory, outlives the result.
-    #[inline]
-    pub(super) unsafe fn value_at(&self, version: u64) -> &T {
-        // Acquire: pairs with the write-back that published the body, and so the bodies behind it.
-        let mut link = self.head.newest.load(Acquire);
-        // SAFETY: the pin keeps the bodies after `version`, and the first one that is not, alive.
-        // There is such a body, since a box starts with one of version 0. All hold a `T`.
-        unsafe {
-            while (*link).version.load(Relaxed) > version {
-                link = (*link).previous.load(Relaxed);
-            }
-            &(*link.cast::<Body<T>>()).value
-        }
+impl<T: Value> VBox<T> {
+    pub(crate) fn within(memory: MemoryId, value: T, layout: Layout) -> Self {
+        Self(Arc::new(Cells { memory, layout, cells: Cell::new(value, layout) }))
     }
 }
 
 impl<T> Clone for VBox<T> {
     fn clone(&self) -> Self {
-        Self { head: Arc::clone(&self.head), value: PhantomData }
+        Self(Arc::clone(&self.0))
     }
 }
 
-impl<T> std::fmt::Debug for VBox<T> {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "VBox({:p})", self.head)
+impl<T> fmt::Debug for VBox<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "VBox({:p})", self.0)
     }
 }
 
-/// A box with its type erased. Its address is the box's identity.
-pub(super) struct Head {
-    pub(super) memory: MemoryId,
-    newest: AtomicPtr<Link>,
-    free: Free,
-}
-
-impl Head {
-    /// # Safety
-    /// The caller holds a pin on this box's memory.
-    pub(super) unsafe fn newest_version(&self) -> u64 {
-        // SAFETY: whatever replaces the newest body is newer than the pin, so it frees nothing yet.
-        unsafe { (*self.newest.load(Acquire)).version.load(Relaxed) }
-    }
-}
-
-impl Drop for Head {
-    fn drop(&mut self) {
-        // SAFETY: a box owns its newest body, and no handle or write is left to reach it.
-        unsafe { free_without_recursing(self.free, self.newest.load(Relaxed)) }
-    }
-}
-
-type Free = unsafe fn(*mut Link);
-
-/// Frees a body whose value may own boxes in turn. A long linked list would overflow the stack, so
-/// a body met while another is being freed waits in a list that the outermost call works through.
+/// A fixed number of boxes, side by side. Each is read, written and in conflict on its own, and
+/// takes one word more than its value while nobody is writing it.
 ///
-/// # Safety
-/// As for `free(body)`, now or later.
-unsafe fn free_without_recursing(free: Free, body: *mut Link) {
-    thread_local! {
-        /// `Some` while this thread is freeing.
-        static WAITING: RefCell<Option<Vec<(Free, *mut Link)>>> = const { RefCell::new(None) };
-    }
-    /// Also runs if a destructor panics.
-    struct Drain;
-    impl Drop for Drain {
-        fn drop(&mut self) {
-            while let Some((free, body)) = WAITING.with_borrow_mut(|list| list.as_mut()?.pop()) {
-                // SAFETY: whoever put it in the list gave up the body.
-                unsafe { free(body) };
-            }
-        }
-    }
-    struct Finish;
-    impl Drop for Finish {
-        fn drop(&mut self) {
-            WAITING.set(None);
-        }
-    }
-
-    let outermost = WAITING.try_with(|waiting| {
-        let mut waiting = waiting.borrow_mut();
-        let outermost = waiting.is_none();
-        waiting.get_or_insert_default().extend((!outermost).then_some((free, body)));
-        outermost
-    });
-    let _then = match outermost {
-        Ok(false) => return,
-        Ok(true) => Some((Drain, Finish)),
-        // The thread is exiting, and its list is gone.
-        Err(_) => None,
-    };
-    // SAFETY: as required of the caller.
-    unsafe { free(body) };
-}
-
-/// The part of a body that does not depend on its type.
+/// A clone is another handle to the same boxes.
 ///
-/// The fields are atomic only because several helpers may store the same values in them.
-struct Link {
-    version: AtomicU64,
-    previous: AtomicPtr<Link>,
+/// ```
+/// use ordino_stm::{VArray, atomically};
+///
+/// let squares: VArray<u64> = (0..1000).map(|n| n * n).collect();
+/// let sum = atomically(|txn| {
+///     txn.set(squares.at(0), 7);
+///     txn.read(squares.at(0)) + txn.read(squares.at(3))
+/// });
+/// assert_eq!(sum, 16);
+/// ```
+pub struct VArray<T: 'static>(Arc<Many<T>>);
+
+/// Aligned, so that the reference count, which writers change, is not on the line that readers load.
+#[repr(align(64))]
+struct Many<T: 'static>(Cells<Box<[Cell<T>]>>);
+
+impl<T: Value> VArray<T> {
+    pub(crate) fn within(
+        memory: MemoryId,
+        values: impl Iterator<Item = T>,
+        layout: Layout,
+    ) -> Self {
+        let cells = values.map(|value| Cell::new(value, layout)).collect();
+        Self(Arc::new(Many(Cells { memory, layout, cells })))
+    }
 }
 
-/// One version of a box. `repr(C)` makes a pointer to it a pointer to its link.
-#[repr(C)]
-struct Body<T> {
-    link: Link,
-    value: T,
-}
-
-impl<T> Body<T> {
-    fn allocate(value: T) -> *mut Link {
-        let link = Link { version: AtomicU64::new(0), previous: AtomicPtr::new(ptr::null_mut()) };
-        Box::into_raw(Box::new(Self { link, value })).cast()
+impl<T> VArray<T> {
+    /// The number of boxes.
+    pub fn len(&self) -> usize {
+        self.0.0.cells.len()
     }
 
-    /// # Safety
-    /// `link` came from `allocate` for this `T`, and is not used again.
-    unsafe fn free(link: *mut Link) {
-        // SAFETY: as required of the caller.
-        drop(unsafe { Box::from_raw(link.cast::<Self>()) });
-    }
-}
-
-/// A new body for a box. It is allocated once, by the writer, and every helper installs that one.
-pub(super) struct Write {
-    head: Arc<Head>,
-    body: *mut Link,
-}
-
-// SAFETY: the body holds a value of a box's type, which `VBox::within` requires to be `Send`.
-unsafe impl Send for Write {}
-// SAFETY: that type is `Sync` too, and shared access changes nothing but atomics.
-unsafe impl Sync for Write {}
-
-impl Write {
-    pub(super) fn new<T>(vbox: &VBox<T>, value: T) -> Self {
-        Self { head: Arc::clone(&vbox.head), body: Body::allocate(value) }
+    /// Whether there are none.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
     }
 
-    pub(super) fn target(&self) -> *const Head {
-        Arc::as_ptr(&self.head)
-    }
-
-    /// The value written, if `T` is the type of the box. It stays in place when the write moves.
-    pub(super) fn value<T>(&self) -> *const T {
-        self.body.wrapping_byte_add(std::mem::offset_of!(Body<T>, value)).cast()
-    }
-
-    /// Makes this write's body the box's version `version`, unless another helper already has.
+    /// One of the boxes.
     ///
-    /// # Safety
-    /// This is the only write to its box in record `version`, every earlier record is written
-    /// back, and the caller holds a pin older than `version`.
-    pub(super) unsafe fn write_back(&self, version: u64) {
-        let newest = self.head.newest.load(Acquire);
-        // SAFETY: the pin keeps both bodies alive, since whatever replaces them is newer than it.
-        unsafe {
-            if (*newest).version.load(Relaxed) >= version {
-                return;
-            }
-            // Relaxed: published by the exchange below. A late helper stores the same values.
-            (*self.body).version.store(version, Relaxed);
-            (*self.body).previous.store(newest, Relaxed);
-        }
-        // It fails only if another helper won: `newest` cannot be freed and come back under the pin.
-        // Acquire then too, because the caller goes on to tell others that the write is in place.
-        let _ = self.head.newest.compare_exchange(newest, self.body, AcqRel, Acquire);
+    /// # Panics
+    /// If `index` is out of bounds.
+    #[inline]
+    pub fn at(&self, index: usize) -> BoxRef<'_, T> {
+        let Cells { memory, cells, .. } = &self.0.0;
+        BoxRef { memory: *memory, cell: &cells[index], owner: Owner::Many(self) }
+    }
+
+    /// Each of the boxes, in order.
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = BoxRef<'_, T>> + ExactSizeIterator {
+        (0..self.len()).map(|index| self.at(index))
     }
 }
 
-impl Drop for Write {
-    fn drop(&mut self) {
-        // SAFETY: our body is alive. Either we own it, or the box does, or a later write does, and
-        // those are dropped after us. What we own is unreachable by now (invariants 2 and 3).
-        unsafe {
-            let replaced = (*self.body).previous.load(Relaxed);
-            (self.head.free)(if replaced.is_null() { self.body } else { replaced });
+impl<T> Clone for VArray<T> {
+    fn clone(&self) -> Self {
+        Self(Arc::clone(&self.0))
+    }
+}
+
+impl<T> fmt::Debug for VArray<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "VArray({:p}, {} boxes)", self.0, self.len())
+    }
+}
+
+/// A borrowed box: what `&vbox` or [`VArray::at`] stands for in a call.
+pub struct BoxRef<'a, T: 'static> {
+    pub(super) memory: MemoryId,
+    pub(super) cell: &'a Cell<T>,
+    owner: Owner<'a, T>,
+}
+
+enum Owner<'a, T: 'static> {
+    One(&'a VBox<T>),
+    Many(&'a VArray<T>),
+}
+
+impl<T> BoxRef<'_, T> {
+    /// Something that keeps the cell alive.
+    pub(super) fn owner(self) -> Arc<dyn Send + Sync> {
+        match self.owner {
+            Owner::One(vbox) => Arc::clone(&vbox.0) as _,
+            Owner::Many(array) => Arc::clone(&array.0) as _,
         }
+    }
+
+    pub(super) fn layout(self) -> Layout {
+        match self.owner {
+            Owner::One(vbox) => vbox.0.layout,
+            Owner::Many(array) => array.0.0.layout,
+        }
+    }
+}
+
+impl<'a, T> From<&'a VBox<T>> for BoxRef<'a, T> {
+    #[inline]
+    fn from(vbox: &'a VBox<T>) -> Self {
+        Self { memory: vbox.0.memory, cell: &vbox.0.cells, owner: Owner::One(vbox) }
+    }
+}
+
+impl<T> Clone for Owner<'_, T> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T> Copy for Owner<'_, T> {}
+
+impl<T> Clone for BoxRef<'_, T> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T> Copy for BoxRef<'_, T> {}
+
+impl<T> fmt::Debug for BoxRef<'_, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "BoxRef({:p})", self.cell)
     }
 }

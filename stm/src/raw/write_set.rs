@@ -1,14 +1,13 @@
 //! A transaction's writes: first a private map, then buckets that helpers share out.
 
 use std::mem;
-use std::sync::Arc;
 
 use foldhash::HashMap;
 
+use super::cell::{Head, Write};
 use super::sync::AtomicBool;
 use super::sync::Ordering::{Acquire, Release};
-use super::vbox::{Head, Write};
-use super::{MemoryId, VBox};
+use super::{BoxRef, MemoryId, Value};
 
 /// Up to this many writes, a linear search beats hashing.
 const LINEAR_SEARCH: usize = 8;
@@ -28,17 +27,18 @@ impl WriteSet {
         Self { memory, writes: Vec::new(), places: HashMap::default() }
     }
 
+    #[inline]
     pub(super) fn is_empty(&self) -> bool {
         self.writes.is_empty()
     }
 
-    pub(crate) fn insert<T>(&mut self, vbox: &VBox<T>, value: T) {
+    pub(crate) fn insert<T: Value>(&mut self, vbox: BoxRef<'_, T>, value: T) {
         self.replace(vbox, value);
     }
 
     /// Adds a write, and returns the one that it displaces.
-    pub(super) fn replace<T>(&mut self, vbox: &VBox<T>, value: T) -> Option<Write> {
-        self.memory.assert_is(vbox.head.memory);
+    pub(super) fn replace<T: Value>(&mut self, vbox: BoxRef<'_, T>, value: T) -> Option<Write> {
+        self.memory.assert_is(vbox.memory);
         let write = Write::new(vbox, value);
         if let Some(place) = self.place(write.target()) {
             return Some(mem::replace(&mut self.writes[place], write));
@@ -51,11 +51,17 @@ impl WriteSet {
     }
 
     #[inline]
-    pub(super) fn get<T>(&self, vbox: &VBox<T>) -> Option<*const T> {
-        self.place(Arc::as_ptr(&vbox.head)).map(|place| self.writes[place].value())
+    pub(super) fn get<T>(&self, vbox: BoxRef<'_, T>) -> Option<*const T> {
+        if self.is_empty() {
+            return None;
+        }
+        self.place(vbox.cell.head()).map(|place| self.writes[place].value())
     }
 
-    #[inline]
+    pub(super) fn targets(&self) -> impl Iterator<Item = *const Head> {
+        self.writes.iter().map(Write::target)
+    }
+
     fn place(&self, head: *const Head) -> Option<usize> {
         let first = self.writes.iter().take(LINEAR_SEARCH).position(|write| write.target() == head);
         first.or_else(|| self.places.get(&head.addr()).copied())
@@ -77,6 +83,10 @@ pub(super) struct Buckets {
 impl Buckets {
     pub(super) fn targets(&self) -> impl Iterator<Item = *const Head> {
         self.writes.iter().map(Write::target)
+    }
+
+    pub(super) fn into_writes(self) -> impl Iterator<Item = Write> {
+        self.writes.into_iter()
     }
 
     /// Returns once every write is in place. Helpers that differ in `helper` start apart.
