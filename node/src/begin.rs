@@ -9,16 +9,30 @@ use crate::log::Fit;
 use crate::replica::Replica;
 use crate::shared::Shared;
 use crate::stored::Stored;
+use crate::transaction::Reader;
 use crate::{ErrorKind, Node, Point, Result, Stamp, Transaction, Version};
 
-/// How to begin a transaction. The default is strict, and may write.
+/// How to begin a transaction. The default is strict and serializable, and may write.
 ///
 /// A strict snapshot holds every commit acknowledged anywhere before the begin. That costs one read
 /// of the repository, shared with the begins made at the same time.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Begin {
-    read_only: bool,
+    pub(crate) read_only: bool,
+    pub(crate) isolation: Isolation,
+    pub(crate) retry_key: Option<u64>,
     freshness: Freshness,
+}
+
+/// Which commits by others abort a transaction that writes. One that only reads is never aborted.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Isolation {
+    /// Those that wrote what it read or scanned.
+    #[default]
+    Serializable,
+    /// Those that wrote what it writes, or what it read for update. This allows write skew.
+    Snapshot,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -33,6 +47,17 @@ impl Begin {
     /// Refuses writes, and so keeps no read set.
     pub fn read_only(self) -> Self {
         Self { read_only: true, ..self }
+    }
+
+    /// Sets the isolation level.
+    pub fn isolation(self, isolation: Isolation) -> Self {
+        Self { isolation, ..self }
+    }
+
+    /// Marks it as one of the attempts at a transaction: pass the same random number with each. One
+    /// that keeps losing then has its keys reserved. [`Node::transact`] does this by itself.
+    pub fn retry_key(self, key: u64) -> Self {
+        Self { retry_key: Some(key), ..self }
     }
 
     /// Takes this node's newest version, with no I/O. It is consistent, but may lag other nodes.
@@ -74,7 +99,7 @@ impl Node {
             let caught_up = shared.in_time("reading the log", catch_up(shared, begin.freshness));
             replica = Box::pin(caught_up).await?;
         }
-        Ok(Transaction::new(Arc::clone(shared), replica, begin.read_only))
+        Ok(Transaction::new(Reader::new(Arc::clone(shared), replica), begin))
     }
 }
 

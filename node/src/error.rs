@@ -2,6 +2,10 @@
 
 use std::fmt::Display;
 
+use bytes::Bytes;
+
+use crate::Version;
+
 /// The result of a call to a node.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -10,7 +14,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ErrorKind {
-    /// Another transaction wrote what this one read. Run it again.
+    /// Another transaction wrote what this one depends on: [`Error::key`]. Run it again.
     Conflict,
     /// The transaction was cancelled, or the node lost track of it. Run it again.
     Aborted,
@@ -34,7 +38,7 @@ pub enum ErrorKind {
 
 impl ErrorKind {
     pub(crate) fn because(self, message: impl Display) -> Error {
-        Error { kind: self, message: message.to_string() }
+        Error { kind: self, message: message.to_string(), key: None }
     }
 }
 
@@ -44,9 +48,29 @@ impl ErrorKind {
 pub struct Error {
     kind: ErrorKind,
     message: String,
+    key: Option<Bytes>,
 }
 
 impl Error {
+    /// The commit at `version` wrote the tagged `key`.
+    pub(crate) fn conflict(version: Version, key: &[u8]) -> Self {
+        // A status travels in a header, for which gRPC clients allow only a few KiB.
+        const SHOWN: usize = 128;
+        let key = Bytes::copy_from_slice(key.get(1..).unwrap_or_default());
+        let (shown, more) = key.split_at_checked(SHOWN).unwrap_or((&key, &[]));
+        let message = format!(
+            "the commit at version {version} wrote \"{}\"{}, which this transaction depends on",
+            shown.escape_ascii(),
+            if more.is_empty() { "" } else { "..." },
+        );
+        Self { kind: ErrorKind::Conflict, message, key: Some(key) }
+    }
+
+    /// The key that a conflict is over.
+    pub fn key(&self) -> Option<&[u8]> {
+        self.key.as_deref()
+    }
+
     /// What it means.
     pub fn kind(&self) -> ErrorKind {
         self.kind

@@ -17,11 +17,13 @@
 //! ```
 //!
 //! On a shared store such as Redis, any number of nodes form a cluster around one sequencer: run
-//! `ordino sequencer`, or host it in a node with [`Options::sequencer`].
+//! `ordino sequencer`, or host it in a node with [`Options::sequencer`]. A small cluster can do
+//! without, with [`Ordering::Lock`].
 
 mod begin;
 mod cache;
 mod commit;
+mod contention;
 mod error;
 mod indexer;
 mod log;
@@ -34,11 +36,11 @@ mod shared;
 mod stored;
 mod transaction;
 
-pub use begin::Begin;
+pub use begin::{Begin, Isolation};
 pub use bytes::Bytes;
 pub use error::{Error, ErrorKind, Result};
 pub use node::Node;
-pub use options::Options;
+pub use options::{Options, Ordering};
 pub use ordino_repository as repository;
 pub use ordino_sequencer::format::{CommitId, InvalidCommitId, Point, Stamp, Version};
 pub use resolve::Outcome;

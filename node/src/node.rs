@@ -13,7 +13,7 @@ use crate::commit::Persister;
 use crate::log::{self, Follower};
 use crate::options::Tuning;
 use crate::shared::Shared;
-use crate::{ErrorKind, Options, Result, indexer, replica};
+use crate::{ErrorKind, Options, Ordering, Result, indexer, replica};
 
 /// A member of a cluster: a cache of the repository that follows the log, and runs transactions.
 ///
@@ -61,6 +61,7 @@ impl Parts {
         options: &Options,
     ) -> Result<Self> {
         let (sequencer, network) = match options.sequencer {
+            _ if options.ordering == Ordering::Lock => (None, Arc::new(ZeroMq) as _),
             _ if alone => {
                 let (endpoint, network) = link::local();
                 (Some(endpoint), network)
@@ -129,6 +130,7 @@ impl Node {
             link,
             follower: Follower::default(),
             persister,
+            starvation: Default::default(),
             closed: closed.clone(),
         });
         tasks.spawn(log::follow(Arc::clone(&shared)));
@@ -137,8 +139,16 @@ impl Node {
         tasks.spawn(replica::tidy(Arc::clone(&shared)));
         let node = Arc::clone(&shared);
         tasks.spawn(async move {
+            let (link, repository, host) = (&node.link, &*node.repository, &*node.host);
             let envelope = || Envelope::new(&node.replica.load().cluster);
-            node.link.run(records, &*node.repository, network, &*node.host, envelope, &*node).await;
+            match node.options.ordering {
+                Ordering::Sequencer => {
+                    link.run(records, repository, network, host, envelope, &*node).await
+                }
+                Ordering::Lock => {
+                    link.run_with_lock(records, repository, host, alone, &*node).await
+                }
+            }
         });
 
         let node = Self { shared, running: Arc::new(Running { tasks, closed, resigned }) };
@@ -146,8 +156,8 @@ impl Node {
         Ok(node)
     }
 
-    /// Whether the node can commit: it reads and writes the repository, reaches a sequencer, and is
-    /// not waiting for an indexer that is stuck.
+    /// Whether the node can commit: it reads and writes the repository, reaches a sequencer or the
+    /// lock, and is not waiting for an indexer that is stuck.
     pub fn is_ready(&self) -> bool {
         let Shared { link, follower, persister, replica, closed, options, .. } = &*self.shared;
         let stuck = replica.load().is_stuck(self.shared.tuning.backlog_bytes, options.timeout);

@@ -4,7 +4,19 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use ordino_repository::Namespace;
-use ordino_sequencer::format::Cluster;
+use ordino_sequencer::format::{Cluster, limits};
+
+/// Who puts a cluster's commits in order. The stored data is the same either way.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Ordering {
+    /// A sequencer.
+    #[default]
+    Sequencer,
+    /// Each node for itself, under a lock in the repository. It needs no other process and no
+    /// network between nodes, and is slower. While a sequencer leads, such a node cannot commit.
+    Lock,
+}
 
 /// A node's settings. Start from [`Options::default`], and change fields.
 #[derive(Clone, Debug)]
@@ -19,8 +31,11 @@ pub struct Options {
     pub history: Duration,
     /// How long one call may wait for the repository and the sequencer. Default: 10 seconds.
     pub timeout: Duration,
+    /// Give every node of a cluster the same. Default: a sequencer.
+    pub ordering: Ordering,
     /// Also run a sequencer, on this port and the next; it stands by if another leads. Port 0 picks
-    /// a free pair. On an embedded store the node always has its own, and this is ignored.
+    /// a free pair. It is ignored with [`Ordering::Lock`], and on an embedded store, where the
+    /// node has its own.
     pub sequencer: Option<SocketAddr>,
     /// The `HOST` or `HOST:PORT` at which other nodes reach that sequencer, if not the one bound.
     pub advertise: Option<String>,
@@ -36,6 +51,7 @@ impl Default for Options {
             cache_bytes: 256 << 20,
             history: Duration::from_secs(600),
             timeout: Duration::from_secs(10),
+            ordering: Ordering::default(),
             sequencer: None,
             advertise: None,
             withhold_reads: false,
@@ -66,6 +82,8 @@ pub struct Tuning {
     pub page_rows: u32,
     /// The age at which a write set is taken for a dead node's. Well past any commit's timeout.
     pub orphan_age: Duration,
+    /// The length of a benign list.
+    pub benign: usize,
 }
 
 impl Default for Tuning {
@@ -80,6 +98,7 @@ impl Default for Tuning {
             fold_writes: 2048,
             page_rows: 1024,
             orphan_age: Duration::from_secs(60),
+            benign: limits::BENIGN,
         }
     }
 }

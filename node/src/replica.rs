@@ -22,6 +22,7 @@ use tokio::time::Instant;
 
 use crate::cache::Cache;
 use crate::commit::Pending;
+use crate::contention::{Flights, Reservations};
 use crate::log::{Decided, Fit, Window};
 use crate::shared::Shared;
 use crate::{ErrorKind, Point, Result, Stamp, Version};
@@ -42,10 +43,14 @@ pub(crate) struct Replica {
     pub(crate) cluster: Cluster,
     pub(crate) cache: Cache,
     pub(crate) pending: Pending,
+    pub(crate) flights: Flights,
+    pub(crate) reservations: Reservations,
     timeline: Arc<Timeline>,
     /// Written by every entry of the commit queue, so that a snapshot knows its own stamp.
     stamp: VBox<Stamp>,
     window: Mutex<Window>,
+    /// The version of the last commit decided.
+    last_commit: AtomicU64,
     /// A version that the repository's checkpoint has reached. The cache pins what is newer.
     checkpoint: AtomicU64,
     /// Snapshots older than this keep too much in memory, and should let go. Or `FAILED`.
@@ -65,6 +70,9 @@ impl Replica {
             cluster,
             cache: Cache::new(Arc::clone(&timeline), cache_bytes),
             pending: Pending::default(),
+            flights: Flights::default(),
+            reservations: Reservations::default(),
+            last_commit: AtomicU64::new(version.0),
             stamp: timeline.vbox(stamp),
             timeline,
             checkpoint: AtomicU64::new(version.0),
@@ -87,6 +95,11 @@ impl Replica {
     /// The last record decided.
     pub(crate) fn end(&self) -> Point {
         self.window.lock().end()
+    }
+
+    #[inline]
+    pub(crate) fn last_commit(&self) -> Version {
+        Version(self.last_commit.load(SeqCst))
     }
 
     pub(crate) fn fit(&self, point: Point) -> Fit {
@@ -182,6 +195,9 @@ impl Replica {
         let (mut queue, mut origins) = (Vec::new(), Vec::new());
         for (point, record, size) in records.into_iter().skip(known) {
             let valid = matches!(&record, Record::Request(request) if window.is_valid(request));
+            if let Record::Reserve(reservation) = &record {
+                self.reservations.add(reservation.clone());
+            }
             let decided = window.push(point, batch.end, record, size, valid);
             let origin = self.pending.origin(decided.record.id());
             // The last record gets an entry even if it is no commit, so that snapshots reach it.
@@ -191,6 +207,8 @@ impl Replica {
                 if let Some(request) = decided.commit() {
                     let own = origin.as_ref().map(|origin| &origin.values[..]);
                     self.cache.stage(&mut writes, request, point.version, own);
+                    request.releases.inspect(|holder| self.reservations.release(*holder));
+                    self.last_commit.store(point.version.0, SeqCst);
                 }
                 queue.push((point.version.0, writes));
             }

@@ -104,6 +104,7 @@ impl Search<'_> {
         match record {
             _ if record.id() != self.id => None,
             Record::Request(_) => committed.then_some(Outcome::Committed(point)),
+            Record::Reserve(_) => None,
             Record::Cancel(_) if self.skipped => Some(Outcome::Forgotten),
             Record::Cancel(_) => Some(Outcome::Aborted),
         }

@@ -35,7 +35,8 @@ impl Node {
         body: impl AsyncFnOnce(&mut Transaction) -> Result<T, E> + Clone,
     ) -> Result<T, E> {
         let deadline = Instant::now() + GIVE_UP_AFTER;
-        let mut pause = Duration::ZERO;
+        let key = begin.retry_key.unwrap_or_else(|| self.shared.host.random());
+        let (begin, mut pause) = (begin.retry_key(key), Duration::ZERO);
         loop {
             let mut txn = self.begin_with(begin).await?;
             let error = match body.clone()(&mut txn).await {
@@ -44,7 +45,7 @@ impl Node {
                     Err(error) if error.is_retryable() => error.into(),
                     Err(error) => return Err(error.into()),
                 },
-                // The node rejoined under it, which is most likely why it failed.
+                // It was doomed, or the node rejoined under it: most likely that is why it failed.
                 Err(error) if txn.is_lost() => error,
                 Err(error) => return Err(error),
             };
@@ -52,6 +53,10 @@ impl Node {
                 return Err(error);
             }
             drop(error);
+            if self.shared.starvation.has_reserved(key) {
+                // Others are waiting for it now.
+                pause = FIRST_PAUSE;
+            }
             if !pause.is_zero() {
                 sleep(self.shared.host.jitter(pause)).await;
             }

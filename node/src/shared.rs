@@ -10,6 +10,7 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use crate::commit::Persister;
+use crate::contention::Starvation;
 use crate::log::Follower;
 use crate::options::Tuning;
 use crate::replica::Replica;
@@ -27,6 +28,7 @@ pub(crate) struct Shared {
     pub(crate) link: Link,
     pub(crate) follower: Follower,
     pub(crate) persister: Persister,
+    pub(crate) starvation: Starvation,
     pub(crate) closed: CancellationToken,
 }
 

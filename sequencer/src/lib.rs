@@ -3,6 +3,7 @@
 //! This crate is the inside of Ordino, shared by its other crates. It has no public API: the items
 //! that `ordino-node` re-exports are stable there, and the rest may change in any release.
 
+mod append;
 mod error;
 #[doc(hidden)]
 pub mod format;

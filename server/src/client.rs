@@ -153,7 +153,10 @@ impl Remote {
     }
 
     async fn get(mut self, key: Bytes) -> Result<()> {
-        let found = self.kv.get(GetRequest { txn: self.txn.clone(), key: key.clone() }).await;
+        let found = self
+            .kv
+            .get(GetRequest { txn: self.txn.clone(), key: key.clone(), ..Default::default() })
+            .await;
         self.end().await;
         let value = found.map_err(plain)?.into_inner().value;
         let value = value.with_context(|| format!("no such key: {}", escape(&key)))?;
@@ -168,6 +171,7 @@ impl Remote {
             end: range.end.unwrap_or_default(),
             limit: range.limit.unwrap_or(0),
             reverse: range.reverse,
+            ..Default::default()
         };
         let printed = async {
             let mut pages = self.kv.scan(request).await.map_err(plain)?.into_inner();

@@ -18,7 +18,7 @@ use tracing_subscriber::prelude::*;
 
 use crate::grpc;
 use crate::settings::{
-    Common, NODE_ADDRESS, NodeSettings, SequencerSettings, ServeSettings, StoreSettings,
+    Common, NODE_ADDRESS, NodeSettings, Ordering, SequencerSettings, ServeSettings, StoreSettings,
 };
 
 /// The pause between tries to reach a store that is not up yet.
@@ -39,6 +39,10 @@ async fn run_node(settings: NodeSettings, mut options: Options) -> Result<()> {
     let process = Process::start(&settings.member.common)?;
     let listener = bind(settings.listen).await?;
     options.namespace = settings.member.namespace.clone();
+    options.ordering = match settings.member.ordering {
+        Ordering::Sequencer => ordino_node::Ordering::Sequencer,
+        Ordering::Lock => ordino_node::Ordering::Lock,
+    };
     options.cache_bytes = settings.cache_size;
     options.history = settings.history;
     options.timeout = settings.timeout;
@@ -68,6 +72,9 @@ async fn run_node(settings: NodeSettings, mut options: Options) -> Result<()> {
 
 pub(crate) async fn sequencer(settings: SequencerSettings) -> Result<()> {
     let process = Process::start(&settings.member.common)?;
+    if settings.member.ordering == Ordering::Lock {
+        bail!("with ordering = \"lock\" a cluster has no sequencer; start only nodes");
+    }
     if process.location.is_embedded() {
         bail!(
             "no node could reach {} while the sequencer has it open; use `ordino serve`, or share it with `ordino store`",

@@ -4,7 +4,7 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{ArgAction, Args};
+use clap::{ArgAction, Args, ValueEnum};
 use ordino_repository::Namespace;
 use tracing_subscriber::filter::Targets;
 
@@ -39,9 +39,21 @@ pub(crate) struct Member {
     #[arg(long, env = "ORDINO_NAMESPACE", value_name = "NAME", default_value = "ordino")]
     pub(crate) namespace: Namespace,
 
+    /// Who puts commits in order. Give every process of a cluster the same
+    #[arg(long, env = "ORDINO_ORDERING", value_name = "HOW", default_value = "sequencer")]
+    pub(crate) ordering: Ordering,
+
     /// How long to wait, at start, for a store that is not up yet
     #[arg(long, env = "ORDINO_STARTUP_WAIT", value_name = "DURATION", default_value = "5s", value_parser = duration)]
     pub(crate) startup_wait: Duration,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub(crate) enum Ordering {
+    /// A sequencer
+    Sequencer,
+    /// Each node for itself, under a lock in the store. Slower, and it needs no sequencer
+    Lock,
 }
 
 #[derive(Args)]

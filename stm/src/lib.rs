@@ -16,7 +16,7 @@
 //! assert_eq!(read_only(|snapshot| snapshot.read(&alice) + snapshot.read(&bob)), 100);
 //! ```
 //!
-//! Reads are wait-free, and a transaction that writes nothing never runs twice. Commits are
+//! Reads are wait-free, and a transaction that writes nothing is never in conflict. Commits are
 //! lock-free: whoever finds a stalled commit in the queue finishes it. A background thread, started
 //! by the first commit, drops the versions that no snapshot can read.
 //!

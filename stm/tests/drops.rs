@@ -145,3 +145,18 @@ fn when_boxes_are_reverted_under_readers_that_never_pause() {
     timeline.collect();
     assert_eq!((ledger.alive(), second.version()), (8 + 1, 1));
 }
+
+#[test]
+fn under_one_snapshot_that_keeps_advancing() {
+    let (ledger, timeline) = (Ledger::default(), Timeline::new(0));
+    let (vbox, mut snapshot) = (timeline.vbox(ledger.value()), timeline.snapshot());
+    for version in 1..100 {
+        let mut writes = timeline.writes();
+        writes.set(&vbox, ledger.value());
+        timeline.append([(version, writes)]);
+        assert!(!snapshot.advance_to(version + 1) && snapshot.advance_to(version));
+        assert!(snapshot.is_current(&vbox));
+        timeline.collect();
+        assert_eq!(ledger.alive(), 2);
+    }
+}

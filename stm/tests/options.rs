@@ -195,3 +195,13 @@ fn a_manager_sees_the_work_and_the_failures_of_both_sides() {
     let seen = witness.0.into_inner().unwrap();
     assert_eq!(seen, [[1, 1, 1, 2], [1, 5, 1, 6], [1, 1, 1, 2], [2, 5, 1, 12]]);
 }
+
+#[test]
+fn a_lazy_snapshot_does_not_move_past_a_write_to_what_it_has_written() {
+    let bump_and_release: Step = |txn, boxes| {
+        BUMP_X(txn, boxes);
+        txn.release_reads();
+    };
+    let bump_both: Step = |txn, boxes| [BUMP_X, BUMP_Y].iter().for_each(|bump| bump(txn, boxes));
+    assert_eq!(race(SNAPSHOT.lazy_snapshot(), bump_and_release, bump_both, BUMP_Y), (2, [3, 3]));
+}

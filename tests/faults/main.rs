@@ -1,4 +1,4 @@
-//! Real processes on real stores, killed, paused and cut off while three workloads check them.
+//! Real processes on real stores, killed, paused and cut off while workloads check them.
 //!
 //! `FAULT_SECONDS=600` sets how long the faults go on.
 
@@ -11,37 +11,48 @@ mod ranges;
 
 use std::time::Duration;
 
+use ordino_proto::v1::Isolation;
 use ordino_tests::{Store, indexed, open};
 use tokio::time::Instant;
 
 use clients::Clients;
-use nemesis::Nemesis;
+use nemesis::{LOCK, Nemesis, SEQUENCER};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn on_redis() {
-    run("Redis", Store::redis()).await;
+    run("Redis", Store::redis(), SEQUENCER).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn on_postgres() {
-    run("Postgres", Store::postgres()).await;
+    run("Postgres", Store::postgres(), SEQUENCER).await;
 }
 
 #[cfg(feature = "rocksdb")]
 #[tokio::test(flavor = "multi_thread")]
 async fn on_rocksdb() {
-    run("RocksDB", Store::rocksdb()).await;
+    run("RocksDB", Store::rocksdb(), SEQUENCER).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn on_file() {
-    run("file:", Store::file()).await;
+    run("file:", Store::file(), SEQUENCER).await;
 }
 
-async fn run(name: &str, store: Store) {
+#[tokio::test(flavor = "multi_thread")]
+async fn on_redis_with_the_lock() {
+    run("Redis, lock", Store::redis(), LOCK).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn on_postgres_with_the_lock() {
+    run("Postgres, lock", Store::postgres(), LOCK).await;
+}
+
+async fn run(name: &str, store: Store, ordering: &str) {
     let seconds = std::env::var("FAULT_SECONDS").map_or(20, |seconds| seconds.parse().unwrap());
     let repository = open(&store.url()).await;
-    let mut nemesis = Nemesis::start(store).await;
+    let mut nemesis = Nemesis::start(store, ordering).await;
     let until = Instant::now() + Duration::from_secs(seconds);
     let clients = Clients::new(nemesis.clients(), until);
 
@@ -50,8 +61,12 @@ async fn run(name: &str, store: Store) {
     let runtime = tokio::runtime::Handle::current();
     let faults =
         tokio::task::spawn_blocking(move || (runtime.block_on(nemesis.run(until)), nemesis));
-    let (lists, ranges, blind) =
-        tokio::join!(append::run(&clients), ranges::run(&clients), blind::run(&clients));
+    let (lists, relaxed, ranges, blind) = tokio::join!(
+        append::run(&clients, Isolation::Serializable),
+        append::run(&clients, Isolation::Snapshot),
+        ranges::run(&clients),
+        blind::run(&clients)
+    );
     let (faults, _nemesis) = faults.await.unwrap();
     indexed(&*repository).await;
     let (logged, repeats) = audit.finish().await;
@@ -62,7 +77,8 @@ async fn run(name: &str, store: Store) {
         "the log's commits are exactly those that clients learnt of"
     );
     println!(
-        "{name}, {seconds} s: {} commits; checked {lists} list transactions, {ranges} seats and {blind} blind writes; {} found \
+        "{name}, {seconds} s: {} commits; checked {lists} serializable and {relaxed} snapshot list transactions, \
+         {ranges} seats and {blind} blind writes; {} found \
          committed and {} aborted by Resolve; {repeats} repeated requests dropped; faults {faults:?}",
         logged.len(),
         tally.resolved_committed,

@@ -12,6 +12,9 @@ const FLAGS: [&[&str]; 3] = [&["--cache-size", "64KiB"], &["--withhold-reads"], 
 const ALL_NODES: &[&str] =
     &["--history", "30s", "--timeout", "2s", "--idle-timeout", "5s", "--startup-wait", "5m"];
 
+pub const SEQUENCER: &str = "--ordering=sequencer";
+pub const LOCK: &str = "--ordering=lock";
+
 pub struct Nemesis {
     cluster: Cluster,
     store_proxy: Proxy,
@@ -36,11 +39,11 @@ pub enum Victim {
 }
 
 impl Nemesis {
-    pub async fn start(store: Store) -> Self {
+    pub async fn start(store: Store, ordering: &str) -> Self {
         let store_proxy = Proxy::to(store.port()).await;
         let url = store.url_through(store_proxy.port);
         let (mut sequencers, mut link_proxies) = (Vec::new(), Vec::new());
-        for _ in 0..2 {
+        for _ in 0..if ordering == LOCK { 0 } else { 2 } {
             let front = free_port();
             let flags = ["--advertise", &format!("127.0.0.1:{front}"), "--startup-wait", "5m"];
             let sequencer = Server::spawn("sequencer", &url, &flags);
@@ -50,8 +53,9 @@ impl Nemesis {
             ]);
             sequencers.push(sequencer);
         }
-        let nodes =
-            FLAGS.map(|flags| Server::spawn("node", &url, &[flags, ALL_NODES].concat())).into();
+        let nodes = FLAGS
+            .map(|flags| Server::spawn("node", &url, &[flags, ALL_NODES, &[ordering]].concat()))
+            .into();
         let mut cluster = Cluster { nodes, sequencers, store };
         cluster.serving().await;
         Self { cluster, store_proxy, link_proxies }
@@ -69,14 +73,16 @@ impl Nemesis {
             let mut struck = Vec::new();
             for _ in 0..rand::random_range(1..3) {
                 if deck.is_empty() {
-                    let victims =
-                        [Victim::Node, Victim::Sequencer, Victim::Sequencer, Victim::Store];
+                    let victims = [Victim::Node, self.orderer(), self.orderer(), Victim::Store];
                     deck.extend(
                         victims
                             .into_iter()
                             .flat_map(|victim| [Fault::Kill(victim), Fault::Pause(victim)]),
                     );
-                    deck.extend([Fault::CutStore, Fault::CutLink, Fault::DelayLink]);
+                    deck.push(Fault::CutStore);
+                    if self.orderer() == Victim::Sequencer {
+                        deck.extend([Fault::CutLink, Fault::DelayLink]);
+                    }
                     deck.shuffle(&mut rand::rng());
                 }
                 let (fault, which) = (deck.pop().unwrap(), rand::random_range(0..6));
@@ -97,11 +103,16 @@ impl Nemesis {
         }
         self.cluster.serving().await;
         for which in 0..3 {
-            [Victim::Node, Victim::Sequencer]
+            [Victim::Node, self.orderer()]
                 .into_iter()
                 .for_each(|victim| self.check_log(victim, which));
         }
         dealt
+    }
+
+    /// Who appends to the log.
+    fn orderer(&self) -> Victim {
+        if self.cluster.sequencers.is_empty() { Victim::Node } else { Victim::Sequencer }
     }
 
     fn process(&mut self, victim: Victim, which: usize) -> &mut Process {

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use ordino_node::{Begin, CommitId, Error, ErrorKind, Node, Outcome, Point, Scan, Transaction};
+use ordino_node::{
+    Begin, CommitId, Error, ErrorKind, Isolation, Node, Outcome, Point, Scan, Transaction,
+};
 use parking_lot::Mutex;
 use tokio::time::sleep;
 
@@ -31,13 +33,15 @@ pub struct Client {
 
 impl Client {
     pub async fn run(self) {
+        // As if each transaction were a retry of the last, so that a few losses lead to a reservation.
+        let retry_key = self.world.chance(0.5).then(|| self.world.roll(0..u64::MAX));
         loop {
             sleep(self.world.millis(0..self.world.pick(&[5, 30, 200]))).await;
             let unknown = self.ledger.lock().unknown.clone();
             let result = match self.world.chance(0.04) && !unknown.is_empty() {
                 // It may be another client's, and still under way.
                 true => self.resolve(self.world.pick(&unknown)).await,
-                false => self.transaction().await,
+                false => self.transaction(retry_key).await,
             };
             result.unwrap_or_else(|error| self.note(&error));
         }
@@ -60,18 +64,18 @@ impl Client {
         format!("{:02}", self.world.roll(0..self.keys)).into()
     }
 
-    async fn begin(&self) -> Result<Transaction, Error> {
+    async fn begin(&self, begin: Begin) -> Result<Transaction, Error> {
         let (head, rollbacks) = {
             let model = self.world.model.lock();
             (model.head.as_ref().map(|head| head.end), model.rollbacks)
         };
         let acknowledged = self.ledger.lock().acknowledged;
         let (begin, at_least) = match (self.world.roll(0..6), acknowledged) {
-            (0, _) => (Begin::default().local(), None),
+            (0, _) => (begin.local(), None),
             // With its stamp, so it holds whatever the store has been through.
-            (1, Some(point)) => (Begin::default().after(point), Some((point, None))),
-            _ if self.alone => (Begin::default(), acknowledged.map(|point| (point, None))),
-            _ => (Begin::default(), head.map(|head| (head, Some(rollbacks)))),
+            (1, Some(point)) => (begin.after(point), Some((point, None))),
+            _ if self.alone => (begin, acknowledged.map(|point| (point, None))),
+            _ => (begin, head.map(|head| (head, Some(rollbacks)))),
         };
         let txn = self.node.begin_with(begin).await?;
         let model = self.world.model.lock();
@@ -86,9 +90,24 @@ impl Client {
         Ok(txn)
     }
 
-    pub async fn transaction(&self) -> Result<(), Error> {
+    async fn transaction(&self, retry_key: Option<u64>) -> Result<(), Error> {
+        let serializable = self.world.chance(0.7);
+        let isolation = if serializable { Isolation::Serializable } else { Isolation::Snapshot };
+        let begin = Begin::default().isolation(isolation);
+        let mut next = Some(self.begin(retry_key.map_or(begin, |key| begin.retry_key(key))).await?);
+        while let Some(txn) = next {
+            next = self.work(txn, serializable).await?;
+        }
+        Ok(())
+    }
+
+    /// Returns the next transaction, if it ended with `commit_and_begin`.
+    async fn work(
+        &self,
+        mut txn: Transaction,
+        serializable: bool,
+    ) -> Result<Option<Transaction>, Error> {
         let world = &self.world;
-        let mut txn = self.begin().await?;
         let (snapshot, rollbacks) = {
             let model = world.model.lock();
             // A node may be in a history that was lost before the begin, and not know yet.
@@ -97,28 +116,40 @@ impl Client {
             (model.state(txn.snapshot()), if live { model.rollbacks } else { usize::MAX })
         };
         let (mut intent, mut seen) =
-            (Intent { rollbacks, ..Intent::default() }, State::clone(&snapshot));
+            (Intent { rollbacks, serializable, ..Intent::default() }, State::clone(&snapshot));
         let actions = world.pick(&[0..3, 0..6, 0..6, 3..6]);
         for _ in 0..world.roll(1..7) {
             if world.chance(0.02) {
                 sleep(world.millis(0..3000)).await;
             }
-            let key = self.key();
+            if world.chance(0.02) {
+                txn.release_reads();
+                intent.read.clear();
+            }
+            // Whether a read is to be a conflict, if not as the level has it.
+            let (key, mode) =
+                (self.key(), world.pick(&[None, None, None, Some(true), Some(false)]));
+            let conflicts = mode.unwrap_or(serializable);
             match world.roll(actions.clone()) {
                 0 | 1 => {
+                    let value = match mode {
+                        None => txn.get(&key).await?,
+                        Some(true) => txn.get_for_update(&key).await?,
+                        Some(false) => txn.peek(&key).await?,
+                    };
                     assert_eq!(
-                        txn.get(&key).await?.as_ref(),
+                        value.as_ref(),
                         seen.get(&key),
                         "a get of {key:?} at {:?}",
                         txn.snapshot()
                     );
-                    if !intent.writes.contains_key(&key) {
+                    if conflicts && !intent.writes.contains_key(&key) {
                         intent.read.push(Observation::of(&snapshot, key.clone(), just_after(&key)));
                     }
                 }
                 2 => {
-                    let (start, end) = self.scan(&mut txn, &seen, key).await?;
-                    intent.read.push(Observation::of(&snapshot, start, end));
+                    let (start, end) = self.scan(&mut txn, &seen, key, mode).await?;
+                    intent.read.extend(conflicts.then(|| Observation::of(&snapshot, start, end)));
                 }
                 3 => {
                     txn.delete(&key)?;
@@ -136,7 +167,7 @@ impl Client {
             }
         }
         if intent.writes.is_empty() {
-            txn.commit().await.map(drop)
+            txn.commit().await.map(|_| None)
         } else {
             self.commit(txn, intent).await
         }
@@ -148,11 +179,17 @@ impl Client {
         txn: &mut Transaction,
         seen: &State,
         start: Bytes,
+        mode: Option<bool>,
     ) -> Result<(Bytes, Bytes), Error> {
         let (end, reverse, limit) =
             (self.key(), self.world.chance(0.5), self.world.pick(&[1, 3, 100]));
         let (start, end) = (start.clone().min(end.clone()), start.max(end));
         let scan = Scan::all().from(&start).before(&end).limit(limit);
+        let scan = match mode {
+            None => scan,
+            Some(true) => scan.for_update(),
+            Some(false) => scan.peek(),
+        };
         let mut expected = Observation::of(seen, start.clone(), end.clone()).found;
         if reverse {
             expected.reverse();
@@ -167,23 +204,26 @@ impl Client {
         })
     }
 
-    async fn commit(&self, txn: Transaction, intent: Intent) -> Result<(), Error> {
+    async fn commit(&self, txn: Transaction, intent: Intent) -> Result<Option<Transaction>, Error> {
         let id = txn.id();
         self.world.model.lock().intents.insert(id, intent);
         self.ledger.lock().unknown.push(id);
-        let result = txn.commit().await;
+        let result = match self.world.chance(0.1) {
+            true => txn.commit_and_begin().await.map(|next| (next.snapshot(), Some(next))),
+            false => txn.commit().await.map(|point| (point, None)),
+        };
         let (mut model, mut ledger) = (self.world.model.lock(), self.ledger.lock());
         match &result {
-            Ok(point) => {
+            Ok((point, _)) => {
                 assert!(model.is_commit(*point, id), "{id} was acknowledged, but is no commit");
                 model.count("acknowledged");
                 ledger.acknowledged = Some(*point);
             }
-            Err(error) if error.kind() == ErrorKind::OutcomeUnknown => return result.map(drop),
+            Err(error) if error.kind() == ErrorKind::OutcomeUnknown => return Err(error.clone()),
             Err(_) => model.settle(id, true),
         }
         ledger.unknown.retain(|unknown| *unknown != id);
-        result.map(drop)
+        result.map(|(_, next)| next)
     }
 
     pub async fn resolve(&self, id: CommitId) -> Result<(), Error> {

@@ -30,7 +30,10 @@ impl Observation {
 /// A transaction that has asked to commit.
 #[derive(Default)]
 pub struct Intent {
+    /// What it depends on.
     pub read: Vec<Observation>,
+    /// If not, nobody else may have written its keys since its snapshot.
+    pub serializable: bool,
     pub writes: BTreeMap<Bytes, Option<Bytes>>,
     /// How many rollbacks there had been before it began. Promises about it hold if none follows.
     pub rollbacks: usize,
@@ -145,7 +148,7 @@ impl Model {
             for (point, record, size) in batch.decode().unwrap() {
                 let persisted = get(Piece::key(record.id(), 0)).is_some();
                 assert!(
-                    persisted || matches!(record, Record::Cancel(_)),
+                    persisted || !matches!(record, Record::Request(_)),
                     "a request was logged without its write set"
                 );
                 self.append(end.replace(point).unwrap(), point, record, size);
@@ -162,8 +165,8 @@ impl Model {
                     state: Arc::default(),
                 }),
                 Some(_) if end != Some(head.end) => panic!("the head is not at the end of the log"),
-                Some(old) if old.leader.is_some() && head.epoch > old.epoch => {
-                    self.count("takeover")
+                Some(Head { leader: Some(old), epoch, .. }) if head.epoch > *epoch => {
+                    self.count(if old.is_lock() { "lock broken" } else { "takeover" })
                 }
                 Some(_) => {}
             }
@@ -236,12 +239,25 @@ impl Model {
                     "{id} committed on reads that are stale"
                 );
             }
+            let since = self.history(after).take_while(|step| step.point.version > id.snapshot());
+            for other in since.filter(|step| step.committed && !intent.serializable) {
+                let written = &self.intents[&other.record.as_ref().unwrap().id()].writes;
+                assert!(
+                    written.keys().all(|key| !intent.writes.contains_key(key)),
+                    "{id} overwrote a concurrent write"
+                );
+            }
+            let level = if intent.serializable { "serializable commit" } else { "snapshot commit" };
             for (key, value) in intent.writes.clone() {
                 match value {
                     Some(value) => Arc::make_mut(&mut state).insert(key, value),
                     None => Arc::make_mut(&mut state).remove(&key),
                 };
             }
+            self.count(level);
+        }
+        if let Record::Reserve(_) = record {
+            self.count("reservation");
         }
         self.add(Step {
             point,

@@ -6,7 +6,7 @@ use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use ordino_node::internals::{Parts, Tuning};
-use ordino_node::{Node, Options, Scan};
+use ordino_node::{Node, Options, Ordering, Scan};
 use ordino_repository::{Read, Space};
 use ordino_sequencer::host::Host;
 use ordino_sequencer::service::Sequencer;
@@ -67,6 +67,8 @@ struct Cluster {
     keys: u64,
     /// One process, as under `ordino serve` on an embedded store.
     alone: bool,
+    /// During the storm, each node picks its own ordering and sequencers run.
+    mixed: bool,
     /// The latest process in each seat, and its node once it has joined.
     seats: Mutex<Vec<(Process, Option<Client>)>>,
     storm_over: CancellationToken,
@@ -90,6 +92,8 @@ impl Cluster {
         options.cache_bytes = world.pick(&[0, 2500, 1 << 20]);
         options.history = Duration::from_millis(world.pick(&[1, 1000, 8000]));
         options.timeout = Duration::from_millis(world.pick(&[500, 3000]));
+        options.ordering = if world.chance(0.3) { Ordering::Lock } else { Ordering::Sequencer };
+        let alone = world.chance(0.1);
         Self {
             disk: Arc::new(Disk::new(&world)),
             wires: Wires::default(),
@@ -97,7 +101,8 @@ impl Cluster {
             tuning,
             options,
             keys: world.pick(&[4, 16, 60]),
-            alone: world.chance(0.1),
+            alone,
+            mixed: !alone && world.chance(0.15),
             seats: Mutex::default(),
             storm_over: CancellationToken::new(),
             world,
@@ -107,7 +112,7 @@ impl Cluster {
     /// Keeps a process in one seat, starting another some time after each is killed.
     async fn keep_seat(self: Arc<Self>, name: String, is_node: bool) {
         let seat = self.seats.lock().len();
-        loop {
+        while is_node || self.has_sequencers() {
             let process = Process::new(&self.world, name.clone());
             let taken = (process.clone(), None);
             match &mut *self.seats.lock() {
@@ -131,6 +136,14 @@ impl Cluster {
         }
     }
 
+    fn is_mixed(&self) -> bool {
+        self.mixed && !self.storm_over.is_cancelled()
+    }
+
+    fn has_sequencers(&self) -> bool {
+        self.options.ordering == Ordering::Sequencer || self.is_mixed()
+    }
+
     async fn run_sequencer(self: Arc<Self>, process: Process, repository: Arc<Connection>) {
         let endpoint = self.wires.listen(&process, &process.name);
         let sequencer = Sequencer::new(repository, Arc::new(process), endpoint, false);
@@ -140,12 +153,17 @@ impl Cluster {
     async fn run_node(self: Arc<Self>, seat: usize, process: Process, repository: Arc<Connection>) {
         let mut options = self.options.clone();
         options.withhold_reads = self.world.chance(0.4);
+        if self.is_mixed() {
+            options.ordering = self.world.pick(&[Ordering::Sequencer, Ordering::Lock]);
+            self.world.count("orderings mixed");
+        }
+        let has_sequencer = self.alone && options.ordering == Ordering::Sequencer;
         let node = loop {
             let parts = Parts {
                 repository: repository.clone(),
                 host: Arc::new(process.clone()),
                 network: self.wires.network(&process),
-                sequencer: self.alone.then(|| self.wires.listen(&process, &process.name)),
+                sequencer: has_sequencer.then(|| self.wires.listen(&process, &process.name)),
                 alone: self.alone,
                 tuning: self.tuning.clone(),
             };
@@ -205,6 +223,10 @@ impl Cluster {
         *world.weather.lock() = Weather::default();
         self.storm_over.cancel();
         world.event("the weather", "clears");
+        if self.mixed {
+            // They come back with the one ordering, on the data that both have left.
+            self.seats.lock().iter().for_each(|(process, _)| process.kill());
+        }
     }
 
     async fn calm(&self) {
@@ -249,7 +271,11 @@ impl Cluster {
     async fn commit(&self, client: &Client) -> ordino_node::Result<()> {
         let mut txn = client.node.begin().await?;
         txn.delete("calm")?;
-        let intent = Intent { writes: [("calm".into(), None)].into(), ..Intent::default() };
+        let intent = Intent {
+            writes: [("calm".into(), None)].into(),
+            serializable: true,
+            ..Intent::default()
+        };
         self.world.model.lock().intents.insert(txn.id(), intent);
         txn.commit().await.map(drop)
     }

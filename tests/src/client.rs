@@ -40,6 +40,10 @@ impl Client {
         self.begin_with(BeginRequest::default()).await
     }
 
+    pub async fn begin_at(&self, isolation: Isolation) -> Result<Txn, Status> {
+        self.begin_with(BeginRequest { isolation: isolation.into(), ..Default::default() }).await
+    }
+
     pub async fn begin_with(&self, request: BeginRequest) -> Result<Txn, Status> {
         let BeginResponse { txn, version, stamp } = self.kv().begin(request).await?.into_inner();
         Ok(Txn { kv: self.kv(), id: txn, version, stamp })
@@ -75,7 +79,16 @@ fn text(bytes: Bytes) -> String {
 
 impl Txn {
     pub async fn get(&mut self, key: &str) -> Result<Option<String>, Status> {
-        let request = GetRequest { txn: self.id.clone(), key: key.to_owned().into() };
+        self.get_with(key, ReadMode::Unspecified).await
+    }
+
+    pub async fn release_reads(&mut self) -> Result<(), Status> {
+        self.kv.release_reads(ReleaseReadsRequest { txn: self.id.clone() }).await.map(drop)
+    }
+
+    pub async fn get_with(&mut self, key: &str, mode: ReadMode) -> Result<Option<String>, Status> {
+        let request =
+            GetRequest { txn: self.id.clone(), key: key.to_owned().into(), mode: mode.into() };
         Ok(self.kv.get(request).await?.into_inner().value.map(text))
     }
 

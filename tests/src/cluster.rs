@@ -54,10 +54,11 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    /// One sequencer, and `nodes` nodes with these flags.
+    /// `nodes` nodes with these flags, and one sequencer unless the flags choose the lock.
     pub async fn start(store: Store, nodes: usize, flags: &[&str]) -> Self {
         let nodes = (0..nodes).map(|_| Server::spawn("node", &store.url(), flags)).collect();
-        let sequencers = vec![Server::spawn("sequencer", &store.url(), &[])];
+        let sequencer = || Server::spawn("sequencer", &store.url(), &[]);
+        let sequencers = Vec::from_iter((!flags.contains(&"--ordering=lock")).then(sequencer));
         let mut cluster = Self { nodes, sequencers, store };
         cluster.serving().await;
         cluster

@@ -5,6 +5,7 @@
 mod certificates;
 mod client;
 mod cluster;
+mod history;
 mod inspect;
 mod postgres;
 mod process;
@@ -20,6 +21,7 @@ use tokio::time::{Instant, sleep};
 pub use self::certificates::Certificates;
 pub use self::client::{Client, Txn, reason};
 pub use self::cluster::{Cluster, Server};
+pub use self::history::{History, Operation};
 pub use self::inspect::{indexed, open, open_in, progress, rows};
 pub use self::postgres::Postgres;
 pub use self::process::{Process, free_port};

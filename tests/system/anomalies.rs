@@ -1,14 +1,19 @@
 //! Runs the scripts of `tests/anomalies`. `t1`, `t2` and `t3` are transactions on three different nodes.
 //!
+//! Each runs at both isolation levels. Where snapshot isolation gives another result, the script of
+//! the same name in `snapshot/` has it.
+//!
 //! Commands: `begin`, `get KEY...`, `put KEY=VALUE...`, `delete KEY...`, `scan [PREFIX] [limit=N]`,
-//! `commit` and `rollback`. With no transaction named, a command is one of its own.
+//! `release`, `commit` and `rollback`. A read takes `mode=update` or `mode=peek`. With no transaction
+//! named, a command is one of its own.
 
 use std::collections::BTreeMap;
 use std::error::Error;
 use std::fs;
+use std::path::Path;
 
 use goldenscript::{Command, Context, Runner};
-use ordino_proto::v1::ScanRequest;
+use ordino_proto::v1::{Isolation, ReadMode, ScanRequest};
 use tokio::runtime::Handle;
 use tokio::task::block_in_place;
 use tonic::Status;
@@ -17,22 +22,28 @@ use crate::support::{Cluster, Store, Txn, reason};
 
 pub async fn no_anomaly_occurs(store: Store) {
     let cluster = Cluster::start(store, 3, &[]).await;
-    let scripts: Vec<_> =
-        fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/anomalies")).unwrap().collect();
-    assert!(scripts.len() >= 10);
-    for script in scripts {
-        let (path, state) =
-            (script.unwrap().path(), State { cluster: &cluster, open: BTreeMap::new() });
+    let folder = Path::new(concat!(env!("CARGO_MANIFEST_DIR"), "/anomalies"));
+    let scripts = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+    let mut runs = Vec::new();
+    for script in scripts.filter(|path| path.is_file()) {
+        let other = folder.join("snapshot").join(script.file_name().unwrap());
+        runs.push((if other.exists() { other } else { script.clone() }, Isolation::Snapshot));
+        runs.push((script, Isolation::Serializable));
+    }
+    assert!(runs.len() >= 20);
+    for (path, isolation) in runs {
+        let state = State { cluster: &cluster, isolation, open: BTreeMap::new() };
         state.clear().await.unwrap();
         let expected = fs::read_to_string(&path).unwrap();
         let output =
             block_in_place(|| goldenscript::generate(&mut Blocking(state), &expected)).unwrap();
-        assert!(output == expected, "{} ran as:\n{output}", path.display());
+        assert!(output == expected, "{} ran at {isolation:?} as:\n{output}", path.display());
     }
 }
 
 struct State<'a> {
     cluster: &'a Cluster,
+    isolation: Isolation,
     open: BTreeMap<String, Txn>,
 }
 
@@ -53,7 +64,8 @@ impl State<'_> {
         };
         if command.name == "begin" {
             let node = name.strip_prefix('t').unwrap().parse().unwrap();
-            self.open.insert(name.to_owned(), self.cluster.client(node).begin().await?);
+            self.open
+                .insert(name.to_owned(), self.cluster.client(node).begin_at(self.isolation).await?);
             return Ok(String::new());
         }
         step(self.open.get_mut(name).unwrap(), command).await
@@ -62,10 +74,19 @@ impl State<'_> {
 
 async fn step(txn: &mut Txn, command: &Command) -> Result<String, Status> {
     let (mut arguments, mut found) = (command.consume_args(), Vec::new());
+    let mode =
+        arguments.take_key("mode").map_or(ReadMode::Unspecified, |mode| match &*mode.to_string() {
+            "update" => ReadMode::ForUpdate,
+            "peek" => ReadMode::Peek,
+            other => panic!("unknown mode {other}"),
+        });
     match command.name.as_str() {
         "get" => {
             while let Some(key) = arguments.next_pos() {
-                found.push(format!("{key}={}", txn.get(key).await?.unwrap_or("(none)".into())));
+                found.push(format!(
+                    "{key}={}",
+                    txn.get_with(key, mode).await?.unwrap_or("(none)".into())
+                ));
             }
         }
         "put" => {
@@ -81,12 +102,14 @@ async fn step(txn: &mut Txn, command: &Command) -> Result<String, Status> {
         "scan" => {
             let limit = arguments.take_key("limit").map_or(0, |limit| limit.parse().unwrap());
             let prefix = arguments.next_pos().unwrap_or_default().to_owned().into();
-            let entries =
-                txn.scan_with(ScanRequest { prefix, limit, ..Default::default() }).await?;
+            let entries = txn
+                .scan_with(ScanRequest { prefix, limit, mode: mode.into(), ..Default::default() })
+                .await?;
             found.extend(entries.iter().map(|(key, value)| format!("{key}={value}")));
             found.extend(entries.is_empty().then(|| "(nothing)".into()));
         }
         "commit" => found.push(txn.commit().await.map(|_| "committed".into())?),
+        "release" => txn.release_reads().await?,
         "rollback" => txn.rollback().await?,
         other => panic!("unknown command {other}"),
     }

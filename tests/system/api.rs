@@ -162,7 +162,7 @@ async fn a_scan_keeps_its_bounds_and_is_sent_in_pages_that_fit() {
     ] {
         let (prefix, start, end) = (prefix.into(), start.into(), end.into());
         let found = txn
-            .scan_with(ScanRequest { prefix, start, end, limit, reverse, txn: String::new() })
+            .scan_with(ScanRequest { prefix, start, end, limit, reverse, ..Default::default() })
             .await;
         assert_eq!(
             found.unwrap().into_iter().map(|(key, _)| key).collect::<Vec<_>>().join(" "),

@@ -32,6 +32,11 @@ async fn money_is_conserved_with_withheld_reads_and_a_tiny_cache() {
     move_money(Store::redis(), &["--withhold-reads", "--cache-size", "16KiB"], 100).await;
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn money_is_conserved_with_the_lock() {
+    move_money(Store::redis(), &["--ordering=lock"], 100).await;
+}
+
 const OPENING_BALANCE: i64 = 100;
 
 fn account(number: usize) -> String {

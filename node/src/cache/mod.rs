@@ -13,6 +13,10 @@
 //! snapshot knows to go to *history*. If the entry was evicted meanwhile, it fills a box that later
 //! readers will not find.
 //!
+//! The STM makes a box compact by cloning its newest body, once every snapshot in memory has reached
+//! that. The clone of a base still says from which version it holds. A load that lands after the
+//! clone fills a body that later readers will not find, and one of them loads it again.
+//!
 //! # A timeline
 //!
 //! R, at version 5, misses x and makes its entry. Its load is slow. Commit 6 writes x into the same
@@ -63,6 +67,14 @@ impl Cache {
         let slot = entries.get(&Lookup { tag: USER_TAG, key })?;
         slot.entry.touch();
         snapshot.read(&slot.vbox).value_at(Version(snapshot.version())).cloned()
+    }
+
+    /// Whether the cache shows that a user's key has been written since `snapshot`.
+    pub(crate) fn is_overwritten(&self, key: &[u8], snapshot: &Snapshot) -> bool {
+        let entries = self.entries.pin();
+        entries
+            .get(&Lookup { tag: USER_TAG, key })
+            .is_some_and(|slot| !snapshot.is_current(&slot.vbox))
     }
 
     /// The entry of a tagged key, made if there is none.

@@ -19,6 +19,7 @@ fn commit(cache: &Cache, version: u64) -> Request {
         stored_bytes: 0,
         conflicts: ConflictSet::Withheld,
         benign: Vec::new(),
+        releases: None,
     };
     let mut writes = cache.timeline.writes();
     cache.stage(&mut writes, &request, Version(version), None);

@@ -19,22 +19,25 @@
 mod pending;
 mod persist;
 mod request;
+mod turn;
 mod validate;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ordino_sequencer::format::{ConflictSet, Record, Request};
-use tokio::time::sleep;
+use ordino_sequencer::format::{ConflictSet, Fingerprint, Record, Request};
+use tokio::time::{Instant, sleep};
 
 pub(crate) use self::pending::Pending;
 use self::pending::Ticket;
 pub(crate) use self::persist::Persister;
 use self::validate::{Progress, Validator};
+use crate::contention::{Attempt, InFlight};
 use crate::replica::Replica;
 use crate::shared::Shared;
 use crate::transaction::Conflicts;
-use crate::{CommitId, Error, ErrorKind, Point, Result};
+use crate::{Error, ErrorKind, Point, Result};
 
 /// A read set larger than this is withheld at first. Its fingerprints would be 128 KiB.
 const LARGE_READ_SET: usize = 16_384;
@@ -50,9 +53,16 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 pub(crate) struct Commit<'a> {
     shared: &'a Shared,
     replica: &'a Replica,
-    id: CommitId,
+    attempt: Attempt,
+    /// Those that it writes.
+    keys: Arc<[(Bytes, Fingerprint)]>,
     validator: Validator,
     stage: Stage,
+    /// Its write set may be in the repository.
+    persisted: bool,
+    flight: Option<InFlight<'a>>,
+    /// From then on it honours no reservation.
+    patient_until: Instant,
 }
 
 /// How far a commit has got, which says what giving up would mean.
@@ -60,6 +70,7 @@ pub(crate) struct Commit<'a> {
 enum Stage {
     WaitingForIndexer,
     Persisting,
+    /// Or for its turn, behind others that are.
     WaitingForSequencer,
     Pushed,
     /// It will never commit.
@@ -67,53 +78,72 @@ enum Stage {
 }
 
 impl<'a> Commit<'a> {
-    pub(crate) fn new(
+    /// `writes` are tagged, sorted, and not empty.
+    pub(crate) async fn run(
         shared: &'a Shared,
         replica: &'a Replica,
-        id: CommitId,
+        attempt: Attempt,
         snapshot: Point,
         conflicts: Conflicts,
-    ) -> Self {
-        let validator = Validator::new(id, snapshot, conflicts);
-        Self { shared, replica, id, validator, stage: Stage::WaitingForIndexer }
-    }
-
-    /// `writes` are tagged, sorted, and not empty.
-    pub(crate) async fn run(mut self, writes: Vec<(Bytes, Option<Bytes>)>) -> Result<Point> {
-        let (shared, replica) = (self.shared, self.replica);
-        let ticket = replica
-            .pending
-            .register(self.id, writes.iter().map(|(_, value)| value.clone()).collect());
-        // Before any I/O, so that a transaction that has already lost costs none.
-        self.validate(&ticket)?;
-        let (request, write_set) = request::build(
-            self.id,
-            self.validator.valid_at(),
-            writes,
-            shared.host.now_ms(),
-            &shared.tuning,
-        );
-
-        let steps = async {
-            self.wait_for_room().await?;
-            self.stage = Stage::Persisting;
-            shared.persister.persist(write_set).await?;
-            self.stage = Stage::WaitingForSequencer;
-            self.push_until_decided(request, &ticket).await
+        writes: Vec<(Bytes, Option<Bytes>)>,
+    ) -> Result<Point> {
+        let mut commit = Self {
+            shared,
+            replica,
+            attempt,
+            keys: writes.iter().map(|(key, _)| (key.clone(), Fingerprint::of(key))).collect(),
+            validator: Validator::new(attempt.id, snapshot, conflicts),
+            stage: Stage::WaitingForIndexer,
+            persisted: false,
+            flight: None,
+            patient_until: Instant::now() + shared.options.timeout / 2,
         };
-        let error = match shared.in_time("committing", steps).await {
-            Ok(point) => return Ok(point),
+        let values = writes.iter().map(|(_, value)| value.clone()).collect();
+        let ticket = replica.pending.register(attempt.id, values);
+        let result = shared.in_time("committing", commit.steps(writes, &ticket)).await;
+        commit.flight = None;
+        let error = match ticket.committed().map_or(result, Ok) {
+            Ok(point) => {
+                shared.starvation.committed(attempt);
+                return Ok(point);
+            }
             Err(error) => error,
         };
-        if let Some(point) = ticket.committed() {
-            return Ok(point);
-        }
-        if !matches!(self.stage, Stage::WaitingForIndexer | Stage::Pushed) {
+        if commit.persisted && commit.stage != Stage::Pushed {
             // Its fold deletes the write set. Deleting that here would not be safe: a store that goes
             // back in time can forget the conflict, and then commit a copy that is still on its way.
-            shared.link.try_push(Record::Cancel(self.id).encode());
+            shared.link.try_push(Record::Cancel(attempt.id).encode());
         }
-        Err(self.explain(error))
+        if error.kind() == ErrorKind::Conflict {
+            commit.note_loss().await;
+        }
+        Err(commit.explain(error))
+    }
+
+    async fn steps(
+        &mut self,
+        writes: Vec<(Bytes, Option<Bytes>)>,
+        ticket: &Ticket<'_>,
+    ) -> Result<Point> {
+        let Shared { host, tuning, persister, .. } = self.shared;
+        self.wait_for_room().await?;
+        self.stage = Stage::WaitingForSequencer;
+        // This validates, so that a transaction that has already lost costs no I/O.
+        self.take_turn(ticket).await?;
+
+        let (id, valid_at) = (self.attempt.id, self.validator.valid_at());
+        let (mut request, write_set) = request::build(id, valid_at, writes, host.now_ms(), tuning);
+        (self.stage, self.persisted) = (Stage::Persisting, true);
+        persister.persist(write_set).await?;
+
+        self.stage = Stage::WaitingForSequencer;
+        // Again, for the reservations that came meanwhile.
+        self.take_turn(ticket).await?;
+        request.releases = self.attempt.holder.filter(|&holder| {
+            self.shared.starvation.has_reserved(holder)
+                || self.replica.reservations.held_by(holder).is_some()
+        });
+        self.push_until_decided(request, ticket).await
     }
 
     /// Returns the commit, if the log holds it by now.
@@ -126,9 +156,7 @@ impl<'a> Commit<'a> {
         }
         let refusal = match records.map(|records| self.validator.advance(&records)) {
             Some(Progress::Valid) => return Ok(None),
-            Some(Progress::Conflict(version)) => ErrorKind::Conflict.because(format_args!(
-                "the commit at version {version} wrote what this transaction read"
-            )),
+            Some(Progress::Conflict(error)) => error,
             Some(Progress::Settled) => {
                 ErrorKind::Aborted.because("the transaction was cancelled by a resolve")
             }
@@ -186,7 +214,7 @@ impl<'a> Commit<'a> {
             size > LARGE_READ_SET || (size > 0 && self.shared.options.withhold_reads);
         request.valid_at = self.validator.valid_at();
         (request.conflicts, request.benign) = match prefers_withholding && tries < WITHHELD_TRIES {
-            true => (ConflictSet::Withheld, self.validator.benign()),
+            true => (ConflictSet::Withheld, self.validator.benign(self.shared.tuning.benign)),
             false => (self.validator.conflicts().listed(), Vec::new()),
         };
     }
@@ -197,7 +225,7 @@ impl<'a> Commit<'a> {
         match self.stage {
             Stage::Pushed => ErrorKind::OutcomeUnknown.because(format_args!(
                 "the outcome of transaction {} is unknown until it is resolved: {}",
-                self.id,
+                self.attempt.id,
                 if self.replica.has_failed() {
                     "the node had to rejoin".into()
                 } else {
@@ -207,8 +235,14 @@ impl<'a> Commit<'a> {
             Stage::WaitingForIndexer if gave_up => {
                 ErrorKind::Overloaded.because("the indexer is too far behind to take more commits")
             }
-            Stage::WaitingForSequencer if gave_up => ErrorKind::Unavailable
-                .because(format_args!("cannot reach a sequencer: {}", self.shared.link.trouble())),
+            Stage::WaitingForSequencer if gave_up && !self.shared.link.is_up() => {
+                let what = match self.shared.options.ordering {
+                    crate::Ordering::Sequencer => "reach a sequencer",
+                    crate::Ordering::Lock => "take the lock",
+                };
+                let why = self.shared.link.trouble();
+                ErrorKind::Unavailable.because(format_args!("cannot {what}: {why}"))
+            }
             _ => error,
         }
     }

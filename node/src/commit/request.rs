@@ -50,7 +50,16 @@ pub(super) fn build(
     }
     let (conflicts, benign) = (ConflictSet::Withheld, Vec::new());
     (
-        Request { id, valid_at, writes: placed, pieces: of, stored_bytes, conflicts, benign },
+        Request {
+            id,
+            valid_at,
+            writes: placed,
+            pieces: of,
+            stored_bytes,
+            conflicts,
+            benign,
+            releases: None,
+        },
         write_set,
     )
 }

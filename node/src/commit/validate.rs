@@ -5,17 +5,18 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use ordino_sequencer::format::Record;
 use ordino_sequencer::format::limits::BENIGN;
 
 use crate::log::Decided;
 use crate::transaction::Conflicts;
-use crate::{CommitId, Point, Version};
+use crate::{CommitId, Error, Point};
 
 pub(super) enum Progress {
     /// Nothing so far stands in its way.
     Valid,
-    /// This commit wrote what it read.
-    Conflict(Version),
+    /// A commit wrote a key of its conflict set.
+    Conflict(Error),
     /// The log holds its commit or its cancel.
     Settled,
 }
@@ -41,22 +42,29 @@ impl Validator {
         &self.conflicts
     }
 
-    pub(super) fn benign(&self) -> Vec<CommitId> {
-        self.benign.iter().copied().collect()
+    pub(super) fn benign(&self, limit: usize) -> Vec<CommitId> {
+        self.benign.iter().take(limit).copied().collect()
     }
 
     /// `records` are those that follow `valid_at`.
     pub(super) fn advance(&mut self, records: &[Arc<Decided>]) -> Progress {
         for decided in records {
             let id = decided.record.id();
-            let harmless =
-                || !decided.keys().any(|(key, fingerprint)| self.conflicts.holds(key, fingerprint));
+            let clash = || decided.keys().find(|(key, print)| self.conflicts.holds(key, *print));
             match (id == self.id, decided.is_final()) {
                 (true, true) => return Progress::Settled,
                 (true, false) => {}
-                (false, true) if !harmless() => return Progress::Conflict(decided.point.version),
-                (false, true) => drop(self.benign.remove(&id)),
-                (false, false) if harmless() => drop(self.benign.insert(id)),
+                (false, true) => match clash() {
+                    Some((key, _)) => {
+                        return Progress::Conflict(Error::conflict(decided.point.version, key));
+                    }
+                    None => drop(self.benign.remove(&id)),
+                },
+                (false, false)
+                    if matches!(decided.record, Record::Request(_)) && clash().is_none() =>
+                {
+                    self.benign.insert(id);
+                }
                 (false, false) => {}
             }
             if self.benign.len() > BENIGN {

@@ -67,7 +67,7 @@ impl Decided {
     pub(crate) fn keys(&self) -> impl Iterator<Item = (&[u8], Fingerprint)> {
         let writes = match &self.record {
             Record::Request(request) => &request.writes[..],
-            Record::Cancel(_) => &[],
+            Record::Cancel(_) | Record::Reserve(_) => &[],
         };
         writes.iter().map(|write| &write.key[..]).zip(self.fingerprints.iter().copied())
     }
@@ -198,6 +198,9 @@ impl Window {
             totals.stored += if committed { request.stored_bytes.into() } else { 0 };
             fingerprints = request.writes.iter().map(|write| Fingerprint::of(&write.key)).collect();
             (request.conflicts, request.benign) = (ConflictSet::Withheld, Vec::new());
+        }
+        if let Record::Reserve(reservation) = &mut record {
+            reservation.keys = ConflictSet::Withheld;
         }
         while point.version.0 - self.start.0 > MIN_RECORDS
             && self

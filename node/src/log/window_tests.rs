@@ -22,6 +22,7 @@ fn request(number: u64, valid_at: Point, reads: &[&str], write: &str) -> Request
         stored_bytes: 0,
         conflicts: ConflictSet::Listed { fingerprints, ranges: vec![] },
         benign: vec![],
+        releases: None,
     }
 }
 

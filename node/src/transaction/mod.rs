@@ -1,48 +1,63 @@
 //! An open transaction: a snapshot, what it has read, and what it will write.
 
+mod doom;
 mod read_set;
 mod reader;
 mod scan;
 
 use std::collections::BTreeMap;
+use std::hash::BuildHasher;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use ordino_sequencer::format::USER_TAG;
+use tokio::time::Instant;
 
 pub(crate) use self::read_set::Conflicts;
 use self::read_set::ReadSet;
-use self::reader::Reader;
+pub(crate) use self::reader::Reader;
 pub use self::scan::Scan;
 use crate::commit::Commit;
+use crate::contention::Attempt;
 use crate::error::check_limit;
-use crate::replica::Replica;
-use crate::shared::Shared;
-use crate::{CommitId, ErrorKind, Point, Result, limits};
+use crate::{Begin, CommitId, Error, ErrorKind, Isolation, Point, Result, Version, limits};
 
 /// A transaction. It reads one snapshot and its own writes. Dropping it rolls it back.
 ///
-/// A call that fails changes nothing, and the transaction can go on. While it is open, the node keeps
-/// in memory the versions that it may read.
+/// Once it has written, any call may fail with [`ErrorKind::Conflict`], to say that its commit would.
+/// Any other call that fails changes nothing, and the transaction can go on. While it is open, the
+/// node keeps in memory the versions that it may read.
 pub struct Transaction {
     id: CommitId,
+    begin: Begin,
+    began: Instant,
     reader: Reader,
     /// `None` if it is read-only.
     reads: Option<ReadSet>,
     /// By untagged key. `None` is a delete.
     writes: BTreeMap<Bytes, Option<Bytes>>,
     write_bytes: usize,
+    /// A hash of the key that it wrote first.
+    first_write: u64,
+    /// No commit up to here is known to be in conflict with it.
+    checked: Version,
+    /// The conflict that it has been told of.
+    doom: Option<Error>,
 }
 
 impl Transaction {
-    pub(crate) fn new(shared: Arc<Shared>, replica: Arc<Replica>, read_only: bool) -> Self {
-        let reader = Reader::new(shared, replica);
+    pub(crate) fn new(reader: Reader, begin: Begin) -> Self {
         Self {
             id: CommitId::new(reader.point.version, reader.shared.host.random()),
+            begin,
+            began: Instant::now(),
+            checked: reader.point.version,
             reader,
-            reads: (!read_only).then(ReadSet::default),
+            reads: (!begin.read_only).then(ReadSet::default),
             writes: BTreeMap::new(),
             write_bytes: 0,
+            first_write: 0,
+            doom: None,
         }
     }
 
@@ -58,9 +73,24 @@ impl Transaction {
 
     /// The value of `key`. If that is cached, the call takes no lock and does not yield.
     pub async fn get(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
-        let key = key.as_ref();
+        self.read(key.as_ref(), self.is_serializable()).await
+    }
+
+    /// Like [`get`](Self::get), and another's write to `key` is a conflict at either level.
+    pub async fn get_for_update(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
+        self.read(key.as_ref(), true).await
+    }
+
+    /// Like [`get`](Self::get), and the read is no cause of conflict at either level. The value is
+    /// of the same snapshot as the others, but may be out of date at the commit.
+    pub async fn peek(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
+        self.read(key.as_ref(), false).await
+    }
+
+    #[inline]
+    async fn read(&mut self, key: &[u8], conflicts: bool) -> Result<Option<Bytes>> {
         check_key(key)?;
-        self.reader.check()?;
+        self.check()?;
         if let Some(written) = self.writes.get(key) {
             return Ok(written.clone());
         }
@@ -69,10 +99,25 @@ impl Transaction {
             // Boxed, so that the future of a hit stays small.
             None => Box::pin(self.reader.load(tagged(key))).await?,
         };
-        if let Some(reads) = &mut self.reads {
-            reads.add_key(key);
+        if conflicts {
+            self.depend_on(key);
         }
         Ok(value)
+    }
+
+    #[inline]
+    fn is_serializable(&self) -> bool {
+        self.begin.isolation == Isolation::Serializable
+    }
+
+    /// Early release: what has been read so far is no longer a cause of conflict. Read again
+    /// whatever the writes will depend on. A conflict that a call has already reported stands.
+    pub fn release_reads(&mut self) {
+        let written = self.writes.keys().filter(|_| self.begin.isolation == Isolation::Snapshot);
+        if let Some(reads) = &mut self.reads {
+            *reads = ReadSet::default();
+            written.for_each(|key| reads.add_key(key));
+        }
     }
 
     /// Sets `key` to `value`.
@@ -97,8 +142,14 @@ impl Transaction {
         check_limit("the keys that a transaction writes", count, limits::WRITES)?;
         let bytes = self.write_bytes - replaced.unwrap_or(0) + size(value);
         check_limit("the bytes that a transaction writes", bytes, limits::WRITE_BYTES)?;
-        self.reader.check()?;
+        self.check()?;
 
+        if self.writes.is_empty() {
+            self.first_write = foldhash::fast::FixedState::default().hash_one(key);
+        }
+        if replaced.is_none() && !self.is_serializable() {
+            self.depend_on(key);
+        }
         // Copied, so that a cached value never keeps a caller's larger buffer alive.
         self.writes.insert(Bytes::copy_from_slice(key), value.map(Bytes::copy_from_slice));
         self.write_bytes = bytes;
@@ -111,13 +162,38 @@ impl Transaction {
     /// If the future is dropped, the outcome is unknown, as after [`ErrorKind::OutcomeUnknown`].
     pub async fn commit(mut self) -> Result<Point> {
         self.reader.check()?;
+        let attempt = self.attempt();
+        if let Some(conflict) = self.doom {
+            return Err(conflict);
+        }
         let Some(reads) = self.reads.filter(|_| !self.writes.is_empty()) else {
             return Ok(self.reader.point);
         };
         // The reader lives to the end: its snapshot keeps the records that validation needs.
         let Reader { shared, replica, point, .. } = &self.reader;
         let writes = self.writes.into_iter().map(|(key, value)| (tagged(&key), value)).collect();
-        Box::pin(Commit::new(shared, replica, self.id, *point, reads.finish()?).run(writes)).await
+        Box::pin(Commit::run(shared, replica, attempt, *point, reads.finish()?, writes)).await
+    }
+
+    /// Commits, and begins a transaction of the same kind whose snapshot is exactly the point that
+    /// [`commit`](Self::commit) would return. Nothing that the first read is a conflict for the second.
+    pub async fn commit_and_begin(mut self) -> Result<Self> {
+        let begin = self.begin;
+        if self.writes.is_empty() {
+            self.reader.check()?;
+            return Ok(Self::new(self.reader, begin));
+        }
+        // Taken first, so that it is older than the commit.
+        let mut reader =
+            Reader::new(Arc::clone(&self.reader.shared), Arc::clone(&self.reader.replica));
+        reader.advance_to(self.commit().await?);
+        Ok(Self::new(reader, begin))
+    }
+
+    fn attempt(&self) -> Attempt {
+        let is_long = self.reads.as_ref().is_some_and(ReadSet::is_long);
+        let holder = self.begin.retry_key.or(is_long.then_some(self.first_write));
+        Attempt { id: self.id, began: self.began, holder }
     }
 
     /// Lets the node drop the old versions that it keeps for this transaction, if they have grown
@@ -129,7 +205,7 @@ impl Transaction {
     }
 
     pub(crate) fn is_lost(&self) -> bool {
-        self.reader.replica.has_failed()
+        self.doom.is_some() || self.reader.replica.has_failed()
     }
 }
 

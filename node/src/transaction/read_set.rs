@@ -1,5 +1,7 @@
-//! What a transaction that may write has read: keys, absent ones too, and ranges.
+//! What a transaction that may write depends on: the keys that it has read, absent ones too, and the
+//! ranges. Under snapshot isolation, the keys that it writes count as read, and its reads do not.
 
+use std::hash::BuildHasher;
 use std::mem;
 use std::ops::Range;
 
@@ -15,8 +17,11 @@ const FIRST_COMPACTION: usize = 8192;
 /// of one in 10^13 for each key that others write, of a conflict that is not real.
 const EXACT_BYTES: usize = 32 << 20;
 
+/// A transaction with this many keys, or with a range, is a long one.
+const LONG: usize = 16;
+
 /// A read only appends. Hashing and sorting wait for the commit, which most transactions never need.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct ReadSet {
     /// Tagged keys, end to end.
     bytes: Vec<u8>,
@@ -27,16 +32,41 @@ pub(super) struct ReadSet {
     /// Sorted. The keys that are no longer kept as they are.
     spilled: Vec<Fingerprint>,
     ranges: Vec<KeyRange>,
+    /// Every key again, from the first time that one is looked for.
+    index: Option<foldhash::HashSet<Fingerprint>>,
 }
 
 impl ReadSet {
+    pub(super) fn is_long(&self) -> bool {
+        self.ends.len() + self.spilled.len() >= LONG || !self.ranges.is_empty()
+    }
+
+    /// Whether it has `key`, going by its fingerprint.
+    pub(super) fn holds(&mut self, key: &[u8], fingerprint: Fingerprint) -> bool {
+        if self.index.is_none() {
+            let kept = self.spans().map(|span| Fingerprint::of(&self.bytes[span]));
+            self.index = Some(kept.chain(self.spilled.iter().copied()).collect());
+        }
+        self.index.as_ref().is_some_and(|index| index.contains(&fingerprint))
+            || self.ranges.iter().any(|range| range.start <= key && range.end > key)
+    }
+
+    fn spans(&self) -> impl Iterator<Item = Range<usize>> {
+        let starts = [0].into_iter().chain(self.ends.iter().copied());
+        starts.zip(&self.ends).map(|(start, &end)| start..end)
+    }
+
     #[inline]
     pub(super) fn add_key(&mut self, untagged: &[u8]) {
         if self.distinct > READS {
             return;
         }
+        let start = self.bytes.len();
         self.bytes.push(USER_TAG);
         self.bytes.extend_from_slice(untagged);
+        if let Some(index) = &mut self.index {
+            index.insert(Fingerprint::of(&self.bytes[start..]));
+        }
         self.ends.push(self.bytes.len());
         if self.ends.len() >= FIRST_COMPACTION.max(2 * self.distinct)
             || self.bytes.len() >= 2 * EXACT_BYTES
@@ -54,10 +84,9 @@ impl ReadSet {
 
     /// Each key that is not spilled, once, by fingerprint.
     fn sorted(&self) -> Vec<(Fingerprint, Range<usize>)> {
-        let starts = [0].into_iter().chain(self.ends.iter().copied());
-        let spans = starts.zip(&self.ends).map(|(start, &end)| start..end);
         let key = |span: &Range<usize>| &self.bytes[span.clone()];
-        let mut keys: Vec<_> = spans.map(|span| (Fingerprint::of(key(&span)), span)).collect();
+        let mut keys: Vec<_> =
+            self.spans().map(|span| (Fingerprint::of(key(&span)), span)).collect();
         keys.sort_unstable_by(|a, b| a.0.cmp(&b.0).then_with(|| key(&a.1).cmp(key(&b.1))));
         keys.dedup_by(|a, b| a.0 == b.0 && key(&a.1) == key(&b.1));
         keys.retain(|(fingerprint, _)| self.spilled.binary_search(fingerprint).is_err());
@@ -136,10 +165,24 @@ impl Conflicts {
             || KeyRange::any_holds(&self.ranges, key)
     }
 
+    /// The fingerprints of its keys, unless it has ranges too.
+    pub(crate) fn only_keys(&self) -> Option<impl Iterator<Item = Fingerprint>> {
+        self.ranges.is_empty().then(|| self.fingerprints())
+    }
+
+    fn fingerprints(&self) -> impl Iterator<Item = Fingerprint> {
+        self.keys.iter().map(|(fingerprint, _)| fingerprint).chain(&self.spilled).copied()
+    }
+
+    /// A number that differs between conflict sets.
+    pub(crate) fn digest(&self) -> u64 {
+        let hasher = foldhash::fast::FixedState::default();
+        let ranges = self.ranges.iter().map(|range| hasher.hash_one((&range.start, &range.end)));
+        self.fingerprints().map(|key| hasher.hash_one(key)).chain(ranges).fold(0, u64::wrapping_add)
+    }
+
     pub(crate) fn listed(&self) -> ConflictSet {
-        let mut fingerprints: Vec<_> =
-            self.keys.iter().map(|(fingerprint, _)| *fingerprint).collect();
-        fingerprints.extend(&self.spilled);
+        let mut fingerprints: Vec<_> = self.fingerprints().collect();
         fingerprints.sort();
         ConflictSet::Listed { fingerprints, ranges: self.ranges.clone() }
     }

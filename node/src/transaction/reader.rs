@@ -13,7 +13,7 @@ use crate::shared::Shared;
 use crate::stored::Stored;
 use crate::{CommitId, Point, Result, Version};
 
-pub(super) struct Reader {
+pub(crate) struct Reader {
     pub(super) shared: Arc<Shared>,
     pub(super) replica: Arc<Replica>,
     pub(super) point: Point,
@@ -25,9 +25,16 @@ pub(super) struct Reader {
 }
 
 impl Reader {
-    pub(super) fn new(shared: Arc<Shared>, replica: Arc<Replica>) -> Self {
+    pub(crate) fn new(shared: Arc<Shared>, replica: Arc<Replica>) -> Self {
         let (snapshot, point) = replica.snapshot();
         Self { shared, replica, point, snapshot: Some(snapshot), piece: Mutex::new(None) }
+    }
+
+    /// Moves forward to a commit that has been decided.
+    pub(super) fn advance_to(&mut self, commit: Point) {
+        if self.snapshot.as_mut().is_some_and(|snapshot| snapshot.advance_to(commit.version.0)) {
+            self.point = commit;
+        }
     }
 
     pub(super) fn stored(&self) -> Stored<'_> {

@@ -36,6 +36,8 @@ pub struct Scan {
     limit: usize,
     reverse: bool,
     longest_bound: usize,
+    /// Whether the range joins the conflict set, if not as the isolation level has it.
+    conflicts: Option<bool>,
 }
 
 impl Scan {
@@ -51,7 +53,13 @@ impl Scan {
         let raised = start.iter().rposition(|&byte| byte < 0xff).unwrap_or(0);
         let end = [&start[..raised], &[start[raised] + 1]].concat().into();
         let longest_bound = prefix.as_ref().len();
-        Self { range: KeyRange { start, end }, limit: usize::MAX, reverse: false, longest_bound }
+        Self {
+            range: KeyRange { start, end },
+            limit: usize::MAX,
+            reverse: false,
+            longest_bound,
+            conflicts: None,
+        }
     }
 
     /// Leaves out the keys below `start`.
@@ -74,6 +82,16 @@ impl Scan {
     /// Goes from the highest key down.
     pub fn reverse(self) -> Self {
         Self { reverse: true, ..self }
+    }
+
+    /// Makes another's write to the range a conflict, at either isolation level.
+    pub fn for_update(self) -> Self {
+        Self { conflicts: Some(true), ..self }
+    }
+
+    /// Makes the scan no cause of conflict, at either isolation level.
+    pub fn peek(self) -> Self {
+        Self { conflicts: Some(false), ..self }
     }
 
     fn bound(&mut self, key: &[u8]) -> Bytes {
@@ -114,8 +132,8 @@ struct Candidates {
 }
 
 impl Transaction {
-    /// The keys and values of a range. If the transaction writes, a commit by another to any part
-    /// of the range, even a new key, is a conflict.
+    /// The keys and values of a range. If a serializable transaction writes, a commit by another to
+    /// any part of the range, even a new key, is a conflict.
     pub async fn scan(&mut self, mut scan: Scan) -> Result<Vec<(Bytes, Bytes)>> {
         let mut entries = Vec::new();
         while let Some(page) = self.scan_page(&mut scan).await? {
@@ -129,14 +147,16 @@ impl Transaction {
     pub async fn scan_page(&mut self, scan: &mut Scan) -> Result<Option<Vec<(Bytes, Bytes)>>> {
         // One byte more than a key, so that a scan can resume just after any key.
         check_limit("the bytes in a scan's bound", scan.longest_bound, limits::KEY_BYTES + 1)?;
-        self.reader.check()?;
+        self.check()?;
+        let conflicts = scan.conflicts.unwrap_or(self.is_serializable());
         while scan.limit > 0 && scan.range.start < scan.range.end {
             let page = self.reader.shared.in_time("scanning the repository", self.read_page(scan));
             let (entries, last) = Box::pin(page).await?;
             scan.limit -= entries.len();
             let done = scan.advance(last.as_ref());
-            if let Some(reads) = &mut self.reads {
+            if let Some(reads) = self.reads.as_mut().filter(|_| conflicts) {
                 reads.add_range(done);
+                self.check_afresh();
             }
             if !entries.is_empty() {
                 return Ok(Some(entries));

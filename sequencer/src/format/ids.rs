@@ -59,7 +59,7 @@ impl Point {
 }
 
 /// A hash of a key. Two keys that share one cost a resend, never a wrong verdict.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Fingerprint(#[serde(with = "postcard::fixint::le")] u64);
 
 impl Fingerprint {

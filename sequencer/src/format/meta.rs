@@ -90,7 +90,7 @@ pub struct Head {
     pub epoch: u64,
     /// Raised by each write, so that standbys see a leader at work even when the log is idle.
     pub beat: u64,
-    /// `None` before the first sequencer, and after one that stopped cleanly.
+    /// `None` while the lease is free.
     pub leader: Option<Leader>,
 }
 
@@ -109,15 +109,22 @@ impl Head {
     }
 }
 
-/// The sequencer that holds the lease.
+/// The sequencer that holds the lease, or the node that holds it as a lock for one append.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Leader {
     /// Chosen at random when the process starts.
     pub id: u64,
-    /// `HOST:PORT`, where nodes push requests. It publishes on the next port.
+    /// `HOST:PORT`, where nodes push requests. It publishes on the next port. Empty: a node.
     pub address: String,
     /// How long the head must stay unchanged before a standby takes over.
     pub lease_ms: u64,
+}
+
+impl Leader {
+    /// Whether it is a node, which will let go after its append.
+    pub fn is_lock(&self) -> bool {
+        self.address.is_empty()
+    }
 }
 
 /// How far the log has been folded into *current* and *history*, and how much of the past is left.

@@ -22,7 +22,7 @@ pub use self::data::{Piece, USER_TAG, Verdicts, Versioned};
 pub use self::ids::{CommitId, Fingerprint, InvalidCommitId, Point, Stamp, Version};
 pub use self::log::Batch;
 pub use self::meta::{Cluster, Head, Index, Leader, PartialFold};
-pub use self::record::{ConflictSet, KeyRange, KeyWrite, Placed, Record, Request};
+pub use self::record::{ConflictSet, KeyRange, KeyWrite, Placed, Record, Request, Reservation};
 use crate::Error;
 
 /// The storage format that this release writes.

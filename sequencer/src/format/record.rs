@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{CommitId, Fingerprint, Point, limits};
+use super::{CommitId, Fingerprint, Point, Version, limits};
 
 /// What one position of the log holds.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -12,6 +12,8 @@ pub enum Record {
     Request(Request),
     /// Makes sure that a transaction that has not committed before this never does.
     Cancel(CommitId),
+    /// Asks origins to hold back for a starving transaction. Verdicts ignore it.
+    Reserve(Reservation),
 }
 
 impl Record {
@@ -20,6 +22,7 @@ impl Record {
         match self {
             Self::Request(request) => request.id,
             Self::Cancel(id) => *id,
+            Self::Reserve(reservation) => reservation.id,
         }
     }
 
@@ -36,6 +39,7 @@ impl Record {
         super::decode(bytes).filter(|record| match record {
             Self::Request(request) => request.is_well_formed(),
             Self::Cancel(_) => true,
+            Self::Reserve(reservation) => reservation.keys.is_well_formed(),
         })
     }
 }
@@ -57,6 +61,23 @@ pub struct Request {
     pub conflicts: ConflictSet,
     /// Sorted. Requests that the origin has seen, and found not to conflict should they commit.
     pub benign: Vec<CommitId>,
+    /// The holder of the reservation that ends if this commits.
+    pub releases: Option<u64>,
+}
+
+/// Asks every node not to commit writes to some keys, for a time.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Reservation {
+    /// The attempt that has just lost.
+    pub id: CommitId,
+    /// What the attempts of the transaction have in common. It replaces that holder's last.
+    pub holder: u64,
+    /// The snapshot of the first attempt. Of two holders, the later gives way.
+    pub since: Version,
+    /// How long it lasts, from when a node hears of it.
+    pub lease_ms: u32,
+    /// The keys. Withheld: all.
+    pub keys: ConflictSet,
 }
 
 impl Request {

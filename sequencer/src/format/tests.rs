@@ -22,11 +22,14 @@ fn request() -> Request {
             ranges: vec![KeyRange { start: "ud".into(), end: "uf".into() }],
         },
         benign: vec![CommitId::new(Version(6), 2)],
+        releases: Some(3),
     }
 }
 
 fn batch() -> Batch {
-    let records = [Record::Request(request()), Record::Cancel(request().id)];
+    let (id, keys) = (request().id, ConflictSet::Withheld);
+    let reservation = Reservation { id, holder: 3, since: Version(5), lease_ms: 50, keys };
+    let records = [Record::Request(request()), Record::Reserve(reservation), Record::Cancel(id)];
     Batch::new(ORIGIN, 1000, records.iter().map(Record::encode).collect())
 }
 
@@ -53,7 +56,7 @@ fn any_damage_to_a_row_is_reported_by_name() {
         flipped[at] ^= 1;
         for damaged in [&flipped, &row[..at]] {
             let error = Batch::unseal(&key, damaged).unwrap_err();
-            assert_eq!(error.to_string(), "the repository's log row 9 fails its checksum");
+            assert_eq!(error.to_string(), "the repository's log row 10 fails its checksum");
         }
     }
     assert!(Batch::unseal(&Space::Log.key("elsewhere"), &row).is_err());
@@ -62,7 +65,7 @@ fn any_damage_to_a_row_is_reported_by_name() {
 #[test]
 fn a_batch_with_other_records_breaks_the_chain() {
     let mut batch = batch();
-    assert_eq!(batch.decode().unwrap().len(), 2);
+    assert_eq!(batch.decode().unwrap().len(), 3);
     batch.records.swap(0, 1);
     assert!(batch.decode().unwrap_err().to_string().contains("breaks the hash chain"));
 }

@@ -44,7 +44,7 @@ pub trait Listener: Send + Sync {
     fn end(&self, end: Point);
 }
 
-/// What a node's tasks hold to push records. [`Link::run`] does the work.
+/// What a node's tasks hold to push records. [`Link::run`] or [`Link::run_with_lock`] does the work.
 pub struct Link {
     records: mpsc::Sender<Bytes>,
     up: AtomicBool,
@@ -61,7 +61,7 @@ impl Link {
         (Self { records, up: AtomicBool::new(false), came_up: Notify::new(), trouble }, queue)
     }
 
-    /// Whether a sequencer is answering.
+    /// Whether a sequencer is answering, or the lock can be had.
     pub fn is_up(&self) -> bool {
         self.up.load(Ordering::SeqCst)
     }
@@ -139,7 +139,13 @@ impl Link {
         }
     }
 
-    fn fall(&self, why: &str) {
+    pub(super) fn rise(&self) {
+        if !self.up.swap(true, Ordering::SeqCst) {
+            self.came_up.notify_waiters();
+        }
+    }
+
+    pub(super) fn fall(&self, why: &str) {
         why.clone_into(&mut self.trouble.lock());
         self.up.store(false, Ordering::SeqCst);
     }
@@ -152,7 +158,10 @@ async fn find(
 ) -> Result<(Head, Channel), String> {
     let head = Head::read(repository).await.map_err(|error| error.to_string())?;
     listener.end(head.end);
-    let leader = head.leader.as_ref().ok_or("none is running; start `ordino sequencer`")?;
+    let leader = head.leader.as_ref().filter(|leader| !leader.is_lock());
+    let leader = leader.ok_or(
+        "none is running; start `ordino sequencer`, or give every node ordering = \"lock\"",
+    )?;
     match timeout(CONNECT, network.connect(&leader.address)).await {
         Ok(Ok(channel)) => Ok((head, channel)),
         Ok(Err(error)) => Err(format!("{}: {error}", leader.address)),
@@ -209,8 +218,7 @@ impl Connection<'_> {
         if !answered_before {
             let address = self.head.leader.as_ref().map_or("", |leader| &leader.address);
             tracing::info!(epoch = self.head.epoch, "following the sequencer at {address}");
-            self.link.up.store(true, Ordering::SeqCst);
-            self.link.came_up.notify_waiters();
+            self.link.rise();
         }
     }
 

@@ -3,6 +3,7 @@
 mod client;
 mod guard;
 mod local;
+mod lock;
 mod message;
 mod zmq;
 

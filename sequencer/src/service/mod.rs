@@ -26,17 +26,16 @@ mod tests;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ordino_repository::{Condition, Repository, Write, Written};
+use ordino_repository::Repository;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use crate::Error;
-use crate::format::{Cluster, Head, Leader, Row};
+use crate::append::{LEASE, swap_head};
+use crate::format::{Cluster, Head, Leader};
 use crate::host::{Complaint, Host};
 use crate::link::{Endpoint, Envelope};
 
-/// How long a leader may leave the head unchanged before a standby takes over.
-const LEASE: Duration = Duration::from_millis(1200);
 /// How often an idle leader renews the lease and sends a heartbeat.
 const BEAT: Duration = Duration::from_millis(200);
 /// How often a standby reads the head, and the pause after a failure of the repository.
@@ -106,7 +105,7 @@ impl Sequencer {
         let head = Head::read(&*self.repository).await?;
         if self.leads(&head) {
             let next = Head { leader: None, ..self.renewed(&head, LEASE) };
-            let _ = self.replace(&head, &next, Write::default()).await?;
+            swap_head(&*self.repository, &head, next).await?;
         }
         Ok(())
     }
@@ -120,18 +119,5 @@ impl Sequencer {
         let address = self.endpoint.address.clone();
         let leader = Leader { id: self.id, address, lease_ms: lease.as_millis() as u64 };
         Head { beat: head.beat.wrapping_add(1), leader: Some(leader), ..*head }
-    }
-
-    /// Applies `write` and moves the head from `old` to `new`. The head's guard comes last.
-    fn replace(
-        &self,
-        old: &Head,
-        new: &Head,
-        mut write: Write,
-    ) -> impl Future<Output = Result<Written, Error>> + use<> {
-        write.guard(Head::key(), Condition::Equals(old.seal(&Head::key())));
-        new.put(Head::key(), &mut write);
-        let repository = Arc::clone(&self.repository);
-        async move { Ok(repository.write(write).await?) }
     }
 }

@@ -1,9 +1,10 @@
 use bytes::Bytes;
 use futures::{SinkExt, StreamExt};
-use ordino_repository::{Namespace, Read};
+use ordino_repository::{Namespace, Read, Write, Written};
 use tokio::task::JoinHandle;
 
 use super::*;
+
 use crate::format::*;
 use crate::host::System;
 use crate::link::{Channel, Published, Pushed, local};
@@ -58,6 +59,7 @@ fn request(number: u64) -> Bytes {
         stored_bytes: 0,
         conflicts: ConflictSet::Withheld,
         benign: vec![],
+        releases: None,
     };
     Record::Request(request).encode()
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures::StreamExt;
 use futures::stream::{self, BoxStream};
-use ordino_node::{Begin, Node, Point, Scan, Stamp, Version};
+use ordino_node::{Begin, Node, Point, Scan, Stamp, Transaction, Version};
 use ordino_proto::v1::begin_request::Freshness;
 use ordino_proto::v1::kv_server::Kv;
 use ordino_proto::v1::*;
@@ -40,8 +40,14 @@ impl Kv for KvService {
     }
 
     async fn get(&self, request: Request<GetRequest>) -> Reply<GetResponse> {
-        let GetRequest { txn, key } = request.into_inner();
-        let value = self.open.borrow(&txn).await?.txn()?.get(key).await.map_err(from_node)?;
+        let GetRequest { txn, key, mode } = request.into_inner();
+        let mode = read_mode(mode)?;
+        let get = async move |txn: &mut Transaction| match mode {
+            ReadMode::Unspecified => txn.get(key).await,
+            ReadMode::ForUpdate => txn.get_for_update(key).await,
+            ReadMode::Peek => txn.peek(key).await,
+        };
+        let value = self.open.call(&txn, get).await?;
         Ok(GetResponse { value }.into())
     }
 
@@ -50,7 +56,7 @@ impl Kv for KvService {
     async fn scan(&self, request: Request<ScanRequest>) -> Reply<Self::ScanStream> {
         let request = request.into_inner();
         let mut pages =
-            Pages { open: Arc::clone(&self.open), scan: scan_options(&request), txn: request.txn };
+            Pages { open: Arc::clone(&self.open), scan: scan_options(&request)?, txn: request.txn };
         // Read before answering, so that a bad request fails the call itself.
         let first = pages.next().await?;
         let rest = stream::try_unfold(pages, |mut pages| async {
@@ -64,20 +70,31 @@ impl Kv for KvService {
 
     async fn put(&self, request: Request<PutRequest>) -> Reply<PutResponse> {
         let PutRequest { txn, key, value } = request.into_inner();
-        self.open.borrow(&txn).await?.txn()?.put(key, value).map_err(from_node)?;
+        self.open.call(&txn, async move |txn| txn.put(key, value)).await?;
         Ok(PutResponse {}.into())
     }
 
     async fn delete(&self, request: Request<DeleteRequest>) -> Reply<DeleteResponse> {
         let DeleteRequest { txn, key } = request.into_inner();
-        self.open.borrow(&txn).await?.txn()?.delete(key).map_err(from_node)?;
+        self.open.call(&txn, async move |txn| txn.delete(key)).await?;
         Ok(DeleteResponse {}.into())
+    }
+
+    async fn release_reads(
+        &self,
+        request: Request<ReleaseReadsRequest>,
+    ) -> Reply<ReleaseReadsResponse> {
+        let release = async |txn: &mut Transaction| {
+            txn.release_reads();
+            Ok(ReleaseReadsResponse {}.into())
+        };
+        self.open.call(&request.get_ref().txn, release).await
     }
 
     async fn commit(&self, request: Request<CommitRequest>) -> Reply<CommitResponse> {
         let CommitRequest { txn, writes } = request.into_inner();
         // From here the transaction ends, whatever happens: a bad write rolls all of it back.
-        let Open { mut txn, seat, .. } = self.open.take(&txn).await?;
+        let Open { mut txn, seat, .. } = self.open.take(&txn).await?.map_err(from_node)?;
         for Write { key, value } in writes {
             match value {
                 Some(value) => txn.put(key, value),
@@ -93,7 +110,7 @@ impl Kv for KvService {
     }
 
     async fn rollback(&self, request: Request<RollbackRequest>) -> Reply<RollbackResponse> {
-        self.open.take(&request.get_ref().txn).await?;
+        drop(self.open.take(&request.get_ref().txn).await?);
         Ok(RollbackResponse {}.into())
     }
 
@@ -121,17 +138,24 @@ impl Kv for KvService {
 }
 
 fn begin_options(request: &BeginRequest) -> Result<Begin, Status> {
-    match Isolation::try_from(request.isolation) {
-        Ok(Isolation::Unspecified | Isolation::Serializable) => {}
-        Ok(Isolation::Snapshot) => return Err(status::unsupported("snapshot isolation")),
+    let mut begin = Begin::default().isolation(match Isolation::try_from(request.isolation) {
+        Ok(Isolation::Unspecified | Isolation::Serializable) => {
+            ordino_node::Isolation::Serializable
+        }
+        Ok(Isolation::Snapshot) => ordino_node::Isolation::Snapshot,
         Err(_) => {
             return Err(status::invalid(format!(
                 "there is no isolation level {}",
                 request.isolation
             )));
         }
+    });
+    if request.read_only {
+        begin = begin.read_only();
     }
-    let begin = if request.read_only { Begin::default().read_only() } else { Begin::default() };
+    if let Some(key) = request.retry_key {
+        begin = begin.retry_key(key);
+    }
     match (request.freshness, request.stamp) {
         (Some(Freshness::AtVersion(_)), _) => Err(status::unsupported("at_version")),
         (Some(Freshness::MinVersion(version)), None) => Ok(begin.min_version(Version(version))),
@@ -144,7 +168,11 @@ fn begin_options(request: &BeginRequest) -> Result<Begin, Status> {
     }
 }
 
-fn scan_options(request: &ScanRequest) -> Scan {
+fn read_mode(mode: i32) -> Result<ReadMode, Status> {
+    ReadMode::try_from(mode).map_err(|_| status::invalid(format!("there is no read mode {mode}")))
+}
+
+fn scan_options(request: &ScanRequest) -> Result<Scan, Status> {
     let mut scan = Scan::prefix(&request.prefix).from(&request.start);
     if !request.end.is_empty() {
         scan = scan.before(&request.end);
@@ -152,7 +180,12 @@ fn scan_options(request: &ScanRequest) -> Scan {
     if request.limit > 0 {
         scan = scan.limit(request.limit as usize);
     }
-    if request.reverse { scan.reverse() } else { scan }
+    scan = match read_mode(request.mode)? {
+        ReadMode::Unspecified => scan,
+        ReadMode::ForUpdate => scan.for_update(),
+        ReadMode::Peek => scan.peek(),
+    };
+    Ok(if request.reverse { scan.reverse() } else { scan })
 }
 
 /// A scan under way. It holds its transaction only while it reads a page, so that a client may make
@@ -165,14 +198,8 @@ struct Pages {
 
 impl Pages {
     async fn next(&mut self) -> Result<Option<ScanResponse>, Status> {
-        let page = self
-            .open
-            .borrow(&self.txn)
-            .await?
-            .txn()?
-            .scan_page(&mut self.scan)
-            .await
-            .map_err(from_node)?;
+        let scan = &mut self.scan;
+        let page = self.open.call(&self.txn, async move |txn| txn.scan_page(scan).await).await?;
         let entries =
             |page: Vec<_>| page.into_iter().map(|(key, value)| Entry { key, value }).collect();
         Ok(page.map(|page| ScanResponse { entries: entries(page) }))

@@ -10,8 +10,13 @@
 //! | Choice | A commit | A long writer among short ones |
 //! |---|---|---|
 //! | No manager, or [`Aggressive`] | Lock-free; never waits | May starve |
-//! | [`Priority`], [`Fair`], [`Karma`], or your own | Lock-free, after at most [`MAX_WAITS`] waits, about 30 ms in all | Is given way to, if it can finish within that time |
+//! | [`Priority`], [`Fair`] | Lock-free, after at most [`MAX_WAITS`] waits a run | Is given way to, once it has read more than they touch and has failed often enough |
+//! | [`Karma`] | The same | Is given way to, once its runs add up to more work than theirs |
 //! | [`global_lock`](crate::Options::global_lock) | Blocks behind a committer that stalls | As its manager has it |
+//!
+//! The waits add up to some 30 ms on an idle machine, so no manager saves a writer that needs longer.
+//! Nor can one protect a box that is not in the filter yet: under snapshot isolation, a long writer
+//! should start with [`get_for_update`](crate::Transaction::get_for_update) of what it will write.
 //!
 //! Reads are wait-free with every choice, and [`read_only`](crate::read_only) takes no part at all.
 //! A false positive of a filter costs a bounded wait and never an abort, because a transaction that

@@ -56,6 +56,8 @@ impl<M: Holder> Pin<M> {
         if reached {
             self.help_through(version);
             self.move_to(version);
+            // As in `new`. `&mut` has ended every borrow of a body that was reverted.
+            self.slot().store(self.memory.epoch.load(Acquire), Release);
         }
         reached
     }

@@ -103,3 +103,32 @@ fn a_box_is_compact_again_once_no_pin_needs_an_older_version() {
         }
     }
 }
+
+#[test]
+fn every_way_of_losing_to_a_half_written_commit_finishes_it() {
+    use crate::contention::Aggressive;
+    for (options, asks) in [Options::new(), Options::new().manager(&Aggressive)]
+        .map(|it| [(it, false), (it, true)])
+        .concat()
+    {
+        let memory = memory();
+        let vbox = VBox::within(memory.id(), 0, Layout::Adaptive);
+        let (stalled, mut writes) = (Pin::new(&memory), WriteSet::new(memory.id()));
+        writes.insert((&vbox).into(), 1);
+        stalled.append([(1, writes)].into_iter());
+        // SAFETY: this is the first record after the pin.
+        unsafe {
+            let record =
+                (*memory.last.load(sync::Ordering::Acquire)).next.load(sync::Ordering::Acquire);
+            (*record).writes.with(|writes| (*writes).write_back(1, 0));
+        }
+        let body = |txn: &mut Transaction| {
+            let value = txn.get(&vbox);
+            txn.set(&vbox, value + 1);
+            Ok::<_, Infallible>(asks && txn.is_doomed())
+        };
+        let attempt =
+            || Transaction::attempt(&memory, &options, &mut Default::default(), body, || ());
+        assert_eq!([attempt(), attempt()], [Ok(None), Ok(Some(false))]);
+    }
+}

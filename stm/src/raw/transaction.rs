@@ -120,8 +120,8 @@ impl<'t, 'env> Transaction<'t, 'env> {
 
     /// Early release: what has been read so far is no longer a cause of conflict.
     ///
-    /// After a phase that only reads, this is JVSTM's `commitAndBegin`. Read again whatever the
-    /// writes will depend on.
+    /// After a phase that only reads, this is JVSTM's `commitAndBegin`. The snapshot stays, unless
+    /// it is lazy. Read again whatever the writes will depend on, before writing it.
     pub fn release_reads(&mut self) {
         self.conflicts.clear();
         if self.isolation == Isolation::Snapshot {
@@ -139,7 +139,8 @@ impl<'t, 'env> Transaction<'t, 'env> {
     /// Whether it is known by now that this run could not commit a write. If so the closure should
     /// return: whatever it returns is discarded, and it is run again.
     ///
-    /// It is cheap enough to call in a loop. It may learn of a conflict a few calls late.
+    /// It is cheap enough to call in a loop. It may learn of a conflict late, or only at the commit:
+    /// with a manager, it hears only from the commits that have one too.
     pub fn is_doomed(&mut self) -> bool {
         self.look_for_conflict();
         if self.fate == Fate::Doomed {
@@ -212,7 +213,9 @@ impl<'t, 'env> Transaction<'t, 'env> {
         // Taken first: the check below covers the commits that are written back when it starts.
         let now = self.pin.newest();
         // SAFETY: `seen` holds live boxes of this memory.
-        if unsafe { self.pin.any_newer(seen, self.version) } {
+        let has_changed = unsafe { self.pin.any_newer(seen, self.version) };
+        // Under snapshot isolation its writes are conflicts too, and moving on would forget them.
+        if has_changed || (self.isolation == Isolation::Snapshot && self.is_stale()) {
             self.seen = None;
         } else {
             self.version = now;
@@ -285,6 +288,8 @@ impl<'t, 'env> Transaction<'t, 'env> {
         let result = body(&mut txn);
         txn.posted.iter().for_each(|posted| past.add(posted));
         if txn.fate == Fate::Abandoned {
+            // Or, if the winner has stalled, the next run would lose to it again.
+            pin.help();
             return Ok(None);
         }
         let result = result?;
@@ -296,6 +301,8 @@ impl<'t, 'env> Transaction<'t, 'env> {
         if let (Some(manager), Some(posted)) = (options.manager, &self.posted) {
             written.extend(self.writes.targets().map(|head| head.addr()));
             if !posted.wait_for_turn(manager, &written, || self.is_stale()) {
+                // As in `attempt`.
+                self.pin.help();
                 return false;
             }
         }

@@ -1,0 +1,142 @@
+//! Appending to the log, and the lease on doing so. A sequencer and a node with the lock do it alike.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use ordino_repository::{Condition, Repository, Write, Written};
+use tokio::time::Instant;
+
+use crate::Error;
+use crate::format::{Batch, CommitId, Head, Piece, Record, Row};
+
+/// How long the holder of the lease may leave the head unchanged before another takes over.
+pub(crate) const LEASE: Duration = Duration::from_millis(1200);
+/// A batch gets one more second of lease for each of this many bytes.
+const BYTES_A_SECOND: usize = 4 << 20;
+
+/// Records that are fit for the log, in the order of their arrival.
+#[derive(Default)]
+pub(crate) struct Waiting {
+    /// Each with the write set that must exist.
+    records: Vec<(Bytes, Option<CommitId>)>,
+    bytes: usize,
+}
+
+/// What became of an append.
+pub(crate) enum Appended {
+    /// The log has this batch, and this head.
+    Batch(Batch, Head),
+    /// No record was left to append, and nothing was written.
+    Nothing,
+    /// The head is not what it was.
+    Fenced,
+}
+
+impl Waiting {
+    pub(crate) fn push(&mut self, record: Bytes) {
+        let Some(decoded) = Record::decode(&record) else {
+            return tracing::warn!("dropped a malformed record");
+        };
+        self.bytes += record.len();
+        self.records.push((record, matches!(decoded, Record::Request(_)).then(|| decoded.id())));
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.records.is_empty()
+    }
+
+    pub(crate) fn is_full(&self) -> bool {
+        self.bytes >= crate::format::limits::BATCH_BYTES
+    }
+
+    /// The lease that appending them may take.
+    pub(crate) fn lease(&self) -> Duration {
+        LEASE + Duration::from_secs((self.bytes / BYTES_A_SECOND) as u64)
+    }
+
+    /// Appends what it can after `old`, and makes the head `new` but for its end.
+    pub(crate) async fn append(
+        mut self,
+        repository: &dyn Repository,
+        old: &Head,
+        new: Head,
+        time_ms: u64,
+    ) -> Result<Appended, Error> {
+        while !self.is_empty() {
+            let (batch, write) = self.plan(old, time_ms);
+            let (head_guard, new) = (write.guards.len(), Head { end: batch.end, ..new.clone() });
+            match replace(repository, old, &new, write).await? {
+                Written::Applied => return Ok(Appended::Batch(batch, new)),
+                Written::Refused(failed)
+                    if failed.last().is_none_or(|&last| last >= head_guard) =>
+                {
+                    return Ok(Appended::Fenced);
+                }
+                Written::Refused(failed) => self.drop_requests(&failed),
+            }
+        }
+        Ok(Appended::Nothing)
+    }
+
+    /// The batch that follows `head`, and its write, with one guard for each request in order.
+    fn plan(&self, head: &Head, time_ms: u64) -> (Batch, Write) {
+        let records = self.records.iter().map(|(bytes, _)| bytes.clone()).collect();
+        let batch = Batch::new(head.end, time_ms, records);
+        let mut write = Write::default();
+        for id in self.records.iter().filter_map(|(_, write_set)| *write_set) {
+            write.guard(Piece::key(id, 0), Condition::Exists);
+        }
+        batch.put(Batch::key(batch.end), &mut write);
+        (batch, write)
+    }
+
+    /// Drops the requests whose guards failed: repeats of ones that are settled, as a rule.
+    fn drop_requests(&mut self, failed: &[usize]) {
+        let mut guards = 0..;
+        self.records.retain(|(_, write_set)| {
+            write_set.and_then(|_| guards.next()).is_none_or(|n| failed.binary_search(&n).is_err())
+        });
+    }
+}
+
+/// Applies `write` and moves the head from `old` to `new`. The head's guard comes last.
+async fn replace(
+    repository: &dyn Repository,
+    old: &Head,
+    new: &Head,
+    mut write: Write,
+) -> Result<Written, Error> {
+    write.guard(Head::key(), Condition::Equals(old.seal(&Head::key())));
+    new.put(Head::key(), &mut write);
+    Ok(repository.write(write).await?)
+}
+
+/// Moves the head from `old` to `new`, and returns that, unless it is no longer `old`.
+pub(crate) async fn swap_head(
+    repository: &dyn Repository,
+    old: &Head,
+    new: Head,
+) -> Result<Option<Head>, Error> {
+    let written = replace(repository, old, &new, Write::default()).await?;
+    Ok((written == Written::Applied).then_some(new))
+}
+
+/// Tells when another's lease has run out. It compares no clocks: that is when two reads, a lease
+/// apart on this process's own clock, find the same row.
+#[derive(Default)]
+pub(crate) struct LeaseWatch(Option<(Head, Instant)>);
+
+impl LeaseWatch {
+    /// Reads the head, and says whether its lease is free or has run out.
+    pub(crate) async fn read(
+        &mut self,
+        repository: &dyn Repository,
+    ) -> Result<(Head, bool), Error> {
+        let asked = Instant::now();
+        let head = Head::read(repository).await?;
+        self.0.take_if(|(watched, _)| *watched != head);
+        let (_, since) = self.0.get_or_insert_with(|| (head.clone(), Instant::now()));
+        let lease = Duration::from_millis(head.leader.as_ref().map_or(0, |leader| leader.lease_ms));
+        Ok((head, asked.saturating_duration_since(*since) >= lease))
+    }
+}

@@ -1,0 +1,171 @@
+//! The link with no sequencer at the other end: the thesis's TMM. A node takes the lease as a lock,
+//! appends its own records, and lets go in the same write. Others hear of them by reading the log.
+//!
+//! # Invariants
+//!
+//! 1. The lock is the lease in the head, and every write is guarded on the whole head. So a holder
+//!    that has been paused past its lease appends nothing, and neither does one beside a sequencer.
+//! 2. The records and their guards are a sequencer's, and so are the verdicts on them.
+//!
+//! # A timeline
+//!
+//! A takes the lock in epoch 7, and dies. B has a commit, and sees the same head for a whole lease.
+//! It takes the lock in epoch 8, and appends. A's request is lost with it, and A's client resolves.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use ordino_repository::Repository;
+use tokio::sync::mpsc;
+use tokio::time::{sleep, timeout};
+
+use super::{Link, Listener};
+use crate::append::{Appended, LeaseWatch, Waiting, swap_head};
+use crate::format::{Head, Leader};
+use crate::host::{Complaint, Host};
+
+/// How often an idle node looks at the head, and the pause after a failure.
+const POLL: Duration = Duration::from_millis(100);
+/// The pause between tries for a lock that is held. It grows to `SLOWEST_TRIES` if the holder stalls.
+const TRIES: Duration = Duration::from_millis(1);
+const SLOWEST_TRIES: Duration = Duration::from_millis(20);
+/// After this many turns in a row a node pauses, so that those who are waiting get a look in.
+const TURNS: u32 = 16;
+
+impl Link {
+    /// Appends what is pushed, for ever. `alone` says that no other process can reach the repository.
+    pub async fn run_with_lock(
+        &self,
+        queue: mpsc::Receiver<Bytes>,
+        repository: &dyn Repository,
+        host: &dyn Host,
+        alone: bool,
+        listener: &dyn Listener,
+    ) {
+        let (id, watch) = (host.random(), LeaseWatch::default());
+        let mut locker = Locker {
+            link: self,
+            queue,
+            repository,
+            host,
+            listener,
+            alone,
+            id,
+            watch,
+            turns: (0, 0),
+        };
+        let mut complaint = Complaint::new("take the lock");
+        loop {
+            if complaint.note(locker.turn().await.inspect_err(|why| self.fall(why))).is_none() {
+                // Origins send again once the link is back.
+                while locker.queue.try_recv().is_ok() {}
+                sleep(POLL).await;
+            }
+        }
+    }
+}
+
+struct Locker<'a> {
+    link: &'a Link,
+    queue: mpsc::Receiver<Bytes>,
+    repository: &'a dyn Repository,
+    host: &'a dyn Host,
+    listener: &'a dyn Listener,
+    alone: bool,
+    id: u64,
+    watch: LeaseWatch,
+    /// The epoch of its last turn, and how many it has had in a row.
+    turns: (u64, u32),
+}
+
+impl Locker<'_> {
+    /// One append, or else one look at the head. An error says why the link is down.
+    async fn turn(&mut self) -> Result<(), String> {
+        let mut waiting = Waiting::default();
+        if self.link.is_up()
+            && let Ok(Some(record)) = timeout(POLL, self.queue.recv()).await
+        {
+            waiting.push(record);
+        }
+        let mut pause = TRIES;
+        let locked = loop {
+            let (head, is_free) = self.look().await?;
+            if waiting.is_empty() {
+                return Ok(());
+            }
+            if is_free {
+                let next = Head { epoch: head.epoch.saturating_add(1), ..head.clone() };
+                if let Some(locked) = self.lock(&head, next, &mut waiting).await? {
+                    break locked;
+                }
+            }
+            sleep(self.host.jitter(pause)).await;
+            pause = (pause + pause / 8).min(SLOWEST_TRIES);
+        };
+        self.append(&locked, waiting).await?;
+
+        let in_a_row = if locked.epoch == self.turns.0.wrapping_add(1) { self.turns.1 } else { 0 };
+        self.turns = (locked.epoch, (in_a_row + 1) % TURNS);
+        if self.turns.1 == 0 && !self.alone {
+            sleep(2 * TRIES).await;
+        }
+        Ok(())
+    }
+
+    /// Reads the head, and says whether this node may take the lock.
+    async fn look(&mut self) -> Result<(Head, bool), String> {
+        let (head, is_free) = self.watch.read(self.repository).await.map_err(|e| e.to_string())?;
+        self.listener.end(head.end);
+        let rival = head.leader.as_ref().filter(|it| !is_free && !self.alone && it.id != self.id);
+        if let Some(sequencer) = rival.filter(|rival| !rival.is_lock()) {
+            return Err(format!(
+                "the sequencer at {} orders this cluster; stop it, or set ordering = \"sequencer\"",
+                sequencer.address
+            ));
+        }
+        self.link.rise();
+        let is_free = rival.is_none();
+        Ok((head, is_free))
+    }
+
+    /// Takes the lock, for long enough to append `waiting` and whatever arrives meanwhile.
+    async fn lock(
+        &mut self,
+        old: &Head,
+        next: Head,
+        waiting: &mut Waiting,
+    ) -> Result<Option<Head>, String> {
+        let mut old = old.clone();
+        loop {
+            let lease = waiting.lease();
+            let lease_ms = lease.as_millis() as u64;
+            let leader = Some(Leader { id: self.id, address: String::new(), lease_ms });
+            let new = Head { leader, beat: old.beat.wrapping_add(1), ..next };
+            let locked = swap_head(self.repository, &old, new).await.map_err(|e| e.to_string())?;
+            while !waiting.is_full()
+                && let Ok(record) = self.queue.try_recv()
+            {
+                waiting.push(record);
+            }
+            match locked {
+                Some(locked) if waiting.lease() > lease => old = locked,
+                locked => return Ok(locked),
+            }
+        }
+    }
+
+    async fn append(&mut self, locked: &Head, waiting: Waiting) -> Result<(), String> {
+        let free = Head { leader: None, beat: locked.beat.wrapping_add(1), ..*locked };
+        let appended = waiting.append(self.repository, locked, free.clone(), self.host.now_ms());
+        match appended.await.map_err(|error| error.to_string())? {
+            Appended::Batch(batch, _) => self.listener.batch(batch),
+            Appended::Nothing => {
+                swap_head(self.repository, locked, free)
+                    .await
+                    .map_err(|error| error.to_string())?;
+            }
+            Appended::Fenced => return Err("it expired before this node had appended".into()),
+        }
+        Ok(())
+    }
+}

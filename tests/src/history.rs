@@ -1,0 +1,112 @@
+//! A history of appends to lists, and what `adya` makes of it. Each read shows the order of all
+//! appends before it, from which `adya` works out the dependencies, and looks for a cycle.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use adya::{Opts, Valid, Workload};
+use parking_lot::Mutex;
+use serde_json::{Value, json};
+use tonic::Status;
+
+use crate::Txn;
+
+/// A list, and the element to append unless it is to be read.
+pub type Operation = (u64, Option<u64>);
+
+/// Its lists are the keys that start with its prefix.
+pub struct History {
+    pub prefix: &'static str,
+    lines: Mutex<String>,
+}
+
+fn parse(list: &str) -> Vec<u64> {
+    list.split_whitespace().map(|element| element.parse().unwrap()).collect()
+}
+
+fn asked(&(list, element): &Operation) -> Value {
+    json!([if element.is_some() { "append" } else { "r" }, list, element])
+}
+
+impl History {
+    pub fn new(prefix: &'static str) -> Self {
+        Self { prefix, lines: Mutex::default() }
+    }
+
+    fn record(&self, kind: &str, process: usize, operations: Vec<Value>) {
+        *self.lines.lock() +=
+            &format!("{}\n", json!({ "type": kind, "process": process, "value": operations }));
+    }
+
+    /// Call this before the begin.
+    pub fn invoke(&self, process: usize, plan: &[Operation]) {
+        self.record("invoke", process, plan.iter().map(asked).collect());
+    }
+
+    /// Makes the calls. Returns what to give to `finish`, and the puts that were made.
+    pub async fn perform(
+        &self,
+        txn: &mut Txn,
+        plan: &[Operation],
+    ) -> Result<(Vec<Value>, Vec<(String, String)>), Status> {
+        let (mut done, mut puts) = (Vec::new(), BTreeMap::new());
+        for operation @ (list, element) in plan {
+            let key = format!("{}{list}", self.prefix);
+            let value = txn.get(&key).await?.unwrap_or_default();
+            let Some(element) = element else {
+                done.push(json!(["r", list, parse(&value)]));
+                continue;
+            };
+            // Padded, so that the longer lists are too large to travel in the log.
+            let value = format!("{value} {element:80}");
+            txn.put(&key, &value).await?;
+            puts.insert(key, value);
+            done.push(asked(operation));
+        }
+        Ok((done, puts.into_iter().collect()))
+    }
+
+    /// `done` is `None` if the transaction did not commit.
+    pub fn finish(&self, process: usize, plan: &[Operation], done: Option<Vec<Value>>) {
+        match done {
+            Some(done) => self.record("ok", process, done),
+            None => self.record("fail", process, plan.iter().map(asked).collect()),
+        }
+    }
+
+    pub fn committed(&self) -> usize {
+        self.lines.lock().matches("\"ok\"").count()
+    }
+
+    /// Adds a last read of every list, empty ones too, which shows any append that was lost.
+    pub fn close(&self, lists: u64, found: Vec<(String, String)>) {
+        let found = BTreeMap::from_iter(found);
+        for list in 0..lists {
+            let elements =
+                found.get(&format!("{}{list}", self.prefix)).map_or(Vec::new(), |it| parse(it));
+            self.invoke(0, &[(list, None)]);
+            self.record("ok", 0, vec![json!(["r", list, elements])]);
+        }
+    }
+
+    /// If the history does not fit `model`: the kinds of anomaly in it, and an example.
+    pub fn check(&self, model: &str) -> Result<(), (Vec<String>, String)> {
+        let history = adya::History::from_json(&self.lines.lock()).unwrap();
+        let options = Opts {
+            models: vec![model.into()],
+            timeout: Duration::from_secs(60),
+            ..Opts::default()
+        };
+        let report =
+            tokio::task::block_in_place(|| adya::check(&history, Workload::ListAppend, &options));
+        if report.valid == Valid::True {
+            return Ok(());
+        }
+        let example =
+            report.anomalies.values().flatten().next().map(|anomaly| &anomaly.explanation);
+        Err((
+            report.anomaly_types.iter().map(ToString::to_string).collect(),
+            format!("{example:?}"),
+        ))
+    }
+}

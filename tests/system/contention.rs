@@ -1,0 +1,171 @@
+//! Losers that spend nothing, and long writers that finish.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
+
+use futures::future::join_all;
+use ordino_node::{ErrorKind, Node, Options, Transaction, Version};
+use ordino_proto::v1::BeginRequest;
+use tokio::task::JoinSet;
+use tokio::time::Instant;
+use tonic::{Code, Status};
+
+use crate::support::{Client, Cluster, Store};
+
+const KEYS: usize = 1000;
+const ATTEMPTS: usize = 20;
+
+fn key(number: usize) -> String {
+    format!("key/{number:04}")
+}
+
+/// 16 clients that overwrite the keys for as long as the result lives, and their commits so far.
+fn overwrite(client: &Client) -> (JoinSet<()>, Arc<AtomicUsize>) {
+    let (mut writers, commits) = (JoinSet::new(), Arc::new(AtomicUsize::new(0)));
+    for _ in 0..16 {
+        let (client, commits) = (client.clone(), Arc::clone(&commits));
+        writers.spawn(async move {
+            while client.put(&key(rand::random_range(0..KEYS)), "short").await.is_ok() {
+                commits.fetch_add(1, SeqCst);
+            }
+        });
+    }
+    (writers, commits)
+}
+
+/// Runs `trial` when the short writers are seen to be at work. It returns how many attempts it took.
+async fn among_short_writers(
+    cluster: &Cluster,
+    trials: usize,
+    trial: impl AsyncFn(usize) -> usize,
+) {
+    let (mut writers, commits) = overwrite(&cluster.client(0));
+    let mut attempts = Vec::new();
+    for number in 0..trials {
+        let before = commits.load(SeqCst);
+        while commits.load(SeqCst) < before + 64 {
+            assert!(writers.try_join_next().is_none(), "a short writer failed");
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+        attempts.push(trial(number).await);
+    }
+    attempts.sort();
+    println!("attempts: median {}, most {}", attempts[trials / 2], attempts[trials - 1]);
+    assert!(attempts[trials - 1] <= ATTEMPTS, "{attempts:?}");
+    assert!(attempts[trials / 2] > 1, "the short writers were not in the way: {attempts:?}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_long_writer_finishes_among_short_ones_on_another_node() {
+    for ordering in [ordino_node::Ordering::Sequencer, ordino_node::Ordering::Lock] {
+        let is_lock = ordering == ordino_node::Ordering::Lock;
+        let cluster =
+            Cluster::start(Store::redis(), 1, if is_lock { &["--ordering=lock"] } else { &[] })
+                .await;
+        let mut options = Options::default();
+        options.ordering = ordering;
+        let node = Node::open_with(&cluster.store.url(), options).await.unwrap();
+        among_short_writers(&cluster, 100, async |number| {
+            let attempts = AtomicUsize::new(0);
+            let long = async |txn: &mut Transaction| {
+                attempts.fetch_add(1, SeqCst);
+                for number in 0..KEYS {
+                    txn.get(key(number)).await?;
+                }
+                txn.put(key(number), "long")
+            };
+            node.transact(long).await.unwrap();
+            attempts.into_inner()
+        })
+        .await;
+    }
+}
+
+/// `TRIALS=100` runs it as often as the embedded one, which takes minutes.
+#[tokio::test(flavor = "multi_thread")]
+async fn so_does_one_over_grpc_that_sends_no_retry_key() {
+    let cluster = Cluster::start(Store::redis(), 2, &[]).await;
+    let client = cluster.client(1);
+    let attempt = async |number: usize| -> Result<_, Status> {
+        let mut txn = client.begin_with(BeginRequest::default()).await?;
+        // One that writes first is doomed part of the way through its reads.
+        if number % 3 == 2 {
+            txn.put(&key(number), "long").await?;
+        }
+        for number in 0..KEYS {
+            txn.get(&key(number)).await?;
+        }
+        txn.commit_with([(key(number), "long".into())]).await
+    };
+    let trials = std::env::var("TRIALS").map_or(3, |trials| trials.parse().unwrap());
+    among_short_writers(&cluster, trials, async |number| {
+        for attempts in 1..=ATTEMPTS {
+            match attempt(number).await {
+                Ok(_) => return attempts,
+                Err(status) => assert_eq!(status.code(), Code::Aborted),
+            }
+        }
+        usize::MAX
+    })
+    .await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_commit_that_must_lose_to_one_in_flight_never_reaches_the_log() {
+    let node = Node::open("memory:").await.unwrap();
+    let mut rivals = Vec::new();
+    for number in 0..20 {
+        let mut txn = node.begin().await.unwrap();
+        match number % 2 {
+            0 => drop(txn.get("counter").await.unwrap()),
+            _ => drop(txn.scan(ordino_node::Scan::prefix("c")).await.unwrap()),
+        }
+        txn.put("counter", "1").unwrap();
+        rivals.push(txn.commit());
+    }
+    let outcomes = join_all(rivals).await;
+    let conflicts = outcomes.iter().filter_map(|outcome| outcome.as_ref().err());
+    assert_eq!(conflicts.filter(|error| error.key() == Some(b"counter")).count(), 19);
+    tokio::time::sleep(Duration::from_secs(1)).await;
+    assert_eq!(node.begin().await.unwrap().snapshot().version, Version(1));
+}
+
+/// On tokio's paused clock, so the times are exact.
+#[tokio::test(start_paused = true)]
+async fn a_reservation_holds_up_only_writes_to_its_keys_and_only_for_its_lease() {
+    let node = Node::open("memory:").await.unwrap();
+    let put = async |key: &'static str| {
+        let started = Instant::now();
+        node.transact(async |txn| txn.put(key, "")).await.unwrap();
+        started.elapsed()
+    };
+    put("warm-up").await;
+    for _ in 0..3 {
+        let mut starving =
+            node.begin_with(ordino_node::Begin::default().retry_key(7)).await.unwrap();
+        starving.get("wanted").await.unwrap();
+        assert_eq!(put("wanted").await, Duration::ZERO);
+        starving.put("result", "").unwrap();
+        assert_eq!(starving.commit().await.unwrap_err().kind(), ErrorKind::Conflict);
+    }
+    assert_eq!(put("other").await, Duration::ZERO);
+    assert_eq!(put("wanted").await, Duration::from_millis(50));
+    assert_eq!(put("wanted").await, Duration::ZERO);
+}
+
+#[tokio::test]
+async fn commit_and_begin_starts_exactly_at_the_commit_with_no_reads() {
+    let node = Node::open("memory:").await.unwrap();
+    let mut txn = node.begin().await.unwrap();
+    let start = txn.snapshot();
+    txn.get("read").await.unwrap();
+    node.transact(async |txn| txn.put("read", "changed")).await.unwrap();
+
+    let mut txn = txn.commit_and_begin().await.unwrap();
+    assert_eq!((txn.snapshot(), txn.peek("read").await.unwrap()), (start, None));
+    txn.put("written", "yes").unwrap();
+    let mut txn = txn.commit_and_begin().await.unwrap();
+    assert_eq!(txn.snapshot().version, Version(2));
+    assert_eq!(txn.get("written").await.unwrap().unwrap(), "yes");
+}
