@@ -1,96 +1,90 @@
-//! Timing workers, and printing what they did.
+//! Timing workers: tasks, or threads.
 
+use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use futures::future::try_join_all;
-use hdrhistogram::Histogram;
-use serde::Serialize;
+
+use crate::report::Tally;
 
 /// One client of a workload.
 pub trait Worker: Send + 'static {
+    /// Whether it blocks, and so needs a thread of its own.
+    fn blocks(&self) -> bool;
+
     /// Runs one transaction to its commit. Returns how often it was aborted on the way.
     fn transact(&mut self) -> impl Future<Output = Result<u64>> + Send;
 }
 
-#[derive(Serialize)]
-pub struct Report {
-    workload: &'static str,
-    system: &'static str,
-    per_second: f64,
-    p50_us: f64,
-    p99_us: f64,
-    /// Aborted attempts, of all attempts.
-    abort_rate: f64,
-}
+/// What each worker did, and in what time.
+pub type Timed = (Vec<Tally>, Duration);
 
-/// Runs the workers side by side for `duration`, after a warm-up of a fifth of that.
-pub async fn measure<W: Worker>(
-    workload: &'static str,
-    system: &'static str,
-    workers: Vec<W>,
-    duration: Duration,
-) -> Result<Report> {
-    let (workers, ..) = run_for(workers, duration / 5).await?;
+/// Runs the workers side by side for `duration`, each as a task.
+pub async fn run_tasks<W: Worker>(workers: &mut Vec<W>, duration: Duration) -> Result<Timed> {
     let started = Instant::now();
-    let (_, nanoseconds, aborts) = run_for(workers, duration).await?;
-    let commits = nanoseconds.len() as f64;
-    let microseconds = |quantile| nanoseconds.value_at_quantile(quantile) as f64 / 1000.0;
-    Ok(Report {
-        workload,
-        system,
-        per_second: commits / started.elapsed().as_secs_f64(),
-        p50_us: microseconds(0.5),
-        p99_us: microseconds(0.99),
-        abort_rate: aborts as f64 / (aborts as f64 + commits),
-    })
-}
-
-async fn run_for<W: Worker>(
-    workers: Vec<W>,
-    duration: Duration,
-) -> Result<(Vec<W>, Histogram<u64>, u64)> {
-    let deadline = Instant::now() + duration;
-    let tasks = workers.into_iter().map(|mut worker| {
-        tokio::spawn(async move {
-            let (mut times, mut aborts) = (Histogram::<u64>::new(3)?, 0);
-            while let started = Instant::now()
-                && started < deadline
-            {
-                aborts += worker.transact().await?;
-                times.record(started.elapsed().as_nanos() as u64)?;
+    let tasks = workers.drain(..).map(|mut worker| {
+        let blocks = worker.blocks();
+        let work = async move {
+            let (mut tally, mut now) = (Tally::new()?, Instant::now());
+            while now < started + duration {
+                tally.aborts += worker.transact().await?;
+                tally.commits += 1;
+                let before = std::mem::replace(&mut now, Instant::now());
+                tally.nanoseconds.record((now - before).as_nanos() as u64)?;
             }
-            anyhow::Ok((worker, times, aborts))
-        })
+            anyhow::Ok((worker, tally))
+        };
+        match blocks {
+            true => {
+                tokio::task::spawn_blocking(|| tokio::runtime::Handle::current().block_on(work))
+            }
+            false => tokio::spawn(work),
+        }
     });
-    let mut all = (Vec::new(), Histogram::new(3)?, 0);
-    for done in try_join_all(tasks).await? {
-        let (worker, times, aborts) = done?;
-        all.0.push(worker);
-        all.1.add(times)?;
-        all.2 += aborts;
-    }
-    Ok(all)
+    let done = try_join_all(tasks).await?.into_iter().collect::<Result<Vec<_>>>()?;
+    let tallies;
+    (*workers, tallies) = done.into_iter().unzip();
+    Ok((tallies, started.elapsed()))
 }
 
-/// The first report is Ordino's, and the table compares the others with it.
-pub fn print(reports: &[Report], json: bool) -> Result<()> {
-    if !json {
-        println!(
-            "{:12}{:10}{:>12}{:>12}{:>12}{:>9}{:>11}",
-            "workload", "system", "per second", "p50 µs", "p99 µs", "aborts", "Ordino is"
-        );
-    }
-    for report in reports {
-        if json {
-            println!("{}", serde_json::to_string(report)?);
-            continue;
+/// Runs `transact` on each of `states` for `duration`, each on a thread, after a warm-up of a fifth
+/// of that. It returns how often it was aborted.
+pub fn run_threads<S: Send>(
+    states: &mut [S],
+    duration: Duration,
+    transact: impl Fn(&mut S) -> Result<u64> + Sync,
+) -> Result<Timed> {
+    /// Only one transaction in this many is timed: a look at the clock costs as much as a short one.
+    const SAMPLE: u64 = 8;
+    let work = |state: &mut S, until: Instant| {
+        let mut tally = Tally::new()?;
+        while let before = Instant::now()
+            && before < until
+        {
+            tally.aborts += transact(state)?;
+            let took = before.elapsed();
+            tally.nanoseconds.record(took.as_nanos() as u64)?;
+            let untimed = if took < Duration::from_micros(10) { SAMPLE - 1 } else { 0 };
+            for _ in 0..untimed {
+                tally.aborts += transact(state)?;
+            }
+            tally.commits += 1 + untimed;
         }
-        let Report { workload, system, per_second, p50_us, p99_us, abort_rate } = report;
-        let (aborts, ratio) = (abort_rate * 100.0, reports[0].per_second / per_second);
-        println!(
-            "{workload:12}{system:10}{per_second:12.0}{p50_us:12.0}{p99_us:12.0}{aborts:8.1}%{ratio:10.1}×"
-        );
-    }
-    Ok(())
+        anyhow::Ok(tally)
+    };
+    let mut run = |duration| {
+        let started = Instant::now();
+        let tallies = thread::scope(|scope| {
+            let spawn = |state| scope.spawn(move || work(state, started + duration));
+            let threads: Vec<_> = states.iter_mut().map(spawn).collect();
+            let joined = threads
+                .into_iter()
+                .map(|thread| thread.join().map_err(|_| anyhow!("a worker panicked"))?);
+            joined.collect::<Result<_>>()
+        });
+        anyhow::Ok((tallies?, started.elapsed()))
+    };
+    run(duration / 5)?;
+    run(duration)
 }

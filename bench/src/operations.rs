@@ -15,7 +15,16 @@ use tokio::time::{sleep, sleep_until};
 /// What was measured, and its value.
 pub type Figures = Vec<(String, f64)>;
 
-fn median(mut values: Vec<f64>) -> f64 {
+pub fn print(figures: &Figures, json: bool) {
+    for (what, value) in figures {
+        match json {
+            true => println!("{}", serde_json::json!({ "figure": what, "value": value })),
+            false => println!("{what:60}{value:12.2}"),
+        }
+    }
+}
+
+pub fn median(mut values: Vec<f64>) -> f64 {
     values.sort_by(f64::total_cmp);
     (values[(values.len() - 1) / 2] + values[values.len() / 2]) / 2.0
 }

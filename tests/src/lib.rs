@@ -24,7 +24,7 @@ pub use self::cluster::{Cluster, Server};
 pub use self::history::{History, Operation};
 pub use self::inspect::{indexed, open, open_in, progress, rows};
 pub use self::postgres::Postgres;
-pub use self::process::{Process, free_port};
+pub use self::process::{Process, free_port, processor_time};
 pub use self::proxy::{Cut, Proxy};
 pub use self::redis::Redis;
 pub use self::store::Store;

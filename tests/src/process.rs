@@ -83,6 +83,12 @@ impl Process {
         (field("VmRSS:") / 1024.0, field("VmHWM:") / 1024.0)
     }
 
+    /// Seconds of processor time so far, with those of its children.
+    pub fn processor_time(&self) -> f64 {
+        processor_time(self.id())
+            + self.children().into_iter().map(|pid| processor_time(pid as u32)).sum::<f64>()
+    }
+
     pub fn is_running(&mut self) -> bool {
         self.child.try_wait().unwrap().is_none()
     }
@@ -133,15 +139,18 @@ impl Process {
         if !self.is_running() {
             return Vec::new();
         }
+        let mut children = self.children();
+        children.retain(|&pid| kill_process(Pid::from_raw(pid).unwrap(), signal).is_ok());
+        children
+    }
+
+    fn children(&self) -> Vec<i32> {
         let parent = format!("\nPPid:\t{}\n", self.id());
         let is_child = |pid: &i32| {
             fs::read_to_string(format!("/proc/{pid}/status")).is_ok_and(|s| s.contains(&parent))
         };
         let pids = fs::read_dir("/proc").into_iter().flatten().flatten();
-        let pids = pids.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
-        let mut children: Vec<i32> = pids.filter(is_child).collect();
-        children.retain(|&pid| kill_process(Pid::from_raw(pid).unwrap(), signal).is_ok());
-        children
+        pids.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).filter(is_child).collect()
     }
 
     pub(crate) fn signal(&mut self, signal: Signal) {
@@ -162,6 +171,14 @@ impl Drop for Process {
             last.iter().rev().for_each(|line| eprintln!("{line}"));
         }
     }
+}
+
+/// Seconds of processor time that a process has used, with the children that it has waited for.
+pub fn processor_time(pid: u32) -> f64 {
+    const TICKS_A_SECOND: f64 = 100.0;
+    let stat = fs::read_to_string(format!("/proc/{pid}/stat")).unwrap_or_default();
+    let fields = stat.rsplit(')').next().unwrap().split_whitespace();
+    fields.skip(11).take(4).map(|ticks| ticks.parse::<f64>().unwrap()).sum::<f64>() / TICKS_A_SECOND
 }
 
 fn launch(command: &mut Command) -> (Child, NamedTempFile) {

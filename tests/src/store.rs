@@ -57,6 +57,14 @@ impl Store {
         self.url().replace(&format!("127.0.0.1:{}", self.port()), &format!("127.0.0.1:{port}"))
     }
 
+    pub fn processor_time(&self) -> f64 {
+        match self {
+            Self::Redis(redis) => redis.process.processor_time(),
+            Self::Postgres(postgres) => postgres.process.processor_time(),
+            Self::Shared(server, _) => server.process.processor_time(),
+        }
+    }
+
     pub fn process(&mut self) -> &mut Process {
         match self {
             Self::Redis(redis) => &mut redis.process,

@@ -1,0 +1,208 @@
+//! The command line, and what each workload's name stands for.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use clap::{Parser, ValueEnum, value_parser};
+use ordino_node::{Options, Ordering};
+use ordino_tests::Store;
+
+use crate::operations::{self, Figures};
+use crate::report::Report;
+use crate::workloads::enterprise::Enterprise;
+use crate::workloads::transfer::Transfer;
+use crate::{stm, workloads};
+
+/// Measures Ordino. `docs/performance.md` has the method of each workload.
+#[derive(Parser)]
+#[command(name = "ordino-bench")]
+pub struct Cli {
+    #[arg(default_value = "enterprise")]
+    pub workload: Workload,
+    /// A store that is running. The run keeps to keys of its own, and deletes them
+    #[arg(long, value_name = "URL", conflicts_with = "store")]
+    repository: Option<String>,
+    /// The store to start
+    #[arg(long, default_value = "redis")]
+    store: StoreKind,
+    /// How long to measure [default: 3 for each system; 600 for a soak]
+    #[arg(long, value_name = "N", value_parser = seconds)]
+    pub seconds: Option<Duration>,
+    /// Print one JSON object a line
+    #[arg(long)]
+    pub json: bool,
+
+    /// Measure only Ordino
+    #[arg(long, help_heading = "Over a store")]
+    no_peers: bool,
+    /// The number of nodes
+    #[arg(long, help_heading = "Over a store", default_value = "2", value_parser = value_parser!(u16).range(1..=64))]
+    nodes: u16,
+    /// Order commits by the lock, with no sequencer
+    #[arg(long, help_heading = "Over a store")]
+    lock: bool,
+    /// The retention of old versions, in seconds [default: a node's, 600]
+    #[arg(long, help_heading = "Over a store", value_name = "N", value_parser = seconds)]
+    history: Option<Duration>,
+    /// For `enterprise`: the percentage of transactions that write
+    #[arg(long, help_heading = "Over a store", default_value = "1", value_parser = value_parser!(u32).range(0..=100))]
+    writers: u32,
+    /// For `enterprise`: every worker uses all the keys
+    #[arg(long, help_heading = "Over a store")]
+    shared: bool,
+    /// For transfers: the number of accounts
+    #[arg(long, help_heading = "Over a store", value_parser = value_parser!(u32).range(1..=10_000_000))]
+    keys: Option<u32>,
+    /// For transfers: the number of clients
+    #[arg(long, help_heading = "Over a store", value_parser = value_parser!(u16).range(1..=5000))]
+    clients: Option<u16>,
+    /// For transfers: the accounts in each
+    #[arg(long, help_heading = "Over a store", value_parser = value_parser!(u16).range(1..=1000))]
+    size: Option<u16>,
+
+    /// The number of threads
+    #[arg(long, help_heading = "The STM alone", default_value = "2", value_parser = value_parser!(u16).range(2..=100))]
+    threads: u16,
+    /// Measure each of the STM's options too
+    #[arg(long, help_heading = "The STM alone")]
+    variants: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Workload {
+    /// Transactions of 1,000 random reads; a few also write 10 keys
+    Enterprise,
+    /// 64 clients move money between 100,000 accounts
+    Transfer,
+    /// One client does
+    Latency,
+    /// 64 clients increment 4 counters
+    HotKey,
+    /// How often a transfer's request is sent, with and without its read set and a benign list
+    Resends,
+
+    /// STM: 1,000 reads in a million boxes, without and with 10 writes
+    Array,
+    /// STM: transfers, and one transaction in ten that reads every account
+    Bank,
+    /// STM: transfers, and one thread that reads every account and writes the total
+    LongWriter,
+    /// STM: a set as a linked list
+    List,
+    /// STM: a set as a skip list
+    SkipList,
+    /// STM: a set as a red-black tree
+    Tree,
+    /// STM: one thread updates a list, and the others read it
+    Readers,
+    /// STM: Lee's circuit routing
+    Lee,
+
+    /// How soon commits resume after the leading sequencer is killed or stopped
+    Failover,
+    /// Whether memory and storage level off under steady overwrites
+    Soak,
+    /// The same, with one node stopped throughout
+    SoakStopped,
+    /// A node's memory with 2 GiB of data and a cache of 128 MiB
+    Capacity,
+    /// How soon a new node serves
+    Join,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum StoreKind {
+    Redis,
+    Postgres,
+    File,
+    /// Needs a build with `--features ordino/rocksdb`
+    Rocksdb,
+}
+
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.parse().ok().filter(|seconds| (0.05..=86_400.0).contains(seconds));
+    seconds.map(Duration::from_secs_f64).ok_or("write a number from 0.05 to 86400")
+}
+
+impl Cli {
+    fn start_store(&self) -> Store {
+        match self.store {
+            StoreKind::Redis => Store::redis(),
+            StoreKind::Postgres => Store::postgres(),
+            StoreKind::File => Store::file(),
+            StoreKind::Rocksdb => Store::rocksdb(),
+        }
+    }
+
+    /// Runs the workload, if it is one that measures something other than a rate.
+    pub async fn figures(&self) -> Result<Option<Figures>> {
+        let store = || {
+            ensure!(self.repository.is_none(), "this workload starts its own store; use --store");
+            Ok(self.start_store())
+        };
+        let long = self.seconds.unwrap_or(Duration::from_secs(600));
+        Ok(Some(match self.workload {
+            Workload::Failover => operations::failover(store()?).await?,
+            Workload::Soak => operations::soak(store()?, long, false).await?,
+            Workload::SoakStopped => operations::soak(store()?, long, true).await?,
+            Workload::Capacity => operations::capacity(store()?).await?,
+            Workload::Join => operations::join(store()?).await?,
+            _ => return Ok(None),
+        }))
+    }
+
+    /// Runs any other workload.
+    pub async fn reports(&self) -> Result<Vec<Report>> {
+        let duration = self.seconds.unwrap_or(Duration::from_secs(3));
+        let on_threads = match self.workload {
+            Workload::Array => stm::array::run,
+            Workload::Bank => stm::bank::long_readers,
+            Workload::LongWriter => stm::bank::long_writer,
+            Workload::List => stm::sets::list,
+            Workload::SkipList => stm::sets::skip_list,
+            Workload::Tree => stm::sets::tree,
+            Workload::Readers => stm::sets::readers,
+            Workload::Lee => stm::lee::run,
+            _ => return self.over_a_store(duration).await,
+        };
+        on_threads(stm::Run { duration, threads: self.threads.into(), variants: self.variants })
+    }
+
+    async fn over_a_store(&self, duration: Duration) -> Result<Vec<Report>> {
+        let server = self.repository.is_none().then(|| self.start_store());
+        let url = server.as_ref().map(Store::url).or(self.repository.clone()).unwrap_or_default();
+        ensure!(
+            !url.parse::<ordino_repository::Location>()?.is_embedded(),
+            "the nodes and the sequencer cannot share that store; use --store"
+        );
+        let mut options = Options::default();
+        options.history = self.history.unwrap_or(options.history);
+        options.ordering = if self.lock { Ordering::Lock } else { Ordering::Sequencer };
+        let (server, nodes, peers) = (server.as_ref(), self.nodes.into(), !self.no_peers);
+        let run = &workloads::Run { url, server, duration, nodes, options, peers };
+
+        match self.workload {
+            Workload::Transfer => self.shaped(Transfer::TRANSFER)?.run(run).await,
+            Workload::Latency => self.shaped(Transfer::LATENCY)?.run(run).await,
+            Workload::HotKey => self.shaped(Transfer::HOT_KEY)?.run(run).await,
+            Workload::Resends => {
+                let few =
+                    Transfer { name: "resends", keys: 10_000, clients: 8, ..Transfer::TRANSFER };
+                self.shaped(few)?.resends(run).await
+            }
+            _ => Enterprise { writers: self.writers, shared: self.shared }.run(run).await,
+        }
+    }
+
+    fn shaped(&self, usual: Transfer) -> Result<Transfer> {
+        let (keys, size) =
+            (self.keys.unwrap_or(usual.keys), self.size.map_or(usual.size, usize::from));
+        ensure!(size <= keys as usize, "--size is more than --keys");
+        Ok(Transfer {
+            keys,
+            size,
+            clients: self.clients.map_or(usual.clients, usize::from),
+            ..usual
+        })
+    }
+}

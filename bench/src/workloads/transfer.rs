@@ -1,0 +1,168 @@
+//! Transactions that read a few numbers and write them back changed: transfers, and counters.
+//!
+//! Every client notes what it has committed, and at the end each number must be exactly their sum.
+
+use anyhow::{Result, ensure};
+use ordino_node::internals::Tuning;
+use rand::prelude::*;
+
+use super::{Peer, Run};
+use crate::measure::Worker;
+use crate::report::Report;
+use crate::systems::{Key, Session, System, number, value};
+
+#[derive(Clone, Copy)]
+pub struct Transfer {
+    pub name: &'static str,
+    pub keys: Key,
+    pub clients: usize,
+    /// The keys in a transaction. With one it is an increment.
+    pub size: usize,
+    /// A peer may do better with fewer clients, and then has them.
+    pub peers_choose: bool,
+}
+
+impl Transfer {
+    pub const TRANSFER: Self =
+        Self { name: "transfer", keys: 100_000, clients: 64, size: 2, peers_choose: true };
+    pub const LATENCY: Self =
+        Self { name: "latency", clients: 1, peers_choose: false, ..Self::TRANSFER };
+    pub const HOT_KEY: Self =
+        Self { name: "hot-key", keys: 4, clients: 64, size: 1, peers_choose: false };
+
+    pub async fn run(self, run: &Run<'_>) -> Result<Vec<Report>> {
+        let ordino = run.embedded().await?;
+        let report = async {
+            self.load(&ordino).await?;
+            ordino.cluster.settle().await?;
+            self.measure(run, "ordino", &ordino).await
+        };
+        let report = report.await;
+        ordino.remove().await?;
+        Ok([report?].into_iter().chain(self.direct(run).await?).collect())
+    }
+
+    /// How often a commit's request is sent: with fingerprints, and withheld with and without benign lists.
+    pub async fn resends(self, run: &Run<'_>) -> Result<Vec<Report>> {
+        let (mut ordino, mut reports) = (run.embedded().await?, Vec::new());
+        let usual = Tuning::default().benign;
+        let cases = [
+            ("ordino", false, usual),
+            ("ordino-benign", true, usual),
+            ("ordino-no-benign", true, 0),
+        ];
+        self.load(&ordino).await?;
+        for (name, withhold_reads, benign) in cases {
+            ordino.cluster.options.withhold_reads = withhold_reads;
+            ordino.replace_nodes(run.nodes, Tuning { benign, ..Tuning::default() }).await?;
+            ordino.cluster.settle().await?;
+            let before = ordino.cluster.records().await;
+            let report = self.measure(run, name, &ordino).await?;
+            let requests =
+                (ordino.cluster.records().await - before) as f64 / report.more["commits"];
+            reports.push(report.with("requests_a_commit", requests));
+        }
+        ordino.remove().await?;
+        Ok(reports)
+    }
+
+    /// The store used directly, at its best.
+    pub(super) async fn direct(self, run: &Run<'_>) -> Result<Option<Report>> {
+        Ok(Some(match run.peer().await? {
+            Some(Peer::Redis(redis)) => {
+                self.load(&redis).await?;
+                let setups = [false, true].map(|blocking| {
+                    let mut redis = redis.clone();
+                    redis.blocking = blocking;
+                    redis
+                });
+                let report = self.at_its_best(run, "direct", &setups).await;
+                redis.remove(self.keys).await.and(report)?
+            }
+            Some(Peer::Postgres(postgres)) => {
+                self.load(&postgres).await?;
+                postgres.run("VACUUM ANALYZE {}").await?;
+                let report = self.at_its_best(run, "direct", std::slice::from_ref(&postgres)).await;
+                postgres.remove().await.and(report)?
+            }
+            None => return Ok(None),
+        }))
+    }
+
+    pub(super) async fn at_its_best<S: System>(
+        self,
+        run: &Run<'_>,
+        name: &str,
+        setups: &[S],
+    ) -> Result<Report> {
+        let counts = [self.clients, self.clients.div_ceil(4)];
+        let counts = &counts[..if self.peers_choose { 2 } else { 1 }];
+        let choices: Vec<_> =
+            setups.iter().flat_map(|it| counts.iter().map(move |count| (it, *count))).collect();
+        let measure = async |run: &Run<'_>, (system, clients): (&S, usize)| {
+            Self { clients, ..self }.measure(run, name, system).await
+        };
+        let best = run.fastest(&choices, &measure).await?;
+        measure(run, best).await
+    }
+
+    pub(super) async fn load(self, system: &impl System) -> Result<()> {
+        system.load(self.keys, |_| value(0, 8)).await
+    }
+
+    pub(super) async fn measure(
+        self,
+        run: &Run<'_>,
+        name: &str,
+        system: &impl System,
+    ) -> Result<Report> {
+        let mut expected = Vec::new();
+        // Through each node, so that all caches are warm.
+        for number in 0..run.nodes.max(1) {
+            expected = self.numbers(system, number).await?;
+        }
+        let client =
+            |session| Client { session, workload: self, made: Vec::new(), rng: rand::make_rng() };
+        let mut clients = system.sessions(self.clients).await?.into_iter().map(client).collect();
+        let report = run.measure((self.name, name), system, &mut clients).await?;
+
+        let made: Vec<_> = clients.into_iter().flat_map(|client: Client<_>| client.made).collect();
+        made.iter().for_each(|&(key, change)| expected[key as usize] += change);
+        ensure!(self.numbers(system, 0).await? == expected, "{name} lost or doubled a transaction");
+        // With those of the warm-up.
+        let commits = (made.len() / self.size) as f64;
+        Ok(report.with("clients", self.clients as f64).with("commits", commits))
+    }
+
+    async fn numbers(self, system: &impl System, session: usize) -> Result<Vec<i64>> {
+        let (mut session, mut numbers) = (system.session(session).await?, Vec::new());
+        for keys in Vec::from_iter(0..self.keys).chunks(1000) {
+            let see = |_, value: Option<&[u8]>| number(value).map(|number| numbers.push(number));
+            session.read_write(keys, see, &[]).await?;
+        }
+        Ok(numbers)
+    }
+}
+
+struct Client<S> {
+    session: S,
+    workload: Transfer,
+    made: Vec<(Key, i64)>,
+    rng: SmallRng,
+}
+
+impl<S: Session> Worker for Client<S> {
+    fn blocks(&self) -> bool {
+        self.session.blocks()
+    }
+
+    async fn transact(&mut self) -> Result<u64> {
+        let (Transfer { keys, size, .. }, first) = (self.workload, self.made.len());
+        let amount = if size == 1 { 1 } else { self.rng.random_range(1..100) };
+        let keys = rand::seq::index::sample(&mut self.rng, keys as usize, size);
+        self.made.extend(
+            keys.into_iter().map(|key| key as Key).zip([amount, -amount].into_iter().cycle()),
+        );
+        self.session.add(&self.made[first..]).await
+    }
+}
