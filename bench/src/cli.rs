@@ -50,7 +50,7 @@ pub struct Cli {
     /// For `enterprise`: every worker uses all the keys
     #[arg(long, help_heading = "Over a store")]
     shared: bool,
-    /// For transfers: the number of accounts
+    /// For transfers, `read` and `ycsb`: the number of keys
     #[arg(long, help_heading = "Over a store", value_parser = value_parser!(u32).range(1..=10_000_000))]
     keys: Option<u32>,
     /// For transfers: the number of clients
@@ -59,6 +59,10 @@ pub struct Cli {
     /// For transfers: the accounts in each
     #[arg(long, help_heading = "Over a store", value_parser = value_parser!(u16).range(1..=1000))]
     size: Option<u16>,
+
+    /// For `ycsb`: how often to run each workload
+    #[arg(long, help_heading = "Over a store", default_value = "1", value_parser = value_parser!(u8).range(1..))]
+    runs: u8,
 
     /// The number of threads
     #[arg(long, help_heading = "The STM alone", default_value = "2", value_parser = value_parser!(u16).range(2..=100))]
@@ -74,10 +78,18 @@ pub enum Workload {
     Enterprise,
     /// 64 clients move money between 100,000 accounts
     Transfer,
+    /// The same, through the Rust client and `ordino node`; and on etcd
+    TransferGrpc,
     /// One client does
     Latency,
     /// 64 clients increment 4 counters
     HotKey,
+    /// One cached read, beside a `HashMap`
+    Read,
+    /// YCSB A, B, C, E and F, with the cache at all of the data and at a tenth
+    Ycsb,
+    /// The calls that a transfer makes of the repository
+    Anatomy,
     /// How often a transfer's request is sent, with and without its read set and a benign list
     Resends,
 
@@ -163,6 +175,9 @@ impl Cli {
             Workload::Tree => stm::sets::tree,
             Workload::Readers => stm::sets::readers,
             Workload::Lee => stm::lee::run,
+            Workload::Read => {
+                return workloads::read::run(self.keys.unwrap_or(100_000), duration).await;
+            }
             _ => return self.over_a_store(duration).await,
         };
         on_threads(stm::Run { duration, threads: self.threads.into(), variants: self.variants })
@@ -183,6 +198,21 @@ impl Cli {
 
         match self.workload {
             Workload::Transfer => self.shaped(Transfer::TRANSFER)?.run(run).await,
+            Workload::TransferGrpc => {
+                self.shaped(Transfer { name: "transfer-grpc", ..Transfer::TRANSFER })?
+                    .over_grpc(run)
+                    .await
+            }
+            Workload::Anatomy => {
+                workloads::anatomy::run(
+                    run,
+                    self.shaped(Transfer { name: "anatomy", ..Transfer::TRANSFER })?,
+                )
+                .await
+            }
+            Workload::Ycsb => {
+                workloads::ycsb::run(run, self.keys.unwrap_or(1_000_000), self.runs.into()).await
+            }
             Workload::Latency => self.shaped(Transfer::LATENCY)?.run(run).await,
             Workload::HotKey => self.shaped(Transfer::HOT_KEY)?.run(run).await,
             Workload::Resends => {

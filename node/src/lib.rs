@@ -35,6 +35,7 @@ mod retry;
 mod shared;
 mod stored;
 mod transaction;
+mod value;
 
 pub use begin::{Begin, Isolation};
 pub use bytes::Bytes;
@@ -45,6 +46,7 @@ pub use ordino_repository as repository;
 pub use ordino_sequencer::format::{CommitId, InvalidCommitId, Point, Stamp, Version};
 pub use resolve::Outcome;
 pub use transaction::{Scan, Transaction};
+pub use value::Value;
 
 /// The limits on one transaction. Going past one is an error of kind [`ErrorKind::Invalid`].
 pub mod limits {

@@ -138,7 +138,7 @@ impl Client {
                         Some(false) => txn.peek(&key).await?,
                     };
                     assert_eq!(
-                        value.as_ref(),
+                        value.map(Bytes::from).as_ref(),
                         seen.get(&key),
                         "a get of {key:?} at {:?}",
                         txn.snapshot()

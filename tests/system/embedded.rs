@@ -74,7 +74,10 @@ async fn reads_and_scans_match_a_map_at_every_snapshot() {
                         txn.delete(&key).unwrap();
                         seen.remove(&key);
                     }
-                    4 => assert_eq!(txn.get(&key).await.unwrap().as_ref(), seen.get(&key)),
+                    4 => assert_eq!(
+                        txn.get(&key).await.unwrap().map(Bytes::from).as_ref(),
+                        seen.get(&key)
+                    ),
                     _ => check_scan(rng, &mut txn, &seen).await,
                 }
             }
@@ -87,7 +90,7 @@ async fn reads_and_scans_match_a_map_at_every_snapshot() {
             }
             if let Some((txn, twin)) = old.choose_mut(rng) {
                 let key = bytes(rng, 1..4);
-                assert_eq!(txn.get(&key).await.unwrap().as_ref(), twin.get(&key));
+                assert_eq!(txn.get(&key).await.unwrap().map(Bytes::from).as_ref(), twin.get(&key));
                 check_scan(rng, txn, twin).await;
             }
             tokio::time::sleep(Duration::from_millis(rng.random_range(0..40))).await;

@@ -8,7 +8,7 @@ use ordino_node::internals::{Parts, Tuning};
 use ordino_node::{Begin, Node, Options, Scan, Transaction};
 
 use super::cluster::Cluster;
-use super::{Key, Row, Session, System, added, key_bytes};
+use super::{Key, Row, Scans, Session, System, added, key_bytes};
 
 pub struct Embedded {
     pub cluster: Cluster,
@@ -102,7 +102,9 @@ impl Session for EmbeddedSession {
         self.node.transact_with(Begin::default(), body).await?;
         Ok(runs.swap(0, Relaxed) - 1)
     }
+}
 
+impl Scans for EmbeddedSession {
     async fn scan(&mut self, start: Key, limit: usize) -> Result<Vec<Vec<u8>>> {
         let mut txn = self.node.begin().await?;
         let rows = txn.scan(Scan::all().from(key_bytes(0, start)).limit(limit)).await?;

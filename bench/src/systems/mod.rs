@@ -2,8 +2,10 @@
 
 pub mod cluster;
 pub mod embedded;
+pub mod etcd;
 pub mod postgres;
 pub mod redis;
+pub mod remote;
 
 use anyhow::{Context, Result};
 
@@ -38,17 +40,20 @@ pub trait Session: Send + 'static {
     /// serializable transaction. Returns the number of aborts.
     fn add(&mut self, changes: &[(Key, i64)]) -> impl Future<Output = Result<u64>> + Send;
 
+    /// Writes rows that may be new.
+    fn insert(&mut self, rows: &[Row]) -> impl Future<Output = Result<u64>> + Send {
+        self.read_write(&[], |_, _| Ok(()), rows)
+    }
+}
+
+/// A session that can scan.
+pub trait Scans: Session {
     /// The values of the first `limit` keys from `start` on.
     fn scan(
         &mut self,
         start: Key,
         limit: usize,
     ) -> impl Future<Output = Result<Vec<Vec<u8>>>> + Send;
-
-    /// Writes rows that may be new.
-    fn insert(&mut self, rows: &[Row]) -> impl Future<Output = Result<u64>> + Send {
-        self.read_write(&[], |_, _| Ok(()), rows)
-    }
 }
 
 /// The number at the start of a value.

@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 use tokio_postgres::error::SqlState;
 use tokio_postgres::{Client, NoTls, Statement};
 
-use super::{Key, Row, Session, System, added};
+use super::{Key, Row, Scans, Session, System, added};
 
 #[derive(Clone)]
 pub struct Postgres {
@@ -174,7 +174,9 @@ impl Session for PostgresSession {
         }
         Ok(aborts)
     }
+}
 
+impl Scans for PostgresSession {
     async fn scan(&mut self, start: Key, limit: usize) -> Result<Vec<Vec<u8>>> {
         let rows = self.client.query(&self.scan, &[&(start as i32), &(limit as i64)]).await?;
         Ok(rows.iter().map(|row| row.get(0)).collect())

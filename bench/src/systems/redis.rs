@@ -7,7 +7,7 @@ use redis::{
     AsyncConnectionConfig, Client, Connection, FromRedisValue, IntoConnectionInfo, Pipeline, pipe,
 };
 
-use super::{Key, Row, Session, System, added, key_bytes};
+use super::{Key, Row, Scans, Session, System, added, key_bytes};
 
 type Values = Vec<Option<Vec<u8>>>;
 
@@ -150,7 +150,9 @@ impl Session for RedisSession {
             }
         }
     }
+}
 
+impl Scans for RedisSession {
     async fn scan(&mut self, start: Key, limit: usize) -> Result<Vec<Vec<u8>>> {
         let (index, from) = (self.redis.index(), [b"[", &self.redis.key(start)[..]].concat());
         let (keys,): (Vec<Vec<u8>>,) =

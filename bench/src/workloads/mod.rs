@@ -1,7 +1,10 @@
 //! Workloads over a store: on Ordino, and on the store used directly.
 
+pub mod anatomy;
 pub mod enterprise;
+pub mod read;
 pub mod transfer;
+pub mod ycsb;
 
 use std::time::{Duration, Instant};
 
@@ -76,7 +79,7 @@ impl Run<'_> {
             report =
                 report.with(&format!("{process}_cpu_us"), (after - before).max(0.0) * 1e6 / total);
         }
-        Ok(report.with("least_share", least * tallies.len() as f64 / total))
+        Ok(report.with("measured", total).with("least_share", least * tallies.len() as f64 / total))
     }
 
     /// Gives each of a peer's set-ups a short trial, and returns the fastest.

@@ -9,6 +9,8 @@ use rand::prelude::*;
 use super::{Peer, Run};
 use crate::measure::Worker;
 use crate::report::Report;
+use crate::systems::etcd::Etcd;
+use crate::systems::remote::Remote;
 use crate::systems::{Key, Session, System, number, value};
 
 #[derive(Clone, Copy)]
@@ -40,6 +42,26 @@ impl Transfer {
         let report = report.await;
         ordino.remove().await?;
         Ok([report?].into_iter().chain(self.direct(run).await?).collect())
+    }
+
+    pub async fn over_grpc(self, run: &Run<'_>) -> Result<Vec<Report>> {
+        let ordino = Remote::start(&run.url, run.nodes, run.options.clone()).await?;
+        let report = async {
+            self.load(&ordino).await?;
+            ordino.cluster.settle().await?;
+            self.measure(run, "ordino", &ordino).await
+        };
+        let report = report.await;
+        ordino.remove().await?;
+        let mut reports: Vec<_> = [report?].into_iter().chain(self.direct(run).await?).collect();
+        if run.peers {
+            let etcd = Etcd::start().await?;
+            self.load(&etcd).await?;
+            reports.push(
+                self.at_its_best(&Run { server: None, ..run.clone() }, "etcd", &[etcd]).await?,
+            );
+        }
+        Ok(reports)
     }
 
     /// How often a commit's request is sent: with fingerprints, and withheld with and without benign lists.

@@ -1,14 +1,14 @@
 //! One key in the cache.
 
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::OnceLock;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use bytes::Bytes;
 use ordino_sequencer::format::Versioned;
 use ordino_stm::VBox;
-use tokio::sync::OnceCell;
 
-use crate::{CommitId, Version};
+use crate::{CommitId, Value, Version};
 
 /// `pinned_by` of an entry that may be evicted. No commit has version 0.
 const UNPINNED: u64 = 0;
@@ -17,36 +17,56 @@ const EVICTED: u64 = u64::MAX;
 
 /// One version of a key.
 #[derive(Clone)]
-pub(crate) enum Body {
-    /// A commit whose value came with it.
-    Known(Option<Bytes>),
-    /// Loaded by the first reader that needs it. Concurrent readers share that load.
-    Lazy(Source, OnceCell<Versioned>),
+pub(crate) struct Body {
+    /// The value, and from which version it holds. If it did not come with its commit, the first
+    /// reader that needs it loads it.
+    loaded: OnceLock<(Version, Option<Value>)>,
+    pub(crate) source: Source,
 }
 
-/// Where a value that is not in memory is.
-#[derive(Clone, Copy)]
+/// Where a body's value comes from.
+#[derive(Clone)]
 pub(crate) enum Source {
-    /// The box's base.
+    /// Its commit.
+    Request,
+    /// *Current*: it is the box's base.
     Current,
-    /// A commit whose value was too large to travel with it.
-    WriteSet { id: CommitId, piece: u32, version: Version },
+    /// The write set of a commit, because it was too large to travel in the request.
+    WriteSet(Box<Place>),
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Place {
+    pub(crate) id: CommitId,
+    pub(crate) piece: u32,
+    pub(crate) version: Version,
 }
 
 impl Body {
+    pub(super) fn known(version: Version, value: Option<&Bytes>) -> Self {
+        Self { loaded: (version, value.cloned().map(Value::from)).into(), source: Source::Request }
+    }
+
     pub(super) fn unloaded(source: Source) -> Self {
-        Self::Lazy(source, OnceCell::new())
+        Self { loaded: OnceLock::new(), source }
+    }
+
+    pub(crate) fn is_loaded(&self) -> bool {
+        self.loaded.get().is_some()
+    }
+
+    pub(crate) fn fill(&self, row: Versioned) {
+        let _ = self.loaded.set((row.version, row.value.map(Value::from)));
+    }
+
+    pub(super) fn heap_bytes(&self) -> usize {
+        self.loaded.get().and_then(|(_, value)| value.as_ref()).map_or(0, Value::heap_bytes)
     }
 
     /// The value for a snapshot at `version` that finds this body, if it is in memory.
     #[inline]
-    pub(crate) fn value_at(&self, version: Version) -> Option<&Option<Bytes>> {
-        match self {
-            Self::Known(value) => Some(value),
-            Self::Lazy(_, cell) => {
-                cell.get().filter(|row| row.version <= version).map(|row| &row.value)
-            }
-        }
+    pub(crate) fn value_at(&self, version: Version) -> Option<&Option<Value>> {
+        self.loaded.get().filter(|(since, _)| *since <= version).map(|(_, value)| value)
     }
 }
 
@@ -54,26 +74,18 @@ pub(crate) struct Entry {
     /// Tagged.
     pub(crate) key: Bytes,
     pub(crate) vbox: VBox<Body>,
+    /// Held while a body is loaded, so that concurrent misses share one load.
+    pub(crate) loading: tokio::sync::Mutex<()>,
     /// The last commit to the key, until it is indexed. Pinning and eviction race on this one word.
     pinned_by: AtomicU64,
-    /// Read since the eviction clock last came by.
-    used: AtomicBool,
     /// The bytes of value that the clock has counted for it.
     pub(super) charged: AtomicUsize,
 }
 
 impl Entry {
     pub(super) fn new(key: Bytes, vbox: VBox<Body>) -> Self {
-        let pinned_by = AtomicU64::new(UNPINNED);
-        Self { key, vbox, pinned_by, used: AtomicBool::new(false), charged: AtomicUsize::new(0) }
-    }
-
-    #[inline]
-    pub(super) fn touch(&self) {
-        // Checked first, so that readers of a hot key share its cache line.
-        if !self.used.load(Relaxed) {
-            self.used.store(true, Relaxed);
-        }
+        let (loading, charged) = Default::default();
+        Self { key, vbox, loading, pinned_by: AtomicU64::new(UNPINNED), charged }
     }
 
     /// Returns whether it was pinned already, or `None` if it is too late.
@@ -84,11 +96,6 @@ impl Entry {
 
     pub(super) fn unpin(&self, version: Version) -> bool {
         self.pinned_by.compare_exchange(version.0, UNPINNED, SeqCst, SeqCst).is_ok()
-    }
-
-    /// Returns whether it had been read, and forgets that.
-    pub(super) fn take_use(&self) -> bool {
-        self.used.swap(false, Relaxed)
     }
 
     /// Chooses it for eviction, unless it is pinned.

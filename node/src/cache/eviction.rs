@@ -8,7 +8,7 @@ use crossbeam_queue::SegQueue;
 
 use super::Entry;
 
-/// The memory of an entry besides its key and value: itself, its box, a body, and its two slots.
+/// The memory of an entry besides its key and a long value: itself, its box, and its two slots.
 const ENTRY_BYTES: usize = 448;
 /// `charged` of an entry that has left the cache. A late load must not count it again.
 const GONE: usize = usize::MAX;
@@ -47,7 +47,13 @@ impl Clock {
     }
 
     /// Calls `remove` on victims until the rest fit, or `patience` pinned entries have been passed.
-    pub(super) fn evict(&self, mut patience: usize, remove: impl Fn(&Arc<Entry>)) {
+    /// `take_use` says whether an entry has been read since it was last asked.
+    pub(super) fn evict(
+        &self,
+        mut patience: usize,
+        take_use: impl Fn(&Entry) -> bool,
+        remove: impl Fn(&Arc<Entry>),
+    ) {
         let over = || self.bytes.load(Relaxed) > self.budget;
         // Two turns: the first may only clear the flags.
         let mut steps = if over() { 2 * self.line.len() } else { 0 };
@@ -56,7 +62,7 @@ impl Clock {
             && let Some(entry) = self.line.pop()
         {
             steps -= 1;
-            if entry.take_use() {
+            if take_use(&entry) {
                 self.line.push(entry);
             } else if entry.condemn() {
                 remove(&entry);

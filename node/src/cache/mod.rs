@@ -31,6 +31,7 @@ mod tests;
 
 use std::ops::Bound;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytes::Bytes;
 use crossbeam_skiplist::SkipMap;
@@ -38,10 +39,10 @@ use ordino_sequencer::format::{KeyRange, Placed, Request, USER_TAG};
 use ordino_stm::VBox;
 use ordino_stm::ordered::{Snapshot, Timeline, Writes};
 
-pub(crate) use self::entry::{Body, Entry, Source};
+pub(crate) use self::entry::{Body, Entry, Place, Source};
 use self::eviction::Clock;
 use self::key::{Lookup, MapKey};
-use crate::Version;
+use crate::{Value, Version};
 
 pub(crate) struct Cache {
     timeline: Arc<Timeline>,
@@ -62,10 +63,13 @@ impl Cache {
 
     /// The value of a user's key at `snapshot`, if it is in memory. No lock and no allocation.
     #[inline]
-    pub(crate) fn get(&self, key: &[u8], snapshot: &Snapshot) -> Option<Option<Bytes>> {
+    pub(crate) fn get(&self, key: &[u8], snapshot: &Snapshot) -> Option<Option<Value>> {
         let entries = self.entries.pin();
         let slot = entries.get(&Lookup { tag: USER_TAG, key })?;
-        slot.entry.touch();
+        // Checked first, so that readers of a hot key share its cache line.
+        if !slot.used.load(Relaxed) {
+            slot.used.store(true, Relaxed);
+        }
         snapshot.read(&slot.vbox).value_at(Version(snapshot.version())).cloned()
     }
 
@@ -85,7 +89,10 @@ impl Cache {
         }
         let vbox = self.timeline.vbox(Body::unloaded(Source::Current));
         let entry = Arc::new(Entry::new(key.clone(), vbox.clone()));
-        match entries.try_insert(MapKey::new(key), Slot { vbox, entry: Arc::clone(&entry) }) {
+        match entries.try_insert(
+            MapKey::new(key),
+            Slot { vbox, entry: Arc::clone(&entry), used: false.into() },
+        ) {
             Ok(_) => {
                 self.clock.admit(Arc::clone(&entry));
                 entry
@@ -105,17 +112,19 @@ impl Cache {
     ) {
         for (place, write) in request.writes.iter().enumerate() {
             let body = match (&write.value, own.and_then(|values| values.get(place))) {
-                (Placed::Deleted, _) => Body::Known(None),
-                (Placed::Inline(value), _) => Body::Known(Some(value.clone())),
-                (Placed::Stored { .. }, Some(value)) => Body::Known(value.clone()),
+                (Placed::Deleted, _) => Body::known(version, None),
+                (Placed::Inline(value), _) => Body::known(version, Some(value)),
+                (Placed::Stored { .. }, Some(value)) => Body::known(version, value.as_ref()),
                 (&Placed::Stored { piece }, None) => {
-                    Body::unloaded(Source::WriteSet { id: request.id, piece, version })
+                    Body::unloaded(Source::WriteSet(Box::new(Place {
+                        id: request.id,
+                        piece,
+                        version,
+                    })))
                 }
             };
             let entry = self.pin(&write.key, version);
-            self.clock.charge(&entry, |_| {
-                body.value_at(version).and_then(Option::as_ref).map_or(0, Bytes::len)
-            });
+            self.clock.charge(&entry, |_| body.heap_bytes());
             writes.set(&entry.vbox, body);
         }
     }
@@ -157,20 +166,28 @@ impl Cache {
         within.take(limit).map(|at| Arc::clone(at.value())).collect()
     }
 
-    /// Counts a value that was loaded into `entry`, and makes room for it.
-    pub(crate) fn loaded(&self, entry: &Entry, bytes: usize) {
-        self.clock.charge(entry, |held| held.max(bytes));
+    /// Counts what was loaded into `body`, which is of `entry`, and makes room for it.
+    pub(crate) fn loaded(&self, entry: &Entry, body: &Body) {
+        self.clock.charge(entry, |held| held.max(body.heap_bytes()));
         self.evict();
     }
 
     /// Evicts down to the budget, giving up early if the entries in line are pinned.
     pub(crate) fn evict(&self) {
-        self.clock.evict(64, |entry| self.remove(entry));
+        self.evict_with(64);
     }
 
     /// Evicts down to the budget, or until all that is left is pinned.
     pub(crate) fn evict_thoroughly(&self) {
-        self.clock.evict(self.entries.len(), |entry| self.remove(entry));
+        self.evict_with(self.entries.len());
+    }
+
+    fn evict_with(&self, patience: usize) {
+        let take_use = |entry: &Entry| {
+            let entries = self.entries.pin();
+            entries.get(&Lookup::of(&entry.key)).is_some_and(|slot| slot.used.swap(false, Relaxed))
+        };
+        self.clock.evict(patience, take_use, |entry| self.remove(entry));
     }
 
     fn remove(&self, entry: &Arc<Entry>) {
@@ -179,8 +196,10 @@ impl Cache {
     }
 }
 
-/// A hit waits for one line of memory after another, so the map holds the box itself too.
+/// A hit waits for one line of memory after another, so this has all that it needs of the entry.
 struct Slot {
+    /// Read since the eviction clock last came by.
+    used: AtomicBool,
     vbox: VBox<Body>,
     entry: Arc<Entry>,
 }

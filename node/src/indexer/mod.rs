@@ -37,7 +37,8 @@ const BUSY: Duration = Duration::from_millis(100);
 const IDLE: Duration = Duration::from_secs(1);
 /// How long the row may stand still before a node that does not own it tries the work.
 const TAKEOVER: Duration = Duration::from_secs(2);
-/// How often garbage is collected, while one step a time keeps up with it.
+/// How often garbage is collected, while one step a time keeps up with it. With a short history it
+/// is four times in the history's length, or there would be more garbage than history.
 const COLLECT: Duration = Duration::from_secs(1);
 /// The bytes of values read for one step. More than any one write needs.
 const READ_BYTES: u32 = 8 << 20;
@@ -96,7 +97,7 @@ impl Indexer<'_> {
     }
 
     async fn collect(&mut self, turn: &mut Turn<'_>) -> Result<Step> {
-        self.next_collection = Instant::now() + COLLECT;
+        self.next_collection = Instant::now() + COLLECT.min(self.shared.options.history / 4);
         let step = match turn.expire().await? {
             Step::Lost => Step::Lost,
             step => step.max(turn.trim().await?),

@@ -20,7 +20,10 @@ pub use self::scan::Scan;
 use crate::commit::Commit;
 use crate::contention::Attempt;
 use crate::error::check_limit;
-use crate::{Begin, CommitId, Error, ErrorKind, Isolation, Point, Result, Version, limits};
+use crate::{Begin, CommitId, Error, ErrorKind, Isolation, Point, Result, Value, Version, limits};
+
+/// The keys that one transaction loads at a time.
+const LOADS: usize = 16;
 
 /// A transaction. It reads one snapshot and its own writes. Dropping it rolls it back.
 ///
@@ -72,27 +75,55 @@ impl Transaction {
     }
 
     /// The value of `key`. If that is cached, the call takes no lock and does not yield.
-    pub async fn get(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
+    pub async fn get(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
         self.read(key.as_ref(), self.is_serializable()).await
     }
 
     /// Like [`get`](Self::get), and another's write to `key` is a conflict at either level.
-    pub async fn get_for_update(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
+    pub async fn get_for_update(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
         self.read(key.as_ref(), true).await
     }
 
     /// Like [`get`](Self::get), and the read is no cause of conflict at either level. The value is
     /// of the same snapshot as the others, but may be out of date at the commit.
-    pub async fn peek(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
+    pub async fn peek(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
         self.read(key.as_ref(), false).await
     }
 
+    /// The values of `keys`, in order. Those that are not cached are loaded side by side.
+    pub async fn get_many<K: AsRef<[u8]>>(
+        &mut self,
+        keys: impl IntoIterator<Item = K>,
+    ) -> Result<Vec<Option<Value>>> {
+        let keys = Vec::from_iter(keys);
+        let mut values = Vec::with_capacity(keys.len());
+        for keys in keys.chunks(LOADS) {
+            self.prefetch(keys).await?;
+            for key in keys {
+                values.push(self.get(key).await?);
+            }
+        }
+        Ok(values)
+    }
+
+    /// Brings `keys` into the cache, side by side, for the reads to come. It is no read itself.
+    pub async fn prefetch(&mut self, keys: &[impl AsRef<[u8]>]) -> Result<()> {
+        keys.iter().try_for_each(|key| check_key(key.as_ref()))?;
+        self.check()?;
+        for keys in keys.chunks(LOADS) {
+            let missing = keys.iter().map(AsRef::as_ref).filter(|key| self.reader.should_load(key));
+            let loads: Vec<_> = missing.map(|key| self.reader.load(tagged(key))).collect();
+            futures::future::try_join_all(loads).await?;
+        }
+        Ok(())
+    }
+
     #[inline]
-    async fn read(&mut self, key: &[u8], conflicts: bool) -> Result<Option<Bytes>> {
+    async fn read(&mut self, key: &[u8], conflicts: bool) -> Result<Option<Value>> {
         check_key(key)?;
         self.check()?;
         if let Some(written) = self.writes.get(key) {
-            return Ok(written.clone());
+            return Ok(written.clone().map(Value::from));
         }
         let value = match self.reader.cached(key) {
             Some(value) => value,

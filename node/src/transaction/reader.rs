@@ -7,11 +7,11 @@ use ordino_sequencer::format::{Piece, Versioned, corrupt};
 use ordino_stm::ordered::Snapshot;
 use parking_lot::Mutex;
 
-use crate::cache::{Body, Entry, Source};
+use crate::cache::{Body, Entry, Place, Source};
 use crate::replica::Replica;
 use crate::shared::Shared;
 use crate::stored::Stored;
-use crate::{CommitId, Point, Result, Version};
+use crate::{CommitId, Point, Result, Value, Version};
 
 pub(crate) struct Reader {
     pub(super) shared: Arc<Shared>,
@@ -53,12 +53,17 @@ impl Reader {
 
     /// The value of an untagged key, if it is in memory.
     #[inline]
-    pub(super) fn cached(&self, key: &[u8]) -> Option<Option<Bytes>> {
+    pub(super) fn cached(&self, key: &[u8]) -> Option<Option<Value>> {
         self.replica.cache.get(key, self.snapshot.as_ref()?)
     }
 
+    /// Whether loading an untagged key would spare the next read of it a wait.
+    pub(super) fn should_load(&self, key: &[u8]) -> bool {
+        self.snapshot.is_some() && self.cached(key).is_none()
+    }
+
     /// The value of a tagged key.
-    pub(super) async fn load(&self, key: Bytes) -> Result<Option<Bytes>> {
+    pub(super) async fn load(&self, key: Bytes) -> Result<Option<Value>> {
         let load = async {
             if let Some(snapshot) = &self.snapshot {
                 let entry = self.replica.cache.entry(&key);
@@ -66,27 +71,27 @@ impl Reader {
                     return Ok(value);
                 }
             }
-            Ok(self.stored().at(&key, self.point.version).await?.value)
+            Ok(self.stored().at(&key, self.point.version).await?.value.map(Value::from))
         };
         self.shared.in_time("reading the repository", load).await
     }
 
     /// Loads `body`, which is what the snapshot finds in `entry`, and returns its value. `None` if
     /// it is a base that turns out to be newer than the snapshot.
-    pub(super) async fn fill(&self, entry: &Entry, body: &Body) -> Result<Option<Option<Bytes>>> {
-        if let Body::Lazy(source, cell) = body {
-            let row = cell.get_or_try_init(|| self.fetch(&entry.key, *source)).await;
-            let bytes = row.as_ref().ok().and_then(|row| row.value.as_ref()).map_or(0, Bytes::len);
-            self.replica.cache.loaded(entry, bytes);
-            row?;
+    pub(super) async fn fill(&self, entry: &Entry, body: &Body) -> Result<Option<Option<Value>>> {
+        let loading = entry.loading.lock().await;
+        if !body.is_loaded() {
+            let filled = self.fetch(&entry.key, &body.source).await.map(|row| body.fill(row));
+            drop(loading);
+            self.replica.cache.loaded(entry, body);
+            filled?;
         }
         Ok(body.value_at(self.point.version).cloned())
     }
 
-    async fn fetch(&self, key: &Bytes, source: Source) -> Result<Versioned> {
-        let Source::WriteSet { id, piece, version } = source else {
-            return self.stored().current(key).await;
-        };
+    async fn fetch(&self, key: &Bytes, source: &Source) -> Result<Versioned> {
+        let Source::WriteSet(place) = source else { return self.stored().current(key).await };
+        let Place { id, piece, version } = **place;
         // In neither place means damage, or a store that went back in time: past the commit, which
         // the sync finds, or just past its fold, between our two reads, which another round finds.
         for _ in 0..3 {

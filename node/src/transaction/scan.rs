@@ -12,7 +12,7 @@ use ordino_repository::{Read, Space};
 use ordino_sequencer::format::{KeyRange, Row, USER_TAG, Versioned};
 
 use super::{Transaction, tagged};
-use crate::cache::{Body, Entry, Source};
+use crate::cache::{Entry, Source};
 use crate::error::check_limit;
 use crate::stored::{check_retained, from_history};
 use crate::{Result, limits};
@@ -94,6 +94,11 @@ impl Scan {
         Self { conflicts: Some(false), ..self }
     }
 
+    /// Whether [`Transaction::scan_page`] has reached the end of the range, or the limit.
+    pub fn is_finished(&self) -> bool {
+        self.limit == 0 || self.range.start >= self.range.end
+    }
+
     fn bound(&mut self, key: &[u8]) -> Bytes {
         self.longest_bound = self.longest_bound.max(key.len());
         tagged(key)
@@ -149,7 +154,7 @@ impl Transaction {
         check_limit("the bytes in a scan's bound", scan.longest_bound, limits::KEY_BYTES + 1)?;
         self.check()?;
         let conflicts = scan.conflicts.unwrap_or(self.is_serializable());
-        while scan.limit > 0 && scan.range.start < scan.range.end {
+        while !scan.is_finished() {
             let page = self.reader.shared.in_time("scanning the repository", self.read_page(scan));
             let (entries, last) = Box::pin(page).await?;
             scan.limit -= entries.len();
@@ -176,9 +181,12 @@ impl Transaction {
             let Some((key, candidate)) = keys.pop_front() else { return Ok((entries, edge)) };
             let value = match (candidate, &self.reader.snapshot) {
                 (Candidate::Known(value), _) => value,
-                (Candidate::Unloaded(entry), Some(snapshot)) => {
-                    self.reader.fill(&entry, snapshot.read(&entry.vbox)).await?.flatten()
-                }
+                (Candidate::Unloaded(entry), Some(snapshot)) => self
+                    .reader
+                    .fill(&entry, snapshot.read(&entry.vbox))
+                    .await?
+                    .flatten()
+                    .map(Bytes::from),
                 _ => self.reader.stored().at(&key, self.reader.point.version).await?.value,
             };
             if let Some(value) = value {
@@ -232,14 +240,13 @@ impl Transaction {
             );
         }
         for (entry, snapshot) in tail.into_iter().zip(reader.snapshot.iter().cycle()) {
-            let candidate = match snapshot.read(&entry.vbox) {
-                Body::Known(value) => Candidate::Known(value.clone()),
-                Body::Lazy(Source::WriteSet { version, .. }, _)
-                    if *version > index.checkpoint.version =>
-                {
+            let body = snapshot.read(&entry.vbox);
+            let candidate = match (&body.source, body.value_at(version)) {
+                (Source::Request, Some(value)) => Candidate::Known(value.clone().map(Bytes::from)),
+                (Source::WriteSet(place), _) if place.version > index.checkpoint.version => {
                     Candidate::Unloaded(Arc::clone(&entry))
                 }
-                Body::Lazy(..) => continue,
+                _ => continue,
             };
             merged.insert(entry.key.clone(), candidate);
         }

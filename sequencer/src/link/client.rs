@@ -20,6 +20,8 @@ use crate::host::{Complaint, Host};
 
 /// Records that may wait to be sent before pushers have to.
 const QUEUED: usize = 1024;
+/// A message takes no further record once it has this many bytes.
+const PUSH_BYTES: usize = 256 << 10;
 /// How long one try to connect may take. A paused sequencer accepts, then says nothing.
 const CONNECT: Duration = Duration::from_millis(700);
 /// The pause between looks at the head, while there is no sequencer or it is silent.
@@ -169,6 +171,18 @@ async fn find(
     }
 }
 
+/// A message costs several system calls at each end, so records that are ready together share one.
+fn with_those_waiting(first: Bytes, queue: &mut mpsc::Receiver<Bytes>) -> Vec<Bytes> {
+    let (mut bytes, mut records) = (first.len(), vec![first]);
+    while bytes < PUSH_BYTES
+        && let Ok(record) = queue.try_recv()
+    {
+        bytes += record.len();
+        records.push(record);
+    }
+    records
+}
+
 /// One pair of sockets. Both halves return only to say why it must be replaced.
 struct Connection<'a> {
     link: &'a Link,
@@ -239,7 +253,7 @@ impl Connection<'_> {
                     next_ping.as_mut().reset(Instant::now() + if answered { PINGS } else { FIRST_PINGS });
                     Pushed::Ping(self.nonce)
                 }
-                Some(record) = queue.recv() => Pushed::Record(record),
+                Some(record) = queue.recv() => Pushed::Records(with_those_waiting(record, queue)),
             };
             let sent = timeout(DEAF, outgoing.send(self.envelope.seal(&message))).await;
             sent.map_err(|_| "it has stopped reading")?.map_err(|error| error.to_string())?;

@@ -9,8 +9,8 @@ use crate::format::{self, Batch, Cluster, Point};
 /// From a node to the sequencer.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Pushed {
-    /// An encoded record, to be appended.
-    Record(Bytes),
+    /// Encoded records, to be appended.
+    Records(Vec<Bytes>),
     /// Asks for a pong. ZeroMQ does not say when a socket has stopped delivering.
     Ping(u64),
 }

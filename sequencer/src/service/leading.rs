@@ -41,7 +41,9 @@ impl Sequencer {
         for taken in 1.. {
             let Some(message) = next else { break };
             match envelope.open(&message) {
-                Some(Pushed::Record(record)) => waiting.push(record),
+                Some(Pushed::Records(records)) => {
+                    records.into_iter().for_each(|it| waiting.push(it))
+                }
                 Some(Pushed::Ping(nonce)) => self.publish(envelope, Published::Pong(nonce)).await,
                 None => tracing::debug!("dropped a message that is not this cluster's"),
             }

@@ -29,7 +29,11 @@ impl Running {
     }
 
     async fn push(&mut self, record: Bytes) {
-        self.channel.outgoing.send(self.envelope.seal(&Pushed::Record(record))).await.unwrap();
+        self.channel
+            .outgoing
+            .send(self.envelope.seal(&Pushed::Records(vec![record])))
+            .await
+            .unwrap();
     }
 
     async fn next_batch(&mut self) -> Batch {

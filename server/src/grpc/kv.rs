@@ -4,26 +4,32 @@ use std::sync::Arc;
 
 use futures::StreamExt;
 use futures::stream::{self, BoxStream};
-use ordino_node::{Begin, Node, Point, Scan, Stamp, Transaction, Version};
-use ordino_proto::v1::begin_request::Freshness;
+use ordino_node::{Node, Point, Scan, Transaction};
 use ordino_proto::v1::kv_server::Kv;
 use ordino_proto::v1::*;
-use tonic::{Request, Response, Status};
+use tokio_util::sync::CancellationToken;
+use tonic::{Request, Response, Status, Streaming};
 
 use super::open::{self, Open, OpenTransactions};
+use super::requests::{begin_options, read_mode, scan_options};
 use super::status::{self, from_node};
+use super::transact;
+
+/// An answer to `GetMany` takes no further value once it has this many bytes.
+const ANSWER_BYTES: usize = 1 << 20;
+/// What a value adds to an answer besides its own bytes, at most.
+const FRAMING_BYTES: usize = 10;
+/// The keys of a `GetMany` that are loaded side by side.
+const LOADS: usize = 16;
 
 type Reply<T> = Result<Response<T>, Status>;
 
+#[derive(Clone)]
 pub(super) struct KvService {
-    node: Node,
-    open: Arc<OpenTransactions>,
-}
-
-impl KvService {
-    pub(super) fn new(node: Node, open: Arc<OpenTransactions>) -> Self {
-        Self { node, open }
-    }
+    pub(super) node: Node,
+    pub(super) open: Arc<OpenTransactions>,
+    /// Cancelled when the server is told to stop.
+    pub(super) stop: CancellationToken,
 }
 
 #[tonic::async_trait]
@@ -42,13 +48,27 @@ impl Kv for KvService {
     async fn get(&self, request: Request<GetRequest>) -> Reply<GetResponse> {
         let GetRequest { txn, key, mode } = request.into_inner();
         let mode = read_mode(mode)?;
-        let get = async move |txn: &mut Transaction| match mode {
-            ReadMode::Unspecified => txn.get(key).await,
-            ReadMode::ForUpdate => txn.get_for_update(key).await,
-            ReadMode::Peek => txn.peek(key).await,
+        let get = async move |txn: &mut Transaction| read(txn, &key, mode).await;
+        Ok(self.open.call(&txn, get).await?.into())
+    }
+
+    async fn get_many(&self, request: Request<GetManyRequest>) -> Reply<GetManyResponse> {
+        let GetManyRequest { txn, keys, mode } = request.into_inner();
+        let mode = read_mode(mode)?;
+        let get_many = async move |txn: &mut Transaction| {
+            let (mut values, mut bytes) = (Vec::new(), 0);
+            while values.len() < keys.len() && bytes < ANSWER_BYTES {
+                let rest = &keys[values.len()..];
+                if values.len() % LOADS == 0 {
+                    txn.prefetch(&rest[..rest.len().min(LOADS)]).await?;
+                }
+                let found = read(txn, &rest[0], mode).await?;
+                bytes += FRAMING_BYTES + found.value.as_ref().map_or(0, |value| value.len());
+                values.push(found);
+            }
+            Ok(GetManyResponse { values })
         };
-        let value = self.open.call(&txn, get).await?;
-        Ok(GetResponse { value }.into())
+        Ok(self.open.call(&txn, get_many).await?.into())
     }
 
     type ScanStream = BoxStream<'static, Result<ScanResponse, Status>>;
@@ -114,6 +134,15 @@ impl Kv for KvService {
         Ok(RollbackResponse {}.into())
     }
 
+    type TransactStream = BoxStream<'static, Result<TransactResponse, Status>>;
+
+    async fn transact(
+        &self,
+        request: Request<Streaming<TransactRequest>>,
+    ) -> Reply<Self::TransactStream> {
+        Ok(Response::new(transact::serve(self.clone(), request.into_inner()).boxed()))
+    }
+
     async fn resolve(&self, request: Request<ResolveRequest>) -> Reply<ResolveResponse> {
         let id = open::parse(&request.get_ref().txn)?;
         let _seat = self.open.seat()?;
@@ -137,55 +166,29 @@ impl Kv for KvService {
     }
 }
 
-fn begin_options(request: &BeginRequest) -> Result<Begin, Status> {
-    let mut begin = Begin::default().isolation(match Isolation::try_from(request.isolation) {
-        Ok(Isolation::Unspecified | Isolation::Serializable) => {
-            ordino_node::Isolation::Serializable
-        }
-        Ok(Isolation::Snapshot) => ordino_node::Isolation::Snapshot,
-        Err(_) => {
-            return Err(status::invalid(format!(
-                "there is no isolation level {}",
-                request.isolation
-            )));
-        }
-    });
-    if request.read_only {
-        begin = begin.read_only();
-    }
-    if let Some(key) = request.retry_key {
-        begin = begin.retry_key(key);
-    }
-    match (request.freshness, request.stamp) {
-        (Some(Freshness::AtVersion(_)), _) => Err(status::unsupported("at_version")),
-        (Some(Freshness::MinVersion(version)), None) => Ok(begin.min_version(Version(version))),
-        (Some(Freshness::MinVersion(version)), Some(stamp)) => {
-            Ok(begin.after(Point { version: Version(version), stamp: Stamp(stamp) }))
-        }
-        (_, Some(_)) => Err(status::invalid("a stamp goes with min_version or at_version")),
-        (Some(Freshness::Local(true)), None) => Ok(begin.local()),
-        (Some(Freshness::Local(false)) | None, None) => Ok(begin),
-    }
-}
-
-fn read_mode(mode: i32) -> Result<ReadMode, Status> {
-    ReadMode::try_from(mode).map_err(|_| status::invalid(format!("there is no read mode {mode}")))
-}
-
-fn scan_options(request: &ScanRequest) -> Result<Scan, Status> {
-    let mut scan = Scan::prefix(&request.prefix).from(&request.start);
-    if !request.end.is_empty() {
-        scan = scan.before(&request.end);
-    }
-    if request.limit > 0 {
-        scan = scan.limit(request.limit as usize);
-    }
-    scan = match read_mode(request.mode)? {
-        ReadMode::Unspecified => scan,
-        ReadMode::ForUpdate => scan.for_update(),
-        ReadMode::Peek => scan.peek(),
+async fn read(
+    txn: &mut Transaction,
+    key: &[u8],
+    mode: ReadMode,
+) -> ordino_node::Result<GetResponse> {
+    let value = match mode {
+        ReadMode::Unspecified => txn.get(key).await,
+        ReadMode::ForUpdate => txn.get_for_update(key).await,
+        ReadMode::Peek => txn.peek(key).await,
     };
-    Ok(if request.reverse { scan.reverse() } else { scan })
+    Ok(GetResponse { value: value?.map(Into::into) })
+}
+
+/// The next page of `scan`.
+pub(super) async fn page(
+    open: &OpenTransactions,
+    txn: &str,
+    scan: &mut Scan,
+) -> Result<ScanPage, Status> {
+    let rest = &mut *scan;
+    let page = open.call(txn, async move |txn| txn.scan_page(rest).await).await?;
+    let entries = page.into_iter().flatten().map(|(key, value)| Entry { key, value });
+    Ok(ScanPage { entries: entries.collect(), more: !scan.is_finished() })
 }
 
 /// A scan under way. It holds its transaction only while it reads a page, so that a client may make
@@ -198,10 +201,7 @@ struct Pages {
 
 impl Pages {
     async fn next(&mut self) -> Result<Option<ScanResponse>, Status> {
-        let scan = &mut self.scan;
-        let page = self.open.call(&self.txn, async move |txn| txn.scan_page(scan).await).await?;
-        let entries =
-            |page: Vec<_>| page.into_iter().map(|(key, value)| Entry { key, value }).collect();
-        Ok(page.map(|page| ScanResponse { entries: entries(page) }))
+        let ScanPage { entries, .. } = page(&self.open, &self.txn, &mut self.scan).await?;
+        Ok((!entries.is_empty()).then_some(ScanResponse { entries }))
     }
 }

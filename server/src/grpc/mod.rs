@@ -2,7 +2,9 @@
 
 mod kv;
 mod open;
+mod requests;
 mod status;
+mod transact;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -39,7 +41,7 @@ pub(crate) async fn serve(
 ) -> anyhow::Result<()> {
     let open =
         Arc::new(OpenTransactions::new(settings.max_transactions as usize, settings.idle_timeout));
-    let kv = KvService::new(node.clone(), Arc::clone(&open));
+    let kv = KvService { node: node.clone(), open: Arc::clone(&open), stop: stop.clone() };
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(ordino_proto::v1::FILE_DESCRIPTOR_SET)

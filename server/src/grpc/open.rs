@@ -97,6 +97,11 @@ impl OpenTransactions {
         slot.lock().await.take().ok_or_else(status::no_transaction)
     }
 
+    /// Rolls back the transaction, if it is open.
+    pub(super) fn discard(&self, id: &str) {
+        id.parse().ok().and_then(|id| self.by_id.remove(&id));
+    }
+
     /// Rolls back the transactions that their clients have left, for ever.
     pub(super) async fn expire(&self) {
         loop {

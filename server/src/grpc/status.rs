@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use ordino_node::{Error, ErrorKind};
+use ordino_proto::v1::Failure;
 use tonic::codegen::http::Response;
 use tonic::{Code, Status};
 use tonic_types::{ErrorDetails, StatusExt};
@@ -52,13 +53,26 @@ pub(super) fn unsupported(what: &str) -> Status {
     status(Code::Unimplemented, "UNSUPPORTED", format!("this release does not have {what}"))
 }
 
+/// `status`, as an answer on a stream.
+pub(super) fn failure(status: &Status) -> Failure {
+    let reason = status.get_details_error_info().map(|info| info.reason).unwrap_or_default();
+    Failure { code: status.code().into(), reason, message: status.message().into() }
+}
+
 /// `tonic` refuses a request past its size limit as `OUT_OF_RANGE`, which here means something else.
 /// Its message names the limit and the size.
+fn is_oversize(theirs: &Status) -> bool {
+    theirs.code() == Code::OutOfRange && theirs.details().is_empty()
+}
+
+/// Restates `tonic`'s failure to read a request from a stream.
+pub(super) fn of_request(theirs: Status) -> Status {
+    if is_oversize(&theirs) { invalid(theirs.message()) } else { theirs }
+}
+
 pub(super) fn restate_oversize_request<B: Default>(response: Response<B>) -> Response<B> {
     match Status::from_header_map(response.headers()) {
-        Some(theirs) if theirs.code() == Code::OutOfRange && theirs.details().is_empty() => {
-            invalid(theirs.message()).into_http()
-        }
+        Some(theirs) if is_oversize(&theirs) => invalid(theirs.message()).into_http(),
         _ => response,
     }
 }

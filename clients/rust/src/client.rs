@@ -1,0 +1,111 @@
+//! Choosing a node, and beginning or resolving a transaction on it.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use ordino_proto::v1::{self, ResolveRequest};
+
+use crate::stream::Node;
+use crate::{Begin, Error, ErrorKind, Point, Result, Transaction};
+
+/// A client of one cluster. It spreads transactions over the nodes, and avoids those that fail.
+///
+/// Clones share their connections. It needs a `tokio` runtime.
+#[derive(Clone)]
+pub struct Client {
+    nodes: Arc<[Arc<Node>]>,
+    turn: Arc<AtomicUsize>,
+}
+
+/// What became of a transaction.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Outcome {
+    /// Its writes were applied, here.
+    Committed(Point),
+    /// No write of it was or will be applied.
+    Aborted,
+    /// It will not commit from now on, but it began too long ago to tell whether it had.
+    Forgotten,
+}
+
+impl Client {
+    /// Takes the `HOST:PORT` of each node, and fails unless one of them answers.
+    pub async fn connect(addresses: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self> {
+        let nodes = addresses.into_iter().map(|address| Node::new(address.as_ref()).map(Arc::new));
+        let client = Self {
+            nodes: nodes.collect::<Result<_>>()?,
+            turn: Arc::new(AtomicUsize::new(rand::random::<u16>().into())),
+        };
+        client.on_any_node(|node| async move { node.stream().await }).await?;
+        Ok(client)
+    }
+
+    /// Begins a strictly serializable transaction.
+    pub async fn begin(&self) -> Result<Transaction> {
+        self.begin_with(Begin::default()).await
+    }
+
+    /// Begins a transaction.
+    pub async fn begin_with(&self, begin: Begin) -> Result<Transaction> {
+        self.on_any_node(|node| async move {
+            let mut txn = Transaction::new(node.stream().await?, begin);
+            txn.begun().await?;
+            Ok(txn)
+        })
+        .await
+    }
+
+    /// A transaction whose begin is sent with its first call.
+    pub(crate) async fn begin_lazily(&self, begin: Begin) -> Result<Transaction> {
+        let stream = self.on_any_node(|node| async move { node.stream().await }).await?;
+        Ok(Transaction::new(stream, begin))
+    }
+
+    /// Settles the transaction with this [`id`](Transaction::id) for good: if it has not committed
+    /// yet, it never will.
+    pub async fn resolve(&self, id: &str) -> Result<Outcome> {
+        let resolve = |node: Arc<Node>| async move {
+            let resolved = node.kv.clone().resolve(ResolveRequest { txn: id.into() }).await;
+            resolved.map_err(|status| node.blame(Error::from_status(&node.address, &status)))
+        };
+        let resolved = self.on_any_node(resolve).await?.into_inner();
+        Ok(match resolved.outcome() {
+            v1::Outcome::Committed => {
+                Outcome::Committed(Point::new(resolved.version, resolved.stamp))
+            }
+            v1::Outcome::Aborted => Outcome::Aborted,
+            v1::Outcome::Forgotten | v1::Outcome::Unspecified => Outcome::Forgotten,
+        })
+    }
+
+    /// Tries each node at most once, starting with the next in turn, and those that have failed last.
+    async fn on_any_node<T, F: Future<Output = Result<T>>>(
+        &self,
+        call: impl Fn(Arc<Node>) -> F,
+    ) -> Result<T> {
+        let (first, count) = (self.turn.fetch_add(1, Relaxed), self.nodes.len());
+        let mut order: Vec<_> = (0..count).map(|step| (first % count + step) % count).collect();
+        order.sort_by_cached_key(|&place| self.nodes[place].is_shunned());
+        let mut last = None;
+        for place in order {
+            match call(Arc::clone(&self.nodes[place])).await {
+                Err(error)
+                    if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Overloaded) =>
+                {
+                    last = Some(error)
+                }
+                done => return done,
+            }
+        }
+        Err(last
+            .unwrap_or_else(|| ErrorKind::Invalid.because("give the address of at least one node")))
+    }
+}
+
+impl std::fmt::Debug for Client {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let addresses: Vec<_> = self.nodes.iter().map(|node| &node.address).collect();
+        f.debug_struct("Client").field("nodes", &addresses).finish()
+    }
+}

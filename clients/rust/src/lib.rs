@@ -1,0 +1,28 @@
+//! Transactions on an Ordino cluster, over gRPC. The calls are those of the embedded `ordino-node`.
+//!
+//! ```no_run
+//! # async fn run() -> Result<(), ordino_client::Error> {
+//! let client = ordino_client::Client::connect(["127.0.0.1:7400", "127.0.0.1:7401"]).await?;
+//! client
+//!     .transact(async |txn| {
+//!         let greeting = txn.get("greeting").await?;
+//!         txn.put("greeting", greeting.unwrap_or("hello".into()))
+//!     })
+//!     .await
+//! # }
+//! ```
+//!
+//! The begin travels with the first read, and the writes with the commit, so that takes two round trips.
+
+mod client;
+mod error;
+mod options;
+mod retry;
+mod stream;
+mod transaction;
+
+pub use bytes::Bytes;
+pub use client::{Client, Outcome};
+pub use error::{Error, ErrorKind, Result};
+pub use options::{Begin, Isolation, Point, Scan, Stamp, Version};
+pub use transaction::Transaction;

@@ -1,0 +1,257 @@
+//! An open transaction. Its writes stay here until a scan or the commit needs them on the node.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use ordino_proto::v1::transact_request::Call;
+use ordino_proto::v1::transact_response::Answer;
+use ordino_proto::v1::*;
+
+use crate::stream::Stream;
+use crate::{Begin, Error, ErrorKind, Point, Result, Scan};
+
+/// The keys in one `GetMany`. With the longest, that is 2 MiB.
+const KEYS_A_CALL: usize = 1000;
+
+/// A transaction. It reads one snapshot and its own writes. Dropping it rolls it back.
+///
+/// A call to the node that fails ends it, and later calls give the same error. The node checks the
+/// limits on a write when it gets the write, which is as a rule at the commit.
+pub struct Transaction {
+    stream: Stream,
+    read_only: bool,
+    /// Until it is sent.
+    begin: Option<Begin>,
+    begun: Option<BeginResponse>,
+    /// Those not sent yet. `None` is a delete.
+    writes: BTreeMap<Bytes, Option<Bytes>>,
+    has_written: bool,
+    /// The node has no transaction left to roll back.
+    has_ended: bool,
+    failure: Option<Error>,
+}
+
+impl Transaction {
+    pub(crate) fn new(stream: Stream, begin: Begin) -> Self {
+        Self {
+            stream,
+            read_only: begin.0.read_only,
+            begin: Some(begin),
+            begun: None,
+            writes: BTreeMap::new(),
+            has_written: false,
+            has_ended: false,
+            failure: None,
+        }
+    }
+
+    /// Its name, for [`Client::resolve`](crate::Client::resolve). It waits only if the begin has not
+    /// been answered yet.
+    pub async fn id(&mut self) -> Result<String> {
+        Ok(self.begun().await?.txn.clone())
+    }
+
+    /// The point of the log that it reads. It waits only if the begin has not been answered yet.
+    pub async fn snapshot(&mut self) -> Result<Point> {
+        self.begun().await.map(|begun| Point::new(begun.version, begun.stamp))
+    }
+
+    /// The value of `key`.
+    pub async fn get(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
+        self.read(key.as_ref(), ReadMode::Unspecified).await
+    }
+
+    /// Like [`get`](Self::get), and another's write to `key` is a conflict at either level.
+    pub async fn get_for_update(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
+        self.read(key.as_ref(), ReadMode::ForUpdate).await
+    }
+
+    /// Like [`get`](Self::get), and the read is no cause of conflict at either level.
+    pub async fn peek(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
+        self.read(key.as_ref(), ReadMode::Peek).await
+    }
+
+    async fn read(&mut self, key: &[u8], mode: ReadMode) -> Result<Option<Bytes>> {
+        if let Some(written) = self.writes.get(key) {
+            return Ok(written.clone());
+        }
+        let get = GetRequest {
+            key: Bytes::copy_from_slice(key),
+            mode: mode.into(),
+            ..Default::default()
+        };
+        match self.call(Call::Get(get)).await? {
+            Answer::Get(found) => Ok(found.value),
+            _ => Err(unexpected()),
+        }
+    }
+
+    /// The values of `keys`, in order, in one round trip unless they are many or large.
+    pub async fn get_many(
+        &mut self,
+        keys: impl IntoIterator<Item = impl AsRef<[u8]>>,
+    ) -> Result<Vec<Option<Bytes>>> {
+        let keys: Vec<_> =
+            keys.into_iter().map(|key| Bytes::copy_from_slice(key.as_ref())).collect();
+        let wanted: Vec<_> =
+            keys.iter().filter(|key| !self.writes.contains_key(*key)).cloned().collect();
+        let mut found = Vec::new();
+        while found.len() < wanted.len() {
+            let keys = wanted[found.len()..].iter().take(KEYS_A_CALL).cloned().collect();
+            match self.call(Call::GetMany(GetManyRequest { keys, ..Default::default() })).await? {
+                Answer::GetMany(some) if !some.values.is_empty() => found.extend(some.values),
+                _ => return Err(unexpected()),
+            }
+        }
+        let mut found = found.into_iter();
+        let value = |key| self.writes.get(key).cloned().unwrap_or_else(|| found.next()?.value);
+        Ok(keys.iter().map(value).collect())
+    }
+
+    /// The keys and values of a range. If a serializable transaction writes, a commit by another to
+    /// any part of the range, even a new key, is a conflict.
+    pub async fn scan(&mut self, mut scan: Scan) -> Result<Vec<(Bytes, Bytes)>> {
+        let mut entries = Vec::new();
+        while let Some(page) = self.scan_page(&mut scan).await? {
+            entries.extend(page);
+        }
+        Ok(entries)
+    }
+
+    /// The next page of a range, of about 1 MiB at most, or `None` at its end. `scan` is left
+    /// holding the rest.
+    pub async fn scan_page(&mut self, scan: &mut Scan) -> Result<Option<Vec<(Bytes, Bytes)>>> {
+        let Some(request) = scan.request() else { return Ok(None) };
+        for (key, value) in std::mem::take(&mut self.writes) {
+            self.send(match value {
+                Some(value) => Call::Put(PutRequest { key, value, ..Default::default() }),
+                None => Call::Delete(DeleteRequest { key, ..Default::default() }),
+            });
+        }
+        let Answer::Scan(page) = self.call(Call::Scan(request)).await? else {
+            return Err(unexpected());
+        };
+        scan.advance(&page);
+        let entries: Vec<_> =
+            page.entries.into_iter().map(|entry| (entry.key, entry.value)).collect();
+        Ok(Some(entries).filter(|entries| !entries.is_empty()))
+    }
+
+    /// Sets `key` to `value`.
+    pub fn put(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
+        self.write(key.as_ref(), Some(value.as_ref()))
+    }
+
+    /// Deletes `key`, if it exists.
+    pub fn delete(&mut self, key: impl AsRef<[u8]>) -> Result<()> {
+        self.write(key.as_ref(), None)
+    }
+
+    fn write(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+        if self.read_only {
+            return Err(ErrorKind::ReadOnly.because("the transaction is read-only"));
+        }
+        self.writes.insert(Bytes::copy_from_slice(key), value.map(Bytes::copy_from_slice));
+        self.has_written = true;
+        Ok(())
+    }
+
+    /// Early release: what has been read so far is no longer a cause of conflict.
+    pub fn release_reads(&mut self) {
+        self.send(Call::ReleaseReads(ReleaseReadsRequest::default()));
+    }
+
+    /// Applies every write, durably, or none. Returns where the commit is in the log, or the
+    /// snapshot if nothing was written.
+    ///
+    /// If the future is dropped, the outcome is unknown, as after [`ErrorKind::OutcomeUnknown`].
+    pub async fn commit(mut self) -> Result<Point> {
+        self.try_commit().await
+    }
+
+    pub(crate) async fn try_commit(&mut self) -> Result<Point> {
+        let snapshot = self.snapshot().await?;
+        self.failure.clone().map_or(Ok(()), Err)?;
+        if !self.has_written {
+            return Ok(snapshot);
+        }
+        let writes =
+            std::mem::take(&mut self.writes).into_iter().map(|(key, value)| Write { key, value });
+        self.has_ended = true;
+        let commit = CommitRequest { writes: writes.collect(), ..Default::default() };
+        let why = match self.call(Call::Commit(commit)).await {
+            Ok(Answer::Commit(commit)) => return Ok(Point::new(commit.version, commit.stamp)),
+            Ok(_) => unexpected(),
+            Err(error) if self.stream.is_broken() && error.kind() != ErrorKind::Invalid => error,
+            Err(error) => return Err(error),
+        };
+        let id = self.begun.as_ref().map_or("", |begun| &begun.txn);
+        Err(ErrorKind::OutcomeUnknown.because(format_args!(
+            "the outcome of transaction {id} is unknown until it is resolved: {why}"
+        )))
+    }
+
+    /// The error that ended it.
+    pub(crate) fn failure(&self) -> Option<&Error> {
+        self.failure.as_ref()
+    }
+
+    pub(crate) async fn begun(&mut self) -> Result<&BeginResponse> {
+        if self.begun.is_none() {
+            self.send_begin();
+            self.last_answer().await?;
+        }
+        self.begun.as_ref().ok_or_else(unexpected)
+    }
+
+    fn send_begin(&mut self) {
+        if let Some(begin) = self.begin.take() {
+            self.stream.send(Call::Begin(begin.0));
+        }
+    }
+
+    fn send(&mut self, call: Call) {
+        self.send_begin();
+        if self.failure.is_none() {
+            self.stream.send(call);
+        }
+    }
+
+    async fn call(&mut self, call: Call) -> Result<Answer> {
+        self.send(call);
+        self.last_answer().await?.ok_or_else(unexpected)
+    }
+
+    /// Waits for the answer to every call so far.
+    async fn last_answer(&mut self) -> Result<Option<Answer>> {
+        let mut last = None;
+        while self.failure.is_none() && self.stream.is_waiting() {
+            match self.stream.answer().await {
+                Ok(Answer::Begin(begun)) => self.begun = Some(begun),
+                Ok(answer) => last = Some(answer),
+                Err(error) => (self.failure, self.has_ended) = (Some(error), true),
+            }
+        }
+        self.failure.clone().map_or(Ok(last), Err)
+    }
+}
+
+fn unexpected() -> Error {
+    ErrorKind::Misconfigured.because("the server does not answer as an Ordino node does")
+}
+
+impl Drop for Transaction {
+    fn drop(&mut self) {
+        if self.begin.is_none() && !self.has_ended {
+            self.stream.send(Call::Rollback(RollbackRequest::default()));
+        }
+    }
+}
+
+impl std::fmt::Debug for Transaction {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Transaction")
+            .field("node", &self.stream.node.address)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,108 @@
+//! The `Transact` stream: the calls of the `Kv` service, one after another.
+
+use futures::{Stream, stream};
+use ordino_proto::v1::kv_server::Kv;
+use ordino_proto::v1::transact_request::Call;
+use ordino_proto::v1::transact_response::Answer;
+use ordino_proto::v1::*;
+use tonic::{Request, Status, Streaming};
+
+use super::kv::{self, KvService};
+use super::requests::scan_options;
+use super::status;
+
+/// A request is read only when the answer before it has been taken, so a client that sends without
+/// reading holds up itself and fills no queue.
+pub(super) fn serve(
+    service: KvService,
+    requests: Streaming<TransactRequest>,
+) -> impl Stream<Item = Result<TransactResponse, Status>> {
+    let session = Session { service, state: State::Idle };
+    stream::try_unfold((session, requests), |(mut session, mut requests)| async {
+        let is_idle = !matches!(session.state, State::Open(_));
+        let request = tokio::select! {
+            biased;
+            request = requests.message() => request.map_err(status::of_request)?,
+            // Or streams that are kept for later would hold up the stop.
+            () = session.service.stop.cancelled(), if is_idle => None,
+        };
+        let Some(request) = request else { return Ok(None) };
+        let answer = Some(session.answer(request.call).await);
+        Ok(Some((TransactResponse { answer }, (session, requests))))
+    })
+}
+
+struct Session {
+    service: KvService,
+    state: State,
+}
+
+enum State {
+    Idle,
+    /// With the transaction's id.
+    Open(String),
+    Failed(Failure),
+}
+
+impl Session {
+    async fn answer(&mut self, call: Option<Call>) -> Answer {
+        if let Some(Call::Begin(_)) = call {
+            self.end(State::Idle);
+        }
+        if let State::Failed(failure) = &self.state {
+            return Answer::Failure(failure.clone());
+        }
+        self.call(call).await.unwrap_or_else(|status| {
+            let failure = status::failure(&status);
+            self.end(State::Failed(failure.clone()));
+            Answer::Failure(failure)
+        })
+    }
+
+    async fn call(&mut self, call: Option<Call>) -> Result<Answer, Status> {
+        let call =
+            call.ok_or_else(|| status::invalid("the request has no call that this release knows"))?;
+        let (service, State::Open(txn)) = (&self.service, &self.state) else {
+            let Call::Begin(begin) = call else { return Err(status::no_transaction()) };
+            let begun = self.service.begin(Request::new(begin)).await?.into_inner();
+            self.state = State::Open(begun.txn.clone());
+            return Ok(Answer::Begin(begun));
+        };
+        macro_rules! forward {
+            ($answer:ident, $method:ident, $request:ident) => {{
+                $request.txn.clone_from(txn);
+                Answer::$answer(service.$method(Request::new($request)).await?.into_inner())
+            }};
+        }
+        let answer = match call {
+            Call::Begin(_) => return Err(status::invalid("a transaction is open already")),
+            Call::Get(mut request) => forward!(Get, get, request),
+            Call::GetMany(mut request) => forward!(GetMany, get_many, request),
+            Call::Scan(request) => {
+                Answer::Scan(kv::page(&service.open, txn, &mut scan_options(&request)?).await?)
+            }
+            Call::Put(mut request) => forward!(Put, put, request),
+            Call::Delete(mut request) => forward!(Delete, delete, request),
+            Call::ReleaseReads(mut request) => forward!(ReleaseReads, release_reads, request),
+            Call::Commit(mut request) => forward!(Commit, commit, request),
+            Call::Rollback(mut request) => forward!(Rollback, rollback, request),
+        };
+        if matches!(answer, Answer::Commit(_) | Answer::Rollback(_)) {
+            self.state = State::Idle;
+        }
+        Ok(answer)
+    }
+
+    /// Rolls back the transaction, if one is open.
+    fn end(&mut self, next: State) {
+        if let State::Open(txn) = std::mem::replace(&mut self.state, next) {
+            self.service.open.discard(&txn);
+        }
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.end(State::Idle);
+    }
+}

@@ -1,0 +1,100 @@
+//! `Transact` and `GetMany`, message by message.
+
+use futures::stream::{self, StreamExt};
+use ordino_proto::v1::transact_request::Call;
+use ordino_proto::v1::transact_response::Answer;
+use ordino_proto::v1::*;
+use tonic::Streaming;
+
+use crate::support::{Client, Server, eventually};
+
+/// Sends all the calls without waiting, and keeps the stream open.
+async fn send(client: &Client, calls: Vec<Option<Call>>) -> Streaming<TransactResponse> {
+    let requests =
+        stream::iter(calls).map(|call| TransactRequest { call }).chain(stream::pending());
+    client.kv().transact(requests).await.unwrap().into_inner()
+}
+
+async fn answers(stream: &mut Streaming<TransactResponse>, count: usize) -> Vec<String> {
+    let describe = |response: Result<TransactResponse, _>| match response.unwrap().answer.unwrap() {
+        Answer::Failure(failure) => failure.reason,
+        Answer::Get(GetResponse { value: Some(value) }) => String::from_utf8(value.into()).unwrap(),
+        Answer::Get(_) => "none".into(),
+        _ => "ok".into(),
+    };
+    stream.take(count).map(describe).collect().await
+}
+
+fn begin() -> Option<Call> {
+    Some(Call::Begin(BeginRequest::default()))
+}
+
+fn get(key: &'static str) -> Option<Call> {
+    Some(Call::Get(GetRequest { key: key.into(), ..Default::default() }))
+}
+
+fn put(key: &'static str) -> Option<Call> {
+    Some(Call::Put(PutRequest { key: key.into(), value: "put".into(), ..Default::default() }))
+}
+
+fn commit() -> Option<Call> {
+    Some(Call::Commit(CommitRequest::default()))
+}
+
+#[tokio::test]
+async fn a_failure_ends_the_transaction_and_the_stream_goes_on() {
+    let server = Server::start("serve", "memory:", &["--max-transactions=1"]).await;
+    let (invalid, none_open) = ("INVALID_ARGUMENT", "NO_SUCH_TRANSACTION");
+    let script = [
+        vec![(get("a"), none_open)],
+        vec![(begin(), "ok"), (put("a"), "ok"), (put(""), invalid), (commit(), invalid)],
+        vec![(begin(), "ok"), (put("a"), "ok"), (None, invalid), (commit(), invalid)],
+        vec![(begin(), "ok"), (put("a"), "ok")],
+        vec![
+            (begin(), "ok"),
+            (get("a"), "none"),
+            (put("b"), "ok"),
+            (commit(), "ok"),
+            (commit(), none_open),
+        ],
+        vec![(begin(), "ok"), (get("b"), "put")],
+    ];
+    let (calls, expected): (Vec<_>, Vec<_>) = script.concat().into_iter().unzip();
+    let mut stream = send(&server.client(), calls).await;
+    assert_eq!(answers(&mut stream, expected.len()).await, expected);
+}
+
+#[tokio::test]
+async fn a_transaction_rolls_back_when_its_client_goes_away() {
+    let flags = ["--max-transactions=1", "--idle-timeout=1h"];
+    let server = Server::start("serve", "memory:", &flags).await;
+    let mut stream = send(&server.client(), vec![begin(), put("a")]).await;
+    assert_eq!(answers(&mut stream, 2).await, ["ok", "ok"]);
+    assert!(server.client().begin().await.is_err());
+    drop(stream);
+    eventually("its seat is free", async || matches!(server.client().get("a").await, Ok(None)))
+        .await;
+}
+
+#[tokio::test]
+async fn get_many_stops_before_its_answer_is_too_large() {
+    let server = Server::start("serve", "memory:", &[]).await;
+    let mut txn = server.client().begin().await.unwrap();
+    txn.put("large", "v".repeat(2 << 20)).await.unwrap();
+    txn.put("small", "v").await.unwrap();
+    let mut sizes = async |keys: &[&'static str]| {
+        let keys = keys.iter().map(|&key| key.into()).collect();
+        let request = GetManyRequest { txn: txn.id.clone(), keys, ..Default::default() };
+        let values = txn.kv.get_many(request).await?.into_inner().values;
+        Ok::<_, tonic::Status>(Vec::from_iter(
+            values.into_iter().map(|found| Some(found.value?.len())),
+        ))
+    };
+    assert_eq!(sizes(&[]).await.unwrap(), []);
+    assert_eq!(
+        sizes(&["small", "absent", "large", "large"]).await.unwrap(),
+        [Some(1), None, Some(2 << 20)]
+    );
+    assert!(sizes(&vec!["absent"; 3_000_000]).await.unwrap().len() < 3_000_000);
+    assert_eq!(sizes(&["small", ""]).await.unwrap_err().code(), tonic::Code::InvalidArgument);
+}
