@@ -15,7 +15,10 @@ use crate::{stm, workloads};
 
 /// Measures Ordino. `docs/performance.md` has the method of each workload.
 #[derive(Parser)]
-#[command(name = "ordino-bench")]
+#[command(
+    name = "ordino-bench",
+    after_help = "`ordino-bench suite` runs them all, and writes the tables."
+)]
 pub struct Cli {
     #[arg(default_value = "enterprise")]
     pub workload: Workload,
@@ -31,13 +34,16 @@ pub struct Cli {
     /// Print one JSON object a line
     #[arg(long)]
     pub json: bool,
-
     /// Measure only Ordino
-    #[arg(long, help_heading = "Over a store")]
+    #[arg(long)]
     no_peers: bool,
+
     /// The number of nodes
     #[arg(long, help_heading = "Over a store", default_value = "2", value_parser = value_parser!(u16).range(1..=64))]
     nodes: u16,
+    /// The cache of each embedded node [default: a node's, 256]
+    #[arg(long, help_heading = "Over a store", value_name = "MIB")]
+    cache_mib: Option<u16>,
     /// Order commits by the lock, with no sequencer
     #[arg(long, help_heading = "Over a store")]
     lock: bool,
@@ -180,7 +186,12 @@ impl Cli {
             }
             _ => return self.over_a_store(duration).await,
         };
-        on_threads(stm::Run { duration, threads: self.threads.into(), variants: self.variants })
+        on_threads(stm::Run {
+            duration,
+            threads: self.threads.into(),
+            variants: self.variants,
+            peers: !self.no_peers,
+        })
     }
 
     async fn over_a_store(&self, duration: Duration) -> Result<Vec<Report>> {
@@ -192,6 +203,8 @@ impl Cli {
         );
         let mut options = Options::default();
         options.history = self.history.unwrap_or(options.history);
+        options.cache_bytes =
+            self.cache_mib.map_or(options.cache_bytes, |mib| usize::from(mib) << 20);
         options.ordering = if self.lock { Ordering::Lock } else { Ordering::Sequencer };
         let (server, nodes, peers) = (server.as_ref(), self.nodes.into(), !self.no_peers);
         let run = &workloads::Run { url, server, duration, nodes, options, peers };

@@ -6,6 +6,7 @@ mod measure;
 mod operations;
 mod report;
 mod stm;
+mod suite;
 mod systems;
 mod workloads;
 
@@ -14,14 +15,13 @@ use std::process::ExitCode;
 use clap::Parser;
 
 fn main() -> ExitCode {
-    // The benchmark starts itself as the servers, so that it needs no other binary.
-    if std::env::args_os()
-        .nth(1)
-        .is_some_and(|first| first == "sequencer" || first == "node" || first == "store")
-    {
-        return ordino::main();
-    }
-    let Err(error) = run(cli::Cli::parse()) else { return ExitCode::SUCCESS };
+    let done = match std::env::args_os().nth(1).as_ref().and_then(|first| first.to_str()) {
+        // The benchmark starts itself as the servers, so that it needs no other binary.
+        Some("sequencer" | "node" | "store") => return ordino::main(),
+        Some("suite") => suite::Suite::parse_from(std::env::args_os().skip(1)).run(),
+        _ => run(cli::Cli::parse()),
+    };
+    let Err(error) = done else { return ExitCode::SUCCESS };
     eprintln!("error: {error:#}");
     ExitCode::FAILURE
 }

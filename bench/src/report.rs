@@ -56,6 +56,11 @@ impl Report {
         })
     }
 
+    /// A figure, by its name in the JSON.
+    pub fn field(&self, name: &str) -> Option<f64> {
+        serde_json::to_value(self).ok()?.get(name)?.as_f64()
+    }
+
     pub fn with(mut self, what: &str, value: f64) -> Self {
         self.more.insert(what.into(), value);
         self

@@ -26,7 +26,9 @@ pub fn run(run: Run) -> Result<Vec<Report>> {
         for variant in run.each_variant().filter(matters) {
             reports.push(case.ordino(variant)?);
         }
-        reports.extend([case.stm()?, case.fast_stm()?]);
+        if run.peers {
+            reports.extend([case.stm()?, case.fast_stm()?]);
+        }
     }
     Ok(reports)
 }

@@ -24,6 +24,8 @@ pub struct Run {
     pub threads: usize,
     /// Whether to run the options too.
     pub variants: bool,
+    /// Whether to run other STMs too, where the workload has them.
+    pub peers: bool,
 }
 
 /// The STM with one option on.

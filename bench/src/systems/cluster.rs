@@ -100,6 +100,15 @@ impl Cluster {
             let drop = format!("DROP SCHEMA {} CASCADE", self.options.namespace);
             return Ok(super::postgres::connect(&self.url).await?.batch_execute(&drop).await?);
         }
+        if self.url.starts_with("redis://") {
+            let names = Space::ALL
+                .iter()
+                .map(|space| format!("{{{}}}:{}", self.options.namespace, space.name()));
+            let keys: Vec<_> = names.flat_map(|rows| [format!("{rows}:keys"), rows]).collect();
+            return Ok(redis::cmd("DEL")
+                .arg(keys)
+                .exec(&mut redis::Client::open(self.url)?.get_connection()?)?);
+        }
         for &space in Space::ALL {
             loop {
                 let view =
