@@ -64,6 +64,10 @@ fn blind_writes_conflict_only_under_snapshot_isolation() {
     let blind: Step = |txn, [x, _]| txn.set(x, 9);
     assert_eq!(race(SERIALIZABLE, blind, BUMP_X, NOTHING), (1, [9, 1]));
     assert_eq!(race(SNAPSHOT, blind, BUMP_X, NOTHING), (2, [9, 1]));
+    assert_eq!(
+        race(SERIALIZABLE, blind, BUMP_X, |txn, [x, _]| _ = txn.get_for_update(x)),
+        (2, [9, 1])
+    );
     assert_eq!(race(SNAPSHOT, blind, BUMP_X, |txn, _| txn.release_reads()), (2, [9, 1]));
 }
 
@@ -90,6 +94,7 @@ fn peeked_and_released_reads_cause_no_conflict() {
     assert_eq!(race(SERIALIZABLE, peek, BUMP_X, NOTHING), (1, [2, 11]));
     let release: Step = |txn, _| txn.release_reads();
     assert_eq!(race(SERIALIZABLE, COPY_X_TO_Y, BUMP_X, release), (1, [2, 1]));
+    assert_eq!(race(SERIALIZABLE, BUMP_X, BUMP_X, release), (2, [3, 1]));
     let release_and_read_again: Step = |txn, boxes| {
         txn.release_reads();
         COPY_X_TO_Y(txn, boxes);

@@ -53,7 +53,7 @@ async fn reads_see_the_snapshot_and_own_writes_over_any_number_of_pages() {
         async |txn: &mut Transaction| (0..2500).try_for_each(|n| txn.put(key(n), [n as u8; 3000]));
     client.transact(fill).await.unwrap();
 
-    let mut txn = client.begin().await.unwrap();
+    let mut txn = client.begin_with(Begin::default().isolation(Isolation::Snapshot)).await.unwrap();
     client.transact(async |txn| txn.delete(key(0))).await.unwrap();
     txn.delete(key(1)).unwrap();
     txn.put(key(2500), "new").unwrap();
@@ -73,6 +73,7 @@ async fn reads_see_the_snapshot_and_own_writes_over_any_number_of_pages() {
     for nothing in [Scan::all().limit(0), Scan::all().before(""), Scan::prefix("1").from("2")] {
         assert_eq!(txn.scan(nothing).await.unwrap(), []);
     }
+    txn.put(key(0), "mine").unwrap();
     assert_eq!(txn.commit().await.unwrap_err().kind(), ErrorKind::Conflict);
 }
 

@@ -124,6 +124,8 @@ async fn a_commit_that_must_lose_to_one_in_flight_never_reaches_the_log() {
         txn.put("counter", "1").unwrap();
         rivals.push(txn.commit());
     }
+    // Or, with the clock standing still, each would pass for a retry of the last.
+    tokio::time::sleep(Duration::from_millis(1)).await;
     let outcomes = join_all(rivals).await;
     let conflicts = outcomes.iter().filter_map(|outcome| outcome.as_ref().err());
     assert_eq!(conflicts.filter(|error| error.key() == Some(b"counter")).count(), 19);
@@ -152,6 +154,39 @@ async fn a_reservation_holds_up_only_writes_to_its_keys_and_only_for_its_lease()
     assert_eq!(put("other").await, Duration::ZERO);
     assert_eq!(put("wanted").await, Duration::from_millis(50));
     assert_eq!(put("wanted").await, Duration::ZERO);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reservation_ends_with_its_transaction_or_when_that_is_past_helping() {
+    let node = Node::open("memory:").await.unwrap();
+    let begin =
+        async |key| node.begin_with(ordino_node::Begin::default().retry_key(key)).await.unwrap();
+    let overwrite = async || {
+        let started = Instant::now();
+        node.transact(async |txn| txn.put("wanted", "")).await.unwrap();
+        started.elapsed()
+    };
+    // Returns how long the winner waited.
+    let lose = async |key, work: Duration| {
+        let mut starving = begin(key).await;
+        starving.get("wanted").await.unwrap();
+        let waited = overwrite().await;
+        tokio::time::sleep(work).await;
+        assert!(starving.commit_with([("result", Some(""))]).await.is_err());
+        waited
+    };
+    overwrite().await;
+    for _ in 0..3 {
+        lose(1, Duration::ZERO).await;
+    }
+    drop(begin(1).await);
+    assert_eq!(overwrite().await, Duration::ZERO);
+
+    let mut waits = Vec::new();
+    for _ in 0..7 {
+        waits.push(lose(2, Duration::from_secs(2)).await.as_secs());
+    }
+    assert_eq!(waits, [0, 0, 0, 5, 5, 0, 0]);
 }
 
 #[tokio::test]

@@ -6,7 +6,7 @@ use ordino_proto::v1::transact_response::Answer;
 use ordino_proto::v1::*;
 use tonic::Streaming;
 
-use crate::support::{Client, Server, eventually};
+use crate::support::{Client, Proxy, Server, eventually};
 
 /// Sends all the calls without waiting, and keeps the stream open.
 async fn send(client: &Client, calls: Vec<Option<Call>>) -> Streaming<TransactResponse> {
@@ -68,10 +68,12 @@ async fn a_failure_ends_the_transaction_and_the_stream_goes_on() {
 async fn a_transaction_rolls_back_when_its_client_goes_away() {
     let flags = ["--max-transactions=1", "--idle-timeout=1h"];
     let server = Server::start("serve", "memory:", &flags).await;
-    let mut stream = send(&server.client(), vec![begin(), put("a")]).await;
+    let proxy = Proxy::to(server.port).await;
+    let mut stream =
+        send(&Client::new(&format!("127.0.0.1:{}", proxy.port)), vec![begin(), put("a")]).await;
     assert_eq!(answers(&mut stream, 2).await, ["ok", "ok"]);
     assert!(server.client().begin().await.is_err());
-    drop(stream);
+    proxy.cut_all();
     eventually("its seat is free", async || matches!(server.client().get("a").await, Ok(None)))
         .await;
 }

@@ -56,9 +56,16 @@ impl Client {
         .await
     }
 
-    /// A transaction whose begin is sent with its first call.
-    pub(crate) async fn begin_lazily(&self, begin: Begin) -> Result<Transaction> {
-        let stream = self.on_any_node(|node| async move { node.stream().await }).await?;
+    /// A transaction whose begin is sent with its first call: to `preferred`, if that is well.
+    pub(crate) async fn begin_lazily(
+        &self,
+        begin: Begin,
+        preferred: Option<Arc<Node>>,
+    ) -> Result<Transaction> {
+        let stream = match preferred.filter(|node| !node.is_shunned()) {
+            Some(node) => node.stream().await?,
+            None => self.on_any_node(|node| async move { node.stream().await }).await?,
+        };
         Ok(Transaction::new(stream, begin))
     }
 

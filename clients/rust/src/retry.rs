@@ -42,8 +42,12 @@ impl Client {
     ) -> Result<T, E> {
         let begin = begin.retry_key(begin.0.retry_key.unwrap_or_else(rand::random));
         let (deadline, mut pause) = (Instant::now() + GIVE_UP_AFTER, Duration::ZERO);
+        // After a conflict it stays on its node, which is counting its losses.
+        let mut node = None;
         loop {
-            let error = match self.begin_lazily(begin).await {
+            let begun = self.begin_lazily(begin, node).await;
+            node = begun.as_ref().ok().map(Transaction::node);
+            let error = match begun {
                 Ok(mut txn) => match body.clone()(&mut txn).await {
                     Ok(value) => match self.commit_for_certain(txn, deadline).await {
                         Ok(()) => return Ok(value),
@@ -58,6 +62,7 @@ impl Client {
             if !is_passing(&error) || Instant::now() >= deadline {
                 return Err(error.into());
             }
+            node = node.filter(|_| error.is_retryable());
             if !pause.is_zero() {
                 let limit = if error.is_retryable() { pause } else { OUTAGE_PAUSE };
                 sleep(limit.mul_f64(rand::random_range(0.5..1.0))).await;

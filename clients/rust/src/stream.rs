@@ -22,6 +22,8 @@ const PATIENCE: Duration = Duration::from_secs(3);
 const SHUNNED_FOR: Duration = Duration::from_secs(2);
 /// Streams to one node that are kept for later transactions.
 const IDLE_STREAMS: usize = 128;
+/// A stream holds on to a buffer of its largest message, at both ends. Past this it is not kept.
+const KEPT_BYTES: usize = 256 << 10;
 
 pub(crate) struct Node {
     pub(crate) address: String,
@@ -85,7 +87,7 @@ impl Node {
         })?;
         let answers =
             opened.map_err(|status| Error::from_status(&self.address, &status))?.into_inner();
-        Ok(Wire { calls, answers, unanswered: 0, stale: 0 })
+        Ok(Wire { calls, answers, unanswered: 0, stale: 0, is_rolling_back: false, largest: 0 })
     }
 }
 
@@ -95,6 +97,10 @@ struct Wire {
     unanswered: usize,
     /// How many of those were the calls of earlier transactions.
     stale: usize,
+    /// The last call was a rollback.
+    is_rolling_back: bool,
+    /// The bytes of its largest message.
+    largest: usize,
 }
 
 impl Wire {
@@ -119,6 +125,8 @@ pub(crate) struct Stream {
 impl Stream {
     pub(crate) fn send(&mut self, call: Call) {
         if let Some(wire) = &mut self.wire {
+            wire.is_rolling_back = matches!(call, Call::Rollback(_));
+            wire.largest = wire.largest.max(call.encoded_len());
             // If it is closed, the wait for the answer says why.
             let _ = wire.calls.send(TransactRequest { call: Some(call) });
             wire.unanswered += 1;
@@ -143,6 +151,7 @@ impl Stream {
             match wire.answers.message().await {
                 Ok(Some(TransactResponse { answer: Some(answer) })) => {
                     wire.unanswered = wire.unanswered.saturating_sub(1);
+                    wire.largest = wire.largest.max(answer.encoded_len());
                     match (wire.stale.checked_sub(1), answer) {
                         (Some(stale), _) => wire.stale = stale,
                         (None, Answer::Failure(failure)) => {
@@ -163,7 +172,12 @@ impl Stream {
 impl Drop for Stream {
     fn drop(&mut self) {
         // One with more than a rollback still to be answered may be busy for long.
-        let Some(wire) = self.wire.take().filter(|wire| wire.unanswered <= 1) else { return };
+        let is_free = |wire: &Wire| wire.unanswered <= usize::from(wire.is_rolling_back);
+        let Some(wire) =
+            self.wire.take().filter(|wire| is_free(wire) && wire.largest <= KEPT_BYTES)
+        else {
+            return;
+        };
         let mut idle = self.node.idle.lock();
         if idle.len() < IDLE_STREAMS {
             idle.push(wire);

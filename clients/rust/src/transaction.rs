@@ -1,13 +1,14 @@
 //! An open transaction. Its writes stay here until a scan or the commit needs them on the node.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use ordino_proto::v1::transact_request::Call;
 use ordino_proto::v1::transact_response::Answer;
 use ordino_proto::v1::*;
 
-use crate::stream::Stream;
+use crate::stream::{Node, Stream};
 use crate::{Begin, Error, ErrorKind, Point, Result, Scan};
 
 /// The keys in one `GetMany`. With the longest, that is 2 MiB.
@@ -72,8 +73,11 @@ impl Transaction {
     }
 
     async fn read(&mut self, key: &[u8], mode: ReadMode) -> Result<Option<Bytes>> {
-        if let Some(written) = self.writes.get(key) {
-            return Ok(written.clone());
+        match self.writes.get(key) {
+            // The node must hear of it.
+            Some(_) if mode == ReadMode::ForUpdate => self.send_writes(),
+            Some(written) => return Ok(written.clone()),
+            None => {}
         }
         let get = GetRequest {
             key: Bytes::copy_from_slice(key),
@@ -122,12 +126,7 @@ impl Transaction {
     /// holding the rest.
     pub async fn scan_page(&mut self, scan: &mut Scan) -> Result<Option<Vec<(Bytes, Bytes)>>> {
         let Some(request) = scan.request() else { return Ok(None) };
-        for (key, value) in std::mem::take(&mut self.writes) {
-            self.send(match value {
-                Some(value) => Call::Put(PutRequest { key, value, ..Default::default() }),
-                None => Call::Delete(DeleteRequest { key, ..Default::default() }),
-            });
-        }
+        self.send_writes();
         let Answer::Scan(page) = self.call(Call::Scan(request)).await? else {
             return Err(unexpected());
         };
@@ -156,8 +155,9 @@ impl Transaction {
         Ok(())
     }
 
-    /// Early release: what has been read so far is no longer a cause of conflict.
+    /// Early release: what has been read so far, and not written, is no longer a cause of conflict.
     pub fn release_reads(&mut self) {
+        self.send_writes();
         self.send(Call::ReleaseReads(ReleaseReadsRequest::default()));
     }
 
@@ -191,6 +191,10 @@ impl Transaction {
         )))
     }
 
+    pub(crate) fn node(&self) -> Arc<Node> {
+        Arc::clone(&self.stream.node)
+    }
+
     /// The error that ended it.
     pub(crate) fn failure(&self) -> Option<&Error> {
         self.failure.as_ref()
@@ -202,6 +206,15 @@ impl Transaction {
             self.last_answer().await?;
         }
         self.begun.as_ref().ok_or_else(unexpected)
+    }
+
+    fn send_writes(&mut self) {
+        for (key, value) in std::mem::take(&mut self.writes) {
+            self.send(match value {
+                Some(value) => Call::Put(PutRequest { key, value, ..Default::default() }),
+                None => Call::Delete(DeleteRequest { key, ..Default::default() }),
+            });
+        }
     }
 
     fn send_begin(&mut self) {

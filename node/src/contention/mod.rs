@@ -9,4 +9,4 @@ mod starvation;
 
 pub(crate) use flights::{Flights, InFlight};
 pub(crate) use reservations::Reservations;
-pub(crate) use starvation::{Attempt, Starvation};
+pub(crate) use starvation::{Attempt, Claim, Starvation};

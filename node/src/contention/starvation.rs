@@ -4,13 +4,15 @@
 //! with none are taken for the same one if they write the same key first, one after another.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
-use ordino_sequencer::format::{ConflictSet, Reservation};
+use ordino_sequencer::format::{ConflictSet, Record, Reservation};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::reservations::LONGEST_LEASE;
+use crate::shared::Shared;
 use crate::transaction::Conflicts;
 use crate::{CommitId, Version};
 
@@ -19,6 +21,10 @@ const LOSSES: u32 = 3;
 /// If it has reserved this many different sets of keys in vain, there is no telling what it will
 /// read next, and it reserves all.
 const GUESSES: u32 = 4;
+/// That takes a conflict set of this size. A short transaction never holds up all others.
+const MANY_KEYS: usize = 16;
+/// Once its attempts have held reservations for this long, it is past helping, and gets no more.
+const HELD_IN_ALL: Duration = Duration::from_secs(10);
 /// A larger conflict set reserves all keys too, which keeps the record small.
 const KEYS: usize = 16_384;
 /// A lease is this and three times the attempt that lost, for each time that it has reserved.
@@ -43,6 +49,14 @@ struct Losses {
     last: Instant,
     /// A digest of the keys that it reserved last, and how often those have changed.
     guesses: (u64, u32),
+    /// The length of the attempts that had a reservation.
+    held: Duration,
+}
+
+impl Losses {
+    fn is_helped(&self) -> bool {
+        self.count >= LOSSES && self.held < HELD_IN_ALL
+    }
 }
 
 /// By holder.
@@ -64,6 +78,7 @@ impl Starvation {
             since: attempt.id.snapshot(),
             last: attempt.began,
             guesses: (0, 0),
+            held: Duration::ZERO,
         };
         let losses = table.entry(holder).or_insert_with(first);
         if attempt.began < losses.last {
@@ -73,8 +88,11 @@ impl Starvation {
         if attempt.began - losses.last > FORGET_AFTER {
             *losses = first();
         }
+        if losses.is_helped() {
+            losses.held += now - attempt.began;
+        }
         (losses.count, losses.last) = (losses.count.saturating_add(1), now);
-        losses.count >= LOSSES
+        losses.is_helped()
     }
 
     /// The reservation to announce, once [`lost`](Self::lost) has called for one.
@@ -90,10 +108,11 @@ impl Starvation {
             losses.guesses = (digest, losses.guesses.1 + u32::from(losses.guesses.0 != digest));
             (losses.count, losses.since, losses.guesses.1)
         };
-        let keys = match guesses > GUESSES || conflicts.size() > KEYS {
-            true => ConflictSet::Withheld,
-            false => conflicts.listed(),
-        };
+        let keys =
+            match (guesses > GUESSES && conflicts.size() >= MANY_KEYS) || conflicts.size() > KEYS {
+                true => ConflictSet::Withheld,
+                false => conflicts.listed(),
+            };
         let times = count.saturating_sub(LOSSES).saturating_add(1);
         let lease = (SHORTEST_LEASE + 3 * attempt.began.elapsed()).saturating_mul(times);
         let lease_ms = lease.min(LONGEST_LEASE).as_millis() as u32;
@@ -106,6 +125,38 @@ impl Starvation {
 
     /// Whether `holder` has announced a reservation.
     pub(crate) fn has_reserved(&self, holder: u64) -> bool {
-        self.0.lock().get(&holder).is_some_and(|losses| losses.count >= LOSSES)
+        self.0.lock().get(&holder).is_some_and(Losses::is_helped)
+    }
+}
+
+/// An attempt's hold on its transaction's reservation. If the attempt ends with neither a commit of
+/// writes nor a conflict, there will be no other, and dropping this ends the reservation.
+pub(crate) struct Claim {
+    shared: Arc<Shared>,
+    id: CommitId,
+    holder: Option<u64>,
+}
+
+impl Claim {
+    pub(crate) fn new(shared: &Arc<Shared>, holder: u64, id: CommitId) -> Option<Self> {
+        let claim = || Self { shared: Arc::clone(shared), id, holder: Some(holder) };
+        shared.starvation.has_reserved(holder).then(claim)
+    }
+
+    /// Leaves the reservation to the next attempt.
+    pub(crate) fn pass_on(&mut self) {
+        self.holder = None;
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        if let Some(holder) = self.holder
+            && let Some(Losses { since, .. }) = self.shared.starvation.0.lock().remove(&holder)
+        {
+            let keys = ConflictSet::Listed { fingerprints: Vec::new(), ranges: Vec::new() };
+            let nothing = Reservation { id: self.id, holder, since, lease_ms: 0, keys };
+            self.shared.link.try_push(Record::Reserve(nothing).encode());
+        }
     }
 }

@@ -2,12 +2,16 @@
 //!
 //! Each call checks the conflict set against the commits that are new since the last. A key that
 //! joins the set later may have been written by one that has been passed, and the cache says if so.
-//! If the cache has forgotten, the commit finds out, as it would have anyway.
+//! If the cache has forgotten, or too much has been passed to go back over, the commit finds out, as it would have anyway.
 
 use ordino_sequencer::format::Record;
 
 use super::Transaction;
+use crate::contention::Claim;
 use crate::{Error, Result, Version};
+
+/// The records that a transaction goes back over after a scan. It would do so after every page.
+const RECHECKED: u64 = 256;
 
 impl Transaction {
     /// What every call starts with.
@@ -17,8 +21,10 @@ impl Transaction {
         if self.writes.is_empty() {
             return Ok(());
         }
-        if self.reader.replica.last_commit() > self.checked && self.doom.is_none() {
-            self.look_for_conflict();
+        if let Some(checked) = self.checked
+            && self.reader.replica.last_commit() > checked
+        {
+            self.look_for_conflict(checked);
         }
         self.doom.clone().map_or(Ok(()), Err)
     }
@@ -28,35 +34,37 @@ impl Transaction {
     pub(super) fn depend_on(&mut self, key: &[u8]) {
         let Some(reads) = &mut self.reads else { return };
         reads.add_key(key);
-        if self.checked > self.reader.point.version
+        if self.checked > Some(self.reader.point.version)
             && let Some(snapshot) = &self.reader.snapshot
             && self.reader.replica.cache.is_overwritten(key, snapshot)
         {
-            self.check_afresh();
+            self.checked = Some(self.reader.point.version);
         }
     }
 
-    /// Makes the next call check every commit since the snapshot.
-    pub(super) fn check_afresh(&mut self) {
-        self.checked = self.reader.point.version;
+    /// Has the next call check a range that has joined the conflict set.
+    pub(super) fn after_scan(&mut self) {
+        let snapshot = self.reader.point.version;
+        if self.checked.is_some_and(|checked| checked.0 - snapshot.0 <= RECHECKED) {
+            self.checked = Some(snapshot);
+        }
     }
 
-    fn look_for_conflict(&mut self) {
+    fn look_for_conflict(&mut self, checked: Version) {
+        self.checked = None;
         let (Some(reads), Some(records)) =
-            (&mut self.reads, self.reader.replica.records_after(self.checked))
+            (&mut self.reads, self.reader.replica.records_after(checked))
         else {
-            self.checked = Version(u64::MAX);
             return;
         };
-        for decided in records {
-            self.checked = decided.point.version;
-            if decided.committed
-                && let Some((key, _)) = decided.keys().find(|(key, print)| reads.holds(key, *print))
-            {
-                self.doom = Some(Error::conflict(self.checked, key));
+        for decided in records.iter().filter(|decided| decided.committed) {
+            if let Some((key, _)) = decided.keys().find(|(key, print)| reads.holds(key, *print)) {
+                self.doom = Some(Error::conflict(decided.point.version, key));
+                self.claim.iter_mut().for_each(Claim::pass_on);
                 return self.note_loss();
             }
         }
+        self.checked = Some(records.last().map_or(checked, |last| last.point.version));
     }
 
     fn note_loss(&self) {

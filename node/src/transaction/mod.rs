@@ -10,7 +10,7 @@ use std::hash::BuildHasher;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use ordino_sequencer::format::USER_TAG;
+use ordino_sequencer::format::{Fingerprint, USER_TAG};
 use tokio::time::Instant;
 
 pub(crate) use self::read_set::Conflicts;
@@ -18,7 +18,7 @@ use self::read_set::ReadSet;
 pub(crate) use self::reader::Reader;
 pub use self::scan::Scan;
 use crate::commit::Commit;
-use crate::contention::Attempt;
+use crate::contention::{Attempt, Claim};
 use crate::error::check_limit;
 use crate::{Begin, CommitId, Error, ErrorKind, Isolation, Point, Result, Value, Version, limits};
 
@@ -42,19 +42,23 @@ pub struct Transaction {
     write_bytes: usize,
     /// A hash of the key that it wrote first.
     first_write: u64,
-    /// No commit up to here is known to be in conflict with it.
-    checked: Version,
+    /// No commit up to here is known to be in conflict with it. `None`: that is left to the commit.
+    checked: Option<Version>,
     /// The conflict that it has been told of.
     doom: Option<Error>,
+    /// If an earlier attempt has reserved keys for it.
+    claim: Option<Claim>,
 }
 
 impl Transaction {
     pub(crate) fn new(reader: Reader, begin: Begin) -> Self {
+        let id = CommitId::new(reader.point.version, reader.shared.host.random());
         Self {
-            id: CommitId::new(reader.point.version, reader.shared.host.random()),
+            id,
+            claim: begin.retry_key.and_then(|holder| Claim::new(&reader.shared, holder, id)),
             begin,
             began: Instant::now(),
-            checked: reader.point.version,
+            checked: Some(reader.point.version),
             reader,
             reads: (!begin.read_only).then(ReadSet::default),
             writes: BTreeMap::new(),
@@ -81,7 +85,11 @@ impl Transaction {
 
     /// Like [`get`](Self::get), and another's write to `key` is a conflict at either level.
     pub async fn get_for_update(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
-        self.read(key.as_ref(), true).await
+        let key = key.as_ref();
+        let value = self.read(key, false).await?;
+        // Here, so that it counts even if the transaction has written the key itself.
+        self.depend_on(key);
+        Ok(value)
     }
 
     /// Like [`get`](Self::get), and the read is no cause of conflict at either level. The value is
@@ -141,13 +149,16 @@ impl Transaction {
         self.begin.isolation == Isolation::Serializable
     }
 
-    /// Early release: what has been read so far is no longer a cause of conflict. Read again
-    /// whatever the writes will depend on. A conflict that a call has already reported stands.
+    /// Early release: what has been read so far, and not written, is no longer a cause of conflict.
+    /// Read again whatever the writes will depend on. A conflict that a call has reported stands.
     pub fn release_reads(&mut self) {
-        let written = self.writes.keys().filter(|_| self.begin.isolation == Isolation::Snapshot);
-        if let Some(reads) = &mut self.reads {
-            *reads = ReadSet::default();
-            written.for_each(|key| reads.add_key(key));
+        let Some(reads) = &mut self.reads else { return };
+        let mut old = std::mem::take(reads);
+        for key in self.writes.keys() {
+            let tagged = tagged(key);
+            if old.holds(&tagged, Fingerprint::of(&tagged)) {
+                reads.add_key(key);
+            }
         }
     }
 
@@ -203,7 +214,25 @@ impl Transaction {
         // The reader lives to the end: its snapshot keeps the records that validation needs.
         let Reader { shared, replica, point, .. } = &self.reader;
         let writes = self.writes.into_iter().map(|(key, value)| (tagged(&key), value)).collect();
-        Box::pin(Commit::run(shared, replica, attempt, *point, reads.finish()?, writes)).await
+        let done =
+            Box::pin(Commit::run(shared, replica, attempt, *point, reads.finish()?, writes)).await;
+        if done.as_ref().is_err_and(Error::is_retryable) {
+            self.claim.iter_mut().for_each(Claim::pass_on);
+        }
+        done
+    }
+
+    /// Makes these writes, in which `None` is a delete, and commits. If one is invalid, nothing is applied.
+    pub async fn commit_with<K: AsRef<[u8]>, V: AsRef<[u8]>>(
+        mut self,
+        writes: impl IntoIterator<Item = (K, Option<V>)>,
+    ) -> Result<Point> {
+        // The commit is about to look for conflicts, and will then know all of the keys.
+        self.checked = None;
+        for (key, value) in writes {
+            self.write(key.as_ref(), value.as_ref().map(AsRef::as_ref))?;
+        }
+        self.commit().await
     }
 
     /// Commits, and begins a transaction of the same kind whose snapshot is exactly the point that

@@ -161,7 +161,7 @@ impl Transaction {
             let done = scan.advance(last.as_ref());
             if let Some(reads) = self.reads.as_mut().filter(|_| conflicts) {
                 reads.add_range(done);
-                self.check_afresh();
+                self.after_scan();
             }
             if !entries.is_empty() {
                 return Ok(Some(entries));

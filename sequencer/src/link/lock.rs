@@ -87,7 +87,7 @@ impl Locker<'_> {
         {
             waiting.push(record);
         }
-        let mut pause = TRIES;
+        let (mut pause, mut beat) = (TRIES, None);
         let locked = loop {
             let (head, is_free) = self.look().await?;
             if waiting.is_empty() {
@@ -99,8 +99,9 @@ impl Locker<'_> {
                     break locked;
                 }
             }
+            let has_stalled = beat.replace(head.beat) == Some(head.beat);
+            pause = if has_stalled { (pause + pause / 8).min(SLOWEST_TRIES) } else { TRIES };
             sleep(self.host.jitter(pause)).await;
-            pause = (pause + pause / 8).min(SLOWEST_TRIES);
         };
         self.append(&locked, waiting).await?;
 

@@ -114,16 +114,10 @@ impl Kv for KvService {
     async fn commit(&self, request: Request<CommitRequest>) -> Reply<CommitResponse> {
         let CommitRequest { txn, writes } = request.into_inner();
         // From here the transaction ends, whatever happens: a bad write rolls all of it back.
-        let Open { mut txn, seat, .. } = self.open.take(&txn).await?.map_err(from_node)?;
-        for Write { key, value } in writes {
-            match value {
-                Some(value) => txn.put(key, value),
-                None => txn.delete(key),
-            }
-            .map_err(from_node)?;
-        }
+        let Open { txn, seat, .. } = self.open.take(&txn).await?.map_err(from_node)?;
+        let writes = writes.into_iter().map(|Write { key, value }| (key, value));
         // In a task of its own, because this future is dropped if the client goes away.
-        let committed = tokio::spawn(async move { (txn.commit().await, seat).0 }).await;
+        let committed = tokio::spawn(async move { (txn.commit_with(writes).await, seat).0 }).await;
         let Point { version, stamp } =
             committed.map_err(|_| status::unknown_outcome())?.map_err(from_node)?;
         Ok(CommitResponse { version: version.0, stamp: stamp.0 }.into())

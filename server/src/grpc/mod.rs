@@ -27,6 +27,8 @@ use crate::settings::NodeSettings;
 
 /// A commit may carry a whole transaction. The rest is room for its framing.
 const REQUEST_BYTES: usize = limits::WRITE_BYTES + (4 << 20);
+/// How often a quiet client is pinged, so that the streams of one that has vanished are closed.
+const KEEP_ALIVE: Duration = Duration::from_secs(30);
 /// How often the health service looks at the node.
 const HEALTH_POLL: Duration = Duration::from_millis(20);
 /// How long calls under way may take to finish once the server is told to stop.
@@ -66,6 +68,7 @@ pub(crate) async fn serve_routes(
 ) -> anyhow::Result<()> {
     let (reporter, health) = tonic_health::server::health_reporter();
     let server = Server::builder()
+        .http2_keepalive_interval(Some(KEEP_ALIVE))
         .layer(MapResponseLayer::new(status::restate_oversize_request))
         .add_routes(routes.add_service(health))
         .serve_with_incoming_shutdown(

@@ -64,7 +64,12 @@ impl<'t, 'env> Transaction<'t, 'env> {
 
     /// Like [`get`](Self::get), and another's write to the box is a conflict at either level.
     pub fn get_for_update<'a, T: Value>(&mut self, vbox: impl Into<BoxRef<'a, T>>) -> T {
-        self.copy(vbox.into(), true)
+        let vbox = vbox.into();
+        if self.writes.get(vbox).is_some() {
+            // SAFETY: the write set checked the box's memory, and keeps it alive.
+            unsafe { self.add_conflict(vbox.cell.head()) };
+        }
+        self.copy(vbox, true)
     }
 
     /// Like [`get`](Self::get), and the read is no cause of conflict at either level. The value is
@@ -118,15 +123,12 @@ impl<'t, 'env> Transaction<'t, 'env> {
         }
     }
 
-    /// Early release: what has been read so far is no longer a cause of conflict.
+    /// Early release: what has been read so far, and not written, is no longer a cause of conflict.
     ///
     /// After a phase that only reads, this is JVSTM's `commitAndBegin`. The snapshot stays, unless
-    /// it is lazy. Read again whatever the writes will depend on, before writing it.
+    /// it is lazy. Read again whatever the writes will depend on.
     pub fn release_reads(&mut self) {
-        self.conflicts.clear();
-        if self.isolation == Isolation::Snapshot {
-            self.conflicts.extend(self.writes.targets());
-        }
+        self.conflicts.retain(|head| self.writes.place(*head).is_some());
         self.seen.iter_mut().for_each(Vec::clear);
         if self.fate != Fate::Abandoned {
             self.fate = Fate::Open { valid_at: self.version, calls_to_skip: 0 };
@@ -214,8 +216,8 @@ impl<'t, 'env> Transaction<'t, 'env> {
         let now = self.pin.newest();
         // SAFETY: `seen` holds live boxes of this memory.
         let has_changed = unsafe { self.pin.any_newer(seen, self.version) };
-        // Under snapshot isolation its writes are conflicts too, and moving on would forget them.
-        if has_changed || (self.isolation == Isolation::Snapshot && self.is_stale()) {
+        // A box that it has written may be a conflict and not in `seen`. Moving on would forget that.
+        if has_changed || (!self.writes.is_empty() && self.is_stale()) {
             self.seen = None;
         } else {
             self.version = now;

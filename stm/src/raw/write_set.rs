@@ -62,7 +62,7 @@ impl WriteSet {
         self.writes.iter().map(Write::target)
     }
 
-    fn place(&self, head: *const Head) -> Option<usize> {
+    pub(super) fn place(&self, head: *const Head) -> Option<usize> {
         let first = self.writes.iter().take(LINEAR_SEARCH).position(|write| write.target() == head);
         first.or_else(|| self.places.get(&head.addr()).copied())
     }
