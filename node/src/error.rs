@@ -83,12 +83,14 @@ impl Error {
 }
 
 /// Refuses a `size` above `limit`. `what` completes "the limit on ...".
+#[inline]
 pub(crate) fn check_limit(what: &str, size: usize, limit: usize) -> Result<()> {
-    if size <= limit {
-        return Ok(());
-    }
-    Err(ErrorKind::Invalid
-        .because(format_args!("the limit on {what} is {limit}, and this has {size}")))
+    if size <= limit { Ok(()) } else { Err(past_limit(what, size, limit)) }
+}
+
+#[cold]
+fn past_limit(what: &str, size: usize, limit: usize) -> Error {
+    ErrorKind::Invalid.because(format_args!("the limit on {what} is {limit}, and this has {size}"))
 }
 
 impl From<ordino_repository::Error> for Error {

@@ -131,6 +131,7 @@ impl Node {
             follower: Follower::default(),
             persister,
             starvation: Default::default(),
+            queues: Default::default(),
             closed: closed.clone(),
         });
         tasks.spawn(log::follow(Arc::clone(&shared)));

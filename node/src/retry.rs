@@ -8,7 +8,7 @@ use crate::{Begin, CommitId, Error, ErrorKind, Node, Outcome, Result, Transactio
 
 /// After this long, the last error is returned.
 const GIVE_UP_AFTER: Duration = Duration::from_secs(60);
-/// The pause before the third run. The second follows at once, since most conflicts are chance.
+/// The pause after an abort that is over no key.
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
 /// Pauses double up to this.
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
@@ -16,8 +16,9 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 impl Node {
     /// Runs `body` in a strict transaction, and commits it. It takes effect at most once.
     ///
-    /// After a conflict `body` is run again, with growing pauses, for up to a minute; so it should
-    /// have no effect but through the transaction. An error from `body` rolls back.
+    /// After a conflict `body` is run again, in turn with others that lost over the same key, for
+    /// up to a minute; so it should have no effect but through the transaction.
+    /// An error from `body` rolls back.
     //
     // Each run gets a clone. With `AsyncFnMut`, the compiler cannot tell that the future of a closure
     // that borrows is `Send`, and callers could not spawn it.
@@ -36,31 +37,30 @@ impl Node {
     ) -> Result<T, E> {
         let deadline = Instant::now() + GIVE_UP_AFTER;
         let key = begin.retry_key.unwrap_or_else(|| self.shared.host.random());
-        let (begin, mut pause) = (begin.retry_key(key), Duration::ZERO);
+        let (begin, mut pause) = (begin.retry_key(key), FIRST_PAUSE);
+        let mut turn = None;
         loop {
             let mut txn = self.begin_with(begin).await?;
-            let error = match body.clone()(&mut txn).await {
+            let loss = match body.clone()(&mut txn).await {
                 Ok(value) => match self.commit_for_certain(txn, deadline).await {
                     Ok(()) => return Ok(value),
-                    Err(error) if error.is_retryable() => error.into(),
-                    Err(error) => return Err(error.into()),
+                    Err(error) => error,
                 },
-                // It was doomed, or the node rejoined under it: most likely that is why it failed.
-                Err(error) if txn.is_lost() => error,
-                Err(error) => return Err(error),
+                // If it was doomed, or the node rejoined under it, most likely that is why it failed.
+                Err(error) => { txn }.loss().ok_or(error)?,
             };
-            if Instant::now() >= deadline {
-                return Err(error);
+            if !loss.is_retryable() || Instant::now() >= deadline {
+                return Err(loss.into());
             }
-            drop(error);
-            if self.shared.starvation.has_reserved(key) {
-                // Others are waiting for it now.
-                pause = FIRST_PAUSE;
-            }
-            if !pause.is_zero() {
+            if let (None, Some(key)) = (&turn, loss.key()) {
+                turn = self.shared.queues.turn(key).await;
+            } else if self.shared.starvation.has_reserved(key) {
+                // Others are waiting for it now. This is only for its reservation to be heard.
+                sleep(self.shared.host.jitter(FIRST_PAUSE)).await;
+            } else if turn.is_none() {
                 sleep(self.shared.host.jitter(pause)).await;
+                pause = LONGEST_PAUSE.min(pause * 2);
             }
-            pause = (pause * 2).clamp(FIRST_PAUSE, LONGEST_PAUSE);
         }
     }
 

@@ -10,7 +10,7 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use crate::commit::Persister;
-use crate::contention::Starvation;
+use crate::contention::{Queues, Starvation};
 use crate::log::Follower;
 use crate::options::Tuning;
 use crate::replica::Replica;
@@ -29,6 +29,7 @@ pub(crate) struct Shared {
     pub(crate) follower: Follower,
     pub(crate) persister: Persister,
     pub(crate) starvation: Starvation,
+    pub(crate) queues: Queues,
     pub(crate) closed: CancellationToken,
 }
 

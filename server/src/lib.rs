@@ -26,7 +26,12 @@ pub fn main() -> ExitCode {
 }
 
 fn run(task: Task) -> anyhow::Result<()> {
-    tokio::runtime::Runtime::new()?.block_on(async {
+    let mut runtime = match task {
+        // It does one thing after another, so a second thread would only add wake-ups to each commit.
+        Task::Server(Role::Sequencer(_)) => tokio::runtime::Builder::new_current_thread(),
+        _ => tokio::runtime::Builder::new_multi_thread(),
+    };
+    runtime.enable_all().build()?.block_on(async {
         match task {
             Task::Server(Role::Serve(settings)) => roles::serve(settings).await,
             Task::Server(Role::Node(settings)) => roles::node(settings).await,

@@ -25,28 +25,27 @@
 
 mod entry;
 mod eviction;
-mod key;
+mod slot;
 #[cfg(test)]
 mod tests;
 
 use std::ops::Bound;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use crossbeam_skiplist::SkipMap;
 use ordino_sequencer::format::{KeyRange, Placed, Request, USER_TAG};
-use ordino_stm::VBox;
 use ordino_stm::ordered::{Snapshot, Timeline, Writes};
 
 pub(crate) use self::entry::{Body, Entry, Place, Source};
 use self::eviction::Clock;
-use self::key::{Lookup, MapKey};
+use self::slot::{Lookup, Slot};
 use crate::{Value, Version};
 
 pub(crate) struct Cache {
     timeline: Arc<Timeline>,
-    entries: papaya::HashMap<MapKey, Slot, foldhash::fast::RandomState>,
+    entries: papaya::HashMap<Slot, (), foldhash::fast::RandomState>,
     tail: SkipMap<Bytes, Arc<Entry>>,
     clock: Clock,
 }
@@ -65,7 +64,7 @@ impl Cache {
     #[inline]
     pub(crate) fn get(&self, key: &[u8], snapshot: &Snapshot) -> Option<Option<Value>> {
         let entries = self.entries.pin();
-        let slot = entries.get(&Lookup { tag: USER_TAG, key })?;
+        let (slot, ()) = entries.get_key_value(&Lookup { tag: USER_TAG, key })?;
         // Checked first, so that readers of a hot key share its cache line.
         if !slot.used.load(Relaxed) {
             slot.used.store(true, Relaxed);
@@ -77,27 +76,23 @@ impl Cache {
     pub(crate) fn is_overwritten(&self, key: &[u8], snapshot: &Snapshot) -> bool {
         let entries = self.entries.pin();
         entries
-            .get(&Lookup { tag: USER_TAG, key })
-            .is_some_and(|slot| !snapshot.is_current(&slot.vbox))
+            .get_key_value(&Lookup { tag: USER_TAG, key })
+            .is_some_and(|(slot, ())| !snapshot.is_current(&slot.vbox))
     }
 
     /// The entry of a tagged key, made if there is none.
     pub(crate) fn entry(&self, key: &Bytes) -> Arc<Entry> {
         let entries = self.entries.pin();
-        if let Some(slot) = entries.get(&Lookup::of(key)) {
-            return Arc::clone(&slot.entry);
-        }
-        let vbox = self.timeline.vbox(Body::unloaded(Source::Current));
-        let entry = Arc::new(Entry::new(key.clone(), vbox.clone()));
-        match entries.try_insert(
-            MapKey::new(key),
-            Slot { vbox, entry: Arc::clone(&entry), used: false.into() },
-        ) {
-            Ok(_) => {
-                self.clock.admit(Arc::clone(&entry));
-                entry
+        loop {
+            if let Some((slot, ())) = entries.get_key_value(&Lookup::of(key)) {
+                return Arc::clone(&slot.entry);
             }
-            Err(raced) => Arc::clone(&raced.current.entry),
+            let vbox = self.timeline.vbox(Body::unloaded(Source::Current));
+            let entry = Arc::new(Entry::new(key.clone(), vbox));
+            if entries.try_insert(Slot::new(Arc::clone(&entry)), ()).is_ok() {
+                self.clock.admit(Arc::clone(&entry));
+                return entry;
+            }
         }
     }
 
@@ -148,7 +143,10 @@ impl Cache {
     pub(crate) fn unpin(&self, request: &Request, version: Version) {
         let entries = self.entries.pin();
         for write in &request.writes {
-            if entries.get(&Lookup::of(&write.key)).is_some_and(|slot| slot.entry.unpin(version)) {
+            if entries
+                .get_key_value(&Lookup::of(&write.key))
+                .is_some_and(|(slot, ())| slot.entry.unpin(version))
+            {
                 self.tail.remove(&write.key);
             }
         }
@@ -185,21 +183,15 @@ impl Cache {
     fn evict_with(&self, patience: usize) {
         let take_use = |entry: &Entry| {
             let entries = self.entries.pin();
-            entries.get(&Lookup::of(&entry.key)).is_some_and(|slot| slot.used.swap(false, Relaxed))
+            entries
+                .get_key_value(&Lookup::of(&entry.key))
+                .is_some_and(|(slot, ())| slot.used.swap(false, Relaxed))
         };
         self.clock.evict(patience, take_use, |entry| self.remove(entry));
     }
 
     fn remove(&self, entry: &Arc<Entry>) {
-        let is_it = |_: &MapKey, found: &Slot| Arc::ptr_eq(&found.entry, entry);
+        let is_it = |found: &Slot, (): &()| Arc::ptr_eq(&found.entry, entry);
         let _ = self.entries.pin().remove_if(&Lookup::of(&entry.key), is_it);
     }
-}
-
-/// A hit waits for one line of memory after another, so this has all that it needs of the entry.
-struct Slot {
-    /// Read since the eviction clock last came by.
-    used: AtomicBool,
-    vbox: VBox<Body>,
-    entry: Arc<Entry>,
 }

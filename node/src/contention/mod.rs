@@ -4,9 +4,11 @@
 //! can cost time and never correctness.
 
 mod flights;
+mod queues;
 mod reservations;
 mod starvation;
 
 pub(crate) use flights::{Flights, InFlight};
+pub(crate) use queues::Queues;
 pub(crate) use reservations::Reservations;
 pub(crate) use starvation::{Attempt, Claim, Starvation};

@@ -18,9 +18,10 @@ impl Transaction {
     #[inline]
     pub(super) fn check(&mut self) -> Result<()> {
         self.reader.check()?;
-        if self.writes.is_empty() {
-            return Ok(());
-        }
+        if self.writes.is_empty() { Ok(()) } else { self.check_writer() }
+    }
+
+    fn check_writer(&mut self) -> Result<()> {
         if let Some(checked) = self.checked
             && self.reader.replica.last_commit() > checked
         {

@@ -264,8 +264,9 @@ impl Transaction {
         let _ = self.reader.check();
     }
 
-    pub(crate) fn is_lost(&self) -> bool {
-        self.doom.is_some() || self.reader.replica.has_failed()
+    /// Why it cannot commit, if a call has said so or would.
+    pub(crate) fn loss(&self) -> Option<Error> {
+        self.doom.clone().or_else(|| self.reader.replica.check().err())
     }
 }
 

@@ -67,6 +67,11 @@ impl Fingerprint {
     pub fn of(key: &[u8]) -> Self {
         Self(xxh3_64(key))
     }
+
+    /// One of `count` buckets.
+    pub fn bucket(self, count: usize) -> usize {
+        (self.0 % count as u64) as usize
+    }
 }
 
 /// Names a transaction, and its commit. It prints and parses as a UUID.
