@@ -1,6 +1,7 @@
 //! One transactional memory: its commit queue, its open snapshots, and version GC.
 
 use std::collections::VecDeque;
+use std::num::NonZeroU64;
 use std::{mem, ptr};
 
 use crossbeam_utils::CachePadded;
@@ -13,12 +14,12 @@ use super::write_set::Buckets;
 
 /// Names a memory, for good. A pin protects only the boxes of its own memory, so each use checks.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct MemoryId(u64);
+pub(crate) struct MemoryId(NonZeroU64);
 
 impl MemoryId {
     fn unique() -> Self {
-        static NEXT: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(1);
-        Self(NEXT.fetch_add(1, Relaxed))
+        static NEXT: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(0);
+        Self(NonZeroU64::MIN.saturating_add(NEXT.fetch_add(1, Relaxed)))
     }
 
     #[inline]

@@ -9,7 +9,7 @@ use super::memory::Record;
 use super::registry::{IDLE, thread_hint};
 use super::sync::Ordering::{AcqRel, Acquire, Release, SeqCst};
 use super::sync::{AtomicU64, fence};
-use super::{BoxRef, Memory, Slot, WriteSet};
+use super::{BoxRef, Memory, MemoryId, Slot, WriteSet};
 
 /// A pointer to a memory that stays where it is when the pointer moves. Sealed: this module is private.
 pub(crate) trait Holder: Deref<Target = Memory> {}
@@ -78,6 +78,10 @@ impl<M: Holder> Pin<M> {
         self.version
     }
 
+    pub(super) fn memory(&self) -> MemoryId {
+        self.memory.id()
+    }
+
     /// The newest version that is written back.
     pub(super) fn newest(&self) -> u64 {
         self.last().version
@@ -85,7 +89,7 @@ impl<M: Holder> Pin<M> {
 
     /// Panics unless this pin protects `vbox`.
     #[inline]
-    pub(super) fn check<T>(&self, vbox: BoxRef<'_, T>) {
+    fn check<T>(&self, vbox: BoxRef<'_, T>) {
         self.memory.id().assert_is(vbox.memory);
     }
 

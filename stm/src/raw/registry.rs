@@ -31,6 +31,7 @@ thread_local! {
 }
 
 /// A number that tends to differ between threads that run at the same time.
+#[inline]
 pub(super) fn thread_hint() -> usize {
     // `loom` runs all its threads on one, and needs each execution to start alike.
     if cfg!(ordino_loom) { 0 } else { HINT.get() }

@@ -6,8 +6,8 @@
 use std::marker::PhantomData;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use super::cell::{Head, Write};
-use super::{BoxRef, Memory, Pin, Value, WriteSet};
+use super::cell::{Cell, Head, Write};
+use super::{BoxRef, Memory, MemoryId, Pin, Value, WriteSet};
 use crate::contention::{Past, Posted};
 use crate::{Isolation, Options};
 
@@ -31,8 +31,9 @@ pub struct Transaction<'t, 'env: 't> {
     writes: WriteSet,
     /// Writes that were overwritten. `read` may have lent their values out.
     displaced: Vec<Write>,
-    /// No option is on that a read must see to.
-    plain: bool,
+    /// Its memory's id, while a read has nothing to do but be recorded: no option is on, and nothing
+    /// is written. One comparison then checks that, and the box too.
+    plain: Option<MemoryId>,
     isolation: Isolation,
     /// Every box read, for as long as the snapshot may still be extended. Alive like `conflicts`.
     seen: Option<Vec<*const Head>>,
@@ -59,13 +60,13 @@ enum Fate {
 impl<'t, 'env> Transaction<'t, 'env> {
     /// A copy of the value of `vbox`, as this transaction sees it.
     pub fn get<'a, T: Value>(&mut self, vbox: impl Into<BoxRef<'a, T>>) -> T {
-        self.copy(vbox.into(), self.isolation == Isolation::Serializable)
+        self.copy(vbox.into(), self.is_serializable())
     }
 
     /// Like [`get`](Self::get), and another's write to the box is a conflict at either level.
     pub fn get_for_update<'a, T: Value>(&mut self, vbox: impl Into<BoxRef<'a, T>>) -> T {
         let vbox = vbox.into();
-        if self.writes.get(vbox).is_some() {
+        if self.writes.get(vbox.cell).is_some() {
             // SAFETY: the write set checked the box's memory, and keeps it alive.
             unsafe { self.add_conflict(vbox.cell.head()) };
         }
@@ -102,13 +103,20 @@ impl<'t, 'env> Transaction<'t, 'env> {
     /// ```
     #[inline]
     pub fn read<T: Value>(&mut self, vbox: impl Into<BoxRef<'t, T>>) -> &'t T {
-        // SAFETY: the box is borrowed for `'t`.
-        unsafe { self.record_read(vbox.into(), self.isolation == Isolation::Serializable) }
+        let vbox = vbox.into();
+        if self.plain != Some(vbox.memory) {
+            // SAFETY: the box is borrowed for `'t`.
+            return unsafe { self.record_read(vbox.memory, vbox.cell, self.is_serializable()) };
+        }
+        self.conflicts.push(vbox.cell.head());
+        // SAFETY: as above, and as at the end of `record_read`.
+        unsafe { vbox.cell.value_at(self.version) }
     }
 
     /// Gives `vbox` a new value, which others see once the transaction commits.
     pub fn set<'a, T: Value>(&mut self, vbox: impl Into<BoxRef<'a, T>>, value: T) {
         let vbox = vbox.into();
+        self.plain = None;
         match self.writes.replace(vbox, value) {
             Some(displaced) => self.displaced.push(displaced),
             // SAFETY: the write set checked the box's memory, and keeps it alive.
@@ -151,39 +159,48 @@ impl<'t, 'env> Transaction<'t, 'env> {
         self.fate == Fate::Abandoned
     }
 
+    #[inline]
+    fn is_serializable(&self) -> bool {
+        self.isolation == Isolation::Serializable
+    }
+
     fn copy<T: Value>(&mut self, vbox: BoxRef<'_, T>, conflicts: bool) -> T {
         if conflicts || self.seen.is_some() {
             self.kept.push(vbox.owner());
         }
         // SAFETY: if the box is recorded, `kept` keeps it alive.
-        unsafe { self.record_read(vbox, conflicts) }.clone()
+        unsafe { self.record_read(vbox.memory, vbox.cell, conflicts) }.clone()
     }
 
     /// # Safety
-    /// If `conflicts`, or the snapshot is lazy, the box stays alive until validation.
-    #[inline]
-    unsafe fn record_read<'a, T>(&mut self, vbox: BoxRef<'a, T>, conflicts: bool) -> &'a T
+    /// `cell` is of `memory`. If `conflicts`, or the snapshot is lazy, it stays alive until validation.
+    #[inline(never)]
+    unsafe fn record_read<'a, T>(
+        &mut self,
+        memory: MemoryId,
+        cell: &'a Cell<T>,
+        conflicts: bool,
+    ) -> &'a T
     where
         't: 'a,
     {
-        if let Some(written) = self.writes.get(vbox) {
+        if let Some(written) = self.writes.get(cell) {
             // SAFETY: a write to this box holds a `T`, and none is dropped while the closure runs.
             return unsafe { &*written };
         }
-        self.pin.check(vbox);
-        if !self.plain {
+        self.writes.memory.assert_is(memory);
+        if self.seen.is_some() || self.posted.is_some() {
             // SAFETY: the box is of our memory, and the caller vouches for its life.
-            unsafe { self.before_read(vbox.cell.head(), conflicts) };
+            unsafe { self.before_read(cell.head(), conflicts) };
         } else if conflicts {
-            self.conflicts.push(vbox.cell.head());
+            self.conflicts.push(cell.head());
         }
         // SAFETY: the pin is on the box's memory, is not past `version`, and lasts for `'t`.
-        unsafe { vbox.cell.value_at(self.version) }
+        unsafe { cell.value_at(self.version) }
     }
 
     /// # Safety
     /// `head` is of a box of this memory, which lives as `record_read` requires.
-    #[inline(never)]
     unsafe fn before_read(&mut self, head: *const Head, conflicts: bool) {
         // SAFETY: as required of the caller.
         unsafe {
@@ -265,6 +282,7 @@ impl<'t, 'env> Transaction<'t, 'env> {
     /// Runs `body` once and tries to commit. `Ok(None)` is a conflict.
     ///
     /// `enqueued` runs between winning a place in the commit queue and writing back.
+    #[inline]
     pub(crate) fn attempt<R, E>(
         memory: &Memory,
         options: &Options,
@@ -280,7 +298,10 @@ impl<'t, 'env> Transaction<'t, 'env> {
             kept: Vec::new(),
             writes: WriteSet::new(memory.id()),
             displaced: Vec::new(),
-            plain: !options.lazy_snapshot && options.manager.is_none(),
+            plain: (!options.lazy_snapshot
+                && options.manager.is_none()
+                && options.isolation == Isolation::Serializable)
+                .then_some(memory.id()),
             isolation: options.isolation,
             seen: options.lazy_snapshot.then(Vec::new),
             posted: options.manager.map(|_| Posted::new(past)),
@@ -295,10 +316,13 @@ impl<'t, 'env> Transaction<'t, 'env> {
             return Ok(None);
         }
         let result = result?;
-        Ok((txn.writes.is_empty() || txn.commit(options, enqueued)).then_some(result))
+        if txn.writes.is_empty() {
+            return Ok(Some(result));
+        }
+        Ok(txn.commit(options, enqueued).then_some(result))
     }
 
-    fn commit(mut self, options: &Options, enqueued: impl FnOnce()) -> bool {
+    fn commit(&mut self, options: &Options, enqueued: impl FnOnce()) -> bool {
         let mut written = Vec::new();
         if let (Some(manager), Some(posted)) = (options.manager, &self.posted) {
             written.extend(self.writes.targets().map(|head| head.addr()));
@@ -308,14 +332,14 @@ impl<'t, 'env> Transaction<'t, 'env> {
                 return false;
             }
         }
+        let writes = std::mem::replace(&mut self.writes, WriteSet::new(self.pin.memory()));
         let lock =
             options.global_lock.then(|| COMMIT_LOCK.lock().unwrap_or_else(PoisonError::into_inner));
         // SAFETY: each box's memory was checked. The closure had to accept any `'t` within `'env`,
         // so a box borrowed for `'t` is owned by the environment, by a value under the pin, or by
         // one of our writes. The others are in `kept`, or are kept by our writes.
-        let outcome = unsafe {
-            self.pin.validate_and_enqueue(&mut self.conflicts, self.version, self.writes)
-        };
+        let outcome =
+            unsafe { self.pin.validate_and_enqueue(&mut self.conflicts, self.version, writes) };
         if let Ok(version) = outcome {
             enqueued();
             self.pin.help_through(version);

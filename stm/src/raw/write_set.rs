@@ -4,7 +4,7 @@ use std::mem;
 
 use foldhash::HashMap;
 
-use super::cell::{Head, Write};
+use super::cell::{Cell, Head, Write};
 use super::sync::AtomicBool;
 use super::sync::Ordering::{Acquire, Release};
 use super::{BoxRef, MemoryId, Value};
@@ -19,12 +19,13 @@ pub(crate) struct WriteSet {
     pub(super) memory: MemoryId,
     writes: Vec<Write>,
     /// From a box's address to its place in `writes`, past the first `LINEAR_SEARCH`.
-    places: HashMap<usize, usize>,
+    places: Option<HashMap<usize, usize>>,
 }
 
 impl WriteSet {
+    #[inline]
     pub(crate) fn new(memory: MemoryId) -> Self {
-        Self { memory, writes: Vec::new(), places: HashMap::default() }
+        Self { memory, writes: Vec::new(), places: None }
     }
 
     #[inline]
@@ -44,18 +45,18 @@ impl WriteSet {
             return Some(mem::replace(&mut self.writes[place], write));
         }
         if self.writes.len() >= LINEAR_SEARCH {
-            self.places.insert(write.target().addr(), self.writes.len());
+            self.places.get_or_insert_default().insert(write.target().addr(), self.writes.len());
         }
         self.writes.push(write);
         None
     }
 
     #[inline]
-    pub(super) fn get<T>(&self, vbox: BoxRef<'_, T>) -> Option<*const T> {
+    pub(super) fn get<T>(&self, cell: &Cell<T>) -> Option<*const T> {
         if self.is_empty() {
             return None;
         }
-        self.place(vbox.cell.head()).map(|place| self.writes[place].value())
+        self.place(cell.head()).map(|place| self.writes[place].value())
     }
 
     pub(super) fn targets(&self) -> impl Iterator<Item = *const Head> {
@@ -64,7 +65,7 @@ impl WriteSet {
 
     pub(super) fn place(&self, head: *const Head) -> Option<usize> {
         let first = self.writes.iter().take(LINEAR_SEARCH).position(|write| write.target() == head);
-        first.or_else(|| self.places.get(&head.addr()).copied())
+        first.or_else(|| self.places.as_ref()?.get(&head.addr()).copied())
     }
 
     pub(super) fn into_buckets(self) -> Buckets {
