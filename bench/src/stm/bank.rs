@@ -1,4 +1,4 @@
-//! Transfers between 1,024 accounts, beside transactions that read them all.
+//! Transfers between accounts, beside transactions that read them all.
 
 use anyhow::{Result, ensure};
 use ordino_stm::{Transaction, VArray, read_only};
@@ -11,7 +11,7 @@ use crate::report::Report;
 const ACCOUNTS: usize = 1024;
 
 fn transfer(variant: Variant, accounts: &VArray<i64>, rng: &mut SmallRng) -> u64 {
-    let [from, to] = [(); 2].map(|()| accounts.at(rng.random_range(0..ACCOUNTS)));
+    let [from, to] = [(); 2].map(|()| accounts.at(rng.random_range(0..accounts.len())));
     let ((), aborts) = variant.run(|txn| {
         for (account, change) in [(from, -1), (to, 1)] {
             let balance = txn.read(account);
@@ -45,14 +45,14 @@ pub fn long_readers(run: Run) -> Result<Vec<Report>> {
 /// One thread adds up every account, and writes that down. The others transfer.
 pub fn long_writer(run: Run) -> Result<Vec<Report>> {
     /// Or a writer that starves would never let the run end.
-    const GIVE_UP_AFTER: u64 = 1000;
+    const GIVE_UP_AFTER: u64 = 100;
     run.on_each_variant(|variant| {
-        let accounts = VArray::with_layout([0; ACCOUNTS], variant.layout);
+        // So many that a transfer all but always commits while they are being read.
+        let accounts = VArray::with_layout(vec![0; 64 * ACCOUNTS], variant.layout);
         let ledger = VArray::with_layout([0], variant.layout);
-        let mut states = run.states(|thread| (thread == 0, 0));
-        let started = std::time::Instant::now();
+        let mut states = run.states(|thread| (thread == 0, 0u64, 0u64));
         let (tallies, elapsed) = run_threads(&mut states, run.duration, |state| {
-            let (true, finished) = &mut state.own else {
+            let (true, finished, attempts) = &mut state.own else {
                 return Ok(transfer(variant, &accounts, &mut state.rng));
             };
             let mut runs = 0;
@@ -66,11 +66,13 @@ pub fn long_writer(run: Run) -> Result<Vec<Report>> {
             });
             ensure!(total.unwrap_or(0) == 0, "the accounts add up to {total:?}");
             *finished += u64::from(total.is_some());
+            *attempts += runs.min(GIVE_UP_AFTER);
             Ok(aborts)
         })?;
-        let long = states[0].own.1 as f64 / started.elapsed().as_secs_f64();
+        let (_, finished, attempts) = states[0].own;
+        let long = 100.0 * finished as f64 / attempts as f64;
         audit(&accounts)?;
         Ok(Report::new("long-writer", variant.name, &tallies[1..], elapsed)?
-            .with("long_per_second", long))
+            .with("long_success_percent", long))
     })
 }
