@@ -14,7 +14,7 @@ pub enum Ordering {
     #[default]
     Sequencer,
     /// Each node for itself, under a lock in the repository. It needs no other process and no
-    /// network between nodes, and is slower. While a sequencer leads, such a node cannot commit.
+    /// network between nodes, and one node appends at a time. While a sequencer leads, such a node cannot commit.
     Lock,
 }
 

@@ -52,7 +52,7 @@ pub(crate) struct Member {
 pub(crate) enum Ordering {
     /// A sequencer
     Sequencer,
-    /// Each node for itself, under a lock in the store. Slower, and it needs no sequencer
+    /// Each node for itself, under a lock in the store. It needs no sequencer
     Lock,
 }
 

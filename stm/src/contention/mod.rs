@@ -15,7 +15,8 @@
 //! | [`global_lock`](crate::Options::global_lock) | Blocks behind a committer that stalls | As its manager has it |
 //!
 //! The waits add up to some 30 ms on an idle machine, so no manager saves a writer that needs longer.
-//! Nor can one protect a box that is not in the filter yet: under snapshot isolation, a long writer
+//! Nor can one protect a box that is not in the filter yet. So a long writer should also have a
+//! [`lazy_snapshot`](crate::Options::lazy_snapshot), and under snapshot isolation
 //! should start with [`get_for_update`](crate::Transaction::get_for_update) of what it will write.
 //!
 //! Reads are wait-free with every choice, and [`read_only`](crate::read_only) takes no part at all.
