@@ -34,7 +34,8 @@ pub(super) fn ratios(path: &Path, title: &str, bars: &[Bar]) -> Result<()> {
     chart
         .configure_mesh()
         .disable_y_mesh()
-        .max_light_lines(0)
+        // Not `max_light_lines(0)`, with which a logarithmic axis never finishes.
+        .light_line_style(TRANSPARENT)
         .label_style(("sans-serif", 15))
         .y_labels(bars.len())
         .y_label_formatter(&label)
@@ -56,4 +57,23 @@ pub(super) fn ratios(path: &Path, title: &str, bars: &[Bar]) -> Result<()> {
                 + Text::new(figure(ratio) + "×", (6, -6), ("sans-serif", 15))])?;
     }
     Ok(area.present()?)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_chart_shows_every_label_and_ratio() {
+        let folder = tempfile::tempdir().unwrap();
+        let bars =
+            [("ahead", 140.0, Some(100.0)), ("behind", 0.2, Some(1.0)), ("level", 1.0, None)];
+        let (path, bars) = (
+            folder.path().join("charts/it.svg"),
+            bars.map(|(label, ratio, target)| (label.into(), ratio, target)),
+        );
+        super::ratios(&path, "title", &bars).unwrap();
+        let svg = std::fs::read_to_string(path).unwrap();
+        for text in ["title", "ahead", "behind", "level", "140×", "0.200×"] {
+            assert!(svg.contains(text), "{text}");
+        }
+    }
 }
