@@ -78,7 +78,8 @@ impl Transaction {
         self.reader.point
     }
 
-    /// The value of `key`. If that is cached, the call takes no lock and does not yield.
+    /// The value of `key`. If that is cached, the call does not yield. It takes no lock either, but
+    /// for a short one to check new commits once the transaction has written.
     pub async fn get(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
         self.read(key.as_ref(), self.is_serializable()).await
     }
