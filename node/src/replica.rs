@@ -228,13 +228,10 @@ impl Replica {
 
     /// Takes note that the repository's checkpoint has reached `checkpoint`, a point of this history.
     pub(crate) fn checkpointed(&self, checkpoint: Version) {
-        let window = self.window.lock();
         // Raised before any key is unpinned: a reader that misses a key then expects it indexed.
         let old = Version(self.checkpoint.fetch_max(checkpoint.0, SeqCst));
-        let folded = window.after(old).into_iter().flatten();
-        for decided in folded.take_while(|decided| decided.point.version <= checkpoint) {
-            decided.commit().inspect(|request| self.cache.unpin(request, decided.point.version));
-        }
+        self.cache.unpin(checkpoint);
+        let window = self.window.lock();
         self.backlog.store(window.backlog(self.checkpoint()), SeqCst);
         drop(window);
         if old < checkpoint || self.backlog() == 0 {

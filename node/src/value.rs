@@ -28,6 +28,11 @@ impl Value {
         Some(Self(Held::Inline(bytes.len() as u8, buffer)))
     }
 
+    /// Like `from`, with no clone of `bytes` if they are copied anyway.
+    pub(crate) fn of(bytes: &Bytes) -> Self {
+        Self::inline(bytes).unwrap_or_else(|| Self(Held::Shared(bytes.clone())))
+    }
+
     /// The memory that it takes besides its own.
     pub(crate) fn heap_bytes(&self) -> usize {
         match &self.0 {

@@ -45,6 +45,14 @@ impl Host for System {
     }
 }
 
+/// Lets the tasks that are ready run first. It waits for no timer and no I/O.
+///
+/// One batch in the log wakes many transactions at once. Whoever makes a shared call for the first
+/// of them does this, or the rest would just miss that call and have to wait for another.
+pub async fn let_others_join() {
+    tokio::task::yield_now().await;
+}
+
 /// Background tasks that end when this is dropped.
 pub struct Tasks {
     host: Arc<dyn Host>,

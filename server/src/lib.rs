@@ -13,6 +13,10 @@ use std::process::ExitCode;
 
 use cli::{Role, Task};
 
+/// A commit makes many small allocations, and frees them on other threads, which is slow in glibc's.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Runs the command line of this process.
 #[doc(hidden)]
 pub fn main() -> ExitCode {

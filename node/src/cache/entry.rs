@@ -44,7 +44,7 @@ pub(crate) struct Place {
 
 impl Body {
     pub(super) fn known(version: Version, value: Option<&Bytes>) -> Self {
-        Self { loaded: (version, value.cloned().map(Value::from)).into(), source: Source::Request }
+        Self { loaded: (version, value.map(Value::of)).into(), source: Source::Request }
     }
 
     pub(super) fn unloaded(source: Source) -> Self {
@@ -88,10 +88,11 @@ impl Entry {
         Self { key, vbox, loading, pinned_by: AtomicU64::new(UNPINNED), charged }
     }
 
-    /// Returns whether it was pinned already, or `None` if it is too late.
-    pub(super) fn pin(&self, version: Version) -> Option<bool> {
-        let pin = |by| (by != EVICTED).then_some(version.0);
-        self.pinned_by.fetch_update(SeqCst, SeqCst, pin).ok().map(|by| by != UNPINNED)
+    /// Returns false if it is too late.
+    pub(super) fn pin(&self, version: Version) -> bool {
+        self.pinned_by
+            .fetch_update(SeqCst, SeqCst, |by| (by != EVICTED).then_some(version.0))
+            .is_ok()
     }
 
     pub(super) fn unpin(&self, version: Version) -> bool {

@@ -3,7 +3,7 @@
 //! # Invariants
 //!
 //! 1. While an entry is in the map, every commit to its key is written into its box.
-//! 2. An entry is pinned in the map, and in the ordered tail, while its last commit is past the
+//! 2. An entry is pinned in the map, and in the tail, while its last commit is past the
 //!    replica's checkpoint. So a key with no entry has no commit that *current* lacks.
 //! 3. A box starts with one body, its *base*, which stands for whatever the key held before the
 //!    first commit in the box. A reader makes the entry first, and then loads the base from *current*.
@@ -26,27 +26,28 @@
 mod entry;
 mod eviction;
 mod slot;
+mod tail;
 #[cfg(test)]
 mod tests;
 
-use std::ops::Bound;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
-use crossbeam_skiplist::SkipMap;
 use ordino_sequencer::format::{KeyRange, Placed, Request, USER_TAG};
 use ordino_stm::ordered::{Snapshot, Timeline, Writes};
+use parking_lot::Mutex;
 
 pub(crate) use self::entry::{Body, Entry, Place, Source};
 use self::eviction::Clock;
 use self::slot::{Lookup, Slot};
+use self::tail::Tail;
 use crate::{Value, Version};
 
 pub(crate) struct Cache {
     timeline: Arc<Timeline>,
     entries: papaya::HashMap<Slot, (), foldhash::fast::RandomState>,
-    tail: SkipMap<Bytes, Arc<Entry>>,
+    tail: Mutex<Tail>,
     clock: Clock,
 }
 
@@ -55,7 +56,7 @@ impl Cache {
         Self {
             timeline,
             entries: papaya::HashMap::default(),
-            tail: SkipMap::new(),
+            tail: Mutex::default(),
             clock: Clock::new(budget),
         }
     }
@@ -97,7 +98,7 @@ impl Cache {
     }
 
     /// Adds the writes of a commit to `writes`, and pins their keys. `own` has the values, in the
-    /// same order, if this node is the origin. Not concurrent with itself or with `unpin`.
+    /// same order, if this node is the origin. Commits come one at a time, in order.
     pub(crate) fn stage(
         &self,
         writes: &mut Writes,
@@ -105,6 +106,7 @@ impl Cache {
         version: Version,
         own: Option<&[Option<Bytes>]>,
     ) {
+        let mut tail = self.tail.lock();
         for (place, write) in request.writes.iter().enumerate() {
             let body = match (&write.value, own.and_then(|values| values.get(place))) {
                 (Placed::Deleted, _) => Body::known(version, None),
@@ -121,47 +123,29 @@ impl Cache {
             let entry = self.pin(&write.key, version);
             self.clock.charge(&entry, |_| body.heap_bytes());
             writes.set(&entry.vbox, body);
+            tail.push(version, entry);
         }
     }
 
     fn pin(&self, key: &Bytes, version: Version) -> Arc<Entry> {
         loop {
             let entry = self.entry(key);
-            match entry.pin(version) {
-                Some(true) => return entry,
-                Some(false) => {
-                    self.tail.insert(entry.key.clone(), Arc::clone(&entry));
-                    return entry;
-                }
-                // Being evicted. Finish that, so that no reader finds it once this commit shows.
-                None => self.remove(&entry),
+            if entry.pin(version) {
+                return entry;
             }
+            // It is being evicted. Finish that, so that no reader finds it once this commit shows.
+            self.remove(&entry);
         }
     }
 
-    /// Unpins the keys of a commit that has been indexed, unless a later one wrote them too.
-    pub(crate) fn unpin(&self, request: &Request, version: Version) {
-        let entries = self.entries.pin();
-        for write in &request.writes {
-            if entries
-                .get_key_value(&Lookup::of(&write.key))
-                .is_some_and(|(slot, ())| slot.entry.unpin(version))
-            {
-                self.tail.remove(&write.key);
-            }
-        }
+    /// Unpins the keys that no commit after `checkpoint` has written.
+    pub(crate) fn unpin(&self, checkpoint: Version) {
+        self.tail.lock().unpin(checkpoint);
     }
 
     /// The first `limit` pinned entries of a range.
     pub(crate) fn tail(&self, range: &KeyRange, reverse: bool, limit: usize) -> Vec<Arc<Entry>> {
-        // Not `SkipMap::range`, which in 0.1.3 never frees the nodes that it has passed.
-        let first = match reverse {
-            true => self.tail.upper_bound(Bound::Excluded(&range.end)),
-            false => self.tail.lower_bound(Bound::Included(&range.start)),
-        };
-        let pinned = std::iter::successors(first, |at| if reverse { at.prev() } else { at.next() });
-        let within = pinned.take_while(|at| (&range.start..&range.end).contains(&at.key()));
-        within.take(limit).map(|at| Arc::clone(at.value())).collect()
+        self.tail.lock().range(range, reverse, limit)
     }
 
     /// Counts what was loaded into `body`, which is of `entry`, and makes room for it.

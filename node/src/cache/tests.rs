@@ -8,7 +8,7 @@ fn key(number: u64) -> Bytes {
 }
 
 /// Commits 1,000 bytes to each of a hundred new keys.
-fn commit(cache: &Cache, version: u64) -> Request {
+fn commit(cache: &Cache, version: u64) {
     let write =
         |n| KeyWrite { key: key(version * 100 + n), value: Placed::Inline(vec![0; 1000].into()) };
     let request = Request {
@@ -24,19 +24,18 @@ fn commit(cache: &Cache, version: u64) -> Request {
     let mut writes = cache.timeline.writes();
     cache.stage(&mut writes, &request, Version(version), None);
     cache.timeline.append([(version, writes)]);
-    request
 }
 
 #[test]
 fn it_holds_to_its_budget_but_for_pinned_keys_and_keeps_those_in_use() {
     let cache = Cache::new(Arc::new(Timeline::new(0)), 30_000);
     let is_cached = |number| cache.get(&key(number)[1..], &cache.timeline.snapshot()).is_some();
-    let request = commit(&cache, 1);
+    commit(&cache, 1);
     cache.evict_thoroughly();
     assert_eq!(cache.entries.len(), 100);
 
     assert!(is_cached(150));
-    cache.unpin(&request, Version(1));
+    cache.unpin(Version(1));
     cache.evict_thoroughly();
     assert!(cache.entries.len() == 20 && is_cached(150));
 }
@@ -45,11 +44,11 @@ fn it_holds_to_its_budget_but_for_pinned_keys_and_keeps_those_in_use() {
 fn entries_that_scans_have_passed_are_freed_once_evicted() {
     let (cache, mut seen) = (Cache::new(Arc::new(Timeline::new(0)), 0), Vec::new());
     for version in 1..=500 {
-        let request = commit(&cache, version);
+        commit(&cache, version);
         let scanned =
             cache.tail(&KeyRange { start: "u".into(), end: "v".into() }, version % 2 == 0, 1000);
         seen.extend(scanned.into_iter().map(|entry| Arc::downgrade(&entry)));
-        cache.unpin(&request, Version(version));
+        cache.unpin(Version(version));
         cache.evict_thoroughly();
     }
     // The maps free their nodes in batches, so the last few are still there.

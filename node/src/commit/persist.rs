@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use ordino_repository::{Space, Write};
+use ordino_sequencer::host::let_others_join;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 
@@ -46,6 +47,7 @@ impl Persister {
         loop {
             let (mut group, mut replies, mut bytes) = (Write::default(), Vec::new(), 0);
             let mut next = timeout(PROBE, queue.recv()).await.ok().flatten();
+            let_others_join().await;
             while let Some((write_set, reply)) = next {
                 if !reply.is_closed() {
                     bytes += write_set.bytes();

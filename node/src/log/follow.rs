@@ -9,9 +9,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use futures::FutureExt;
 use ordino_repository::{Read, Repository};
 use ordino_sequencer::format::{Batch, Cluster, Head, Index, Row};
-use ordino_sequencer::host::{Complaint, Host};
+use ordino_sequencer::host::{Complaint, Host, let_others_join};
 use ordino_sequencer::link::Listener;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
@@ -84,7 +85,9 @@ pub(crate) async fn follow(shared: Arc<Shared>) {
     let mut complaint = Complaint::new("follow the log");
     loop {
         shared.follower.wake.notified().await;
-        // Taken before the read starts: whoever comes later must not be answered by it.
+        let_others_join().await;
+        // Whoever has asked up to now is answered by this read, and whoever comes later must not be.
+        let _ = shared.follower.wake.notified().now_or_never();
         let waiting = mem::take(&mut *shared.follower.waiting.lock());
         let started = Instant::now();
         let synced = sync_or_rejoin(&shared).await;

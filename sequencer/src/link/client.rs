@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::{Channel, Envelope, Network, Published, Pushed};
 use crate::format::{Batch, Head, Point};
-use crate::host::{Complaint, Host};
+use crate::host::{Complaint, Host, let_others_join};
 
 /// Records that may wait to be sent before pushers have to.
 const QUEUED: usize = 1024;
@@ -172,7 +172,8 @@ async fn find(
 }
 
 /// A message costs several system calls at each end, so records that are ready together share one.
-fn with_those_waiting(first: Bytes, queue: &mut mpsc::Receiver<Bytes>) -> Vec<Bytes> {
+async fn with_those_waiting(first: Bytes, queue: &mut mpsc::Receiver<Bytes>) -> Vec<Bytes> {
+    let_others_join().await;
     let (mut bytes, mut records) = (first.len(), vec![first]);
     while bytes < PUSH_BYTES
         && let Ok(record) = queue.try_recv()
@@ -253,7 +254,7 @@ impl Connection<'_> {
                     next_ping.as_mut().reset(Instant::now() + if answered { PINGS } else { FIRST_PINGS });
                     Pushed::Ping(self.nonce)
                 }
-                Some(record) = queue.recv() => Pushed::Records(with_those_waiting(record, queue)),
+                Some(record) = queue.recv() => Pushed::Records(with_those_waiting(record, queue).await),
             };
             let sent = timeout(DEAF, outgoing.send(self.envelope.seal(&message))).await;
             sent.map_err(|_| "it has stopped reading")?.map_err(|error| error.to_string())?;
