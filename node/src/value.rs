@@ -2,42 +2,56 @@
 
 use std::fmt;
 use std::ops::Deref;
+use std::sync::Arc;
 
 use bytes::Bytes;
 
-/// With its length and its tag, a value of this many bytes fills 112.
-const INLINE_BYTES: usize = 110;
+/// A value of up to this many bytes is held in place. Its box then fills three lines of memory.
+const INLINE_BYTES: usize = 104;
+/// The allocation that a longer one's clones share, besides the bytes.
+const SHARED_BYTES: usize = 48;
 
 /// The bytes of a value. It dereferences to `[u8]`, and a clone allocates nothing.
 ///
 /// A short value is held in place, so reading it from the cache follows no pointer and changes no
 /// reference count.
+//
+// The buffer is outside the enum so that every copy moves it in the same whole words. Inside, a copy
+// goes field by field, and the processor stalls on reading what the last one stored.
 #[derive(Clone)]
-pub struct Value(Held);
+pub struct Value {
+    held: Held,
+    buffer: [u8; INLINE_BYTES],
+}
 
 #[derive(Clone)]
 enum Held {
-    Inline(u8, [u8; INLINE_BYTES]),
-    Shared(Bytes),
+    /// This many bytes of the buffer.
+    Inline(usize),
+    Shared(Arc<Bytes>),
 }
 
 impl Value {
     fn inline(bytes: &[u8]) -> Option<Self> {
         let mut buffer = [0; INLINE_BYTES];
         buffer.get_mut(..bytes.len())?.copy_from_slice(bytes);
-        Some(Self(Held::Inline(bytes.len() as u8, buffer)))
+        Some(Self { held: Held::Inline(bytes.len()), buffer })
+    }
+
+    fn shared(bytes: Bytes) -> Self {
+        Self { held: Held::Shared(Arc::new(bytes)), buffer: [0; INLINE_BYTES] }
     }
 
     /// Like `from`, with no clone of `bytes` if they are copied anyway.
     pub(crate) fn of(bytes: &Bytes) -> Self {
-        Self::inline(bytes).unwrap_or_else(|| Self(Held::Shared(bytes.clone())))
+        Self::inline(bytes).unwrap_or_else(|| Self::shared(bytes.clone()))
     }
 
     /// The memory that it takes besides its own.
     pub(crate) fn heap_bytes(&self) -> usize {
-        match &self.0 {
-            Held::Inline(..) => 0,
-            Held::Shared(bytes) => bytes.len(),
+        match &self.held {
+            Held::Inline(_) => 0,
+            Held::Shared(bytes) => SHARED_BYTES + bytes.len(),
         }
     }
 }
@@ -47,8 +61,8 @@ impl Deref for Value {
 
     #[inline]
     fn deref(&self) -> &[u8] {
-        match &self.0 {
-            Held::Inline(length, buffer) => &buffer[..usize::from(*length)],
+        match &self.held {
+            Held::Inline(length) => &self.buffer[..*length],
             Held::Shared(bytes) => bytes,
         }
     }
@@ -63,19 +77,19 @@ impl AsRef<[u8]> for Value {
 
 impl Default for Value {
     fn default() -> Self {
-        Self(Held::Shared(Bytes::new()))
+        Self { held: Held::Inline(0), buffer: [0; INLINE_BYTES] }
     }
 }
 
 impl From<Bytes> for Value {
     fn from(bytes: Bytes) -> Self {
-        Self::inline(&bytes).unwrap_or(Self(Held::Shared(bytes)))
+        Self::inline(&bytes).unwrap_or_else(|| Self::shared(bytes))
     }
 }
 
 impl From<&[u8]> for Value {
     fn from(bytes: &[u8]) -> Self {
-        Self::inline(bytes).unwrap_or_else(|| Self(Held::Shared(Bytes::copy_from_slice(bytes))))
+        Self::inline(bytes).unwrap_or_else(|| Self::shared(Bytes::copy_from_slice(bytes)))
     }
 }
 
@@ -87,9 +101,9 @@ impl From<&str> for Value {
 
 impl From<Value> for Bytes {
     fn from(value: Value) -> Self {
-        match value.0 {
-            Held::Shared(bytes) => bytes,
-            Held::Inline(..) => Self::copy_from_slice(&value),
+        match value.held {
+            Held::Shared(bytes) => Arc::unwrap_or_clone(bytes),
+            Held::Inline(_) => Self::copy_from_slice(&value),
         }
     }
 }

@@ -26,6 +26,7 @@ pub async fn run(repository: Arc<dyn Repository>) {
         all_byte_values_sort_unsigned,
         scans_keep_their_bounds_and_limit,
         the_budget_cuts_a_read_short,
+        many_gets_keep_their_order,
         guards_decide_and_name_every_failure,
         one_of_racing_guarded_writes_wins,
         a_guard_holds_until_its_write_is_visible,
@@ -112,6 +113,7 @@ async fn rows_are_put_replaced_and_deleted(store: &Store) {
 }
 
 async fn spaces_are_separate(store: &Store) {
+    store.fill(Space::ALL.iter().map(|space| (space.key("k"), text("to be replaced")))).await;
     store.fill(Space::ALL.iter().map(|space| (space.key("k"), text(space.name())))).await;
     for space in Space::ALL {
         assert_eq!(store.get(space.key("k")).await, Some(text(space.name())));
@@ -166,6 +168,18 @@ async fn the_budget_cuts_a_read_short(store: &Store) {
         let seen: Vec<_> = view.pages.iter().map(|page| (page.rows.len(), page.more)).collect();
         assert_eq!((view.values.len(), &seen[..]), (values, &pages[..]), "budget {budget}");
     }
+}
+
+async fn many_gets_keep_their_order(store: &Store) {
+    let spaces = [Space::Current, Space::History];
+    let row =
+        |n: usize| (spaces[n / 150 % 2].key(text(n)), (n % 7 > 0).then(|| noise(n * n % 3000)));
+    store.fill((0..500).map(row).filter_map(|(key, value)| Some((key, value?)))).await;
+    let (gets, values): (Vec<_>, Vec<_>) = (0..500).rev().map(row).unzip();
+    let read = Read { gets, ..Read::default() };
+    assert!(store.0.read(read.clone()).await.unwrap().values == values);
+    let budget: usize = values[..300].iter().flatten().map(Bytes::len).sum();
+    assert!(store.0.read(read.budget(budget as u32)).await.unwrap().values == values[..300]);
 }
 
 async fn guards_decide_and_name_every_failure(store: &Store) {

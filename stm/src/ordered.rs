@@ -86,6 +86,7 @@ pub struct Snapshot(Pin<Arc<Memory>>);
 
 impl Snapshot {
     /// The version of the newest commit in the snapshot.
+    #[inline]
     pub fn version(&self) -> u64 {
         self.0.version()
     }

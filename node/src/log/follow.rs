@@ -6,7 +6,7 @@
 
 use std::mem;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::time::Duration;
 
 use futures::FutureExt;
@@ -28,6 +28,10 @@ use crate::{ErrorKind, Options, Point, Result};
 /// The least time from the start of a sync that fails to the next.
 const RETRY: Duration = Duration::from_millis(20);
 
+/// After a sync has needed the log, this many more ask for it with the head. Otherwise they ask for the
+/// head alone, which is cheaper, and as a rule the link has brought the log already.
+const WARY_SYNCS: u32 = 16;
+
 /// The state of the repository at some instant during a sync.
 #[derive(Clone)]
 pub(crate) struct Synced {
@@ -41,6 +45,8 @@ pub(crate) struct Follower {
     waiting: Mutex<Vec<oneshot::Sender<Result<Synced>>>>,
     wake: Notify,
     healthy: AtomicBool,
+    /// How many of the [`WARY_SYNCS`] are left.
+    wary: AtomicU32,
 }
 
 impl Follower {
@@ -121,12 +127,16 @@ async fn sync_or_rejoin(shared: &Shared) -> Result<Synced> {
 
 /// Applies the log up to its end as first read, and checks that it is the replica's own history.
 async fn catch_up(shared: &Shared, replica: &Replica) -> Result<Result<Index, Fault>> {
-    let mut goal = None;
+    let (mut goal, wary) = (None, &shared.follower.wary);
     loop {
         // Noted before the read, so that the repository cannot rightly be short of either.
         let (from, checkpoint) = (replica.end(), replica.checkpoint());
-        let log = Batch::scan_after(from.version, shared.tuning.page_rows);
-        let read = Read::default().get(Head::key()).get(Index::key()).scan(log).budget(PAGE_BYTES);
+        let mut read = Read::default().get(Head::key()).get(Index::key()).budget(PAGE_BYTES);
+        let with_log =
+            wary.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |n| n.checked_sub(1)).is_ok();
+        if with_log {
+            read = read.scan(Batch::scan_after(from.version, shared.tuning.page_rows));
+        }
         let view = shared.repository.read(read).await?;
         if view.values == [None, None] {
             return Ok(Err(Fault::WentBack));
@@ -140,6 +150,9 @@ async fn catch_up(shared: &Shared, replica: &Replica) -> Result<Result<Index, Fa
             return Ok(Err(Fault::FellBehind));
         }
 
+        if head.end.version > replica.end().version {
+            wary.store(WARY_SYNCS, Ordering::Relaxed);
+        }
         let mut reached = from.version;
         for row in view.pages.iter().flat_map(|page| &page.rows) {
             let batch = Batch::from_row(row)?;
@@ -151,7 +164,7 @@ async fn catch_up(shared: &Shared, replica: &Replica) -> Result<Result<Index, Fa
             }
             reached = batch.end.version;
         }
-        if reached == from.version && head.end.version > reached {
+        if with_log && reached == from.version && head.end.version > reached {
             return Err(missing("log row", reached.next()));
         }
 

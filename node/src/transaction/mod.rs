@@ -129,17 +129,36 @@ impl Transaction {
 
     #[inline]
     async fn read(&mut self, key: &[u8], conflicts: bool) -> Result<Option<Value>> {
+        // Most reads end here, so it does the least: a key that is in the cache is a valid one, and
+        // a transaction that has not written cannot be doomed.
+        if self.writes.is_empty()
+            && !self.reader.is_left_behind()
+            && let Some(value) = self.reader.cached(key)
+        {
+            if let Some(reads) = self.reads.as_mut().filter(|_| conflicts) {
+                reads.add_key(key);
+            }
+            return Ok(value);
+        }
+        if let Some(value) = self.read_in_memory(key, conflicts)? {
+            return Ok(value);
+        }
+        // Boxed, so that the future of a hit stays small.
+        let value = Box::pin(self.reader.load(tagged(key))).await?;
+        if conflicts {
+            self.depend_on(key);
+        }
+        Ok(value)
+    }
+
+    fn read_in_memory(&mut self, key: &[u8], conflicts: bool) -> Result<Option<Option<Value>>> {
         check_key(key)?;
         self.check()?;
         if let Some(written) = self.writes.get(key) {
-            return Ok(written.clone().map(Value::from));
+            return Ok(Some(written.as_ref().map(Value::of)));
         }
-        let value = match self.reader.cached(key) {
-            Some(value) => value,
-            // Boxed, so that the future of a hit stays small.
-            None => Box::pin(self.reader.load(tagged(key))).await?,
-        };
-        if conflicts {
+        let value = self.reader.cached(key);
+        if value.is_some() && conflicts {
             self.depend_on(key);
         }
         Ok(value)

@@ -41,10 +41,16 @@ impl Reader {
         Stored::new(&self.shared, &self.replica)
     }
 
+    /// Whether [`check`](Self::check) has anything to do.
+    #[inline]
+    pub(super) fn is_left_behind(&self) -> bool {
+        self.replica.has_left(self.point.version)
+    }
+
     /// Fails if the replica has.
     #[inline]
     pub(super) fn check(&mut self) -> Result<()> {
-        if !self.replica.has_left(self.point.version) {
+        if !self.is_left_behind() {
             return Ok(());
         }
         self.snapshot = None;

@@ -1,6 +1,8 @@
-//! `postgres://`. All rows are in one table, and a call is one call of a function in `schema.sql`.
+//! `postgres://`. All rows are in one table, and a call is one call of a function in `schema.sql`
+//! or `shortcut.sql`.
 
 mod pool;
+mod shortcut;
 
 use std::collections::BTreeMap;
 
@@ -10,6 +12,7 @@ use tokio_postgres::Row;
 use tokio_postgres::types::{FromSql, Type};
 
 use self::pool::Pool;
+use self::shortcut::Shortcut;
 use crate::server_url::ServerUrl;
 use crate::{Condition, Error, Key, Namespace, Read, Repository, View, Write, Written};
 
@@ -20,20 +23,27 @@ pub(crate) struct Postgres {
     pool: Pool,
     read: String,
     write: String,
+    /// `None` if the function could not be created.
+    shortcut: Option<String>,
 }
 
 impl Postgres {
     pub(crate) async fn open(url: &ServerUrl, namespace: &Namespace) -> Result<Self, Error> {
         // A namespace has no character that needs escaping.
-        let setup = include_str!("schema.sql").replace("{schema}", &namespace.to_string());
-        let pool = Pool::new(url, setup)?;
-        let fsync =
-            pool.query("SELECT current_setting('fsync')", &[], 0).await.map_err(Error::of_read)?;
-        if fsync.first().map(|row| column::<&str>(row, 0)).transpose()? == Some("off") {
+        let setup = concat!(include_str!("schema.sql"), include_str!("shortcut.sql"));
+        let pool = Pool::new(url, setup.replace("{schema}", &namespace.to_string()))?;
+        let shortcut = format!(r#""{namespace}".ordino_shortcut_1"#);
+        let ask = format!(
+            "SELECT current_setting('fsync') = 'off', to_regproc('{shortcut}') IS NOT NULL"
+        );
+        let facts = pool.query(&ask, &[], 0).await.map_err(Error::of_read)?;
+        let fact = |index| facts.first().map_or(Ok(false), |row| column::<bool>(row, index));
+        if fact(0)? {
             tracing::warn!("commits are not synced to disk: Postgres has fsync = off");
         }
         Ok(Self {
             pool,
+            shortcut: fact(1)?.then(|| format!("SELECT {shortcut}($1, $2, $3, $4, $5, $6)")),
             read: format!(
                 r#"SELECT * FROM "{namespace}".ordino_read_1($1, $2, $3, $4, $5, $6, $7, $8)"#
             ),
@@ -41,6 +51,24 @@ impl Postgres {
                 r#"SELECT unnest("{namespace}".ordino_write_1($1, $2, $3, $4, $5, $6, $7, $8, $9, $10))"#
             ),
         })
+    }
+
+    /// Returns whether it made the write. If not, nothing has changed.
+    async fn try_shortcut(&self, write: &Write) -> Result<bool, Error> {
+        let Some((sql, shortcut)) = self.shortcut.as_ref().zip(Shortcut::of(write)) else {
+            return Ok(false);
+        };
+        let arguments: &[pool::Argument] = &[
+            (&shortcut.verbs, Type::TEXT_ARRAY),
+            (&shortcut.ends, Type::INT4_ARRAY),
+            (&shortcut.rows.spaces, Type::INT2_ARRAY),
+            (&shortcut.rows.keys, Type::BYTEA_ARRAY),
+            (&shortcut.rows.values, Type::BYTEA_ARRAY),
+            (&shortcut.must_equal, Type::BYTEA_ARRAY),
+        ];
+        let rows = self.pool.query(sql, arguments, write.bytes()).await?;
+        let applied = rows.first().and_then(|row| row.try_get(0).ok());
+        applied.ok_or_else(|| Error::uncertain("Postgres: an unexpected answer"))
     }
 }
 
@@ -81,6 +109,9 @@ impl Repository for Postgres {
     }
 
     async fn write(&self, write: Write) -> Result<Written, Error> {
+        if self.try_shortcut(&write).await? {
+            return Ok(Written::Applied);
+        }
         let mut first: BTreeMap<_, _> =
             write.changes.iter().map(|(key, to)| (key, to.as_deref())).collect();
         let mut late: BTreeMap<_, _> =

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use deadpool_postgres::{Hook, HookError, Manager, Object, PoolError};
+use deadpool_postgres::{Hook, HookError, Manager, Object, PoolError, QueueMode};
 use tokio::time::timeout;
 use tokio_postgres::config::SslMode;
 use tokio_postgres::error::Severity;
@@ -60,7 +60,13 @@ impl Pool {
         });
         let pool =
             deadpool_postgres::Pool::builder(Manager::new(config, MakeRustlsConnect::new(tls)));
-        pool.max_size(size).post_create(setup).build().map(Self).map_err(Error::misconfigured)
+        // The connection used last has the server process whose memory is warm.
+        pool.queue_mode(QueueMode::Lifo)
+            .max_size(size)
+            .post_create(setup)
+            .build()
+            .map(Self)
+            .map_err(Error::misconfigured)
     }
 
     /// Runs one statement that carries about `bytes` bytes. It is unnamed, so it takes one round

@@ -15,10 +15,11 @@ DO $setup$ BEGIN
   IF NOT EXISTS (SELECT FROM pg_namespace WHERE nspname = '{schema}') THEN
     CREATE SCHEMA "{schema}";
   END IF;
-  -- A null value is a placeholder that never outlives the write that made it.
+  -- A null value is a placeholder that never outlives the write that made it. The room on each page
+  -- lets an update leave the index alone.
   CREATE TABLE IF NOT EXISTS "{schema}".ordino_rows (
     space smallint, key bytea, value bytea, PRIMARY KEY (space, key)
-  ) WITH (autovacuum_vacuum_scale_factor = 0.02, toast.autovacuum_vacuum_scale_factor = 0.02);
+  ) WITH (fillfactor = 85, autovacuum_vacuum_scale_factor = 0.02, toast.autovacuum_vacuum_scale_factor = 0.02);
   ALTER TABLE "{schema}".ordino_rows ALTER value SET STORAGE EXTERNAL;
 
   -- STABLE: every query in it uses the snapshot of the call. Part 0 is the gets, and part n the

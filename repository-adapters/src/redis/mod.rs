@@ -46,9 +46,11 @@ impl Redis {
 impl Repository for Redis {
     async fn read(&self, read: Read) -> Result<View, Error> {
         let mut call = self.read.clone();
-        call.arg(read.budget).arg(read.gets.len());
-        for key in &read.gets {
-            call.arg(key.space.id()).arg(&key.bytes[..]);
+        let runs = || read.gets.chunk_by(|a, b| a.space == b.space);
+        call.arg(read.budget).arg(runs().count());
+        for run in runs() {
+            call.arg(run[0].space.id()).arg(run.len());
+            run.iter().for_each(|key| _ = call.arg(&key.bytes[..]));
         }
         for scan in &read.scans {
             let low = [b"[", &scan.start[..]].concat();

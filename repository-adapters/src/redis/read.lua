@@ -2,31 +2,45 @@
 -- Not flagged no-writes, so that a replica, whose data may be old, refuses it.
 --
 -- KEYS: a hash of rows and a sorted set of their keys, for each space in turn.
--- ARGV: budget, count of gets, (space, key) for each get, then (space, from, to, reverse, limit)
--- for each scan. Returns the values, and for each scan its keys and values in turn.
-local left, gets = tonumber(ARGV[1]), tonumber(ARGV[2])
-local values, pages = {}, {}
+-- ARGV: budget, count of runs, (space, n, then n keys) for each run of gets, then (space, from, to,
+-- reverse, limit) for each scan. Returns the values, and for each scan its keys and values in turn.
+local left, values, pages = tonumber(ARGV[1]), {}, {}
 
-for i = 1, gets do
-  if left <= 0 then break end
-  local value = redis.call('HGET', KEYS[2 * ARGV[2 * i + 1] + 1], ARGV[2 * i + 2])
-  values[i] = value
-  if value then left = left - #value end
+-- Calls `take` with the place and the value of each of keys[first..last], until the budget is spent.
+-- A command costs more than a row, so it asks for more at a time for as long as the rows are small.
+local function fetch(rows, keys, first, last, take)
+  local step = 4
+  while first <= last and left > 0 do
+    local before = left
+    local found = redis.call('HMGET', rows, unpack(keys, first, math.min(last, first + step - 1)))
+    for i = 1, #found do
+      local value = found[i]
+      take(first, value)
+      first = first + 1
+      if value then left = left - #value end
+      if left <= 0 then return end
+    end
+    step = before - left < 65536 and math.min(2 * step, 64) or 4
+  end
 end
 
-for at = 2 * gets + 3, #ARGV, 5 do
+local start = 3
+for _ = 1, tonumber(ARGV[2]) do
+  local last = start + 1 + ARGV[start + 1]
+  fetch(KEYS[2 * ARGV[start] + 1], ARGV, start + 2, last, function(_, value) values[#values + 1] = value end)
+  start = last + 1
+end
+
+for at = start, #ARGV, 5 do
   local rows, order = KEYS[2 * ARGV[at] + 1], KEYS[2 * ARGV[at] + 2]
   local page = {}
   if left > 0 then
     local range = ARGV[at + 3] == '1' and 'ZREVRANGEBYLEX' or 'ZRANGEBYLEX'
-    for _, key in ipairs(redis.call(range, order, ARGV[at + 1], ARGV[at + 2], 'LIMIT', 0, ARGV[at + 4])) do
-      local value = redis.call('HGET', rows, key)
-      if not value then return redis.error_reply('ERR ' .. order .. ' lists a row that ' .. rows .. ' lacks') end
-      page[#page + 1] = key
-      page[#page + 1] = value
-      left = left - #value
-      if left <= 0 then break end
-    end
+    local keys = redis.call(range, order, ARGV[at + 1], ARGV[at + 2], 'LIMIT', 0, ARGV[at + 4])
+    fetch(rows, keys, 1, #keys, function(i, value)
+      if not value then error({err = 'ERR ' .. order .. ' lists a row that ' .. rows .. ' lacks'}) end
+      page[2 * i - 1], page[2 * i] = keys[i], value
+    end)
   end
   pages[#pages + 1] = page
 end

@@ -74,6 +74,7 @@ impl<M: Holder> Pin<M> {
         unsafe { &*self.slot }
     }
 
+    #[inline]
     pub(crate) fn version(&self) -> u64 {
         self.version
     }
