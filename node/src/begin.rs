@@ -2,15 +2,14 @@
 
 use std::sync::Arc;
 
-use ordino_repository::Read;
-use ordino_sequencer::format::Batch;
+use tokio::time::Instant;
 
-use crate::log::Fit;
+use crate::log::{self, Fit};
 use crate::replica::Replica;
 use crate::shared::Shared;
 use crate::stored::Stored;
 use crate::transaction::Reader;
-use crate::{ErrorKind, Node, Point, Result, Stamp, Transaction, Version};
+use crate::{Node, Point, Result, Stamp, Transaction, Version};
 
 /// How to begin a transaction. The default is strict and serializable, and may write.
 ///
@@ -41,6 +40,7 @@ enum Freshness {
     Strict,
     Local,
     AtLeast(Version, Option<Stamp>),
+    Exactly(Version, Option<Stamp>),
 }
 
 impl Begin {
@@ -75,6 +75,17 @@ impl Begin {
     pub fn after(self, point: Point) -> Self {
         Self { freshness: Freshness::AtLeast(point.version, Some(point.stamp)), ..self }
     }
+
+    /// Reads the past: takes exactly this version, and refuses writes. The version must still be
+    /// retained ([`Options::history`](crate::Options::history)). Reads of it are not cached.
+    pub fn at_version(self, version: Version) -> Self {
+        Self { freshness: Freshness::Exactly(version, None), ..self.read_only() }
+    }
+
+    /// Like [`at_version`](Self::at_version), and fails if the repository has lost that point.
+    pub fn at(self, point: Point) -> Self {
+        Self { freshness: Freshness::Exactly(point.version, Some(point.stamp)), ..self.read_only() }
+    }
 }
 
 impl Node {
@@ -90,14 +101,21 @@ impl Node {
         let fresh_enough = match begin.freshness {
             Freshness::Strict => shared.alone,
             Freshness::Local => true,
+            Freshness::Exactly(version, stamp) => {
+                let reader =
+                    shared.in_time("going back in time", Reader::at(shared, version, stamp));
+                return Ok(Transaction::new(Box::pin(reader).await?, begin));
+            }
             Freshness::AtLeast(version, None) => replica.end().version >= version,
             Freshness::AtLeast(version, Some(stamp)) => {
                 replica.fit(Point { version, stamp }) == Fit::Same
             }
         };
         if !fresh_enough || replica.has_failed() || shared.closed.is_cancelled() {
+            let started = Instant::now();
             let caught_up = shared.in_time("reading the log", catch_up(shared, begin.freshness));
             replica = Box::pin(caught_up).await?;
+            shared.meters.steps.begin.record(started.elapsed());
         }
         Ok(Transaction::new(Reader::new(Arc::clone(shared), replica), begin))
     }
@@ -106,31 +124,13 @@ impl Node {
 async fn catch_up(shared: &Shared, freshness: Freshness) -> Result<Arc<Replica>> {
     let replica = shared.sync().await?.replica;
     let Freshness::AtLeast(version, stamp) = freshness else { return Ok(replica) };
-    let refuse =
-        |why: &str| Err(ErrorKind::OutOfRange.because(format_args!("version {version} {why}")));
-    let end = replica.end().version;
-    if version > end {
-        return refuse(&format!("is past the end of the log, which is at {end}"));
+    if version > replica.end().version {
+        return Err(log::past_the_end(version, &replica));
     }
-    let Some(stamp) = stamp else { return Ok(replica) };
-    let same = match replica.fit(Point { version, stamp }) {
-        Fit::Behind => {
-            logged_stamp(Stored::new(shared, &replica), version).await?.map(|s| s == stamp)
-        }
-        fit => Some(fit == Fit::Same),
-    };
-    match same {
-        Some(true) => Ok(replica),
-        Some(false) => refuse("has another stamp: the repository has gone back in time since"),
-        None => refuse("is no longer retained, so its stamp cannot be checked"),
+    if let Some(stamp) = stamp
+        && log::point_at(Stored::new(shared, &replica), version).await?.stamp != stamp
+    {
+        return Err(log::another_history(version));
     }
-}
-
-async fn logged_stamp(stored: Stored<'_>, version: Version) -> Result<Option<Stamp>> {
-    let holder = Batch::scan_after(Version(version.0.saturating_sub(1)), 1);
-    let (_, view) = stored.read(Read::default().scan(holder)).await?;
-    let Some(row) = view.pages.first().and_then(|page| page.rows.first()) else { return Ok(None) };
-    let batch = Batch::from_row(row)?;
-    let mut points = batch.decode()?.into_iter().map(|(point, ..)| point).chain([batch.after]);
-    Ok(points.find(|point| point.version == version).map(|point| point.stamp))
+    Ok(replica)
 }

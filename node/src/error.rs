@@ -38,7 +38,7 @@ pub enum ErrorKind {
 
 impl ErrorKind {
     pub(crate) fn because(self, message: impl Display) -> Error {
-        Error { kind: self, message: message.to_string(), key: None }
+        Error { kind: self, message: message.to_string(), key: None, oldest: None }
     }
 }
 
@@ -49,21 +49,31 @@ pub struct Error {
     kind: ErrorKind,
     message: String,
     key: Option<Bytes>,
+    oldest: Option<Version>,
 }
 
 impl Error {
     /// The commit at `version` wrote the tagged `key`.
     pub(crate) fn conflict(version: Version, key: &[u8]) -> Self {
-        // A status travels in a header, for which gRPC clients allow only a few KiB.
-        const SHOWN: usize = 128;
         let key = Bytes::copy_from_slice(key.get(1..).unwrap_or_default());
-        let (shown, more) = key.split_at_checked(SHOWN).unwrap_or((&key, &[]));
-        let message = format!(
-            "the commit at version {version} wrote \"{}\"{}, which this transaction depends on",
-            shown.escape_ascii(),
-            if more.is_empty() { "" } else { "..." },
-        );
-        Self { kind: ErrorKind::Conflict, message, key: Some(key) }
+        let conflict = ErrorKind::Conflict.because(format_args!(
+            "the commit at version {version} wrote {}, which this transaction depends on",
+            quoted(&key)
+        ));
+        Self { key: Some(key), ..conflict }
+    }
+
+    /// `what` is older than the horizon, which is at `oldest`.
+    pub(crate) fn too_old(what: impl Display, oldest: Version) -> Self {
+        let error = ErrorKind::OutOfRange.because(format_args!(
+            "{what} is no longer retained; the oldest version that is, is {oldest}"
+        ));
+        Self { oldest: Some(oldest), ..error }
+    }
+
+    /// The oldest version that can be read, or watched from, if an older one was asked for.
+    pub fn oldest_version(&self) -> Option<Version> {
+        self.oldest
     }
 
     /// The key that a conflict is over.
@@ -80,6 +90,13 @@ impl Error {
     pub fn is_retryable(&self) -> bool {
         matches!(self.kind, ErrorKind::Conflict | ErrorKind::Aborted)
     }
+}
+
+/// An untagged key, for a message. That may travel in a header, for which gRPC allows a few KiB.
+pub(crate) fn quoted(key: &[u8]) -> String {
+    const SHOWN: usize = 128;
+    let (shown, more) = key.split_at_checked(SHOWN).unwrap_or((key, &[]));
+    format!("\"{}\"{}", shown.escape_ascii(), if more.is_empty() { "" } else { "..." })
 }
 
 /// Refuses a `size` above `limit`. `what` completes "the limit on ...".
@@ -108,7 +125,9 @@ impl From<ordino_sequencer::Error> for Error {
         match error {
             ordino_sequencer::Error::Repository(error) => error.into(),
             ordino_sequencer::Error::Corrupt(_) => ErrorKind::Corrupt.because(error),
-            ordino_sequencer::Error::NewerFormat(_) => ErrorKind::Misconfigured.because(error),
+            ordino_sequencer::Error::NewerFormat(_) | ordino_sequencer::Error::Restoring => {
+                ErrorKind::Misconfigured.because(error)
+            }
         }
     }
 }

@@ -11,9 +11,10 @@ use tokio_util::sync::CancellationToken;
 
 use crate::commit::Persister;
 use crate::log::{self, Follower};
+use crate::meters::Meters;
 use crate::options::Tuning;
 use crate::shared::Shared;
-use crate::{ErrorKind, Options, Ordering, Result, indexer, replica};
+use crate::{ErrorKind, Options, Ordering, Result, indexer, replica, status};
 
 /// A member of a cluster: a cache of the repository that follows the log, and runs transactions.
 ///
@@ -75,6 +76,7 @@ impl Parts {
             None => (None, Arc::new(ZeroMq) as _),
         };
         let (host, tuning) = (Arc::new(System), Tuning::default());
+        let repository = ordino_repository::metered(repository);
         Ok(Self { repository, host, network, sequencer, alone, tuning })
     }
 }
@@ -121,6 +123,7 @@ impl Node {
             });
         }
         let shared = Arc::new(Shared {
+            name: status::name(&options, &*host),
             repository,
             host,
             options,
@@ -132,12 +135,14 @@ impl Node {
             persister,
             starvation: Default::default(),
             queues: Default::default(),
+            meters: Meters::new(),
             closed: closed.clone(),
         });
         tasks.spawn(log::follow(Arc::clone(&shared)));
         tasks.spawn(Persister::run(Arc::clone(&shared), write_sets));
         tasks.spawn(indexer::run(Arc::clone(&shared)));
         tasks.spawn(replica::tidy(Arc::clone(&shared)));
+        tasks.spawn(status::report(Arc::clone(&shared)));
         let node = Arc::clone(&shared);
         tasks.spawn(async move {
             let (link, repository, host) = (&node.link, &*node.repository, &*node.host);
@@ -160,13 +165,7 @@ impl Node {
     /// Whether the node can commit: it reads and writes the repository, reaches a sequencer or the
     /// lock, and is not waiting for an indexer that is stuck.
     pub fn is_ready(&self) -> bool {
-        let Shared { link, follower, persister, replica, closed, options, .. } = &*self.shared;
-        let stuck = replica.load().is_stuck(self.shared.tuning.backlog_bytes, options.timeout);
-        link.is_up()
-            && follower.is_healthy()
-            && persister.is_healthy()
-            && !stuck
-            && !closed.is_cancelled()
+        self.shared.is_ready()
     }
 
     /// Stops the node, for all its clones. A sequencer that it hosts hands over at once.
@@ -176,6 +175,7 @@ impl Node {
         self.running.closed.cancel();
         self.running.resigned.cancelled().await;
         self.running.tasks.stop().await;
+        status::sign_off(&self.shared).await;
     }
 }
 

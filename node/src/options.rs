@@ -42,6 +42,9 @@ pub struct Options {
     /// Send commit requests without their read sets at first, as the thesis does. Requests are
     /// smaller, and are sent again more often. Default: only those that read very many keys.
     pub withhold_reads: bool,
+    /// What `ordino status` calls this node. Give each its own. Default: the machine's name, and a
+    /// random number.
+    pub name: Option<String>,
 }
 
 impl Default for Options {
@@ -55,6 +58,7 @@ impl Default for Options {
             sequencer: None,
             advertise: None,
             withhold_reads: false,
+            name: None,
         }
     }
 }
@@ -84,6 +88,8 @@ pub struct Tuning {
     pub orphan_age: Duration,
     /// The length of a benign list.
     pub benign: usize,
+    /// How long a backup's pin may stay unchanged before it is deleted.
+    pub pin_lease: Duration,
 }
 
 impl Default for Tuning {
@@ -99,6 +105,7 @@ impl Default for Tuning {
             page_rows: 1024,
             orphan_age: Duration::from_secs(60),
             benign: limits::BENIGN,
+            pin_lease: Duration::from_secs(60),
         }
     }
 }

@@ -25,7 +25,7 @@ use crate::commit::Pending;
 use crate::contention::{Flights, Reservations};
 use crate::log::{Decided, Fit, Window};
 use crate::shared::Shared;
-use crate::{ErrorKind, Point, Result, Stamp, Version};
+use crate::{Error, ErrorKind, Point, Result, Stamp, Version};
 
 /// How often old versions and records are dropped from memory.
 const TIDY: Duration = Duration::from_millis(100);
@@ -106,6 +106,11 @@ impl Replica {
         self.window.lock().fit(point)
     }
 
+    /// The point at `version`, if that is in memory.
+    pub(crate) fn point(&self, version: Version) -> Option<Point> {
+        self.window.lock().point(version)
+    }
+
     /// The records after `version`, unless some are no longer in memory.
     pub(crate) fn records_after(&self, version: Version) -> Option<Vec<Arc<Decided>>> {
         self.some_records_after(version, usize::MAX)
@@ -149,12 +154,7 @@ impl Replica {
     }
 
     pub(crate) fn check(&self) -> Result<()> {
-        match self.has_failed() {
-            true => {
-                Err(ErrorKind::Aborted.because("the node had to rejoin; run the transaction again"))
-            }
-            false => Ok(()),
-        }
+        if self.has_failed() { Err(rejoined()) } else { Ok(()) }
     }
 
     pub(crate) fn fail(&self, fault: Fault) {
@@ -241,6 +241,11 @@ impl Replica {
     }
 }
 
+/// The error for what was under way on a replica that has failed.
+pub(crate) fn rejoined() -> Error {
+    ErrorKind::Aborted.because("the node had to rejoin; run the transaction again")
+}
+
 /// The task that drops old versions and records, off every transaction's path.
 pub(crate) async fn tidy(shared: Arc<Shared>) {
     loop {
@@ -255,5 +260,6 @@ pub(crate) async fn tidy(shared: Arc<Shared>) {
         drop(window);
         drop(gone);
         replica.cache.evict_thoroughly();
+        shared.meters.observe(&shared, &replica);
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
-use crate::{Begin, CommitId, Error, ErrorKind, Node, Outcome, Result, Transaction};
+use crate::{Begin, CommitId, Error, ErrorKind, Node, Outcome, Point, Result, Transaction};
 
 /// After this long, the last error is returned.
 const GIVE_UP_AFTER: Duration = Duration::from_secs(60);
@@ -35,6 +35,15 @@ impl Node {
         begin: Begin,
         body: impl AsyncFnOnce(&mut Transaction) -> Result<T, E> + Clone,
     ) -> Result<T, E> {
+        self.transact_to_point(begin, body).await.map(|(value, _)| value)
+    }
+
+    /// Also returns the point of the commit.
+    pub(crate) async fn transact_to_point<T, E: From<Error>>(
+        &self,
+        begin: Begin,
+        body: impl AsyncFnOnce(&mut Transaction) -> Result<T, E> + Clone,
+    ) -> Result<(T, Point), E> {
         let deadline = Instant::now() + GIVE_UP_AFTER;
         let key = begin.retry_key.unwrap_or_else(|| self.shared.host.random());
         let (begin, mut pause) = (begin.retry_key(key), FIRST_PAUSE);
@@ -43,7 +52,7 @@ impl Node {
             let mut txn = self.begin_with(begin).await?;
             let loss = match body.clone()(&mut txn).await {
                 Ok(value) => match self.commit_for_certain(txn, deadline).await {
-                    Ok(()) => return Ok(value),
+                    Ok(point) => return Ok((value, point)),
                     Err(error) => error,
                 },
                 // If it was doomed, or the node rejoined under it, most likely that is why it failed.
@@ -64,19 +73,19 @@ impl Node {
         }
     }
 
-    async fn commit_for_certain(&self, txn: Transaction, deadline: Instant) -> Result<()> {
+    async fn commit_for_certain(&self, txn: Transaction, deadline: Instant) -> Result<Point> {
         let id = txn.id();
         match txn.commit().await {
             Err(unknown) if unknown.kind() == ErrorKind::OutcomeUnknown => {
                 match self.resolve_by(id, deadline).await {
-                    Some(Outcome::Committed(_)) => Ok(()),
+                    Some(Outcome::Committed(point)) => Ok(point),
                     Some(Outcome::Aborted) => {
                         Err(ErrorKind::Aborted.because("the commit was cancelled"))
                     }
                     Some(Outcome::Forgotten) | None => Err(unknown),
                 }
             }
-            result => result.map(drop),
+            known => known,
         }
     }
 

@@ -12,6 +12,7 @@ use tokio_util::sync::CancellationToken;
 use crate::commit::Persister;
 use crate::contention::{Queues, Starvation};
 use crate::log::Follower;
+use crate::meters::Meters;
 use crate::options::Tuning;
 use crate::replica::Replica;
 use crate::{ErrorKind, Options, Result};
@@ -30,10 +31,22 @@ pub(crate) struct Shared {
     pub(crate) persister: Persister,
     pub(crate) starvation: Starvation,
     pub(crate) queues: Queues,
+    pub(crate) meters: Meters,
+    /// What the cluster's status calls this node.
+    pub(crate) name: String,
     pub(crate) closed: CancellationToken,
 }
 
 impl Shared {
+    pub(crate) fn is_ready(&self) -> bool {
+        let stuck = self.replica.load().is_stuck(self.tuning.backlog_bytes, self.options.timeout);
+        self.link.is_up()
+            && self.follower.is_healthy()
+            && self.persister.is_healthy()
+            && !stuck
+            && !self.closed.is_cancelled()
+    }
+
     /// Runs `work` within the node's timeout. `what` completes "timed out ...".
     pub(crate) async fn in_time<T>(
         &self,

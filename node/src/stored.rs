@@ -7,13 +7,13 @@ use ordino_sequencer::format::{Index, Piece, Row, Versioned};
 use crate::log::Fit;
 use crate::replica::{Fault, Replica};
 use crate::shared::Shared;
-use crate::{CommitId, ErrorKind, Result, Version};
+use crate::{CommitId, Error, Result, Version};
 
 /// The repository, as one replica may read it.
 #[derive(Clone, Copy)]
 pub(crate) struct Stored<'a> {
-    shared: &'a Shared,
-    replica: &'a Replica,
+    pub(crate) shared: &'a Shared,
+    pub(crate) replica: &'a Replica,
 }
 
 impl<'a> Stored<'a> {
@@ -60,6 +60,18 @@ impl<'a> Stored<'a> {
         self.replica.check().and(synced.map(drop))
     }
 
+    /// Waits until the indexer has folded the log up to `version`, which the replica has reached.
+    pub(crate) async fn indexed(self, version: Version) -> Result<()> {
+        loop {
+            let progress = self.replica.progress();
+            self.replica.check()?;
+            if self.replica.checkpoint() >= version {
+                return Ok(());
+            }
+            progress.await;
+        }
+    }
+
     /// What `key` holds at the checkpoint, and since when.
     pub(crate) async fn current(self, key: &Bytes) -> Result<Versioned> {
         let row = Versioned::current_key(key);
@@ -99,8 +111,7 @@ pub(crate) fn from_history(
     version: Version,
 ) -> Result<Versioned> {
     check_retained(index, version)?;
-    let row = page.and_then(|page| page.rows.first());
-    let replaced = row.map(|(key, row)| Versioned::unseal(&Space::History.key(key.clone()), row));
+    let replaced = page.and_then(|page| page.rows.first()).map(history_row);
     // With no row, or one that is newer still, the key was first written after `version`.
     Ok(replaced
         .transpose()?
@@ -108,12 +119,19 @@ pub(crate) fn from_history(
         .unwrap_or(absent(index)))
 }
 
+/// Reads a row that a scan of *history* found.
+pub(crate) fn history_row((key, row): &(Bytes, Bytes)) -> Result<Versioned> {
+    Ok(Versioned::unseal(&Space::History.key(key.clone()), row)?)
+}
+
+/// Of scans for one row each, those that the read's budget reached. There is one at least.
+pub(crate) fn answered(view: &View) -> impl Iterator<Item = &Page> {
+    view.pages.iter().take_while(|page| !(page.more && page.rows.is_empty()))
+}
+
 pub(crate) fn check_retained(index: &Index, version: Version) -> Result<()> {
     if version >= index.horizon {
         return Ok(());
     }
-    Err(ErrorKind::OutOfRange.because(format_args!(
-        "version {version} is no longer retained; the oldest that is, is {}",
-        index.horizon
-    )))
+    Err(Error::too_old(format_args!("version {version}"), index.horizon))
 }

@@ -1,6 +1,7 @@
 //! Ordino's gRPC API, generated from the `.proto` files beside this crate.
 //!
-//! Messages gain fields between releases: build them with `..Default::default()`.
+//! Messages gain fields between releases: build them with `..Default::default()`. Services gain calls,
+//! so the server traits are for Ordino itself to implement.
 
 /// The public API, `ordino.v1`.
 #[allow(missing_docs, clippy::doc_overindented_list_items)]

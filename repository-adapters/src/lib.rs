@@ -8,6 +8,7 @@ pub mod conformance;
 mod embedded;
 mod error;
 mod location;
+mod metered;
 mod namespace;
 mod postgres;
 mod reconnect;
@@ -23,11 +24,13 @@ pub use bytes::Bytes;
 pub use call::{Condition, Guard, Key, Page, Read, Scan, Space, View, Write, Written};
 pub use error::{Error, ErrorKind};
 pub use location::Location;
+#[doc(hidden)]
+pub use metered::metered;
 pub use namespace::Namespace;
 #[doc(hidden)]
 pub use store::store_service;
 
-use embedded::{Embedded, Fjall, Memory};
+use embedded::{Embedded, Fjall, Memory, Purpose};
 use location::Kind;
 use namespace::Prefixed;
 
@@ -53,11 +56,28 @@ pub async fn open(
     location: &Location,
     namespace: &Namespace,
 ) -> Result<Arc<dyn Repository>, Error> {
+    open_for(Purpose::Serving, location, namespace).await
+}
+
+/// Like [`open`], for a process that will only write keys in order, and should stay small.
+#[doc(hidden)]
+pub async fn open_to_load(
+    location: &Location,
+    namespace: &Namespace,
+) -> Result<Arc<dyn Repository>, Error> {
+    open_for(Purpose::Loading, location, namespace).await
+}
+
+async fn open_for(
+    purpose: Purpose,
+    location: &Location,
+    namespace: &Namespace,
+) -> Result<Arc<dyn Repository>, Error> {
     let opened = async {
         Ok::<Arc<dyn Repository>, Error>(match &location.kind {
-            Kind::Memory => open_embedded(location).await?,
+            Kind::Memory => open_embedded(location, purpose).await?,
             Kind::File(_) | Kind::RocksDb(_) => {
-                Arc::new(Prefixed::new(open_embedded(location).await?, namespace))
+                Arc::new(Prefixed::new(open_embedded(location, purpose).await?, namespace))
             }
             Kind::Store(url) => {
                 Arc::new(Prefixed::new(Arc::new(store::StoreClient::open(url).await?), namespace))
@@ -69,12 +89,17 @@ pub async fn open(
     opened.await.map_err(|error| error.opening(location))
 }
 
-async fn open_embedded(location: &Location) -> Result<Arc<dyn Repository>, Error> {
+async fn open_embedded(
+    location: &Location,
+    purpose: Purpose,
+) -> Result<Arc<dyn Repository>, Error> {
     match &location.kind {
         Kind::Memory => Ok(Arc::new(Memory::default())),
-        Kind::File(path) => Ok(Arc::new(Embedded::<Fjall>::open(path).await?)),
+        Kind::File(path) => Ok(Arc::new(Embedded::<Fjall>::open(path, purpose).await?)),
         #[cfg(feature = "rocksdb")]
-        Kind::RocksDb(path) => Ok(Arc::new(Embedded::<embedded::RocksDb>::open(path).await?)),
+        Kind::RocksDb(path) => {
+            Ok(Arc::new(Embedded::<embedded::RocksDb>::open(path, purpose).await?))
+        }
         #[cfg(not(feature = "rocksdb"))]
         Kind::RocksDb(_) => Err(Error::misconfigured(
             "this build has no RocksDB; build with `--features rocksdb` (it needs a C++ compiler and \

@@ -15,4 +15,9 @@ pub enum Error {
         known = crate::format::FORMAT_VERSION
     )]
     NewerFormat(u32),
+    /// The repository holds part of a backup.
+    #[error(
+        "a restore into this repository has not finished; wait for it, or run `ordino restore` again"
+    )]
+    Restoring,
 }

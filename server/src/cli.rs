@@ -7,10 +7,13 @@ use anyhow::Result;
 use clap::parser::ValueSource;
 use clap::{Arg, ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand};
 use ordino_repository::Location;
+use serde_json::json;
 
-use crate::client::ClientCommand;
+use crate::commands;
 use crate::config_file::{self, Values};
-use crate::settings::{NodeSettings, SequencerSettings, ServeSettings, StoreSettings};
+use crate::output::Format;
+use crate::roles::Role;
+use crate::settings::ServeSettings;
 
 /// Strictly serializable transactions over a store you already run.
 #[derive(Parser)]
@@ -18,6 +21,9 @@ use crate::settings::{NodeSettings, SequencerSettings, ServeSettings, StoreSetti
 struct Cli {
     #[command(subcommand)]
     command: Command,
+    /// Print JSON, one object a line: results, errors, and a server's log
+    #[arg(long, global = true, display_order = 900)]
+    json: bool,
 }
 
 #[derive(Subcommand)]
@@ -33,34 +39,30 @@ enum Command {
         serve: Box<ServeSettings>,
     },
     #[command(flatten)]
-    Client(ClientCommand),
-}
-
-#[derive(Subcommand)]
-pub(crate) enum Role {
-    /// Run a node and a sequencer in one process
-    Serve(ServeSettings),
-    /// Run a node. It finds the sequencer through the repository
-    Node(NodeSettings),
-    /// Run a sequencer. If another one leads, it stands by
-    Sequencer(SequencerSettings),
-    /// Share a rocksdb: or file: repository with a cluster, which reaches it as store://HOST:PORT
-    Store(StoreSettings),
+    Other(commands::Command),
+    /// Print the script that completes these commands in a shell
+    Completions {
+        /// For example: source <(ordino completions bash)
+        shell: clap_complete::Shell,
+    },
 }
 
 /// What the command line asks for.
 #[allow(clippy::large_enum_variant, reason = "a process makes one")]
 pub(crate) enum Task {
     Server(Role),
-    Client(ClientCommand),
+    Command(commands::Command),
     Print(String),
 }
 
-/// Exits the process on a usage error, and after `--help`.
-pub(crate) fn parse() -> Result<Task> {
+/// Sets `format` as soon as that is known. Exits the process on a usage error, and after `--help`.
+pub(crate) fn parse(format: &mut Format) -> Result<Task> {
     let mut command = Cli::command();
     // This pass also serves `--help`, which would otherwise show the file's values as defaults.
     let mut matches = matches_or_exit(&command);
+    if matches.get_flag("json") {
+        *format = Format::Json;
+    }
     let mut file = Values::new();
     if let Ok(Some(path)) = innermost(&command, &matches).1.try_get_one::<PathBuf>("config") {
         let servers = command.get_subcommands().filter(|sub| Role::has_subcommand(sub.get_name()));
@@ -69,9 +71,19 @@ pub(crate) fn parse() -> Result<Task> {
         matches = matches_or_exit(&command);
     }
     Ok(match Cli::from_arg_matches(&matches)?.command {
-        Command::Server(role) => Task::Server(role),
-        Command::Client(command) => Task::Client(command),
-        Command::Config { .. } => Task::Print(describe(innermost(&command, &matches), &file)?),
+        Command::Server(role) => {
+            *format = role.common().log_format.max(*format);
+            Task::Server(role)
+        }
+        Command::Other(command) => Task::Command(command),
+        Command::Config { .. } => {
+            Task::Print(describe(innermost(&command, &matches), &file, *format)?)
+        }
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut command, "ordino", &mut script);
+            Task::Print(String::from_utf8(script)?)
+        }
     })
 }
 
@@ -121,12 +133,17 @@ fn with_defaults(command: clap::Command, file: &Values) -> clap::Command {
 }
 
 /// The settings as a config file, each with its source.
-fn describe((command, matches): (&clap::Command, &ArgMatches), file: &Values) -> Result<String> {
+fn describe(
+    (command, matches): (&clap::Command, &ArgMatches),
+    file: &Values,
+    format: Format,
+) -> Result<String> {
     let mut text = String::new();
     for flag in settings(command) {
         let name = flag.get_id().as_str();
         let Some(value) = matches.get_raw(name).and_then(|mut values| values.next()) else {
-            text += &format!("# {name} is not set\n");
+            text += &format
+                .line(|| format!("# {name} is not set"), || json!({ "name": name, "value": null }));
             continue;
         };
         let value = match value.to_string_lossy() {
@@ -139,7 +156,10 @@ fn describe((command, matches): (&clap::Command, &ArgMatches), file: &Values) ->
             _ if file.contains_key(name) => "file".into(),
             _ => "default".into(),
         };
-        text += &format!("{:47} # {source}\n", format!("{name} = {}", toml::Value::String(value)));
+        text += &format.line(
+            || format!("{:47} # {source}", format!("{name} = {}", toml::Value::from(&*value))),
+            || json!({ "name": name, "value": value, "source": source }),
+        );
     }
     Ok(text)
 }

@@ -7,8 +7,9 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::{Arg, Command};
-use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use toml::de::{DeTable, DeValue};
+
+use crate::lines::Lines;
 
 /// A larger file is some other file.
 const FILE_BYTES: u64 = 1 << 20;
@@ -46,24 +47,10 @@ impl Mistake {
 }
 
 fn decode(bytes: &[u8]) -> Result<String, Mistake> {
-    // A byte-order mark overrides this. With none, a zero byte shows UTF-16: a file starts in ASCII.
-    let guess: &Encoding = match bytes {
-        [0, _, ..] => UTF_16BE,
-        [_, 0, ..] => UTF_16LE,
-        _ => UTF_8,
-    };
-    let mut text = String::with_capacity(3 * bytes.len() + 16);
-    let (result, _) =
-        guess.new_decoder().decode_to_string_without_replacement(bytes, &mut text, true);
-    let text = text.replace("\r\n", "\n").replace('\r', "\n");
-    match result {
-        DecoderResult::InputEmpty => Ok(text),
-        _ => Err(Mistake::at(
-            &text,
-            text.len(),
-            "this is not UTF-8 or UTF-16; save the file as UTF-8",
-        )),
-    }
+    Lines::new(bytes, usize::MAX).try_fold(String::new(), |text, line| match line {
+        Ok(line) => Ok(text + &line + "\n"),
+        Err(error) => Err(Mistake::at(&text, text.len(), error.to_string())),
+    })
 }
 
 fn parse(text: &str, known: &[Arg]) -> Result<Values, Mistake> {

@@ -2,6 +2,11 @@
 
 use bytes::Bytes;
 
+/// Whether `c` controls a terminal, or the direction of the text around it.
+pub(crate) fn is_hazard(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
 /// Printable UTF-8 stands for itself. A backslash, and every other byte, is escaped.
 pub(crate) fn escape(bytes: &[u8]) -> String {
     fn hex(text: &mut String, bytes: &[u8]) {
@@ -12,13 +17,7 @@ pub(crate) fn escape(bytes: &[u8]) -> String {
         for c in chunk.valid().chars() {
             match c {
                 '\\' | '\n' | '\r' | '\t' => text.extend(c.escape_default()),
-                // The ranges change the direction of the text around them.
-                '\u{202a}'..='\u{202e}'
-                | '\u{2066}'..='\u{2069}'
-                | '\0'..='\u{1f}'
-                | '\u{7f}'..='\u{9f}' => {
-                    hex(&mut text, c.encode_utf8(&mut [0; 4]).as_bytes());
-                }
+                _ if is_hazard(c) => hex(&mut text, c.encode_utf8(&mut [0; 4]).as_bytes()),
                 _ => text.push(c),
             }
         }

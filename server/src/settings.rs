@@ -8,6 +8,8 @@ use clap::{ArgAction, Args, ValueEnum};
 use ordino_repository::Namespace;
 use tracing_subscriber::filter::Targets;
 
+use crate::output::Format;
+
 /// Where a node listens, and so where the client commands look for one.
 pub(crate) const NODE_ADDRESS: &str = "127.0.0.1:7400";
 
@@ -27,6 +29,30 @@ pub(crate) struct Common {
     /// What to log: error, warn, info, debug or trace; or, by crate, ordino_node=debug,warn
     #[arg(long, env = "ORDINO_LOG", value_name = "FILTER", default_value = "info", value_parser = log_filter)]
     pub(crate) log: Targets,
+
+    /// How to log. --json is the same as json
+    #[arg(long, env = "ORDINO_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
+    pub(crate) log_format: Format,
+
+    /// Where to serve Prometheus metrics, at /metrics. Port 0 picks a free one [default: nowhere]
+    #[arg(long, env = "ORDINO_METRICS_LISTEN", value_name = "ADDR", value_parser = address)]
+    pub(crate) metrics_listen: Option<SocketAddr>,
+}
+
+/// What `restore` takes: it opens a store itself, as a server does.
+#[derive(Args)]
+pub(crate) struct Destination {
+    /// A TOML file of settings, such as the servers'. Flags and variables override it
+    #[arg(long, env = "ORDINO_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+
+    /// The store to restore into
+    #[arg(long, env = "ORDINO_REPOSITORY", value_name = "URL", hide_env_values = true)]
+    pub(crate) repository: Option<String>,
+
+    /// The part of it
+    #[arg(long, env = "ORDINO_NAMESPACE", value_name = "NAME", default_value = "ordino")]
+    pub(crate) namespace: Namespace,
 }
 
 /// What nodes and sequencers take.
@@ -96,6 +122,11 @@ pub(crate) struct NodeSettings {
     #[arg(value_parser = clap::value_parser!(u32).range(1..=100_000_000))]
     pub(crate) max_transactions: u32,
 
+    /// How many watches may be open at once
+    #[arg(long, env = "ORDINO_MAX_WATCHERS", value_name = "COUNT", default_value = "1000")]
+    #[arg(value_parser = clap::value_parser!(u32).range(0..=100_000_000))]
+    pub(crate) max_watchers: u32,
+
     /// Leave read sets out of commit requests at first: smaller requests, sent again more often
     #[arg(long, env = "ORDINO_WITHHOLD_READS", value_name = "BOOL", default_value = "false")]
     #[arg(action = ArgAction::Set, num_args = 0..=1, default_missing_value = "true")]
@@ -153,7 +184,7 @@ fn size(text: &str) -> Result<usize, String> {
     bytes.ok_or_else(|| "write a size such as 512MiB or 2GiB".into())
 }
 
-fn duration(text: &str) -> Result<Duration, String> {
+pub(crate) fn duration(text: &str) -> Result<Duration, String> {
     // Far enough below the end of time that deadlines can be worked out.
     const LONGEST: Duration = Duration::from_secs(100 * 365 * 86_400);
     let parsed = humantime::parse_duration(text).ok().filter(|duration| *duration <= LONGEST);

@@ -8,6 +8,7 @@ mod blind;
 mod clients;
 mod nemesis;
 mod ranges;
+mod watch;
 
 use std::time::Duration;
 
@@ -53,6 +54,7 @@ async fn run(name: &str, store: Store, ordering: &str) {
     let seconds = std::env::var("FAULT_SECONDS").map_or(20, |seconds| seconds.parse().unwrap());
     let repository = open(&store.url()).await;
     let mut nemesis = Nemesis::start(store, ordering).await;
+    let rover = watch::Rover::start(nemesis.addresses()).await;
     let until = Instant::now() + Duration::from_secs(seconds);
     let clients = Clients::new(nemesis.clients(), until);
 
@@ -76,12 +78,20 @@ async fn run(name: &str, store: Store, ordering: &str) {
         logged, tally.committed,
         "the log's commits are exactly those that clients learnt of"
     );
+    let mut versions = Vec::from_iter(logged.values().copied());
+    versions.sort();
+    let seen = rover.finish(*versions.last().unwrap()).await;
+    assert_eq!(seen.versions, versions, "the watcher saw each commit once, in order");
+    let all =
+        clients.final_scan("").await.into_iter().map(|(key, value)| (key.into(), value.into()));
+    assert!(all.eq(seen.state), "the watcher's writes add up to the data");
     println!(
         "{name}, {seconds} s: {} commits; checked {lists} serializable and {relaxed} snapshot list transactions, \
          {ranges} seats and {blind} blind writes; {} found \
-         committed and {} aborted by Resolve; {repeats} repeated requests dropped; faults {faults:?}",
+         committed and {} aborted by Resolve; {repeats} repeated requests dropped; the watcher moved {} times; faults {faults:?}",
         logged.len(),
         tally.resolved_committed,
         tally.resolved_aborted,
+        seen.moves,
     );
 }

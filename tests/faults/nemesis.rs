@@ -65,6 +65,10 @@ impl Nemesis {
         self.cluster.nodes.iter().map(Server::client).collect()
     }
 
+    pub fn addresses(&self) -> Vec<String> {
+        self.cluster.nodes.iter().map(|node| node.address.clone()).collect()
+    }
+
     /// Deals every kind of fault in turn, one or two at a time, and leaves all healed.
     pub async fn run(&mut self, until: Instant) -> BTreeMap<Fault, u32> {
         let (mut deck, mut dealt) = (Vec::new(), BTreeMap::new());

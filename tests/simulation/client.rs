@@ -19,6 +19,8 @@ pub struct Ledger {
     pub unknown: Vec<CommitId>,
     /// The last commit acknowledged.
     acknowledged: Option<Point>,
+    /// Where a watcher left off.
+    pub watched: Option<Point>,
 }
 
 #[derive(Clone)]
@@ -47,7 +49,7 @@ impl Client {
         }
     }
 
-    fn note(&self, error: &Error) {
+    pub fn note(&self, error: &Error) {
         self.world.event("a client", error.to_string());
         self.world.count(match error.kind() {
             ErrorKind::Conflict => "conflict",
@@ -60,7 +62,7 @@ impl Client {
         });
     }
 
-    fn key(&self) -> Bytes {
+    pub fn key(&self) -> Bytes {
         format!("{:02}", self.world.roll(0..self.keys)).into()
     }
 

@@ -5,6 +5,7 @@
 //! `-- --nocapture`, it prints every event.
 
 mod client;
+mod historian;
 mod model;
 mod network;
 mod process;
@@ -43,6 +44,12 @@ const MUST_HAPPEN: &[&str] = &[
     "late write",
     "version no longer retained",
     "aborted by the node",
+    "time travel",
+    "history",
+    "watched commit",
+    "progress mark",
+    "backup",
+    "pin lapsed",
 ];
 
 #[test]

@@ -95,6 +95,20 @@ impl Model {
             .is_some_and(|step| step.point == earlier)
     }
 
+    /// The commits after `version` that lead to `point`, oldest first, with their writes.
+    pub fn commits(
+        &self,
+        version: Version,
+        point: Point,
+    ) -> Vec<(Point, &BTreeMap<Bytes, Option<Bytes>>)> {
+        let steps = self.history(point).take_while(|step| step.point.version > version);
+        let writes = |step: &Step| &self.intents[&step.record.as_ref().unwrap().id()].writes;
+        let mut commits =
+            Vec::from_iter(steps.filter(|it| it.committed).map(|it| (it.point, writes(it))));
+        commits.reverse();
+        commits
+    }
+
     pub fn is_commit(&self, point: Point, id: CommitId) -> bool {
         self.step(point).committed && self.step(point).record.as_ref().map(Record::id) == Some(id)
     }
@@ -139,6 +153,14 @@ impl Model {
             !deletes_write_set || write.changes.contains_key(&Index::key()),
             "only a fold may delete a write set"
         );
+        let is_pin = |key: &Key| key.space == Space::Meta && key.bytes.starts_with(b"pin/");
+        if write
+            .guards
+            .iter()
+            .any(|guard| is_pin(&guard.key) && write.changes[&guard.key].is_none())
+        {
+            self.count("pin lapsed");
+        }
         self.clusters.extend(
             rows(write, |key| *key == Cluster::row_key()).into_iter().map(|(_, cluster)| cluster),
         );

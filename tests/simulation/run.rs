@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Once};
 use std::time::Duration;
 
+use futures::FutureExt;
 use ordino_node::internals::{Parts, Tuning};
 use ordino_node::{Node, Options, Ordering, Scan};
 use ordino_repository::{Read, Space};
@@ -86,6 +87,7 @@ impl Cluster {
             fold_writes: world.pick(&[2, 7, 1000]),
             page_rows: world.pick(&[2, 5, 1000]),
             orphan_age: Duration::from_millis(world.pick(&[200, 3000])),
+            pin_lease: Duration::from_millis(world.pick(&[2000, 10_000])),
             ..Tuning::default()
         };
         let mut options = Options::default();
@@ -152,6 +154,7 @@ impl Cluster {
 
     async fn run_node(self: Arc<Self>, seat: usize, process: Process, repository: Arc<Connection>) {
         let mut options = self.options.clone();
+        options.name = Some(process.name.clone());
         options.withhold_reads = self.world.chance(0.4);
         if self.is_mixed() {
             options.ordering = self.world.pick(&[Ordering::Sequencer, Ordering::Lock]);
@@ -177,8 +180,9 @@ impl Cluster {
         };
         let (world, ledger) = (Arc::clone(&self.world), Arc::clone(&self.ledger));
         let client = Client { world, ledger, node, keys: self.keys, alone: self.alone };
-        for _ in 0..3 {
-            let run = self.storm_over.clone().run_until_cancelled_owned(client.clone().run());
+        let writers = (0..3).map(|_| client.clone().run().boxed());
+        for run in writers.chain([client.clone().run_historian().boxed()]) {
+            let run = self.storm_over.clone().run_until_cancelled_owned(run);
             process.spawn(Box::pin(async {
                 run.await;
             }));

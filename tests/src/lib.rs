@@ -7,12 +7,14 @@ mod client;
 mod cluster;
 mod history;
 mod inspect;
+mod lossy;
 mod postgres;
 mod process;
 mod proxy;
 mod redis;
 mod store;
 
+use std::path::PathBuf;
 use std::process::Command;
 use std::time::Duration;
 
@@ -23,6 +25,7 @@ pub use self::client::{Client, Txn, reason};
 pub use self::cluster::{Cluster, Server};
 pub use self::history::{History, Operation};
 pub use self::inspect::{indexed, open, open_in, progress, rows};
+pub use self::lossy::LossyProxy;
 pub use self::postgres::Postgres;
 pub use self::process::{Process, free_port, processor_time};
 pub use self::proxy::{Cut, Proxy};
@@ -39,6 +42,24 @@ pub fn ordino(arguments: &[&str]) -> Command {
         Command::new(tests.map_or(this.clone(), |deps| deps.with_file_name("ordino-under-test")));
     command.args(arguments).env_clear();
     command
+}
+
+/// A path in cargo's target folder, where `scripts/test` has built or installed something.
+pub fn built(path: &str) -> PathBuf {
+    let path = std::env::current_exe().unwrap().ancestors().nth(3).unwrap().join(path);
+    assert!(path.exists(), "there is no {}; run the tests with scripts/test", path.display());
+    path
+}
+
+/// A Python that has the client, running a file of the checkout.
+pub fn python(file: impl AsRef<std::path::Path>) -> Command {
+    let mut command = Command::new(built("venv/bin/python"));
+    command.arg(checkout().join(file)).env_clear();
+    command
+}
+
+pub fn checkout() -> PathBuf {
+    PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("..")
 }
 
 /// Waits for `condition`. The limit is there to end a test that has failed, not to time one.

@@ -68,19 +68,24 @@ impl Process {
     /// Its resident memory now, and at its peak, in MiB.
     pub fn memory(&mut self) -> (f64, f64) {
         assert_eq!(self.child.try_wait().unwrap(), None, "{:?} has exited", self.command);
-        let status = fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
-        let field = |name| {
-            status
-                .split_once(name)
-                .unwrap()
-                .1
-                .split_whitespace()
-                .next()
-                .unwrap()
-                .parse::<f64>()
-                .unwrap()
-        };
-        (field("VmRSS:") / 1024.0, field("VmHWM:") / 1024.0)
+        (self.mebibytes("VmRSS:").unwrap(), self.mebibytes("VmHWM:").unwrap())
+    }
+
+    /// Waits for it to succeed, and returns the last peak of its resident memory that was seen, in MiB.
+    pub fn peak_to_the_end(&mut self) -> f64 {
+        let (deadline, mut peak) = (Instant::now() + 10 * PATIENCE, 0.0);
+        while self.is_running() {
+            assert!(Instant::now() < deadline, "{:?} does not exit", self.command);
+            peak = self.mebibytes("VmHWM:").unwrap_or(peak);
+            thread::sleep(Duration::from_millis(2));
+        }
+        assert!(self.wait().success());
+        peak
+    }
+
+    fn mebibytes(&self, field: &str) -> Option<f64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.id())).ok()?;
+        Some(status.split_once(field)?.1.split_whitespace().next()?.parse::<f64>().ok()? / 1024.0)
     }
 
     /// Seconds of processor time so far, with those of its children.
@@ -153,7 +158,7 @@ impl Process {
         pids.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).filter(is_child).collect()
     }
 
-    pub(crate) fn signal(&mut self, signal: Signal) {
+    pub fn signal(&mut self, signal: Signal) {
         // Once the child has been waited for, its id may be another process's.
         if self.is_running() {
             kill_process(Pid::from_child(&self.child), signal).unwrap();

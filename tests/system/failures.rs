@@ -11,7 +11,7 @@ use ordino_node::{CommitId, ErrorKind, Node, Options, Version};
 use ordino_proto::v1::begin_request::Freshness;
 use ordino_proto::v1::{BeginRequest, Outcome};
 use ordino_repository::{Error, Key, Read, Repository, Space, View, Write, Written, async_trait};
-use ordino_sequencer::format::{Piece, Row};
+use ordino_sequencer::format::{Head, Piece, Row};
 use ordino_sequencer::link::{Channel, Network};
 use tonic::Code;
 
@@ -362,4 +362,38 @@ async fn the_indexer_moves_on_and_collects_all_that_is_past_the_retention() {
     assert!(
         after.owner != before.owner && after.trimmed > Version(0) && count(Space::Log).await <= 10
     );
+}
+
+/// A store that, when told to, shows a head that it then loses, as a master does just before a failover.
+struct Forgetful(Arc<dyn Repository>, AtomicBool);
+
+#[async_trait]
+impl Repository for Forgetful {
+    async fn read(&self, read: Read) -> Result<View, Error> {
+        // So that a node that reads in a loop fails the test, and does not hang it.
+        tokio::time::sleep(std::time::Duration::from_millis(1)).await;
+        let is_sync = read.gets.len() == 2 && read.gets[0] == Head::key();
+        let mut view = self.0.read(read).await?;
+        if is_sync && self.1.swap(false, SeqCst) {
+            let mut head = Head::required(&Head::key(), view.values.first()).unwrap();
+            head.end.version.0 += 5;
+            view.values[0] = Some(head.seal(&Head::key()));
+        }
+        Ok(view)
+    }
+
+    async fn write(&self, write: Write) -> Result<Written, Error> {
+        self.0.write(write).await
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_node_does_not_wait_for_records_that_the_store_has_lost() {
+    let (store, mut options) =
+        (Arc::new(Forgetful(open("memory:").await, false.into())), Options::default());
+    options.ordering = ordino_node::Ordering::Lock;
+    let node = Node::with_repository(store.clone(), options).await.unwrap();
+    store.1.store(true, SeqCst);
+    assert_eq!(node.begin().await.unwrap().snapshot().version, Version(0));
+    assert!(!store.1.load(SeqCst));
 }

@@ -43,3 +43,67 @@ pub async fn refusal(url: &str, why: &str) {
     let error = Node::open(url).await.unwrap_err().to_string();
     assert!(error.contains(why) && !error.contains("hunter2"), "{error}");
 }
+
+/// The Rust client, for these nodes.
+pub async fn connect(nodes: &[Server]) -> ordino_client::Client {
+    ordino_client::Client::connect(nodes.iter().map(|node| &node.address)).await.unwrap()
+}
+
+/// Commits these writes, in which `None` is a delete.
+pub async fn write<V: AsRef<[u8]>>(
+    client: &ordino_client::Client,
+    writes: impl IntoIterator<Item = (impl AsRef<[u8]>, Option<V>)>,
+) -> ordino_client::Point {
+    let mut txn = client.begin().await.unwrap();
+    for (key, value) in writes {
+        match value {
+            Some(value) => txn.put(key, value).unwrap(),
+            None => txn.delete(key).unwrap(),
+        }
+    }
+    txn.commit().await.unwrap()
+}
+
+/// Commits one value.
+pub async fn put(
+    client: &ordino_client::Client,
+    key: &str,
+    value: impl AsRef<[u8]>,
+) -> ordino_client::Point {
+    write(client, [(key, Some(value))]).await
+}
+
+/// `ordino WORDS`, for this node.
+pub fn on(node: &Server, words: &[&str]) -> std::process::Command {
+    let mut command = ordino(words);
+    command.env("ORDINO_NODE", &node.address);
+    command
+}
+
+/// Runs `command` with `input` piped in. Returns whether it succeeded, its output, and its errors.
+pub fn piped(
+    mut command: std::process::Command,
+    input: impl AsRef<[u8]>,
+) -> (bool, String, String) {
+    use std::io::Write;
+    use std::process::Stdio;
+    let mut child = command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
+    let (mut pipe, input) = (child.stdin.take().unwrap(), input.as_ref().to_vec());
+    // It may stop reading early.
+    std::thread::spawn(move || pipe.write_all(&input));
+    let ended = child.wait_with_output().unwrap();
+    let text = |bytes| String::from_utf8(bytes).unwrap();
+    (ended.status.success(), text(ended.stdout), text(ended.stderr))
+}
+
+/// Each line of `text`.
+pub fn json_lines(text: &str) -> Vec<serde_json::Value> {
+    text.lines()
+        .map(|line| serde_json::from_str(line).unwrap_or_else(|_| panic!("{line}")))
+        .collect()
+}

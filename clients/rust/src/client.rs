@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
 use ordino_proto::v1::{self, ResolveRequest};
+use parking_lot::Mutex;
 
 use crate::stream::Node;
-use crate::{Begin, Error, ErrorKind, Point, Result, Transaction};
+use crate::{Begin, ErrorKind, Point, Result, Transaction};
 
 /// A client of one cluster. It spreads transactions over the nodes, and avoids those that fail.
 ///
@@ -15,6 +17,24 @@ use crate::{Begin, Error, ErrorKind, Point, Result, Transaction};
 pub struct Client {
     nodes: Arc<[Arc<Node>]>,
     turn: Arc<AtomicUsize>,
+    pub(crate) retry_for: Duration,
+    /// That of the last answer to an `Execute`.
+    pub(crate) known_version: Arc<Mutex<Option<u64>>>,
+}
+
+/// A client's settings. Start from [`Options::default`], and change fields.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// How long `transact`, `execute` and a watcher go on trying, through conflicts and failures, before
+    /// they return the last error. Default: a minute.
+    pub retry_for: Duration,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { retry_for: Duration::from_secs(60) }
+    }
 }
 
 /// What became of a transaction.
@@ -32,10 +52,20 @@ pub enum Outcome {
 impl Client {
     /// Takes the `HOST:PORT` of each node, and fails unless one of them answers.
     pub async fn connect(addresses: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self> {
+        Self::connect_with(addresses, Options::default()).await
+    }
+
+    /// Like [`connect`](Self::connect), with settings.
+    pub async fn connect_with(
+        addresses: impl IntoIterator<Item = impl AsRef<str>>,
+        options: Options,
+    ) -> Result<Self> {
         let nodes = addresses.into_iter().map(|address| Node::new(address.as_ref()).map(Arc::new));
         let client = Self {
             nodes: nodes.collect::<Result<_>>()?,
             turn: Arc::new(AtomicUsize::new(rand::random::<u16>().into())),
+            retry_for: options.retry_for,
+            known_version: Arc::default(),
         };
         client.on_any_node(|node| async move { node.stream().await }).await?;
         Ok(client)
@@ -73,8 +103,8 @@ impl Client {
     /// yet, it never will.
     pub async fn resolve(&self, id: &str) -> Result<Outcome> {
         let resolve = |node: Arc<Node>| async move {
-            let resolved = node.kv.clone().resolve(ResolveRequest { txn: id.into() }).await;
-            resolved.map_err(|status| node.blame(Error::from_status(&node.address, &status)))
+            let resolved = node.kv().resolve(ResolveRequest { txn: id.into() }).await;
+            resolved.map_err(|status| node.error(&status))
         };
         let resolved = self.on_any_node(resolve).await?.into_inner();
         Ok(match resolved.outcome() {
@@ -87,7 +117,7 @@ impl Client {
     }
 
     /// Tries each node at most once, starting with the next in turn, and those that have failed last.
-    async fn on_any_node<T, F: Future<Output = Result<T>>>(
+    pub(crate) async fn on_any_node<T, F: Future<Output = Result<T>>>(
         &self,
         call: impl Fn(Arc<Node>) -> F,
     ) -> Result<T> {
@@ -101,6 +131,10 @@ impl Client {
                     if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Overloaded) =>
                 {
                     last = Some(error)
+                }
+                // It may be of an older release, which lacks the call.
+                Err(error) if error.kind() == ErrorKind::Misconfigured => {
+                    last = last.or(Some(error))
                 }
                 done => return done,
             }

@@ -2,9 +2,13 @@
 
 use std::fmt::Display;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
+use bytes::Bytes;
 use ordino_proto::v1::Failure;
 use tonic::{Code, Status};
 use tonic_types::StatusExt;
+
+use crate::Version;
 
 /// The result of a call to a cluster.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -14,7 +18,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ErrorKind {
-    /// Another transaction wrote what this one depends on. Run it again.
+    /// Another transaction wrote what this one depends on: [`Error::key`]. Run it again.
     Conflict,
     /// The transaction was cancelled, or sat idle for too long, or its node lost track of it. Run it again.
     Aborted,
@@ -38,7 +42,7 @@ pub enum ErrorKind {
 
 impl ErrorKind {
     pub(crate) fn because(self, message: impl Display) -> Error {
-        Error { kind: self, message: message.to_string() }
+        Error { kind: self, message: message.to_string(), key: None, oldest: None }
     }
 
     fn of(code: Code, reason: &str) -> Self {
@@ -67,6 +71,8 @@ impl ErrorKind {
 pub struct Error {
     kind: ErrorKind,
     message: String,
+    key: Option<Bytes>,
+    oldest: Option<Version>,
 }
 
 impl Error {
@@ -80,19 +86,69 @@ impl Error {
         matches!(self.kind, ErrorKind::Conflict | ErrorKind::Aborted)
     }
 
-    pub(crate) fn from_failure(Failure { code, reason, message }: Failure) -> Self {
-        Self { kind: ErrorKind::of(code.into(), &reason), message }
+    /// The key that a conflict is over.
+    pub fn key(&self) -> Option<&[u8]> {
+        self.key.as_deref()
+    }
+
+    /// The oldest version that can be read, or watched from, if an older one was asked for.
+    pub fn oldest_version(&self) -> Option<Version> {
+        self.oldest
+    }
+
+    /// Whether trying again may help, and nothing has been applied.
+    pub(crate) fn is_passing(&self) -> bool {
+        self.is_retryable() || matches!(self.kind, ErrorKind::Unavailable | ErrorKind::Overloaded)
+    }
+
+    pub(crate) fn unexpected() -> Self {
+        ErrorKind::Misconfigured.because("the server does not answer as an Ordino node does")
+    }
+
+    pub(crate) fn from_failure(failure: Failure) -> Self {
+        let Failure { code, reason, message, key, oldest_version } = failure;
+        Self {
+            kind: ErrorKind::of(code.into(), &reason),
+            message,
+            key,
+            oldest: oldest_version.map(Version),
+        }
     }
 
     pub(crate) fn from_status(address: &str, status: &Status) -> Self {
-        let reason = status.get_details_error_info().map(|info| info.reason).unwrap_or_default();
-        let causes =
-            std::iter::successors(std::error::Error::source(status), |cause| cause.source());
-        let why = match (causes.last(), status.message()) {
+        let info = status.get_details_error_info();
+        let why = match (causes(status).last(), status.message()) {
             (Some(cause), _) => cause.to_string(),
             (None, "") => status.code().to_string(),
             (None, message) => message.into(),
         };
-        ErrorKind::of(status.code(), &reason).because(format_args!("{address}: {why}"))
+        let kind = ErrorKind::of(status.code(), info.as_ref().map_or("", |info| &info.reason));
+        let error = match (&info, kind) {
+            // Whatever a node refuses, it refuses with a reason.
+            (None, ErrorKind::Misconfigured) => kind.because(format_args!(
+                "{address} does not answer as an Ordino node does, or is an older one: {why}"
+            )),
+            (None, _) if was_never_sent(status) => {
+                kind.because(format_args!("cannot reach a node at {address}: {why}"))
+            }
+            _ => kind.because(format_args!("{address}: {why}")),
+        };
+        let fact = |name| info.as_ref()?.metadata.get(name);
+        Self {
+            key: fact("key_base64")
+                .and_then(|key| BASE64_STANDARD.decode(key).ok())
+                .map(Bytes::from),
+            oldest: fact("oldest_version").and_then(|version| version.parse().ok()).map(Version),
+            ..error
+        }
     }
+}
+
+fn causes(status: &Status) -> impl Iterator<Item = &(dyn std::error::Error + 'static)> {
+    std::iter::successors(std::error::Error::source(status), |cause| cause.source())
+}
+
+/// Whether the call failed for want of a connection.
+pub(crate) fn was_never_sent(status: &Status) -> bool {
+    causes(status).any(|cause| cause.is::<tonic::ConnectError>())
 }

@@ -14,15 +14,23 @@
 //!
 //! The begin travels with the first read, and the writes with the commit, so that takes two round trips.
 
+mod admin;
 mod client;
 mod error;
+mod execute;
+mod history;
 mod options;
 mod retry;
 mod stream;
 mod transaction;
+mod typed;
+mod watch;
 
 pub use bytes::Bytes;
-pub use client::{Client, Outcome};
+pub use client::{Client, Options, Outcome};
 pub use error::{Error, ErrorKind, Result};
+pub use execute::{Execute, Executed};
+pub use history::{History, Revision};
 pub use options::{Begin, Isolation, Point, Scan, Stamp, Version};
 pub use transaction::Transaction;
+pub use watch::{Change, Watch, Watcher};

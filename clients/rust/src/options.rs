@@ -8,6 +8,12 @@ use ordino_proto::v1::{self, BeginRequest, ReadMode, ScanRequest};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Version(pub u64);
 
+impl std::fmt::Display for Version {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
 /// Tells apart two histories that use the same versions, as after a store has been restored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Stamp(pub u64);
@@ -76,6 +82,17 @@ impl Begin {
     /// Like [`min_version`](Self::min_version), and fails if the repository has lost that point.
     pub fn after(self, point: Point) -> Self {
         self.fresh(Freshness::MinVersion(point.version.0), Some(point.stamp.0))
+    }
+
+    /// Reads the past: takes exactly this version, and refuses writes. The version must still be
+    /// retained. Reads of it are not cached.
+    pub fn at_version(self, version: Version) -> Self {
+        self.read_only().fresh(Freshness::AtVersion(version.0), None)
+    }
+
+    /// Like [`at_version`](Self::at_version), and fails if the repository has lost that point.
+    pub fn at(self, point: Point) -> Self {
+        self.read_only().fresh(Freshness::AtVersion(point.version.0), Some(point.stamp.0))
     }
 
     fn fresh(self, freshness: Freshness, stamp: Option<u64>) -> Self {

@@ -11,8 +11,8 @@ use ordino_proto::v1::{TransactRequest, TransactResponse};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout};
-use tonic::Streaming;
 use tonic::transport::{Channel, Endpoint};
+use tonic::{Status, Streaming};
 
 use crate::{Error, ErrorKind, Result};
 
@@ -27,7 +27,9 @@ const KEPT_BYTES: usize = 256 << 10;
 
 pub(crate) struct Node {
     pub(crate) address: String,
-    pub(crate) kv: KvClient<Channel>,
+    endpoint: Endpoint,
+    /// The connection that transactions and short calls share.
+    pub(crate) channel: Channel,
     idle: Mutex<Vec<Wire>>,
     failed_at: Mutex<Option<Instant>>,
 }
@@ -45,13 +47,28 @@ impl Node {
             .connect_timeout(PATIENCE)
             .http2_keep_alive_interval(PATIENCE)
             .keep_alive_timeout(PATIENCE);
-        let kv = KvClient::new(endpoint.connect_lazy());
         Ok(Self {
             address: address.into(),
-            kv,
+            channel: endpoint.connect_lazy(),
+            endpoint,
             idle: Mutex::default(),
             failed_at: Mutex::default(),
         })
+    }
+
+    pub(crate) fn kv(&self) -> KvClient<Channel> {
+        KvClient::new(self.channel.clone())
+    }
+
+    /// A connection for one stream that may go unread. On the shared one, a few of those would use up
+    /// the window, and hold up every transaction.
+    pub(crate) fn own_channel(&self) -> Channel {
+        self.endpoint.connect_lazy()
+    }
+
+    /// The error of a call to this node.
+    pub(crate) fn error(&self, status: &Status) -> Error {
+        self.blame(Error::from_status(&self.address, status))
     }
 
     pub(crate) fn is_shunned(&self) -> bool {
@@ -80,10 +97,12 @@ impl Node {
         // Unbounded, because a transaction sends only what it already holds.
         let (calls, mut queued) = mpsc::unbounded_channel();
         let (mut kv, requests) =
-            (self.kv.clone(), futures::stream::poll_fn(move |context| queued.poll_recv(context)));
+            (self.kv(), futures::stream::poll_fn(move |context| queued.poll_recv(context)));
         let opened = timeout(2 * PATIENCE, kv.transact(requests)).await;
         let opened = opened.map_err(|_| {
-            ErrorKind::Unavailable.because(format_args!("{} does not answer", self.address))
+            let address = &self.address;
+            ErrorKind::Unavailable
+                .because(format_args!("cannot reach a node at {address}: no answer"))
         })?;
         let answers =
             opened.map_err(|status| Error::from_status(&self.address, &status))?.into_inner();

@@ -86,7 +86,7 @@ impl Transaction {
         };
         match self.call(Call::Get(get)).await? {
             Answer::Get(found) => Ok(found.value),
-            _ => Err(unexpected()),
+            _ => Err(Error::unexpected()),
         }
     }
 
@@ -104,7 +104,7 @@ impl Transaction {
             let keys = wanted[found.len()..].iter().take(KEYS_A_CALL).cloned().collect();
             match self.call(Call::GetMany(GetManyRequest { keys, ..Default::default() })).await? {
                 Answer::GetMany(some) if !some.values.is_empty() => found.extend(some.values),
-                _ => return Err(unexpected()),
+                _ => return Err(Error::unexpected()),
             }
         }
         let mut found = found.into_iter();
@@ -128,7 +128,7 @@ impl Transaction {
         let Some(request) = scan.request() else { return Ok(None) };
         self.send_writes();
         let Answer::Scan(page) = self.call(Call::Scan(request)).await? else {
-            return Err(unexpected());
+            return Err(Error::unexpected());
         };
         scan.advance(&page);
         let entries: Vec<_> =
@@ -153,6 +153,12 @@ impl Transaction {
         self.writes.insert(Bytes::copy_from_slice(key), value.map(Bytes::copy_from_slice));
         self.has_written = true;
         Ok(())
+    }
+
+    /// Tells the node that the transaction is not idle.
+    #[doc(hidden)]
+    pub async fn keep_alive(&mut self) -> Result<()> {
+        self.call(Call::GetMany(GetManyRequest::default())).await.map(drop)
     }
 
     /// Early release: what has been read so far, and not written, is no longer a cause of conflict.
@@ -181,7 +187,7 @@ impl Transaction {
         let commit = CommitRequest { writes: writes.collect(), ..Default::default() };
         let why = match self.call(Call::Commit(commit)).await {
             Ok(Answer::Commit(commit)) => return Ok(Point::new(commit.version, commit.stamp)),
-            Ok(_) => unexpected(),
+            Ok(_) => Error::unexpected(),
             Err(error) if self.stream.is_broken() && error.kind() != ErrorKind::Invalid => error,
             Err(error) => return Err(error),
         };
@@ -205,7 +211,7 @@ impl Transaction {
             self.send_begin();
             self.last_answer().await?;
         }
-        self.begun.as_ref().ok_or_else(unexpected)
+        self.begun.as_ref().ok_or_else(Error::unexpected)
     }
 
     fn send_writes(&mut self) {
@@ -232,7 +238,7 @@ impl Transaction {
 
     async fn call(&mut self, call: Call) -> Result<Answer> {
         self.send(call);
-        self.last_answer().await?.ok_or_else(unexpected)
+        self.last_answer().await?.ok_or_else(Error::unexpected)
     }
 
     /// Waits for the answer to every call so far.
@@ -247,10 +253,6 @@ impl Transaction {
         }
         self.failure.clone().map_or(Ok(last), Err)
     }
-}
-
-fn unexpected() -> Error {
-    ErrorKind::Misconfigured.because("the server does not answer as an Ordino node does")
 }
 
 impl Drop for Transaction {

@@ -95,6 +95,13 @@ impl Entry {
             .is_ok()
     }
 
+    /// The commit that has it pinned.
+    pub(super) fn pinned_by(&self) -> Option<Version> {
+        Some(self.pinned_by.load(SeqCst))
+            .filter(|by| ![UNPINNED, EVICTED].contains(by))
+            .map(Version)
+    }
+
     pub(super) fn unpin(&self, version: Version) -> bool {
         self.pinned_by.compare_exchange(version.0, UNPINNED, SeqCst, SeqCst).is_ok()
     }

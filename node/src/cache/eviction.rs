@@ -32,6 +32,10 @@ impl Clock {
         Self { line: SegQueue::new(), bytes: AtomicIsize::new(0), budget }
     }
 
+    pub(super) fn bytes(&self) -> u64 {
+        self.bytes.load(Relaxed).max(0) as u64
+    }
+
     pub(super) fn admit(&self, entry: Arc<Entry>) {
         self.bytes.fetch_add(weight(&entry) as isize, Relaxed);
         self.line.push(entry);

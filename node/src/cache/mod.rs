@@ -81,6 +81,16 @@ impl Cache {
             .is_some_and(|(slot, ())| !snapshot.is_current(&slot.vbox))
     }
 
+    /// The last commit to a tagged key, if *current* may lack it.
+    pub(crate) fn unindexed_commit(&self, key: &[u8]) -> Option<Version> {
+        self.entries.pin().get_key_value(&Lookup::of(key))?.0.entry.pinned_by()
+    }
+
+    /// The memory that it counts itself as taking.
+    pub(crate) fn bytes(&self) -> u64 {
+        self.clock.bytes()
+    }
+
     /// The entry of a tagged key, made if there is none.
     pub(crate) fn entry(&self, key: &Bytes) -> Arc<Entry> {
         let entries = self.entries.pin();

@@ -34,6 +34,7 @@ use self::pending::Ticket;
 pub(crate) use self::persist::Persister;
 use self::validate::{Progress, Validator};
 use crate::contention::{Attempt, InFlight};
+use crate::meters::Laps;
 use crate::replica::Replica;
 use crate::shared::Shared;
 use crate::transaction::Conflicts;
@@ -87,6 +88,7 @@ impl<'a> Commit<'a> {
         conflicts: Conflicts,
         writes: Vec<(Bytes, Option<Bytes>)>,
     ) -> Result<Point> {
+        let started = Instant::now();
         let mut commit = Self {
             shared,
             replica,
@@ -96,7 +98,7 @@ impl<'a> Commit<'a> {
             stage: Stage::WaitingForIndexer,
             persisted: false,
             flight: None,
-            patient_until: Instant::now() + shared.options.timeout / 2,
+            patient_until: started + shared.options.timeout / 2,
         };
         let values = writes.iter().map(|(_, value)| value.clone()).collect();
         let ticket = replica.pending.register(attempt.id, values);
@@ -105,6 +107,8 @@ impl<'a> Commit<'a> {
         let error = match ticket.committed().map_or(result, Ok) {
             Ok(point) => {
                 shared.starvation.committed(attempt);
+                shared.meters.commits.increment(1);
+                shared.meters.steps.commit.record(started.elapsed());
                 return Ok(point);
             }
             Err(error) => error,
@@ -117,7 +121,9 @@ impl<'a> Commit<'a> {
         if error.kind() == ErrorKind::Conflict {
             commit.note_loss().await;
         }
-        Err(commit.explain(error))
+        let error = commit.explain(error);
+        shared.meters.commit_failed(error.kind());
+        Err(error)
     }
 
     async fn steps(
@@ -125,16 +131,19 @@ impl<'a> Commit<'a> {
         writes: Vec<(Bytes, Option<Bytes>)>,
         ticket: &Ticket<'_>,
     ) -> Result<Point> {
-        let Shared { host, tuning, persister, .. } = self.shared;
+        let Shared { host, tuning, persister, meters, .. } = self.shared;
+        let mut laps = Laps::start();
         self.wait_for_room().await?;
         self.stage = Stage::WaitingForSequencer;
         // This validates, so that a transaction that has already lost costs no I/O.
         self.take_turn(ticket).await?;
+        laps.record(&meters.steps.validate);
 
         let (id, valid_at) = (self.attempt.id, self.validator.valid_at());
         let (mut request, write_set) = request::build(id, valid_at, writes, host.now_ms(), tuning);
         (self.stage, self.persisted) = (Stage::Persisting, true);
         persister.persist(write_set).await?;
+        laps.record(&meters.steps.persist);
 
         self.stage = Stage::WaitingForSequencer;
         // Again, for the reservations that came meanwhile.
@@ -143,7 +152,9 @@ impl<'a> Commit<'a> {
             self.shared.starvation.has_reserved(holder)
                 || self.replica.reservations.held_by(holder).is_some()
         });
-        self.push_until_decided(request, ticket).await
+        let decided = self.push_until_decided(request, ticket).await;
+        laps.record(&meters.steps.sequence);
+        decided
     }
 
     /// Returns the commit, if the log holds it by now.
@@ -191,6 +202,7 @@ impl<'a> Commit<'a> {
             let (bytes, reconnected) = (record.encode(), link.reconnected());
             let transit = Duration::from_millis((bytes.len() / BYTES_A_MILLISECOND) as u64);
             if link.is_up() {
+                self.shared.meters.resends.increment((self.stage == Stage::Pushed).into());
                 self.stage = Stage::Pushed;
                 link.push(bytes).await;
             }

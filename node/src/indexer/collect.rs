@@ -9,13 +9,13 @@ use bytes::Bytes;
 use ordino_repository::{Key, Page, Read, Space, Write};
 use ordino_sequencer::format::{Index, Placed, Record, Row, Versioned};
 
-use super::{READ_BYTES, Step, Turn};
+use super::{Pins, READ_BYTES, Step, Turn};
 use crate::log::{self, Past};
 use crate::{Result, Version};
 
 impl Turn<'_> {
-    /// Moves the horizon over the records that are older than the retention.
-    pub(super) async fn expire(&mut self) -> Result<Step> {
+    /// Moves the horizon over the records that are older than the retention, as far as pins allow.
+    pub(super) async fn expire(&mut self, pins: &mut Pins) -> Result<Step> {
         let (shared, horizon) = (self.shared, self.index.horizon);
         if horizon >= self.index.checkpoint.version {
             return Ok(Step::Done);
@@ -25,9 +25,13 @@ impl Turn<'_> {
         };
         let records = log::past(horizon, &self.index, &view)?;
         let age = |record: &Past| u128::from(shared.host.now_ms().saturating_sub(record.time_ms));
-        let first_young =
-            records.iter().position(|record| age(record) < shared.options.history.as_millis());
-        let old = &records[..first_young.unwrap_or(records.len())];
+        let is_young = |record: &Past| age(record) < shared.options.history.as_millis();
+        if records.first().is_none_or(is_young) {
+            return Ok(Step::Done);
+        }
+        let Some(pinned) = self.pinned(pins).await? else { return Ok(Step::Lost) };
+        let first_kept = records.iter().position(|it| is_young(it) || it.point.version > pinned);
+        let old = &records[..first_kept.unwrap_or(records.len())];
         let Some(Expiry { horizon, mut write, deleted }) = plan(old, shared.tuning.fold_writes)
         else {
             return Ok(Step::Done);
@@ -49,7 +53,7 @@ impl Turn<'_> {
                 }
             }
         }
-        let goal = first_young
+        let goal = first_kept
             .and(old.last())
             .map_or(self.index.checkpoint.version, |last| last.point.version);
         self.write(Index { horizon, ..self.index.clone() }, write, horizon < goal).await
@@ -57,7 +61,9 @@ impl Turn<'_> {
 
     /// Deletes the log and its verdicts as far as neither a reader nor a joining node needs them.
     pub(super) async fn trim(&mut self) -> Result<Step> {
-        let (from, goal) = (self.index.trimmed, self.index.horizon.min(self.index.window_start));
+        // The horizon's own batch stays, to say from what time it was the newest version.
+        let expired = Version(self.index.horizon.0.saturating_sub(1));
+        let (from, goal) = (self.index.trimmed, expired.min(self.index.window_start));
         if from >= goal {
             return Ok(Step::Done);
         }

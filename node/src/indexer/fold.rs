@@ -13,6 +13,7 @@ use ordino_sequencer::format::{
     Batch, Index, KeyWrite, PartialFold, Piece, Placed, Record, Request, Row, Verdicts, Versioned,
     corrupt,
 };
+use tokio::time::Instant;
 
 use super::{READ_BYTES, Step, Turn};
 use crate::log::Decided;
@@ -26,14 +27,16 @@ impl Turn<'_> {
             return Ok(Step::Done);
         };
 
-        let mut read = Read::default().budget(READ_BYTES);
+        let (mut read, started) = (Read::default().budget(READ_BYTES), Instant::now());
         read.gets = inputs(&self.index, &records, limit);
         let Some(view) = self.read(read.clone()).await? else { return Ok(Step::Lost) };
         let rows = read.gets.into_iter().zip(view.values).collect();
         let (next, write) = plan(&self.index, &records, rows, limit)?;
         let more = records.len() == limit
             || records.last().is_some_and(|last| last.point != next.checkpoint);
-        self.write(next, write, more).await
+        let step = self.write(next, write, more).await?;
+        self.shared.meters.steps.index.record(started.elapsed());
+        Ok(step)
     }
 }
 

@@ -16,6 +16,7 @@
 mod collect;
 mod fold;
 mod orphans;
+mod pins;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -25,11 +26,12 @@ use ordino_sequencer::format::{Index, Row};
 use ordino_sequencer::host::Complaint;
 use tokio::time::{Instant, sleep};
 
-use crate::Result;
+use self::pins::Pins;
 use crate::log::Synced;
 use crate::replica::Replica;
 use crate::shared::Shared;
 use crate::stored::Stored;
+use crate::{Result, status};
 
 /// How often the index row is looked at while there are records past the checkpoint.
 const BUSY: Duration = Duration::from_millis(100);
@@ -46,8 +48,14 @@ const READ_BYTES: u32 = 8 << 20;
 /// The task. Every node runs it, because every node must learn where the checkpoint is.
 pub(crate) async fn run(shared: Arc<Shared>) {
     let (id, now) = (shared.host.random() | 1, Instant::now());
-    let mut indexer =
-        Indexer { shared: &shared, id, watched: None, next_collection: now, next_sweep: now };
+    let mut indexer = Indexer {
+        shared: &shared,
+        id,
+        watched: None,
+        pins: Pins::default(),
+        next_collection: now,
+        next_sweep: now,
+    };
     let mut complaint = Complaint::new("index");
     let mut looked = Instant::now();
     loop {
@@ -68,6 +76,7 @@ struct Indexer<'a> {
     id: u64,
     /// The row as last seen, and since when it has been so.
     watched: Option<(Index, Instant)>,
+    pins: Pins,
     next_collection: Instant,
     next_sweep: Instant,
 }
@@ -91,6 +100,7 @@ impl Indexer<'_> {
                 if turn.cancel_orphans().await? {
                     self.next_sweep = Instant::now() + IDLE;
                 }
+                status::forget_the_dead(self.shared).await?;
             }
         }
         Ok(())
@@ -98,7 +108,7 @@ impl Indexer<'_> {
 
     async fn collect(&mut self, turn: &mut Turn<'_>) -> Result<Step> {
         self.next_collection = Instant::now() + COLLECT.min(self.shared.options.history / 4);
-        let step = match turn.expire().await? {
+        let step = match turn.expire(&mut self.pins).await? {
             Step::Lost => Step::Lost,
             step => step.max(turn.trim().await?),
         };

@@ -115,6 +115,7 @@ async fn sync_or_rejoin(shared: &Shared) -> Result<Synced> {
             replica = Arc::new(joined.await?);
             tracing::info!(version = replica.end().version.0, "rejoined with an empty cache");
             shared.replica.store(Arc::clone(&replica));
+            shared.meters.rejoins.increment(1);
         }
         match catch_up(shared, &replica).await? {
             Ok(index) => return Ok(Synced { replica, index }),
@@ -150,7 +151,11 @@ async fn catch_up(shared: &Shared, replica: &Replica) -> Result<Result<Index, Fa
             return Ok(Err(Fault::FellBehind));
         }
 
-        if head.end.version > replica.end().version {
+        let lag = head.end.version.0.saturating_sub(replica.end().version.0);
+        if goal.is_none() {
+            shared.meters.synced(lag, &index);
+        }
+        if lag > 0 {
             wary.store(WARY_SYNCS, Ordering::Relaxed);
         }
         let mut reached = from.version;
@@ -168,7 +173,9 @@ async fn catch_up(shared: &Shared, replica: &Replica) -> Result<Result<Index, Fa
             return Err(missing("log row", reached.next()));
         }
 
-        let (end, index) = goal.take().unwrap_or((head.end, index));
+        // One that the repository has since lost would never be reached.
+        let kept = goal.take().filter(|(end, _): &(Point, _)| end.version <= head.end.version);
+        let (end, index) = kept.unwrap_or((head.end, index));
         match replica.fit(end) {
             Fit::Same => return Ok(Ok(index)),
             Fit::Different => return Ok(Err(Fault::WentBack)),

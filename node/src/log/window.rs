@@ -132,6 +132,11 @@ impl Window {
         }
     }
 
+    /// The point at `version`, if that is kept.
+    pub(crate) fn point(&self, version: Version) -> Option<Point> {
+        self.at(version).map(|(point, _)| point)
+    }
+
     pub(crate) fn fit(&self, point: Point) -> Fit {
         match self.at(point.version) {
             Some((ours, _)) if ours == point => Fit::Same,

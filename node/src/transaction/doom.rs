@@ -61,6 +61,7 @@ impl Transaction {
         for decided in records.iter().filter(|decided| decided.committed) {
             if let Some((key, _)) = decided.keys().find(|(key, print)| reads.holds(key, *print)) {
                 self.doom = Some(Error::conflict(decided.point.version, key));
+                self.reader.shared.meters.conflicts.increment(1);
                 self.claim.iter_mut().for_each(Claim::pass_on);
                 return self.note_loss();
             }

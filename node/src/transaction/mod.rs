@@ -1,18 +1,21 @@
 //! An open transaction: a snapshot, what it has read, and what it will write.
 
 mod doom;
+mod marks;
 mod read_set;
 mod reader;
 mod scan;
+mod typed;
 
 use std::collections::BTreeMap;
 use std::hash::BuildHasher;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use ordino_sequencer::format::{Fingerprint, USER_TAG};
+use ordino_sequencer::format::{Fingerprint, Marks, USER_TAG};
 use tokio::time::Instant;
 
+pub(crate) use self::marks::Marked;
 pub(crate) use self::read_set::Conflicts;
 use self::read_set::ReadSet;
 pub(crate) use self::reader::Reader;
@@ -40,6 +43,8 @@ pub struct Transaction {
     /// By untagged key. `None` is a delete.
     writes: BTreeMap<Bytes, Option<Bytes>>,
     write_bytes: usize,
+    /// Of an idempotency key. They are committed with the writes.
+    marks: Option<Box<Marks>>,
     /// A hash of the key that it wrote first.
     first_write: u64,
     /// No commit up to here is known to be in conflict with it. `None`: that is left to the commit.
@@ -63,6 +68,7 @@ impl Transaction {
             reads: (!begin.read_only).then(ReadSet::default),
             writes: BTreeMap::new(),
             write_bytes: 0,
+            marks: None,
             first_write: 0,
             doom: None,
         }
@@ -129,6 +135,7 @@ impl Transaction {
 
     #[inline]
     async fn read(&mut self, key: &[u8], conflicts: bool) -> Result<Option<Value>> {
+        self.reader.gets += 1;
         // Most reads end here, so it does the least: a key that is in the cache is a valid one, and
         // a transaction that has not written cannot be doomed.
         if self.writes.is_empty()
@@ -196,14 +203,12 @@ impl Transaction {
         if self.reads.is_none() {
             return Err(ErrorKind::ReadOnly.because("the transaction is read-only"));
         }
-        check_key(key)?;
+        check_write(key, value)?;
         let size = |value: Option<&[u8]>| key.len() + value.map_or(0, <[u8]>::len);
-        check_limit("the bytes in a value", size(value) - key.len(), limits::VALUE_BYTES)?;
         let replaced = self.writes.get(key).map(|old| size(old.as_deref()));
         let count = self.writes.len() + usize::from(replaced.is_none());
-        check_limit("the keys that a transaction writes", count, limits::WRITES)?;
         let bytes = self.write_bytes - replaced.unwrap_or(0) + size(value);
-        check_limit("the bytes that a transaction writes", bytes, limits::WRITE_BYTES)?;
+        check_writes(count, bytes)?;
         self.check()?;
 
         if self.writes.is_empty() {
@@ -228,12 +233,15 @@ impl Transaction {
         if let Some(conflict) = self.doom {
             return Err(conflict);
         }
-        let Some(reads) = self.reads.filter(|_| !self.writes.is_empty()) else {
+        let Some(reads) = self.reads.filter(|_| !self.writes.is_empty() || self.marks.is_some())
+        else {
             return Ok(self.reader.point);
         };
         // The reader lives to the end: its snapshot keeps the records that validation needs.
         let Reader { shared, replica, point, .. } = &self.reader;
-        let writes = self.writes.into_iter().map(|(key, value)| (tagged(&key), value)).collect();
+        let marks = self.marks.into_iter().flat_map(|it| [(it.key, None), (it.request, None)]);
+        let writes = self.writes.into_iter().map(|(key, value)| (tagged(&key), value));
+        let writes = marks.chain(writes).collect();
         let done =
             Box::pin(Commit::run(shared, replica, attempt, *point, reads.finish()?, writes)).await;
         if done.as_ref().is_err_and(Error::is_retryable) {
@@ -297,13 +305,25 @@ impl std::fmt::Debug for Transaction {
 }
 
 #[inline]
-fn check_key(key: &[u8]) -> Result<()> {
+pub(crate) fn check_key(key: &[u8]) -> Result<()> {
     if key.is_empty() {
         return Err(ErrorKind::Invalid.because("a key has at least 1 byte, and this has 0"));
     }
     check_limit("the bytes in a key", key.len(), limits::KEY_BYTES)
 }
 
-fn tagged(key: &[u8]) -> Bytes {
+/// `None` is a delete.
+pub(crate) fn check_write(key: &[u8], value: Option<&[u8]>) -> Result<()> {
+    check_key(key)?;
+    check_limit("the bytes in a value", value.map_or(0, <[u8]>::len), limits::VALUE_BYTES)
+}
+
+/// `bytes` are those of the keys and the values.
+pub(crate) fn check_writes(keys: usize, bytes: usize) -> Result<()> {
+    check_limit("the keys that a transaction writes", keys, limits::WRITES)?;
+    check_limit("the bytes that a transaction writes", bytes, limits::WRITE_BYTES)
+}
+
+pub(crate) fn tagged(key: &[u8]) -> Bytes {
     [&[USER_TAG], key].concat().into()
 }

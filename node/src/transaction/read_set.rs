@@ -58,11 +58,16 @@ impl ReadSet {
 
     #[inline]
     pub(super) fn add_key(&mut self, untagged: &[u8]) {
+        self.add(USER_TAG, untagged);
+    }
+
+    #[inline]
+    pub(super) fn add(&mut self, tag: u8, untagged: &[u8]) {
         if self.distinct > READS {
             return;
         }
         let start = self.bytes.len();
-        self.bytes.push(USER_TAG);
+        self.bytes.push(tag);
         self.bytes.extend_from_slice(untagged);
         if let Some(index) = &mut self.index {
             index.insert(Fingerprint::of(&self.bytes[start..]));

@@ -6,12 +6,14 @@ use bytes::Bytes;
 use ordino_sequencer::format::{Piece, Versioned, corrupt};
 use ordino_stm::ordered::Snapshot;
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
 use crate::cache::{Body, Entry, Place, Source};
+use crate::log;
 use crate::replica::Replica;
 use crate::shared::Shared;
 use crate::stored::Stored;
-use crate::{CommitId, Point, Result, Value, Version};
+use crate::{CommitId, Point, Result, Stamp, Value, Version};
 
 pub(crate) struct Reader {
     pub(super) shared: Arc<Shared>,
@@ -22,12 +24,39 @@ pub(crate) struct Reader {
     pub(super) snapshot: Option<Snapshot>,
     /// The last piece fetched: neighbouring keys of a large commit tend to be read together.
     piece: Mutex<Option<(CommitId, u32, Piece)>>,
+    /// Its gets. They are added to the node's at the end, so that a hit writes to no shared memory.
+    pub(super) gets: u64,
+}
+
+impl Drop for Reader {
+    fn drop(&mut self) {
+        self.shared.meters.reads.add(self.gets);
+    }
 }
 
 impl Reader {
     pub(crate) fn new(shared: Arc<Shared>, replica: Arc<Replica>) -> Self {
         let (snapshot, point) = replica.snapshot();
-        Self { shared, replica, point, snapshot: Some(snapshot), piece: Mutex::new(None) }
+        Self { shared, replica, point, snapshot: Some(snapshot), piece: Mutex::new(None), gets: 0 }
+    }
+
+    /// A reader of exactly `version`.
+    pub(crate) async fn at(
+        shared: &Arc<Shared>,
+        version: Version,
+        stamp: Option<Stamp>,
+    ) -> Result<Self> {
+        let (replica, point) = log::retained_point(shared, version, stamp).await?;
+        let reader = Self::new(Arc::clone(shared), replica);
+        if reader.point == point { Ok(reader) } else { reader.rewound(point).await }
+    }
+
+    /// Moves back to `point`, and lets go of the cache. That keeps no version that nobody was reading,
+    /// so this waits until the repository has all of `point`.
+    pub(crate) async fn rewound(mut self, point: Point) -> Result<Self> {
+        (self.point, self.snapshot) = (point, None);
+        self.stored().indexed(point.version).await?;
+        Ok(self)
     }
 
     /// Moves forward to a commit that has been decided.
@@ -79,7 +108,11 @@ impl Reader {
             }
             Ok(self.stored().at(&key, self.point.version).await?.value.map(Value::from))
         };
-        self.shared.in_time("reading the repository", load).await
+        let started = Instant::now();
+        self.shared.meters.misses.add(1);
+        let value = self.shared.in_time("reading the repository", load).await?;
+        self.shared.meters.steps.load.record(started.elapsed());
+        Ok(value)
     }
 
     /// Loads `body`, which is what the snapshot finds in `entry`, and returns its value. `None` if

@@ -14,7 +14,7 @@ use ordino_sequencer::format::{KeyRange, Row, USER_TAG, Versioned};
 use super::{Transaction, tagged};
 use crate::cache::{Entry, Source};
 use crate::error::check_limit;
-use crate::stored::{check_retained, from_history};
+use crate::stored::{answered, check_retained, from_history};
 use crate::{Result, limits};
 
 /// A page takes no further entry once it has this many bytes. With the largest, it is under 4 MiB.
@@ -153,21 +153,27 @@ impl Transaction {
         // One byte more than a key, so that a scan can resume just after any key.
         check_limit("the bytes in a scan's bound", scan.longest_bound, limits::KEY_BYTES + 1)?;
         self.check()?;
-        let conflicts = scan.conflicts.unwrap_or(self.is_serializable());
         while !scan.is_finished() {
-            let page = self.reader.shared.in_time("scanning the repository", self.read_page(scan));
-            let (entries, last) = Box::pin(page).await?;
-            scan.limit -= entries.len();
-            let done = scan.advance(last.as_ref());
-            if let Some(reads) = self.reads.as_mut().filter(|_| conflicts) {
-                reads.add_range(done);
-                self.after_scan();
-            }
+            let entries = self.scan_step(scan).await?;
             if !entries.is_empty() {
                 return Ok(Some(entries));
             }
         }
         Ok(None)
+    }
+
+    /// Takes one page of the repository out of `scan`, which is not finished. It may give no entry.
+    pub(crate) async fn scan_step(&mut self, scan: &mut Scan) -> Result<Vec<(Bytes, Bytes)>> {
+        let conflicts = scan.conflicts.unwrap_or(self.is_serializable());
+        let page = self.reader.shared.in_time("scanning the repository", self.read_page(scan));
+        let (entries, last) = Box::pin(page).await?;
+        scan.limit -= entries.len();
+        let done = scan.advance(last.as_ref());
+        if let Some(reads) = self.reads.as_mut().filter(|_| conflicts) {
+            reads.add_range(done);
+            self.after_scan();
+        }
+        Ok(entries)
     }
 
     /// Some entries, and the last key covered unless that is the whole range.
@@ -281,8 +287,7 @@ impl Transaction {
         let mut read = Read::default().budget(PAGE_BYTES as u32);
         read.scans.extend(replaced.iter().map(|(key, _)| Versioned::scan_history(key, version)));
         let (index, view) = self.reader.stored().read(read).await?;
-        let answered = view.pages.iter().take_while(|page| !(page.more && page.rows.is_empty()));
-        for ((_, candidate), page) in replaced.into_iter().zip(answered) {
+        for ((_, candidate), page) in replaced.into_iter().zip(answered(&view)) {
             *candidate = Candidate::Known(from_history(&index, Some(page), version)?.value);
         }
         Ok(())

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode, Readable, Snapshot};
 
 use super::state::{Changes, Rows, State};
-use super::{Engine, check_directory, in_use};
+use super::{Engine, Purpose, check_directory, in_use};
 use crate::Error;
 
 pub(crate) struct Fjall {
@@ -16,7 +16,7 @@ pub(crate) struct Fjall {
 }
 
 impl Engine for Fjall {
-    fn open(path: &Path) -> Result<Self, Error> {
+    fn open(path: &Path, _: Purpose) -> Result<Self, Error> {
         check_directory(path, "keyspaces")?;
         let failed = |error| match error {
             fjall::Error::Locked => in_use(),

@@ -26,9 +26,17 @@ const QUEUED_WRITES: usize = 256;
 /// A group takes no further write once it has this many bytes.
 const GROUP_BYTES: usize = 4 << 20;
 
+/// What a store is opened for.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Purpose {
+    Serving,
+    /// Keys come in order and are not read back, so buffers and caches would gain nothing.
+    Loading,
+}
+
 /// An ordered key-value library with snapshots and synced batches. Its calls may block.
 pub(crate) trait Engine: Sized + Send + Sync + 'static {
-    fn open(path: &Path) -> Result<Self, Error>;
+    fn open(path: &Path, purpose: Purpose) -> Result<Self, Error>;
 
     /// The state after the last batch that is durable.
     fn snapshot(&self) -> impl State;
@@ -48,10 +56,11 @@ pub(crate) struct Embedded<E> {
 }
 
 impl<E: Engine> Embedded<E> {
-    pub(crate) async fn open(path: &Path) -> Result<Self, Error> {
+    pub(crate) async fn open(path: &Path, purpose: Purpose) -> Result<Self, Error> {
         let path = path.to_owned();
-        let engine =
-            spawn_blocking(move || E::open(&path)).await.map_err(Error::misconfigured)??;
+        let engine = spawn_blocking(move || E::open(&path, purpose))
+            .await
+            .map_err(Error::misconfigured)??;
         let engine = Arc::new(engine);
         let (jobs, queue) = mpsc::channel(QUEUED_WRITES);
         let writer = thread::Builder::new().name("ordino-writer".into()).spawn({

@@ -10,13 +10,13 @@ use rocksdb::{
 };
 
 use super::state::{Changes, Rows, State};
-use super::{Engine, check_directory, in_use};
+use super::{Engine, Purpose, check_directory, in_use};
 use crate::Error;
 
 pub(crate) struct RocksDb(DB);
 
 impl Engine for RocksDb {
-    fn open(path: &Path) -> Result<Self, Error> {
+    fn open(path: &Path, purpose: Purpose) -> Result<Self, Error> {
         check_directory(path, "LOG")?;
         let mut tables = BlockBasedOptions::default();
         // The indexer looks up every new key, to see if it had a value.
@@ -27,6 +27,11 @@ impl Engine for RocksDb {
         options.set_compression_type(DBCompressionType::Lz4);
         options.set_keep_log_file_num(4);
         options.set_max_open_files(512);
+        if purpose == Purpose::Loading {
+            options.set_write_buffer_size(4 << 20);
+            // Each open table keeps its index and its filter in memory.
+            options.set_max_open_files(32);
+        }
         DB::open(&options, path).map(Self).map_err(|error| {
             // RocksDB has no error code for this.
             let locked = ["While lock file", "lock hold by"]

@@ -7,11 +7,13 @@ use ordino_proto::store::{ReadRequest, ReadResponse, WriteRequest, WriteResponse
 use tonic::{Request, Response, Status};
 
 use super::{MESSAGE_BYTES, wire};
-use crate::{Error, ErrorKind, Location, Repository, Written};
+use crate::embedded::Purpose;
+use crate::{Error, ErrorKind, Location, Repository, Written, metered};
 
 /// Opens an embedded store, with all its namespaces, as a gRPC service.
 pub async fn store_service(location: &Location) -> Result<StoreServer<impl Store + use<>>, Error> {
-    let store = crate::open_embedded(location).await.map_err(|error| error.opening(location))?;
+    let store = crate::open_embedded(location, Purpose::Serving).await;
+    let store = metered(store.map_err(|error| error.opening(location))?);
     Ok(StoreServer::new(Service(store)).max_decoding_message_size(MESSAGE_BYTES))
 }
 

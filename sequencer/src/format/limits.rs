@@ -10,6 +10,12 @@ pub const WRITES: usize = 100_000;
 pub const WRITE_BYTES: usize = 32 << 20;
 /// Distinct keys that a transaction reads, if it also writes: 8 MB of fingerprints.
 pub const READS: usize = 1_000_000;
+/// The conditions and reads of one `Execute`.
+pub const EXECUTE_READS: usize = 10_000;
+/// Bytes of the values that one `Execute` reads. With their framing they fit a reply of 4 MiB.
+pub const EXECUTE_READ_BYTES: usize = 3 << 20;
+/// Bytes in an idempotency key.
+pub const IDEMPOTENCY_KEY_BYTES: usize = 256;
 /// Ranges in a conflict set. A transaction that scans more has neighbouring ones joined.
 pub const RANGES: usize = 1024;
 /// Commit UUIDs in a benign list.

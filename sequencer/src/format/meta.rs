@@ -8,6 +8,9 @@ use super::{FORMAT_VERSION, Point, Row, Stamp, Version, corrupt};
 use crate::Error;
 use crate::host::Host;
 
+/// What the format row starts with while a restore is loading the repository. No release serves it then.
+pub const RESTORING: &str = "restoring ";
+
 /// What is settled when a repository is first used, and never changes.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Cluster {
@@ -47,7 +50,12 @@ impl Cluster {
                 return Ok(cluster);
             }
             // Of several processes that start together one wins, and all read what it wrote.
-            let _ = repository.write(Self::found(host, window_bytes)).await?;
+            let mut write = Self::found(host, window_bytes, Version(0));
+            // On every row, so that a repository that lost just one of them is not founded over.
+            for key in write.changes.keys().cloned().collect::<Vec<_>>() {
+                write.guard(key, Condition::Absent);
+            }
+            let _ = repository.write(write).await?;
         }
         Err(corrupt(&Self::format_key(), "is missing"))
     }
@@ -59,24 +67,22 @@ impl Cluster {
         match str::from_utf8(format).ok().and_then(|digits| digits.parse().ok()) {
             Some(FORMAT_VERSION) => Self::required(&Self::row_key(), view.values.get(1)).map(Some),
             Some(newer) if newer > FORMAT_VERSION => Err(Error::NewerFormat(newer)),
+            _ if format.starts_with(RESTORING.as_bytes()) => Err(Error::Restoring),
             _ => Err(corrupt(&Self::format_key(), "is not a format version")),
         }
     }
 
-    fn found(host: &dyn Host, window_bytes: u64) -> Write {
+    /// The rows of a new cluster, whose log starts after `version`.
+    pub fn found(host: &dyn Host, window_bytes: u64, version: Version) -> Write {
         let byte = |_| host.random() as u8;
         let cluster =
             Self { id: std::array::from_fn(byte), key: std::array::from_fn(byte), window_bytes };
-        let origin = Point { version: Version(0), stamp: Stamp(xxh3_64(&cluster.id)) };
+        let origin = Point { version, stamp: Stamp(xxh3_64(&cluster.id)) };
         let mut write = Write::default();
         write.put(Self::format_key(), FORMAT_VERSION.to_string());
         cluster.put(Self::row_key(), &mut write);
         Head { end: origin, epoch: 0, beat: 0, leader: None }.put(Head::key(), &mut write);
         Index::new(origin).put(Index::key(), &mut write);
-        // On every row, so that a repository that lost just one of them is not founded over.
-        for key in write.changes.keys().cloned().collect::<Vec<_>>() {
-            write.guard(key, Condition::Absent);
-        }
         write
     }
 }

@@ -3,11 +3,14 @@
 //! A row is a `postcard` value and a checksum. `postcard` goes by position, so the order of the
 //! fields and variants in this module is the format: changing one takes a new [`FORMAT_VERSION`].
 
+pub mod backup;
 mod data;
 mod ids;
 pub mod limits;
 mod log;
+mod marks;
 mod meta;
+mod notices;
 mod record;
 #[cfg(test)]
 mod tests;
@@ -21,7 +24,9 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 pub use self::data::{Piece, USER_TAG, Verdicts, Versioned};
 pub use self::ids::{CommitId, Fingerprint, InvalidCommitId, Point, Stamp, Version};
 pub use self::log::Batch;
-pub use self::meta::{Cluster, Head, Index, Leader, PartialFold};
+pub use self::marks::Marks;
+pub use self::meta::{Cluster, Head, Index, Leader, PartialFold, RESTORING};
+pub use self::notices::{Member, Pin};
 pub use self::record::{ConflictSet, KeyRange, KeyWrite, Placed, Record, Request, Reservation};
 use crate::Error;
 

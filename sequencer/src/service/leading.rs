@@ -69,6 +69,8 @@ impl Sequencer {
         let (next, now) = (self.renewed(&head, LEASE), self.host.now_ms());
         match waiting.append(&*self.repository, &head, next, now).await? {
             Appended::Batch(batch, head) => {
+                self.meters.batches.increment(1);
+                self.meters.records.increment(batch.records.len() as u64);
                 self.publish(envelope, Published::Batch(batch)).await;
                 return Ok(Some(head));
             }

@@ -19,6 +19,7 @@
 //! nothing, and send their requests to B.
 
 mod leading;
+mod meters;
 mod standing_by;
 #[cfg(test)]
 mod tests;
@@ -30,6 +31,7 @@ use ordino_repository::Repository;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
+use self::meters::Meters;
 use crate::Error;
 use crate::append::{LEASE, swap_head};
 use crate::format::{Cluster, Head, Leader};
@@ -49,6 +51,7 @@ pub struct Sequencer {
     id: u64,
     alone: bool,
     window_bytes: u64,
+    meters: Meters,
 }
 
 impl Sequencer {
@@ -66,6 +69,7 @@ impl Sequencer {
             endpoint,
             alone,
             window_bytes: Cluster::WINDOW_BYTES,
+            meters: Meters::new(),
         }
     }
 
@@ -98,7 +102,10 @@ impl Sequencer {
         // Read again: during the wait the store may have been emptied, and a new cluster founded in it.
         let cluster = Cluster::open(&*repository, &*host, self.window_bytes).await?;
         complaint.note(Ok::<_, Error>(()));
-        self.lead(head, Envelope::new(&cluster)).await
+        self.meters.leading.set(1);
+        let led = self.lead(head, Envelope::new(&cluster)).await;
+        self.meters.leading.set(0);
+        led
     }
 
     async fn resign(&mut self) -> Result<(), Error> {

@@ -1,19 +1,21 @@
 //! The `Kv` service: from messages to a node's calls, and back.
 
 use std::sync::Arc;
+use std::time::{Duration, SystemTime};
 
 use futures::StreamExt;
 use futures::stream::{self, BoxStream};
 use ordino_node::{Node, Point, Scan, Transaction};
 use ordino_proto::v1::kv_server::Kv;
 use ordino_proto::v1::*;
+use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::open::{self, Open, OpenTransactions};
-use super::requests::{begin_options, read_mode, scan_options};
+use super::requests::{begin_options, execute_options, read_mode, scan_options, watch_options};
 use super::status::{self, from_node};
-use super::transact;
+use super::{feeds, transact};
 
 /// An answer to `GetMany` takes no further value once it has this many bytes.
 const ANSWER_BYTES: usize = 1 << 20;
@@ -22,12 +24,14 @@ const FRAMING_BYTES: usize = 10;
 /// The keys of a `GetMany` that are loaded side by side.
 const LOADS: usize = 16;
 
-type Reply<T> = Result<Response<T>, Status>;
+pub(super) type Reply<T> = Result<Response<T>, Status>;
 
 #[derive(Clone)]
 pub(super) struct KvService {
     pub(super) node: Node,
     pub(super) open: Arc<OpenTransactions>,
+    /// Room for watches, and how much there is in all.
+    pub(super) watchers: (Arc<Semaphore>, u32),
     /// Cancelled when the server is told to stop.
     pub(super) stop: CancellationToken,
 }
@@ -155,8 +159,45 @@ impl Kv for KvService {
 
     type WatchStream = BoxStream<'static, Result<WatchResponse, Status>>;
 
-    async fn watch(&self, _: Request<WatchRequest>) -> Reply<Self::WatchStream> {
-        Err(status::unsupported("Watch"))
+    async fn watch(&self, request: Request<WatchRequest>) -> Reply<Self::WatchStream> {
+        let full = |_| status::overloaded(format!("the limit on watchers is {}", self.watchers.1));
+        let seat = Arc::clone(&self.watchers.0).try_acquire_owned().map_err(full)?;
+        let watcher =
+            self.node.watch(watch_options(request.get_ref())?).await.map_err(from_node)?;
+        Ok(feeds::until(&self.stop, feeds::watch(watcher, seat)))
+    }
+
+    async fn execute(&self, request: Request<ExecuteRequest>) -> Reply<ExecuteResponse> {
+        let (execute, seat) = (execute_options(request.into_inner())?, self.open.seat()?);
+        let node = self.node.clone();
+        // In a task of its own, like a commit.
+        let executed = tokio::spawn(async move { (node.execute(execute).await, seat).0 }).await;
+        let executed = executed.map_err(|_| status::unknown_outcome())?.map_err(from_node)?;
+        Ok(Response::new(ExecuteResponse {
+            applied: executed.applied,
+            version: executed.point.version.0,
+            stamp: executed.point.stamp.0,
+            values: executed.values.into_iter().map(|value| GetResponse { value }).collect(),
+            failed_conditions: executed.failed_conditions.iter().map(|&it| it as u32).collect(),
+            repeated: executed.repeated,
+        }))
+    }
+
+    type HistoryStream = BoxStream<'static, Result<Revision, Status>>;
+
+    async fn history(&self, request: Request<HistoryRequest>) -> Reply<Self::HistoryStream> {
+        let (HistoryRequest { key, limit }, seat) = (request.into_inner(), self.open.seat()?);
+        let history = self.node.history(key).await.map_err(from_node)?;
+        let limit = if limit == 0 { usize::MAX } else { limit as usize };
+        Ok(feeds::until(&self.stop, feeds::history(history, seat).take(limit)))
+    }
+
+    async fn version_at(&self, request: Request<VersionAtRequest>) -> Reply<VersionAtResponse> {
+        let (since_1970, _seat) =
+            (Duration::from_millis(request.get_ref().time_ms), self.open.seat()?);
+        let time = SystemTime::UNIX_EPOCH.checked_add(since_1970).unwrap_or_else(SystemTime::now);
+        let Point { version, stamp } = self.node.version_at(time).await.map_err(from_node)?;
+        Ok(VersionAtResponse { version: version.0, stamp: stamp.0 }.into())
     }
 }
 

@@ -1,5 +1,7 @@
-//! A node's gRPC server: the `Kv` service, health and reflection.
+//! A node's gRPC server: the `Kv` and `Admin` services, health and reflection.
 
+mod admin;
+mod feeds;
 mod kv;
 mod open;
 mod requests;
@@ -10,8 +12,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ordino_node::{Node, limits};
+use ordino_proto::v1::admin_server::AdminServer;
 use ordino_proto::v1::kv_server::{self, KvServer};
 use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
@@ -43,13 +47,17 @@ pub(crate) async fn serve(
 ) -> anyhow::Result<()> {
     let open =
         Arc::new(OpenTransactions::new(settings.max_transactions as usize, settings.idle_timeout));
-    let kv = KvService { node: node.clone(), open: Arc::clone(&open), stop: stop.clone() };
+    let watchers =
+        (Arc::new(Semaphore::new(settings.max_watchers as usize)), settings.max_watchers);
+    let kv =
+        KvService { node: node.clone(), open: Arc::clone(&open), watchers, stop: stop.clone() };
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(ordino_proto::v1::FILE_DESCRIPTOR_SET)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
-    let routes = Routes::new(KvServer::new(kv).max_decoding_message_size(REQUEST_BYTES))
+    let routes = Routes::new(KvServer::new(kv.clone()).max_decoding_message_size(REQUEST_BYTES))
+        .add_service(AdminServer::new(kv))
         .add_service(reflection().build_v1()?)
         // Many tools still know only this one.
         .add_service(reflection().build_v1alpha()?);

@@ -104,7 +104,10 @@ impl OpenTransactions {
 
     /// Rolls back the transactions that their clients have left, for ever.
     pub(super) async fn expire(&self) {
+        metrics::describe_gauge!("ordino_open_transactions", "Transactions open or committing");
+        let gauge = metrics::gauge!("ordino_open_transactions");
         loop {
+            gauge.set((self.capacity - self.seats.available_permits()) as f64);
             sleep((self.idle_timeout / 8).min(Duration::from_millis(500))).await;
             self.by_id.retain(|_, slot| {
                 // One that is locked is in use.

@@ -1,8 +1,11 @@
 //! From the options in a request to those of a node.
 
-use ordino_node::{Begin, Point, Scan, Stamp, Version};
+use ordino_node::{Begin, Execute, Point, Scan, Stamp, Version, Watch};
 use ordino_proto::v1::begin_request::Freshness;
-use ordino_proto::v1::{BeginRequest, Isolation, ReadMode, ScanRequest};
+use ordino_proto::v1::condition::Test;
+use ordino_proto::v1::{
+    BeginRequest, Condition, ExecuteRequest, Isolation, ReadMode, ScanRequest, WatchRequest, Write,
+};
 use tonic::Status;
 
 use super::status;
@@ -27,10 +30,11 @@ pub(super) fn begin_options(request: &BeginRequest) -> Result<Begin, Status> {
         begin = begin.retry_key(key);
     }
     match (request.freshness, request.stamp) {
-        (Some(Freshness::AtVersion(_)), _) => Err(status::unsupported("at_version")),
+        (Some(Freshness::AtVersion(version)), None) => Ok(begin.at_version(Version(version))),
+        (Some(Freshness::AtVersion(version)), Some(stamp)) => Ok(begin.at(point(version, stamp))),
         (Some(Freshness::MinVersion(version)), None) => Ok(begin.min_version(Version(version))),
         (Some(Freshness::MinVersion(version)), Some(stamp)) => {
-            Ok(begin.after(Point { version: Version(version), stamp: Stamp(stamp) }))
+            Ok(begin.after(point(version, stamp)))
         }
         (_, Some(_)) => Err(status::invalid("a stamp goes with min_version or at_version")),
         (Some(Freshness::Local(true)), None) => Ok(begin.local()),
@@ -56,4 +60,38 @@ pub(super) fn scan_options(request: &ScanRequest) -> Result<Scan, Status> {
         ReadMode::Peek => scan.peek(),
     };
     Ok(if request.reverse { scan.reverse() } else { scan })
+}
+
+pub(super) fn watch_options(request: &WatchRequest) -> Result<Watch, Status> {
+    let watch = Watch::prefix(&request.prefix);
+    match (request.after_version, request.stamp) {
+        (Some(version), Some(stamp)) => Ok(watch.after(point(version, stamp))),
+        (Some(version), None) => Ok(watch.after_version(Version(version))),
+        (None, Some(_)) => Err(status::invalid("a stamp goes with after_version")),
+        (None, None) => Ok(watch),
+    }
+}
+
+pub(super) fn execute_options(request: ExecuteRequest) -> Result<Execute, Status> {
+    let mut execute = Execute::default()
+        .idempotency_key(request.idempotency_key)
+        .known_version(request.known_version.map(Version));
+    for Condition { key, test } in request.conditions {
+        execute = match test
+            .ok_or_else(|| status::invalid("a condition has no test that this release knows"))?
+        {
+            Test::Exists(true) => execute.if_exists(key),
+            Test::Exists(false) => execute.if_absent(key),
+            Test::Equals(value) => execute.if_equals(key, value),
+        };
+    }
+    execute = request.reads.into_iter().fold(execute, Execute::get);
+    Ok(request.writes.into_iter().fold(execute, |execute, Write { key, value }| match value {
+        Some(value) => execute.put(key, value),
+        None => execute.delete(key),
+    }))
+}
+
+fn point(version: u64, stamp: u64) -> Point {
+    Point { version: Version(version), stamp: Stamp(stamp) }
 }

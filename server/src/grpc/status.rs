@@ -2,17 +2,32 @@
 
 use std::collections::HashMap;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use ordino_node::{Error, ErrorKind};
 use ordino_proto::v1::Failure;
 use tonic::codegen::http::Response;
 use tonic::{Code, Status};
 use tonic_types::{ErrorDetails, StatusExt};
 
+/// The key of a conflict, in an `ErrorInfo`'s metadata.
+const KEY: &str = "key_base64";
+/// The horizon, likewise.
+const OLDEST: &str = "oldest_version";
+
 fn status(code: Code, reason: &str, message: impl Into<String>) -> Status {
+    with_facts(code, reason, message, HashMap::new())
+}
+
+fn with_facts(
+    code: Code,
+    reason: &str,
+    message: impl Into<String>,
+    facts: HashMap<String, String>,
+) -> Status {
     Status::with_error_details(
         code,
         message,
-        ErrorDetails::with_error_info(reason, "ordino", HashMap::new()),
+        ErrorDetails::with_error_info(reason, "ordino", facts),
     )
 }
 
@@ -29,7 +44,9 @@ pub(super) fn from_node(error: impl Into<Error>) -> Status {
         ErrorKind::Corrupt => (Code::DataLoss, "CORRUPT"),
         _ => (Code::Unavailable, "UNAVAILABLE"),
     };
-    status(code, reason, error.to_string())
+    let key = error.key().map(|key| (KEY.into(), BASE64_STANDARD.encode(key)));
+    let oldest = error.oldest_version().map(|version| (OLDEST.into(), version.to_string()));
+    with_facts(code, reason, error.to_string(), key.into_iter().chain(oldest).collect())
 }
 
 pub(super) fn invalid(message: impl Into<String>) -> Status {
@@ -49,14 +66,21 @@ pub(super) fn unknown_outcome() -> Status {
     status(Code::Unavailable, "OUTCOME_UNKNOWN", "the commit was interrupted; resolve it")
 }
 
-pub(super) fn unsupported(what: &str) -> Status {
-    status(Code::Unimplemented, "UNSUPPORTED", format!("this release does not have {what}"))
+pub(super) fn stopping() -> Status {
+    status(Code::Unavailable, "UNAVAILABLE", "the node is stopping")
 }
 
 /// `status`, as an answer on a stream.
 pub(super) fn failure(status: &Status) -> Failure {
-    let reason = status.get_details_error_info().map(|info| info.reason).unwrap_or_default();
-    Failure { code: status.code().into(), reason, message: status.message().into() }
+    let info = status.get_details_error_info();
+    let fact = |name| info.as_ref()?.metadata.get(name);
+    Failure {
+        code: status.code().into(),
+        message: status.message().into(),
+        key: fact(KEY).and_then(|key| BASE64_STANDARD.decode(key).ok()).map(Into::into),
+        oldest_version: fact(OLDEST).and_then(|version| version.parse().ok()),
+        reason: info.map(|info| info.reason).unwrap_or_default(),
+    }
 }
 
 /// `tonic` refuses a request past its size limit as `OUT_OF_RANGE`, which here means something else.

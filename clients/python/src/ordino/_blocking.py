@@ -1,0 +1,221 @@
+"""The blocking client: the coroutines of the other, each run to its end."""
+
+import inspect
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from datetime import datetime
+from typing import Any, Self, TypeVar, Unpack
+
+from . import _client, _transaction, _watch
+from ._nodes import Nodes
+from ._options import BeginOptions, ClientOptions, Mode, ScanOptions
+from ._transport.blocking import BlockingRuntime, run
+from ._values import Change, Condition, Data, Executed, Point, Revision
+
+T = TypeVar("T")
+K = TypeVar("K", bound=Data)
+
+
+class Transaction:
+    """Reads one snapshot and its own writes.
+
+    As a context manager, it commits if the block ends well, and else rolls back. A call to the node
+    that fails ends it. The node checks the limits on a write when it gets it, as a rule at the commit.
+    """
+
+    def __init__(self, inner: _transaction.Transaction) -> None:
+        self._inner = inner
+
+    def id(self) -> str:
+        """Its name, for `Client.resolve`."""
+        return run(self._inner.id())
+
+    def snapshot(self) -> Point:
+        """The point of the log that it reads."""
+        return run(self._inner.snapshot())
+
+    def get(self, key: Data, *, mode: Mode = None) -> bytes | None:
+        """The value of `key`, or `None` if it has none."""
+        return run(self._inner.get(key, mode=mode))
+
+    def get_string(self, key: Data, *, mode: Mode = None) -> str | None:
+        """Like `get`, for a value that is UTF-8."""
+        return run(self._inner.get_string(key, mode=mode))
+
+    def get_json(self, key: Data, default: Any = None, *, mode: Mode = None) -> Any:
+        """Like `get`, for a value in JSON."""
+        return run(self._inner.get_json(key, default, mode=mode))
+
+    def get_many(self, keys: Iterable[Data], *, mode: Mode = None) -> list[bytes | None]:
+        """The values of `keys`, in order, in one round trip unless they are many or large."""
+        return run(self._inner.get_many(keys, mode=mode))
+
+    def scan(self, prefix: Data = b"", **options: Unpack[ScanOptions]) -> list[tuple[bytes, bytes]]:
+        """The keys that start with `prefix`, in order, with their values.
+
+        If a serializable transaction writes, another's commit to any part of the range is a conflict.
+        """
+        return run(self._inner.scan(prefix, **options))
+
+    def scan_pages(
+        self, prefix: Data = b"", **options: Unpack[ScanOptions]
+    ) -> Iterator[list[tuple[bytes, bytes]]]:
+        """Like `scan`, in pages of about 1 MiB at most."""
+        pages = self._inner.scan_pages(prefix, **options)
+
+        async def next_page() -> list[tuple[bytes, bytes]] | None:
+            return await anext(pages, None)
+
+        while (page := run(next_page())) is not None:
+            yield page
+
+    def put(self, key: Data, value: Data) -> None:
+        """Sets `key` to `value`."""
+        self._inner.put(key, value)
+
+    def put_json(self, key: Data, value: object) -> None:
+        """Sets `key` to `value` in JSON."""
+        self._inner.put_json(key, value)
+
+    def delete(self, key: Data) -> None:
+        """Deletes `key`, if it exists."""
+        self._inner.delete(key)
+
+    def release_reads(self) -> None:
+        """What has been read so far, and not written, is no longer a cause of conflict."""
+        self._inner.release_reads()
+
+    def commit(self) -> Point:
+        """Applies every write, durably, or none. If the answer is lost, it finds out which.
+
+        Returns where the commit is in the log, or the snapshot if nothing was written.
+        """
+        return run(self._inner.commit())
+
+    def rollback(self) -> None:
+        """Discards its writes. It does nothing if the transaction has ended."""
+        self._inner.rollback()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, raised: type[BaseException] | None, *_: object) -> None:
+        run(self._inner.__aexit__(raised))
+
+
+class Watcher:
+    """Iterates over commits, in order, each once. If its node fails, it resumes on another."""
+
+    def __init__(self, inner: _watch.Watcher) -> None:
+        self._inner = inner
+
+    @property
+    def cursor(self) -> Point:
+        """Every commit up to here has been given out. Pass it as `after` to resume."""
+        return self._inner.cursor
+
+    def close(self) -> None:
+        """Ends the iteration, even one that another thread is waiting in."""
+        self._inner.close()
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> Change:
+        try:
+            return run(self._inner.__anext__())
+        except StopAsyncIteration:
+            raise StopIteration from None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class Client:
+    """A client of one cluster. It spreads transactions over the nodes, and avoids those that fail.
+
+    Threads may share one. After a fork, connect again.
+    """
+
+    def __init__(self, inner: _client.Client) -> None:
+        self._inner = inner
+
+    def transact(self, body: Callable[[Transaction], T], **options: Unpack[BeginOptions]) -> T:
+        """Runs `body` in a transaction, commits it, and returns its result. It takes effect once.
+
+        After a conflict, or the failure of a node, `body` is run again; so it should have no effect
+        but through the transaction. An exception from `body` rolls back.
+        """
+
+        async def attempt(txn: _transaction.Transaction) -> T:
+            result = body(Transaction(txn))
+            if inspect.iscoroutine(result):
+                result.close()
+                raise TypeError("an async function needs the client of ordino.aio")
+            return result
+
+        return run(self._inner.transact(attempt, **options))
+
+    def begin(self, **options: Unpack[BeginOptions]) -> Transaction:
+        """Begins a transaction. It is not run again after a conflict: `transact` does that."""
+        return Transaction(run(self._inner.begin(**options)))
+
+    def execute(
+        self,
+        *,
+        conditions: Iterable[Condition] = (),
+        reads: Iterable[Data] = (),
+        writes: Mapping[K, Data | None] | None = None,
+        idempotency_key: Data | None = None,
+    ) -> Executed:
+        """A transaction in one round trip: reads, and then writes if every condition holds.
+
+        In `writes`, `None` deletes. It takes effect once. For as long as history is retained, the same
+        call with the same `idempotency_key` writes nothing, and gets the first answer.
+        """
+        return run(
+            self._inner.execute(
+                conditions=conditions, reads=reads, writes=writes, idempotency_key=idempotency_key
+            )
+        )
+
+    def watch(
+        self, prefix: Data = b"", *, after: Point | int | None = None, progress: bool = False
+    ) -> Watcher:
+        """Follows the commits to the keys that start with `prefix`, from now or from `after`.
+
+        With `progress`, it also gives a change with no writes after each second with no commit.
+        """
+        return Watcher(run(self._inner.watch(prefix, after=after, progress=progress)))
+
+    def history(self, key: Data, *, limit: int | None = None) -> list[Revision]:
+        """The retained values of `key`, newest first."""
+        return run(self._inner.history(key, limit=limit))
+
+    def version_at(self, time: datetime) -> Point:
+        """The point that was the newest at `time`, to pass as `at`.
+
+        It goes by the sequencer's clock, to the millisecond. A time with no zone is local.
+        """
+        return run(self._inner.version_at(time))
+
+    def resolve(self, transaction: str) -> Point | None:
+        """Settles a transaction for good. Returns its commit, or `None` if there will never be one."""
+        return run(self._inner.resolve(transaction))
+
+    def close(self) -> None:
+        """Closes the connections, which rolls back the transactions that are open."""
+        run(self._inner.close())
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def connect(addresses: str | Iterable[str], **options: Unpack[ClientOptions]) -> Client:
+    """Takes the `HOST:PORT` of each node, and fails unless one of them answers."""
+    return Client(_client.Client(run(Nodes.connect(BlockingRuntime(), addresses, options))))

@@ -1,0 +1,64 @@
+"""The `Transact` stream of one transaction."""
+
+from . import _kv
+from ._errors import Error, InvalidError, from_failure
+from ._nodes import Node
+from ._transport import Duplex, Runtime
+
+UNANSWERED = 256
+"""Calls sent before their answers are read. With no bound, both ends could wait to write."""
+
+
+class Channel:
+    """Sends calls in order. The first that fails ends the transaction, and later ones fail alike."""
+
+    def __init__(self, runtime: Runtime, node: Node, begin: _kv.BeginRequest) -> None:
+        self.node = node
+        self.begun: _kv.BeginResponse | None = None
+        self.failure: Error | None = None
+        self._queued = [_kv.TransactRequest(begin=begin)]
+        self._stream: Duplex | None = None
+        self._turn = runtime.lock()
+
+    def check(self) -> None:
+        if self.failure is not None:
+            raise self.failure
+
+    def queue(self, call: _kv.TransactRequest) -> None:
+        """It goes with the next call that needs an answer."""
+        self._queued.append(call)
+
+    async def call(self, call: _kv.TransactRequest | None) -> _kv.TransactResponse:
+        """Sends what is queued, and then `call`. Returns the last answer."""
+        async with self._turn:
+            self.check()
+            calls, self._queued = self._queued + ([] if call is None else [call]), []
+            try:
+                with self.node.blamed():
+                    return await self._exchange(calls)
+            except BaseException as error:
+                # If it was cancelled, its answer would be taken for the next call's.
+                interrupted = Error("the transaction ended when a call of it was interrupted")
+                self.end(error if isinstance(error, Error) else interrupted)
+                raise
+
+    async def _exchange(self, calls: list[_kv.TransactRequest]) -> _kv.TransactResponse:
+        stream = self._stream = self._stream or self.node.connection.duplex("Transact")
+        answer = _kv.TransactResponse()
+        for first in range(0, len(calls), UNANSWERED):
+            some = calls[first : first + UNANSWERED]
+            for call in some:
+                await stream.send(call.SerializeToString())
+            for _ in some:
+                answer = await self.node.expect(stream, _kv.TransactResponse)
+                if answer.HasField("failure"):
+                    raise from_failure(answer.failure)
+                if answer.HasField("begin"):
+                    self.begun = answer.begin
+        return answer
+
+    def end(self, failure: Error | None = None) -> None:
+        """Closes the stream, which rolls back whatever is open on it."""
+        self.failure = self.failure or failure or InvalidError("the transaction has ended")
+        if self._stream is not None:
+            self._stream.cancel()

@@ -1,0 +1,165 @@
+"""The client, as coroutines. It is `ordino.aio.Client`, and the inside of `ordino.Client`."""
+
+import inspect
+import secrets
+from collections.abc import Awaitable, Callable, Iterable, Mapping
+from datetime import UTC, datetime, timedelta
+from typing import Self, TypeVar, Unpack, overload
+
+from . import _kv
+from ._errors import PASSING, AbortedError, InvalidError
+from ._execute import execute
+from ._nodes import Node, Nodes, Patience
+from ._options import BeginOptions, begin_request
+from ._transaction import Transaction
+from ._values import (
+    Condition,
+    Data,
+    Executed,
+    Point,
+    Revision,
+    all_to_bytes,
+    split,
+    to_bytes,
+    value_of,
+)
+from ._watch import Watcher
+
+T = TypeVar("T")
+K = TypeVar("K", bound=Data)
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MILLISECOND = timedelta(milliseconds=1)
+
+
+class Client:
+    """A client of one cluster. It spreads transactions over the nodes, and avoids those that fail."""
+
+    def __init__(self, nodes: Nodes) -> None:
+        self._nodes = nodes
+
+    @overload
+    async def transact(
+        self, body: Callable[[Transaction], Awaitable[T]], **options: Unpack[BeginOptions]
+    ) -> T: ...
+
+    @overload
+    async def transact(
+        self, body: Callable[[Transaction], T], **options: Unpack[BeginOptions]
+    ) -> T: ...
+
+    async def transact(
+        self, body: Callable[[Transaction], object], **options: Unpack[BeginOptions]
+    ) -> object:
+        """Runs `body` in a transaction, commits it, and returns its result. It takes effect once.
+
+        After a conflict, or the failure of a node, `body` is run again; so it should have no effect
+        but through the transaction. An exception from `body` rolls back.
+        """
+        begin, patience = begin_request(options), Patience(self._nodes)
+        begin.retry_key = secrets.randbits(64)
+        node = self._nodes.in_turn()[0]
+        while True:
+            txn = Transaction(self._nodes, node, begin)
+            try:
+                async with txn:
+                    result = body(txn)
+                    return await result if inspect.isawaitable(result) else result
+            except Exception:
+                # Not what was raised, which `body` may have wrapped, or got from elsewhere.
+                failure = txn._channel.failure
+                if not isinstance(failure, PASSING):
+                    raise
+            await patience.bear(failure)
+            # After a conflict it stays on its node, which is counting its losses.
+            if not isinstance(failure, AbortedError) or node.is_shunned():
+                node = self._nodes.in_turn()[0]
+
+    async def begin(self, **options: Unpack[BeginOptions]) -> Transaction:
+        """Begins a transaction. It is not run again after a conflict: `transact` does that."""
+        request = begin_request(options)
+
+        async def begin(node: Node) -> Transaction:
+            txn = Transaction(self._nodes, node, request)
+            await txn.snapshot()
+            return txn
+
+        return await self._nodes.on_any(begin)
+
+    async def execute(
+        self,
+        *,
+        conditions: Iterable[Condition] = (),
+        reads: Iterable[Data] = (),
+        writes: Mapping[K, Data | None] | None = None,
+        idempotency_key: Data | None = None,
+    ) -> Executed:
+        """A transaction in one round trip: reads, and then writes if every condition holds.
+
+        In `writes`, `None` deletes. It takes effect once. For as long as history is retained, the same
+        call with the same `idempotency_key` writes nothing, and gets the first answer.
+        """
+        request = _kv.ExecuteRequest(
+            conditions=[condition._message for condition in conditions],
+            reads=all_to_bytes(reads),
+            writes=[
+                _kv.Write(key=to_bytes(key), value=None if value is None else to_bytes(value))
+                for key, value in (writes or {}).items()
+            ],
+            idempotency_key=to_bytes(idempotency_key or secrets.token_bytes(16)),
+        )
+        return await execute(self._nodes, request)
+
+    async def watch(
+        self, prefix: Data = b"", *, after: Point | int | None = None, progress: bool = False
+    ) -> Watcher:
+        """Follows the commits to the keys that start with `prefix`, from now or from `after`.
+
+        With `progress`, it also gives a change with no writes after each second with no commit.
+        """
+        version, stamp = (None, None) if after is None else split(after)
+        request = _kv.WatchRequest(prefix=to_bytes(prefix), after_version=version, stamp=stamp)
+        watcher = Watcher(self._nodes, request, progress)
+        await watcher._resume()
+        return watcher
+
+    async def history(self, key: Data, *, limit: int | None = None) -> list[Revision]:
+        """The retained values of `key`, newest first."""
+        if limit is not None and not 0 < limit < 2**32:
+            raise InvalidError("a limit is at least 1, and under 2**32")
+        request = _kv.HistoryRequest(key=to_bytes(key), limit=limit).SerializeToString()
+
+        async def read(node: Node) -> list[Revision]:
+            messages, revisions = node.connection.stream("History", request), []
+            with node.blamed():
+                while (message := await messages.next()) is not None:
+                    revisions.append(_revision(_kv.Revision.FromString(message)))
+            return revisions
+
+        return await self._nodes.on_any(read)
+
+    async def version_at(self, time: datetime) -> Point:
+        """The point that was the newest at `time`, to pass as `at`.
+
+        It goes by the sequencer's clock, to the millisecond. A time with no zone is local.
+        """
+        return await self._nodes.point_at(max((time.astimezone(UTC) - _EPOCH) // _MILLISECOND, 0))
+
+    async def resolve(self, transaction: str) -> Point | None:
+        """Settles a transaction for good. Returns its commit, or `None` if there will never be one."""
+        return await self._nodes.resolve(transaction)
+
+    async def close(self) -> None:
+        """Closes the connections, which rolls back the transactions that are open."""
+        await self._nodes.close()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+
+def _revision(found: _kv.Revision) -> Revision:
+    time = _EPOCH + found.time_ms * _MILLISECOND if found.HasField("time_ms") else None
+    return Revision(version=found.version, time=time, value=value_of(found))

@@ -1,0 +1,125 @@
+"""Errors, each of which says what to do next."""
+
+import base64
+from collections.abc import Iterable
+
+import grpc
+from google.protobuf.message import DecodeError
+from google.rpc.error_details_pb2 import ErrorInfo
+from google.rpc.status_pb2 import Status
+
+from . import _kv
+
+
+class Error(Exception):
+    """After any but `OutcomeUnknownError`, a commit has not happened and never will."""
+
+
+class AbortedError(Error):
+    """The transaction was cancelled, or sat idle too long, or its node lost it. Run it again."""
+
+
+class ConflictError(AbortedError):
+    """Another transaction wrote what this one depends on. Run it again."""
+
+    key: bytes | None = None
+
+
+class InvalidError(Error, ValueError):
+    """An argument is malformed, or past a limit."""
+
+
+class ReadOnlyError(Error):
+    """A write in a read-only transaction."""
+
+
+class OutOfRangeError(Error):
+    """The version is no longer retained, is past the end of the log, or has another stamp."""
+
+    oldest_version: int | None = None
+    """The oldest that can be read, or watched from, if an older one was asked for."""
+
+
+class OverloadedError(Error):
+    """The cluster is not keeping up. Back off."""
+
+
+class UnavailableError(Error):
+    """The node, or what it needs, cannot be reached. Try later, or on another node."""
+
+
+class CutOffError(UnavailableError):
+    """The connection failed, so that whatever had been sent on it may have been done."""
+
+
+class OutcomeUnknownError(Error):
+    """The commit may have happened, and no node could be reached to say."""
+
+    transaction: str | None = None
+    """What to give to `Client.resolve`, unless the call was `execute`: repeat that instead."""
+
+
+class CorruptError(Error):
+    """The repository holds a damaged row."""
+
+
+class MisconfiguredError(Error):
+    """The server is no Ordino node, or refuses for a reason that this release does not know."""
+
+
+PASSING = (AbortedError, UnavailableError, OverloadedError)
+"""Trying again may help."""
+
+_BY_REASON: dict[str, type[Error]] = {
+    "CONFLICT": ConflictError,
+    "ABORTED": AbortedError,
+    "NO_SUCH_TRANSACTION": AbortedError,
+    "INVALID_ARGUMENT": InvalidError,
+    "READ_ONLY": ReadOnlyError,
+    "VERSION_OUT_OF_RANGE": OutOfRangeError,
+    "OVERLOADED": OverloadedError,
+    "UNAVAILABLE": UnavailableError,
+    "OUTCOME_UNKNOWN": OutcomeUnknownError,
+    "CORRUPT": CorruptError,
+}
+
+
+def from_failure(failure: _kv.Failure) -> Error:
+    error = _BY_REASON.get(failure.reason, MisconfiguredError)(failure.message)
+    if isinstance(error, ConflictError) and failure.HasField("key"):
+        error.key = failure.key
+    if isinstance(error, OutOfRangeError) and failure.HasField("oldest_version"):
+        error.oldest_version = failure.oldest_version
+    return error
+
+
+def from_status(
+    address: str,
+    code: grpc.StatusCode,
+    message: str | None,
+    trailers: Iterable[tuple[str, str | bytes]] | None,
+) -> Error:
+    failure = _kv.Failure(message=f"{address}: {message or code.name}")
+    try:
+        info = _error_info(dict(trailers or ()).get("grpc-status-details-bin"))
+        failure.reason = info.reason
+        if "key_base64" in info.metadata:
+            failure.key = base64.b64decode(info.metadata["key_base64"])
+        if "oldest_version" in info.metadata:
+            failure.oldest_version = int(info.metadata["oldest_version"])
+    except (DecodeError, ValueError):
+        return MisconfiguredError(failure.message)
+    if failure.reason:
+        return from_failure(failure)
+    # Whatever a node refuses, it refuses with a reason.
+    if code.name in ("UNIMPLEMENTED", "UNAUTHENTICATED", "PERMISSION_DENIED"):
+        why = "does not answer as an Ordino node does, or is an older one"
+        return MisconfiguredError(f"{address} {why}: {message or code.name}")
+    return CutOffError(failure.message)
+
+
+def _error_info(details: str | bytes | None) -> ErrorInfo:
+    info = ErrorInfo()
+    for detail in Status.FromString(details).details if isinstance(details, bytes) else ():
+        detail.Unpack(info)
+    return info

@@ -1,0 +1,67 @@
+"""A whole transaction in one round trip, sent again under one idempotency key until it is answered."""
+
+from . import _kv
+from ._errors import (
+    AbortedError,
+    CutOffError,
+    Error,
+    OutcomeUnknownError,
+    OutOfRangeError,
+    UnavailableError,
+)
+from ._nodes import Node, Nodes, Patience
+from ._values import Executed, Point, value_of
+
+END_OF_TIME = 2**64 - 1
+
+
+async def execute(nodes: Nodes, request: _kv.ExecuteRequest) -> Executed:
+    in_doubt, known_version = False, nodes.known_version
+
+    async def send(node: Node) -> _kv.ExecuteResponse:
+        nonlocal in_doubt
+        try:
+            return await node.call("Execute", request, _kv.ExecuteResponse)
+        except (CutOffError, OutcomeUnknownError) as error:
+            in_doubt = bool(request.writes)
+            # With the key, it is as safe to repeat as one that was not applied.
+            raise UnavailableError(str(error)) from None
+
+    async def attempt() -> _kv.ExecuteResponse:
+        nonlocal known_version
+        if known_version is None:
+            known_version = (await nodes.point_at(END_OF_TIME)).version
+        request.known_version = known_version
+        try:
+            return await nodes.on_any(send)
+        except OutOfRangeError as error:
+            if in_doubt:
+                raise
+            # The version is too old. That is safe to change while no copy can have been applied.
+            known_version = None
+            raise AbortedError(str(error)) from None
+
+    patience = Patience(nodes)
+    try:
+        while True:
+            try:
+                answer = await attempt()
+                break
+            except Error as error:
+                await patience.bear(error)
+    except Error as error:
+        if not in_doubt:
+            raise
+        raise OutcomeUnknownError(f"it may have been applied: {error}") from error
+    nodes.known_version = answer.version
+    return _executed(answer)
+
+
+def _executed(answer: _kv.ExecuteResponse) -> Executed:
+    return Executed(
+        applied=answer.applied,
+        point=Point(answer.version, answer.stamp),
+        values=[value_of(found) for found in answer.values],
+        failed_conditions=list(answer.failed_conditions),
+        repeated=answer.repeated,
+    )

@@ -1,0 +1,98 @@
+"""The keyword arguments that several calls share."""
+
+from collections.abc import Mapping
+from typing import Literal, TypedDict
+
+from . import _kv
+from ._errors import InvalidError
+from ._values import Data, Point, split, to_bytes
+
+
+class ClientOptions(TypedDict, total=False):
+    retry_for: float
+    """Seconds for which `transact`, `execute` and a watcher go on trying. Default: 60."""
+
+
+class BeginOptions(TypedDict, total=False):
+    """The default is strict and serializable, and may write."""
+
+    read_only: bool
+    isolation: Literal["serializable", "snapshot"]
+    """Snapshot isolation allows write skew."""
+    local: bool
+    """Take the node's newest version. It is consistent, but may lag other nodes."""
+    after: Point | int | None
+    """Take this version or a newer one."""
+    at: Point | int | None
+    """Read the past: take exactly this version, and refuse writes."""
+
+
+Mode = Literal["for_update", "peek"] | None
+"""Whether another's write to what was read is a conflict: always, never, or as the level has it."""
+
+
+class ScanOptions(TypedDict, total=False):
+    """The bounds narrow each other."""
+
+    start: Data | None
+    """Leave out the keys below this."""
+    end: Data | None
+    """Leave out this key and those above it."""
+    limit: int | None
+    reverse: bool
+    mode: Mode
+
+
+def check_names(options: Mapping[str, object], known: frozenset[str]) -> None:
+    """`**options` takes any name, and a mistyped one must not pass for a default."""
+    for name in options.keys() - known:
+        raise TypeError(f"there is no option {name!r}; there are {', '.join(sorted(known))}")
+
+
+def begin_request(options: BeginOptions) -> _kv.BeginRequest:
+    check_names(options, BeginOptions.__optional_keys__)
+    levels = {"serializable": _kv.ISOLATION_SERIALIZABLE, "snapshot": _kv.ISOLATION_SNAPSHOT}
+    isolation = levels.get(options.get("isolation", "serializable"))
+    if isolation is None:
+        raise InvalidError('isolation is "serializable" or "snapshot"')
+    local, after, at = options.get("local") or None, options.get("after"), options.get("at")
+    if [local, after, at].count(None) < 2:
+        raise InvalidError("give only one of local, after and at")
+    min_version, stamp = (None, None) if after is None else split(after)
+    at_version, stamp = (None, stamp) if at is None else split(at)
+    return _kv.BeginRequest(
+        read_only=options.get("read_only", False) or at is not None,
+        isolation=isolation,
+        local=local,
+        min_version=min_version,
+        at_version=at_version,
+        stamp=stamp,
+    )
+
+
+def read_mode(mode: Mode) -> _kv.ReadMode:
+    modes = {
+        None: _kv.READ_MODE_UNSPECIFIED,
+        "for_update": _kv.READ_MODE_FOR_UPDATE,
+        "peek": _kv.READ_MODE_PEEK,
+    }
+    if mode not in modes:
+        raise InvalidError('mode is "for_update", "peek" or None')
+    return modes[mode]
+
+
+def scan_request(prefix: Data, options: ScanOptions) -> _kv.ScanRequest | None:
+    """`None` if the range is empty, which a request would take for having no bound."""
+    check_names(options, ScanOptions.__optional_keys__)
+    start, end, limit = options.get("start"), options.get("end"), options.get("limit")
+    if limit is not None and limit < 0:
+        raise InvalidError("a limit cannot be negative")
+    request = _kv.ScanRequest(
+        prefix=to_bytes(prefix),
+        start=None if start is None else to_bytes(start),
+        end=None if end is None else to_bytes(end),
+        limit=limit if limit is not None and limit < 2**32 else None,
+        reverse=options.get("reverse", False),
+        mode=read_mode(options.get("mode")),
+    )
+    return None if limit == 0 or (end is not None and not request.end) else request

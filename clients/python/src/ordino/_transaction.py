@@ -1,0 +1,216 @@
+"""An open transaction. Its writes stay here until a scan or the commit needs them on the node."""
+
+import json
+from collections.abc import AsyncGenerator, Iterable
+from typing import Any, Self, Unpack
+
+from . import _kv
+from ._channel import Channel
+from ._errors import (
+    AbortedError,
+    CutOffError,
+    Error,
+    InvalidError,
+    MisconfiguredError,
+    OutcomeUnknownError,
+    ReadOnlyError,
+)
+from ._nodes import Node, Nodes, Patience, unknown_outcome
+from ._options import Mode, ScanOptions, read_mode, scan_request
+from ._values import Data, Point, all_to_bytes, to_bytes, value_of
+
+KEYS_A_CALL = 1000
+"""The keys in one `GetMany`. With the longest, that is 2 MiB."""
+
+
+class Transaction:
+    """Reads one snapshot and its own writes.
+
+    As a context manager, it commits if the block ends well, and else rolls back. A call to the node
+    that fails ends it. The node checks the limits on a write when it gets it, as a rule at the commit.
+    """
+
+    def __init__(self, nodes: Nodes, node: Node, begin: _kv.BeginRequest) -> None:
+        self._nodes = nodes
+        self._channel = Channel(nodes.runtime, node, begin)
+        self._read_only = begin.read_only
+        self._unsent: dict[bytes, bytes | None] = {}
+        self._has_written = False
+        self._was_ended = False
+        """By the application: with a commit that worked, or a rollback."""
+
+    async def id(self) -> str:
+        """Its name, for `Client.resolve`."""
+        return (await self._begun()).txn
+
+    async def snapshot(self) -> Point:
+        """The point of the log that it reads."""
+        begun = await self._begun()
+        return Point(begun.version, begun.stamp)
+
+    async def get(self, key: Data, *, mode: Mode = None) -> bytes | None:
+        """The value of `key`, or `None` if it has none."""
+        return (await self.get_many([key], mode=mode))[0]
+
+    async def get_string(self, key: Data, *, mode: Mode = None) -> str | None:
+        """Like `get`, for a value that is UTF-8."""
+        value = await self.get(key, mode=mode)
+        try:
+            return None if value is None else value.decode()
+        except ValueError as why:
+            raise InvalidError(f"cannot convert the value of {key!r}: {why}") from None
+
+    async def get_json(self, key: Data, default: Any = None, *, mode: Mode = None) -> Any:
+        """Like `get`, for a value in JSON."""
+        value = await self.get(key, mode=mode)
+        try:
+            return default if value is None else json.loads(value)
+        except ValueError as why:
+            raise InvalidError(f"cannot convert the value of {key!r}: {why}") from None
+
+    async def get_many(self, keys: Iterable[Data], *, mode: Mode = None) -> list[bytes | None]:
+        """The values of `keys`, in order, in one round trip unless they are many or large."""
+        self._channel.check()
+        listed, how = all_to_bytes(keys), read_mode(mode)
+        if mode == "for_update":
+            # The node must hear of these reads, even of keys that have been written.
+            self._send_writes()
+        values = {key: self._unsent[key] for key in listed if key in self._unsent}
+        wanted = [key for key in dict.fromkeys(listed) if key not in values]
+        while wanted:
+            request = _kv.GetManyRequest(keys=wanted[:KEYS_A_CALL], mode=how)
+            found = (
+                await self._channel.call(_kv.TransactRequest(get_many=request))
+            ).get_many.values
+            if not found:
+                raise MisconfiguredError("the server does not answer as an Ordino node does")
+            values.update(zip(wanted, map(value_of, found), strict=False))
+            del wanted[: len(found)]
+        return [values[key] for key in listed]
+
+    async def scan(
+        self, prefix: Data = b"", **options: Unpack[ScanOptions]
+    ) -> list[tuple[bytes, bytes]]:
+        """The keys that start with `prefix`, in order, with their values.
+
+        If a serializable transaction writes, another's commit to any part of the range is a conflict.
+        """
+        return [entry async for page in self.scan_pages(prefix, **options) for entry in page]
+
+    async def scan_pages(
+        self, prefix: Data = b"", **options: Unpack[ScanOptions]
+    ) -> AsyncGenerator[list[tuple[bytes, bytes]], None]:
+        """Like `scan`, in pages of about 1 MiB at most."""
+        rest = scan_request(prefix, options)
+        while rest is not None:
+            self._send_writes()
+            page = (await self._channel.call(_kv.TransactRequest(scan=rest))).scan
+            if page.entries:
+                yield [(entry.key, entry.value) for entry in page.entries]
+            if not page.more or not page.entries or 0 < rest.limit <= len(page.entries):
+                return
+            if rest.limit:
+                rest.limit -= len(page.entries)
+            if rest.reverse:
+                rest.end = page.entries[-1].key
+            else:
+                rest.start = page.entries[-1].key + b"\0"
+
+    def put(self, key: Data, value: Data) -> None:
+        """Sets `key` to `value`."""
+        self._write(to_bytes(key), to_bytes(value))
+
+    def put_json(self, key: Data, value: object) -> None:
+        """Sets `key` to `value` in JSON."""
+        self.put(key, json.dumps(value, ensure_ascii=False, allow_nan=False, separators=(",", ":")))
+
+    def delete(self, key: Data) -> None:
+        """Deletes `key`, if it exists."""
+        self._write(to_bytes(key), None)
+
+    def release_reads(self) -> None:
+        """What has been read so far, and not written, is no longer a cause of conflict."""
+        self._send_writes()
+        self._channel.queue(_kv.TransactRequest(release_reads={}))
+
+    async def commit(self) -> Point:
+        """Applies every write, durably, or none. If the answer is lost, it finds out which.
+
+        Returns where the commit is in the log, or the snapshot if nothing was written.
+        """
+        try:
+            point = await self.snapshot()
+            self._channel.check()
+            if self._has_written:
+                point = await self._commit_writes()
+            self._was_ended = True
+            return point
+        finally:
+            self._channel.end()
+
+    def rollback(self) -> None:
+        """Discards its writes. It does nothing if the transaction has ended."""
+        self._was_ended = True
+        self._channel.end()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, raised: type[BaseException] | None, *_: object) -> None:
+        if raised is not None:
+            self.rollback()
+        elif not self._was_ended:
+            await self.commit()
+
+    async def _commit_writes(self) -> Point:
+        writes = [_kv.Write(key=key, value=value) for key, value in self._unsent.items()]
+        try:
+            done = await self._channel.call(_kv.TransactRequest(commit={"writes": writes}))
+            return Point(done.commit.version, done.commit.stamp)
+        except (CutOffError, OutcomeUnknownError) as lost:
+            self._channel.failure = unknown_outcome(await self.id(), lost)
+        except BaseException as interrupted:
+            if not isinstance(interrupted, Error):
+                self._channel.failure = unknown_outcome(await self.id(), "it was interrupted")
+            raise
+        point = await self._resolve()
+        if point is None:
+            self._channel.failure = AbortedError("the commit was cancelled")
+            raise self._channel.failure
+        self._channel.failure = None
+        return point
+
+    async def _resolve(self) -> Point | None:
+        name, patience = await self.id(), Patience(self._nodes)
+        try:
+            while True:
+                try:
+                    return await self._nodes.resolve(name)
+                except Error as error:
+                    await patience.bear(error)
+        except OutcomeUnknownError:
+            raise
+        except Error as error:
+            raise unknown_outcome(name, error) from error
+
+    async def _begun(self) -> _kv.BeginResponse:
+        if self._channel.begun is None:
+            await self._channel.call(None)
+        if self._channel.begun is None:
+            raise MisconfiguredError("the server does not answer as an Ordino node does")
+        return self._channel.begun
+
+    def _write(self, key: bytes, value: bytes | None) -> None:
+        self._channel.check()
+        if self._read_only:
+            raise ReadOnlyError("the transaction is read-only")
+        self._unsent[key] = value
+        self._has_written = True
+
+    def _send_writes(self) -> None:
+        for key, value in self._unsent.items():
+            if value is None:
+                self._channel.queue(_kv.TransactRequest(delete={"key": key}))
+            else:
+                self._channel.queue(_kv.TransactRequest(put={"key": key, "value": value}))
+        self._unsent.clear()

@@ -1,0 +1,109 @@
+"""gRPC calls that block. These coroutines never suspend."""
+
+import threading
+import time
+import weakref
+from collections.abc import Coroutine, Iterator
+from queue import SimpleQueue
+from typing import Any, TypeVar
+
+import grpc
+
+from .._errors import Error, from_status
+from . import CHANNEL_OPTIONS, SERVICE
+
+T = TypeVar("T")
+
+
+def run(coroutine: Coroutine[Any, Any, T]) -> T:
+    """Runs a coroutine that waits for nothing but this runtime."""
+    try:
+        coroutine.send(None)
+    except StopIteration as done:
+        result: T = done.value
+        return result
+    coroutine.close()
+    raise RuntimeError("a blocking call tried to suspend")
+
+
+def _error(address: str, error: grpc.RpcError) -> Error:
+    trailers: Any = error.trailing_metadata()
+    return from_status(address, error.code(), error.details(), trailers)
+
+
+class _Replies:
+    def __init__(self, address: str, call: Any) -> None:
+        self._address = address
+        self._call = call
+
+    async def next(self) -> bytes | None:
+        try:
+            message: bytes | None = next(self._call, None)
+        except grpc.RpcError as error:
+            raise _error(self._address, error) from None
+        return message
+
+    def cancel(self) -> None:
+        self._call.cancel()
+
+
+class _Duplex(_Replies):
+    def __init__(
+        self, address: str, method: "grpc.StreamStreamMultiCallable[bytes, bytes]"
+    ) -> None:
+        self._requests: SimpleQueue[bytes | None] = SimpleQueue()
+        requests: Iterator[bytes] = iter(self._requests.get, None)
+        super().__init__(address, method(requests))
+        # gRPC has a thread waiting on the queue, which must end even if this is only dropped.
+        self._end = weakref.finalize(self, self._requests.put, None)
+
+    async def send(self, message: bytes) -> None:
+        self._requests.put(message)
+
+    def cancel(self) -> None:
+        super().cancel()
+        self._end()
+
+
+class _Connection:
+    def __init__(self, address: str) -> None:
+        self._address = address
+        self._channel: Any = grpc.insecure_channel(address, CHANNEL_OPTIONS)
+
+    async def call(self, method: str, request: bytes) -> bytes:
+        try:
+            reply: bytes = self._channel.unary_unary(SERVICE + method)(request)
+        except grpc.RpcError as error:
+            raise _error(self._address, error) from None
+        return reply
+
+    def stream(self, method: str, request: bytes) -> _Replies:
+        return _Replies(self._address, self._channel.unary_stream(SERVICE + method)(request))
+
+    def duplex(self, method: str) -> _Duplex:
+        return _Duplex(self._address, self._channel.stream_stream(SERVICE + method))
+
+    async def close(self) -> None:
+        self._channel.close()
+
+
+class _Lock:
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+
+    async def __aenter__(self) -> None:
+        self._lock.acquire()
+
+    async def __aexit__(self, *_: object) -> None:
+        self._lock.release()
+
+
+class BlockingRuntime:
+    def connect(self, address: str) -> _Connection:
+        return _Connection(address)
+
+    def lock(self) -> _Lock:
+        return _Lock()
+
+    async def sleep(self, seconds: float) -> None:
+        time.sleep(seconds)  # noqa: ASYNC251

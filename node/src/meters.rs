@@ -1,0 +1,169 @@
+//! What a node reports to the process's `metrics` recorder, if there is one when the node opens.
+//! `docs/operations.md` lists them.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use metrics::{Counter, Gauge, Histogram, describe_counter, describe_gauge, describe_histogram};
+use ordino_sequencer::format::Index;
+use tokio::time::Instant;
+
+use crate::ErrorKind;
+use crate::replica::Replica;
+use crate::shared::Shared;
+
+const FAILURES: &str = "ordino_commit_failures_total";
+const STEPS: &str = "ordino_step_seconds";
+
+pub(crate) struct Meters {
+    pub(crate) commits: Counter,
+    pub(crate) conflicts: Counter,
+    pub(crate) resends: Counter,
+    pub(crate) rejoins: Counter,
+    pub(crate) reads: Tally,
+    pub(crate) misses: Tally,
+    pub(crate) steps: Steps,
+    pub(crate) watchers: Gauge,
+    failures: [Counter; 4],
+    lag: (AtomicU64, Gauge),
+    version: Gauge,
+    checkpoint: Gauge,
+    horizon: Gauge,
+    backlog: Gauge,
+    cache_bytes: Gauge,
+    ready: Gauge,
+}
+
+pub(crate) struct Steps {
+    pub(crate) begin: Histogram,
+    pub(crate) load: Histogram,
+    pub(crate) validate: Histogram,
+    pub(crate) persist: Histogram,
+    pub(crate) sequence: Histogram,
+    pub(crate) commit: Histogram,
+    pub(crate) index: Histogram,
+}
+
+/// A counter that the node can read back, for its status.
+pub(crate) struct Tally(AtomicU64, Counter);
+
+impl Tally {
+    pub(crate) fn add(&self, count: u64) {
+        self.0.fetch_add(count, Relaxed);
+        self.1.increment(count);
+    }
+
+    pub(crate) fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+/// Times steps that follow one another.
+pub(crate) struct Laps(Instant);
+
+impl Laps {
+    pub(crate) fn start() -> Self {
+        Self(Instant::now())
+    }
+
+    pub(crate) fn record(&mut self, step: &Histogram) {
+        let started = std::mem::replace(&mut self.0, Instant::now());
+        step.record(self.0 - started);
+    }
+}
+
+fn counter(name: &'static str, help: &'static str) -> Counter {
+    describe_counter!(name, help);
+    metrics::counter!(name)
+}
+
+fn gauge(name: &'static str, help: &'static str) -> Gauge {
+    describe_gauge!(name, help);
+    metrics::gauge!(name)
+}
+
+impl Meters {
+    pub(crate) fn new() -> Self {
+        describe_counter!(FAILURES, "Commits that failed, other than by a conflict");
+        describe_histogram!(STEPS, "How long each step of a transaction took");
+        let step = |name: &'static str| metrics::histogram!(STEPS, "step" => name);
+        let tally = |name, help| Tally(AtomicU64::new(0), counter(name, help));
+        Self {
+            commits: counter(
+                "ordino_commits_total",
+                "Transactions of this node that committed writes",
+            ),
+            conflicts: counter(
+                "ordino_conflicts_total",
+                "Transactions that lost to another's commit",
+            ),
+            resends: counter("ordino_resends_total", "Commit requests that were sent again"),
+            rejoins: counter(
+                "ordino_rejoins_total",
+                "Times that the node dropped its cache and rejoined",
+            ),
+            reads: tally("ordino_cache_reads_total", "Gets, of transactions that have ended"),
+            misses: tally("ordino_cache_misses_total", "Gets that were not answered from memory"),
+            steps: Steps {
+                begin: step("begin"),
+                load: step("load"),
+                validate: step("validate"),
+                persist: step("persist"),
+                sequence: step("sequence"),
+                commit: step("commit"),
+                index: step("index"),
+            },
+            watchers: gauge("ordino_watchers", "Watches that are open"),
+            failures: ["aborted", "overloaded", "unknown", "unavailable"]
+                .map(|reason| metrics::counter!(FAILURES, "reason" => reason)),
+            lag: (
+                AtomicU64::new(0),
+                gauge(
+                    "ordino_lag_versions",
+                    "Versions that the node lacked at its last look at the log",
+                ),
+            ),
+            version: gauge("ordino_version", "The newest version that the node has"),
+            checkpoint: gauge("ordino_checkpoint_version", "The newest version that is indexed"),
+            horizon: gauge("ordino_horizon_version", "The oldest version that can be read"),
+            backlog: gauge(
+                "ordino_index_backlog_bytes",
+                "The weight of the commits not yet indexed",
+            ),
+            cache_bytes: gauge("ordino_cache_bytes", "The memory of the cache"),
+            ready: gauge("ordino_ready", "1 while the node can commit"),
+        }
+    }
+
+    pub(crate) fn commit_failed(&self, kind: ErrorKind) {
+        let [aborted, overloaded, unknown, unavailable] = &self.failures;
+        let counter = match kind {
+            ErrorKind::Conflict => &self.conflicts,
+            ErrorKind::Aborted => aborted,
+            ErrorKind::Overloaded => overloaded,
+            ErrorKind::OutcomeUnknown => unknown,
+            _ => unavailable,
+        };
+        counter.increment(1);
+    }
+
+    /// Notes what a read of the head found.
+    pub(crate) fn synced(&self, lag: u64, index: &Index) {
+        self.lag.0.store(lag, Relaxed);
+        self.lag.1.set(lag as f64);
+        self.horizon.set(index.horizon.0 as f64);
+    }
+
+    pub(crate) fn lag(&self) -> u64 {
+        self.lag.0.load(Relaxed)
+    }
+
+    /// Brings the other gauges up to date.
+    pub(crate) fn observe(&self, shared: &Shared, replica: &Replica) {
+        self.version.set(replica.end().version.0 as f64);
+        self.checkpoint.set(replica.checkpoint().0 as f64);
+        self.backlog.set(replica.backlog() as f64);
+        self.cache_bytes.set(replica.cache.bytes() as f64);
+        self.ready.set(u8::from(shared.is_ready()));
+    }
+}

@@ -1,0 +1,256 @@
+//! Following the commits to a range of keys.
+//!
+//! A watcher is a cursor in the log, and it pulls. Nothing is queued for it and no commit knows of it,
+//! so one that is slow holds only the page that it is on. It reads from the node's memory while it keeps
+//! up, and from the repository when it does not.
+//!
+//! # Invariants
+//!
+//! 1. Every commit up to the cursor has been given out, whole and once.
+//! 2. Each page is checked to follow the cursor by its stamp, so a watcher never mixes two histories.
+
+mod values;
+
+use std::collections::VecDeque;
+use std::mem;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use bytes::Bytes;
+use ordino_sequencer::format::{KeyWrite, Record};
+use tokio::time::{Instant, sleep_until};
+
+use crate::error::check_limit;
+use crate::log::{self, Fit};
+use crate::replica::{Replica, rejoined};
+use crate::shared::Shared;
+use crate::stored::{Stored, check_retained};
+use crate::transaction::tagged;
+use crate::{CommitId, ErrorKind, Node, Point, Result, Stamp, Version, limits};
+
+/// How long a watcher goes without a change before it gives a progress mark.
+const MARK: Duration = Duration::from_secs(1);
+/// The records taken from memory, or the rows from the repository, at a time.
+const PAGE: usize = 256;
+/// A page takes no further record once it has this many writes.
+const PAGE_WRITES: usize = 4096;
+
+/// Which keys to watch, and from when. The default is from now.
+#[derive(Clone, Debug)]
+pub struct Watch {
+    prefix: Bytes,
+    after: Option<(Version, Option<Stamp>)>,
+}
+
+impl Watch {
+    /// Every key.
+    pub fn all() -> Self {
+        Self::prefix("")
+    }
+
+    /// The keys that start with `prefix`.
+    pub fn prefix(prefix: impl AsRef<[u8]>) -> Self {
+        Self { prefix: tagged(prefix.as_ref()), after: None }
+    }
+
+    /// Starts with the first commit after `point`: that of the last [`Change`] seen, or of a snapshot.
+    pub fn after(self, point: Point) -> Self {
+        Self { after: Some((point.version, Some(point.stamp))), ..self }
+    }
+
+    /// Like [`after`](Self::after), with no check that the repository has not been restored since.
+    pub fn after_version(self, version: Version) -> Self {
+        Self { after: Some((version, None)), ..self }
+    }
+}
+
+/// What one transaction wrote to the watched keys.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Change {
+    /// Where to resume from, once this has been dealt with.
+    pub point: Point,
+    /// In order of their keys. `None` is a delete. With no writes, this is a progress mark.
+    pub writes: Vec<(Bytes, Option<Bytes>)>,
+}
+
+/// Commits, in order, each once.
+pub struct Watcher {
+    shared: Arc<Shared>,
+    /// Tagged.
+    prefix: Bytes,
+    cursor: Point,
+    /// What follows the cursor.
+    page: VecDeque<Due>,
+    /// Where the page is from. Weak, so that a watcher that stalls does not keep an old cache.
+    source: Weak<Replica>,
+    /// The start of the first commit of the page.
+    gathered: Vec<(Bytes, Option<Bytes>)>,
+    has_begun: bool,
+}
+
+/// A record of the log, with those of its writes that are still to be given out.
+struct Due {
+    point: Point,
+    id: CommitId,
+    writes: VecDeque<KeyWrite>,
+}
+
+impl Node {
+    /// Follows the commits of the whole cluster. A start that is no longer retained is
+    /// [`ErrorKind::OutOfRange`], with an [`oldest_version`](crate::Error::oldest_version).
+    pub async fn watch(&self, Watch { prefix, after }: Watch) -> Result<Watcher> {
+        check_limit("the bytes in a prefix", prefix.len() - 1, limits::KEY_BYTES)?;
+        let shared = Arc::clone(&self.shared);
+        let start = async {
+            match after {
+                Some((version, stamp)) => Ok(log::retained_point(&shared, version, stamp).await?.1),
+                None => Ok(shared.sync().await?.replica.end()),
+            }
+        };
+        let cursor = shared.in_time("reading the log", start).await?;
+        shared.meters.watchers.increment(1);
+        let (page, source, gathered) = Default::default();
+        Ok(Watcher { shared, prefix, cursor, page, source, gathered, has_begun: false })
+    }
+}
+
+impl Watcher {
+    /// Waits for the next commit to the watched keys. At the start, and after each second with none, it
+    /// gives a progress mark instead.
+    ///
+    /// If it fails, or its future is dropped, nothing is lost, and it can be called again.
+    pub async fn next(&mut self) -> Result<Change> {
+        loop {
+            match self.next_part().await {
+                Ok((Change { writes, .. }, true)) => self.gathered.extend(writes),
+                Ok((Change { point, writes }, false)) => {
+                    self.gathered.extend(writes);
+                    return Ok(Change { point, writes: mem::take(&mut self.gathered) });
+                }
+                Err(error) if error.kind() == ErrorKind::Aborted => {
+                    self.shared.in_time("rejoining", self.shared.sync()).await?;
+                }
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
+    /// Like [`next`](Self::next), in parts of about 1 MiB, each with whether more follow. After an
+    /// error, the commit that was under way starts again.
+    #[doc(hidden)]
+    pub async fn next_part(&mut self) -> Result<(Change, bool)> {
+        let part = self.advance().await;
+        if part.is_err() {
+            (self.page, self.gathered) = Default::default();
+        }
+        part.inspect(|_| self.has_begun = true)
+    }
+
+    async fn advance(&mut self) -> Result<(Change, bool)> {
+        let shared = Arc::clone(&self.shared);
+        let mark_at = Instant::now() + if self.has_begun { MARK } else { Duration::ZERO };
+        loop {
+            let replica = shared.replica.load_full();
+            let (stored, progress) = (Stored::new(&shared, &replica), replica.progress());
+            // Before anything can fail, so that a commit that has been given out is not given again.
+            while let Some(passed) = self.page.pop_front_if(|due| due.writes.is_empty()) {
+                self.cursor = passed.point;
+            }
+            replica.check()?;
+            if let Some(due) = self.page.front_mut() {
+                if self.source.as_ptr() != Arc::as_ptr(&replica) {
+                    return Err(rejoined());
+                }
+                let writes = shared.in_time("reading a commit", values::first(stored, due)).await?;
+                due.writes.drain(..writes.len());
+                return Ok((Change { point: due.point, writes }, !due.writes.is_empty()));
+            }
+            if Instant::now() >= mark_at {
+                if !shared.follower.is_healthy() || shared.closed.is_cancelled() {
+                    // Or a node that is cut off would pass for one on which nothing happens.
+                    shared.in_time("reading the log", stored.sync()).await?;
+                }
+                return Ok((Change { point: self.cursor, writes: Vec::new() }, false));
+            }
+            self.page = shared.in_time("reading the log", self.read_page(stored)).await?;
+            self.source = Arc::downgrade(&replica);
+            if self.page.is_empty() {
+                tokio::select! {
+                    biased;
+                    () = progress => {}
+                    () = sleep_until(mark_at) => {}
+                }
+            } else {
+                // A long run of records for other keys would otherwise never yield.
+                tokio::task::coop::consume_budget().await;
+            }
+        }
+    }
+
+    async fn read_page(&self, stored: Stored<'_>) -> Result<VecDeque<Due>> {
+        let (replica, after) = (stored.replica, self.cursor.version);
+        match replica.fit(self.cursor) {
+            Fit::Different => return Err(log::another_history(after)),
+            // The node has rejoined, and may not have caught up yet.
+            Fit::Ahead => {
+                stored.sync().await?;
+                return match replica.fit(self.cursor) {
+                    Fit::Ahead => Err(log::past_the_end(after, replica)),
+                    _ => Box::pin(self.read_page(stored)).await,
+                };
+            }
+            Fit::Behind => {}
+            Fit::Same => {
+                if let Some(recent) = replica.some_records_after(after, PAGE) {
+                    return Ok(
+                        self.sift(recent.iter().map(|it| (it.point, &it.record, it.committed)))
+                    );
+                }
+            }
+        }
+        let rows = stored.shared.tuning.page_rows.min(PAGE as u32);
+        let (index, view) = stored.read(log::past_read(after, rows)).await?;
+        check_retained(&index, after)?;
+        let past = log::past(after, &index, &view)?;
+        if past.first().is_some_and(|first| first.before != self.cursor) {
+            return Err(log::another_history(after));
+        }
+        Ok(self.sift(past.iter().map(|it| (it.point, &it.record, it.committed))))
+    }
+
+    /// Keeps, of each record that is a commit, the writes to the watched keys.
+    fn sift<'a>(&self, records: impl Iterator<Item = (Point, &'a Record, bool)>) -> VecDeque<Due> {
+        let (mut page, mut count) = (VecDeque::<Due>::new(), 0);
+        for (point, record, committed) in records {
+            let all = match record {
+                Record::Request(request) if committed => &request.writes[..],
+                _ => &[],
+            };
+            let from_prefix = &all[all.partition_point(|write| write.key < self.prefix)..];
+            let watched =
+                from_prefix.iter().take_while(|write| write.key.starts_with(&self.prefix));
+            let writes: VecDeque<_> = watched.cloned().collect();
+            // A record with nothing to give only moves the cursor, and the next moves it further.
+            page.pop_back_if(|last| last.writes.is_empty());
+            count += writes.len();
+            page.push_back(Due { point, id: record.id(), writes });
+            if count >= PAGE_WRITES {
+                break;
+            }
+        }
+        page
+    }
+}
+
+impl Drop for Watcher {
+    fn drop(&mut self) {
+        self.shared.meters.watchers.decrement(1);
+    }
+}
+
+impl std::fmt::Debug for Watcher {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Watcher").field("cursor", &self.cursor).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,23 @@
+//! What a commit with an idempotency key leaves behind.
+
+use bytes::Bytes;
+use serde::Serialize;
+use xxhash_rust::xxh3::xxh3_128;
+
+/// Two keys of our own, which the commit *deletes*. Their tombstones say at which version it was, and
+/// are collected like any others when the horizon passes that. Both sort before every user's key.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Marks {
+    /// Stands for the idempotency key. It sorts first.
+    pub key: Bytes,
+    /// Stands for the idempotency key together with the request.
+    pub request: Bytes,
+}
+
+impl Marks {
+    /// Requests that encode alike are the same request.
+    pub fn new(key: &[u8], request: &impl Serialize) -> Self {
+        let digest = xxh3_128(&super::encode(request, Vec::new())).to_be_bytes();
+        Self { key: [b"i", key].concat().into(), request: [b"j", &digest[..], key].concat().into() }
+    }
+}

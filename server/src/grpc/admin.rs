@@ -1,0 +1,54 @@
+//! The `Admin` service.
+
+use futures::stream::BoxStream;
+use ordino_node::internals::Report;
+use ordino_proto::v1::admin_server::Admin;
+use ordino_proto::v1::*;
+use tonic::{Request, Response, Status};
+
+use super::feeds;
+use super::kv::{KvService, Reply};
+use super::status::from_node;
+
+#[tonic::async_trait]
+impl Admin for KvService {
+    async fn status(&self, _: Request<StatusRequest>) -> Reply<StatusResponse> {
+        let status = self.node.status().await.map_err(from_node)?;
+        Ok(Response::new(StatusResponse {
+            version: status.head.end.version.0,
+            checkpoint: status.index.checkpoint.version.0,
+            horizon: status.index.horizon.0,
+            leader: status.head.leader.filter(|it| !it.is_lock()).map(|leader| leader.address),
+            epoch: status.head.epoch,
+            nodes: status.nodes.into_iter().map(node_status).collect(),
+            backups: status.backups as u32,
+        }))
+    }
+
+    type BackupStream = BoxStream<'static, Result<BackupResponse, Status>>;
+
+    async fn backup(&self, _: Request<BackupRequest>) -> Reply<Self::BackupStream> {
+        let seat = self.open.seat()?;
+        let backup = self.node.backup().await.map_err(from_node)?;
+        Ok(feeds::until(&self.stop, feeds::backup(backup, seat)))
+    }
+}
+
+fn node_status(Report { member, age, is_silent }: Report) -> NodeStatus {
+    let state = match (is_silent, member.ready) {
+        (true, _) => NodeState::Silent,
+        (false, true) => NodeState::Ready,
+        (false, false) => NodeState::NotReady,
+    };
+    NodeStatus {
+        name: member.name,
+        release: member.release,
+        state: state.into(),
+        version: member.version.0,
+        lag: member.lag,
+        reported_ms_ago: age.as_millis() as u64,
+        cache_bytes: member.cache_bytes,
+        cache_reads: member.cache_reads,
+        cache_misses: member.cache_misses,
+    }
+}

@@ -1,0 +1,149 @@
+//! Clients that read the past and follow the log, with every answer checked against the model.
+
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use ordino_node::{Begin, Error, ErrorKind, Point, Scan, Version, Watch};
+use tokio::time::sleep;
+
+use crate::client::Client;
+
+impl Client {
+    pub async fn run_historian(self) {
+        loop {
+            sleep(self.world.millis(0..400)).await;
+            let result = match self.world.roll(0..5) {
+                0 => self.travel().await,
+                1 => self.look_back().await,
+                2 => self.back_up().await,
+                _ => self.watch().await,
+            };
+            result.unwrap_or_else(|error| self.note(&error));
+        }
+    }
+
+    async fn travel(&self) -> Result<(), Error> {
+        let end = self.node.begin().await?.snapshot().version.0;
+        let version = Version(end.saturating_sub(self.world.roll(0..20)));
+        let mut txn = self.node.begin_with(Begin::default().at_version(version)).await?;
+        let (state, key) = (self.world.model.lock().state(txn.snapshot()), self.key());
+        assert_eq!(txn.snapshot().version, version);
+        assert_eq!(txn.get(&key).await?.map(Bytes::from).as_ref(), state.get(&key));
+        assert_eq!(txn.scan(Scan::all()).await?, Vec::from_iter((*state).clone()));
+        self.world.count("time travel");
+
+        // Clocks differ here, so any point of the log may be right.
+        let time =
+            SystemTime::UNIX_EPOCH + self.world.elapsed().saturating_sub(self.world.millis(0..500));
+        let point = self.node.version_at(time).await?;
+        assert!(self.world.model.lock().knows(point));
+        Ok(())
+    }
+
+    async fn look_back(&self) -> Result<(), Error> {
+        let (key, rollbacks) = (self.key(), self.world.model.lock().rollbacks);
+        let start = self.node.begin().await?.snapshot();
+        let (mut history, mut found) = (self.node.history(&key).await?, Vec::new());
+        while let Some(revision) = history.next().await? {
+            found.push((revision.version, revision.value));
+        }
+        let mut model = self.world.model.lock();
+        if model.rollbacks != rollbacks {
+            return Ok(());
+        }
+        let (end, horizon) =
+            (model.head.as_ref().unwrap().end, model.index.as_ref().unwrap().horizon);
+        let commits = model.commits(Version(0), end).into_iter().rev();
+        let all =
+            commits.filter_map(|(point, writes)| Some((point.version, writes.get(&key)?.clone())));
+        // Those after the start may have come too late.
+        let is_late = |it: &(Version, _)| {
+            it.0 > start.version && found.first().is_none_or(|first| it.0 > first.0)
+        };
+        let all = Vec::from_iter(all.skip_while(is_late));
+        assert!(all.starts_with(&found), "the history of {key:?} is {found:?}, not {all:?}");
+        assert!(
+            all.get(found.len()).is_none_or(|(version, _)| *version <= horizon),
+            "it ends early"
+        );
+        model.count("history");
+        Ok(())
+    }
+
+    async fn back_up(&self) -> Result<(), Error> {
+        let mishaps = || {
+            let model = self.world.model.lock();
+            (model.rollbacks, model.counts.get("pin lapsed").copied())
+        };
+        let (before, mut backup, mut found) = (mishaps(), self.node.backup().await?, Vec::new());
+        loop {
+            sleep(self.world.millis(0..self.world.pick(&[5, 200]))).await;
+            let page = backup.next_page().await.inspect_err(|error| {
+                let lost_its_hold = error.kind() == ErrorKind::OutOfRange;
+                assert!(!lost_its_hold || mishaps() != before, "the horizon passed a pin");
+            });
+            let Some(page) = page? else { break };
+            found.extend(page);
+        }
+        let mut model = self.world.model.lock();
+        assert_eq!(found, Vec::from_iter((*model.state(backup.point())).clone()));
+        model.count("backup");
+        Ok(())
+    }
+
+    /// Goes on from where any watcher of the cluster left off.
+    async fn watch(&self) -> Result<(), Error> {
+        let (prefix, left_off) =
+            (self.world.pick(&["", "0", "1"]), self.ledger.lock().watched.take());
+        let watch =
+            left_off.map_or(Watch::prefix(prefix), |point| Watch::prefix(prefix).after(point));
+        let mut watcher = self.node.watch(watch).await?;
+        let mut cursor = watcher.next().await?.point;
+        assert!(left_off.is_none_or(|point| point == cursor));
+
+        for _ in 0..self.world.roll(1..40) {
+            sleep(self.world.millis(0..self.world.pick(&[1, 1, 1, 500]))).await;
+            // Dropping its future, or a failure, must lose nothing.
+            let patience = Duration::from_millis(self.world.pick(&[2, 5000, 5000]));
+            let change = match tokio::time::timeout(patience, watcher.next()).await {
+                Ok(Err(error)) if error.kind() != ErrorKind::Unavailable => return Err(error),
+                Ok(Ok(change)) => change,
+                _ => continue,
+            };
+            self.check_change(prefix, cursor, change.point, change.writes);
+            cursor = change.point;
+            self.ledger.lock().watched = Some(cursor);
+        }
+        Ok(())
+    }
+
+    fn check_change(
+        &self,
+        prefix: &str,
+        cursor: Point,
+        point: Point,
+        writes: Vec<(Bytes, Option<Bytes>)>,
+    ) {
+        let mut model = self.world.model.lock();
+        assert!(model.follows(point, cursor), "a watcher mixed two histories");
+        let watched = model.commits(cursor.version, point).into_iter().map(|(point, writes)| {
+            (
+                point,
+                Vec::from_iter(
+                    writes
+                        .clone()
+                        .into_iter()
+                        .filter(|(key, _)| key.starts_with(prefix.as_bytes())),
+                ),
+            )
+        });
+        let expected = Vec::from_iter(watched.filter(|(_, writes)| !writes.is_empty()));
+        let is_mark = writes.is_empty();
+        assert_eq!(
+            expected,
+            Vec::from_iter((!is_mark).then_some((point, writes))),
+            "after {cursor:?}"
+        );
+        model.count(if is_mark { "progress mark" } else { "watched commit" });
+    }
+}
