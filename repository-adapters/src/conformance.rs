@@ -172,8 +172,9 @@ async fn the_budget_cuts_a_read_short(store: &Store) {
 
 async fn many_gets_keep_their_order(store: &Store) {
     let spaces = [Space::Current, Space::History];
-    let row =
-        |n: usize| (spaces[n / 150 % 2].key(text(n)), (n % 7 > 0).then(|| noise(n * n % 3000)));
+    let row = |n: usize| {
+        (spaces[n / 150 % 2].key(text(n)), (!n.is_multiple_of(7)).then(|| noise(n * n % 3000)))
+    };
     store.fill((0..500).map(row).filter_map(|(key, value)| Some((key, value?)))).await;
     let (gets, values): (Vec<_>, Vec<_>) = (0..500).rev().map(row).unzip();
     let read = Read { gets, ..Read::default() };

@@ -17,7 +17,7 @@ pub(crate) struct Fjall {
 
 impl Engine for Fjall {
     fn open(path: &Path, _: Purpose) -> Result<Self, Error> {
-        check_directory(path, "keyspaces")?;
+        check_directory(path, &["keyspaces"])?;
         let failed = |error| match error {
             fjall::Error::Locked => in_use(),
             error => Error::misconfigured(describe(error)),

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
 use async_trait::async_trait;
+use parking_lot::RwLock;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::spawn_blocking;
 
@@ -49,7 +50,8 @@ type Job = (Write, oneshot::Sender<Result<Written, Error>>);
 /// Runs an engine off the async threads. One thread does all writes, which makes guards atomic and
 /// lets the writes that arrive during a sync share the next.
 pub(crate) struct Embedded<E> {
-    engine: Arc<E>,
+    /// The writer thread takes it out at its end: a read that was given up on may still be running.
+    engine: Arc<RwLock<Option<E>>>,
     // Dropped before `_writer`, which waits for the thread to see the channel close.
     jobs: mpsc::Sender<Job>,
     _writer: JoinOnDrop,
@@ -61,11 +63,14 @@ impl<E: Engine> Embedded<E> {
         let engine = spawn_blocking(move || E::open(&path, purpose))
             .await
             .map_err(Error::misconfigured)??;
-        let engine = Arc::new(engine);
+        let engine = Arc::new(RwLock::new(Some(engine)));
         let (jobs, queue) = mpsc::channel(QUEUED_WRITES);
         let writer = thread::Builder::new().name("ordino-writer".into()).spawn({
             let engine = Arc::clone(&engine);
-            move || write_groups(&*engine, queue)
+            move || {
+                engine.read().as_ref().inspect(|engine| write_groups(*engine, queue));
+                engine.write().take();
+            }
         });
         Ok(Self { engine, jobs, _writer: JoinOnDrop(Some(writer.map_err(Error::unavailable)?)) })
     }
@@ -75,7 +80,10 @@ impl<E: Engine> Embedded<E> {
 impl<E: Engine> Repository for Embedded<E> {
     async fn read(&self, read: Read) -> Result<View, Error> {
         let engine = Arc::clone(&self.engine);
-        let view = spawn_blocking(move || state::answer(&engine.snapshot(), &read));
+        let view = spawn_blocking(move || match &*engine.read() {
+            Some(engine) => state::answer(&engine.snapshot(), &read),
+            None => Err(Error::unavailable("the store is closed")),
+        });
         view.await.map_err(Error::unavailable)?
     }
 
@@ -120,18 +128,64 @@ fn in_use() -> Error {
     )
 }
 
-/// Keeps an engine from scattering its files among someone else's: `marker` is one that it always has.
-fn check_directory(path: &Path, marker: &str) -> Result<(), Error> {
+/// Keeps an engine from scattering its files among someone else's: it always has one of `markers`.
+fn check_directory(path: &Path, markers: &[&str]) -> Result<(), Error> {
     match path.read_dir() {
         Ok(entries) => {
             // A freshly formatted volume has this one.
             let mut others = entries.flatten().filter(|entry| entry.file_name() != "lost+found");
-            if others.next().is_none() || path.join(marker).exists() {
+            if others.next().is_none() || markers.iter().any(|it| path.join(it).exists()) {
                 return Ok(());
             }
             Err(Error::misconfigured("the directory holds other files, and no store of this kind"))
         }
         Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),
         Err(error) => Err(Error::misconfigured(error)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+    use std::time::Duration;
+
+    use super::*;
+
+    static IS_READING: AtomicBool = AtomicBool::new(false);
+    static IS_CLOSED: AtomicBool = AtomicBool::new(false);
+
+    struct Slow;
+
+    impl Engine for Slow {
+        fn open(_: &Path, _: Purpose) -> Result<Self, Error> {
+            Ok(Self)
+        }
+
+        fn snapshot(&self) -> impl State {
+            IS_READING.store(true, SeqCst);
+            thread::sleep(Duration::from_millis(200));
+            std::collections::BTreeMap::new()
+        }
+
+        fn apply(&self, _: Changes) -> Result<(), Error> {
+            Ok(())
+        }
+    }
+
+    impl Drop for Slow {
+        fn drop(&mut self) {
+            IS_CLOSED.store(true, SeqCst);
+        }
+    }
+
+    #[tokio::test]
+    async fn a_read_that_was_given_up_on_does_not_keep_the_files_open() {
+        let store = Embedded::<Slow>::open(Path::new(""), Purpose::Serving).await.unwrap();
+        while !IS_READING.load(SeqCst) {
+            let _ =
+                tokio::time::timeout(Duration::from_millis(20), store.read(Read::default())).await;
+        }
+        drop(store);
+        assert!(IS_CLOSED.load(SeqCst));
     }
 }

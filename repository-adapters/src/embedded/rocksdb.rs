@@ -17,7 +17,7 @@ pub(crate) struct RocksDb(DB);
 
 impl Engine for RocksDb {
     fn open(path: &Path, purpose: Purpose) -> Result<Self, Error> {
-        check_directory(path, "LOG")?;
+        check_directory(path, &["LOG", "CURRENT"])?;
         let mut tables = BlockBasedOptions::default();
         // The indexer looks up every new key, to see if it had a value.
         tables.set_bloom_filter(10.0, false);
