@@ -11,6 +11,7 @@ EXPOSE 7400
 # Asks the node or the store on ORDINO_NODE, by default 127.0.0.1:7400.
 HEALTHCHECK --interval=3s --timeout=6s --start-period=60s CMD ["ordino", "health"]
 ENTRYPOINT ["ordino"]
+# It starts only with ORDINO_TOKENS, ORDINO_TLS_CLIENT_CA or ORDINO_ALLOW_UNAUTHENTICATED=true.
 CMD ["serve", "--listen", "0.0.0.0:7400"]
 
 # Takes deploy/bin/ordino, built on the host. It comes before the Rust stage, so that a builder that

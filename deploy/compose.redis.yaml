@@ -1,4 +1,5 @@
 # A sequencer, a standby and three nodes, on Redis.
+# The nodes have no tokens and no TLS, and are published on 127.0.0.1 only. See compose.secure.yaml.
 x-repository: &repository
   ORDINO_REPOSITORY: redis://store:6379
 

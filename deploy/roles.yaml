@@ -1,6 +1,8 @@
 # Ordino's services, whatever the store. Each compose.STORE.yaml extends these.
 #
-# Nothing here is authenticated. Only the nodes are published, and only on 127.0.0.1.
+# As they stand, the nodes and the store ask for no token and have no TLS: they trust every container of
+# this project, and every user of this host. Only the nodes are published, and only on 127.0.0.1.
+# compose.secure.yaml turns both on. The sequencer's link is always sealed.
 x-ordino: &ordino
   image: ${ORDINO_IMAGE:-ordino}
   restart: unless-stopped
@@ -32,12 +34,12 @@ services:
 
   node:
     <<: *ordino
-    command: node --listen 0.0.0.0:7400
+    command: node --listen 0.0.0.0:7400 --allow-unauthenticated
     ports:
       - "127.0.0.1:${ORDINO_PORTS-7400-7409}:7400"
 
   store:
     <<: *ordino
-    command: store --listen 0.0.0.0:7420
+    command: store --listen 0.0.0.0:7420 --allow-unauthenticated
     environment:
       ORDINO_NODE: 127.0.0.1:7420

@@ -93,7 +93,7 @@ impl Error {
 }
 
 /// An untagged key, for a message. That may travel in a header, for which gRPC allows a few KiB.
-pub(crate) fn quoted(key: &[u8]) -> String {
+pub fn quoted(key: &[u8]) -> String {
     const SHOWN: usize = 128;
     let (shown, more) = key.split_at_checked(SHOWN).unwrap_or((key, &[]));
     format!("\"{}\"{}", shown.escape_ascii(), if more.is_empty() { "" } else { "..." })

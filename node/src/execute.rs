@@ -26,6 +26,7 @@ pub struct Execute {
     reads: Vec<Bytes>,
     writes: BTreeMap<Bytes, Option<Bytes>>,
     idempotency_key: Bytes,
+    owner: Option<String>,
     known_version: Option<Version>,
 }
 
@@ -102,6 +103,12 @@ impl Execute {
         Self { idempotency_key: owned(key), ..self }
     }
 
+    /// The name of the token whose idempotency key it is.
+    #[doc(hidden)]
+    pub fn owner(self, owner: Option<&str>) -> Self {
+        Self { owner: owner.map(Into::into), ..self }
+    }
+
     /// A version from before any copy of this was sent. It fails rather than miss the marks of one.
     #[doc(hidden)]
     pub fn known_version(self, known_version: Option<Version>) -> Self {
@@ -122,7 +129,8 @@ impl Execute {
         }
         let is_marked = !key.is_empty() && !self.writes.is_empty();
         check_writes(self.writes.len() + 2 * usize::from(is_marked), bytes)?;
-        Ok(is_marked.then(|| Marks::new(key, &(&self.conditions, &self.reads, &self.writes))))
+        let request = (&self.conditions, &self.reads, &self.writes);
+        Ok(is_marked.then(|| Marks::new(self.owner.as_deref(), key, &request)))
     }
 
     /// Tests the conditions and makes the reads.

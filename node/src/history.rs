@@ -86,6 +86,12 @@ impl History {
         Ok(self.page.pop_front())
     }
 
+    /// About the memory of the values that it has read ahead.
+    #[doc(hidden)]
+    pub fn memory(&self) -> usize {
+        self.page.iter().flat_map(|revision| &revision.value).map(Bytes::len).sum()
+    }
+
     async fn before(&self, version: Version) -> Result<VecDeque<Revision>> {
         let replica = self.replica.upgrade().ok_or_else(rejoined)?;
         let stored = Stored::new(&self.shared, &replica);

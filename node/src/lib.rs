@@ -71,6 +71,7 @@ pub mod limits {
 #[doc(hidden)]
 pub mod internals {
     pub use crate::backup::Backup;
+    pub use crate::error::quoted;
     pub use crate::node::Parts;
     pub use crate::options::Tuning;
     pub use crate::restore::Restore;

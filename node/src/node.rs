@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use ordino_repository::{Location, Repository};
 use ordino_sequencer::host::{Host, System, Tasks};
-use ordino_sequencer::link::{self, Endpoint, Envelope, Link, Network, ZeroMq};
+use ordino_sequencer::link::{self, Endpoint, Link, Network, ZeroMq};
 use ordino_sequencer::service::Sequencer;
 use tokio_util::sync::CancellationToken;
 
@@ -146,10 +146,10 @@ impl Node {
         let node = Arc::clone(&shared);
         tasks.spawn(async move {
             let (link, repository, host) = (&node.link, &*node.repository, &*node.host);
-            let envelope = || Envelope::new(&node.replica.load().cluster);
+            let cluster = || node.replica.load().cluster.clone();
             match node.options.ordering {
                 Ordering::Sequencer => {
-                    link.run(records, repository, network, host, envelope, &*node).await
+                    link.run(records, repository, network, host, cluster, &*node).await
                 }
                 Ordering::Lock => {
                     link.run_with_lock(records, repository, host, alone, &*node).await
@@ -166,6 +166,12 @@ impl Node {
     /// lock, and is not waiting for an indexer that is stuck.
     pub fn is_ready(&self) -> bool {
         self.shared.is_ready()
+    }
+
+    /// A secret that the nodes of one cluster share.
+    #[doc(hidden)]
+    pub fn cluster_key(&self) -> [u8; 32] {
+        self.shared.replica.load().cluster.key
     }
 
     /// Stops the node, for all its clones. A sequencer that it hosts hands over at once.

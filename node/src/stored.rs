@@ -79,6 +79,15 @@ impl<'a> Stored<'a> {
         Ok(Versioned::optional(&row, view.values.first())?.unwrap_or(absent(&index)))
     }
 
+    /// Like [`current`](Self::current), for as many of the first `keys` as fit in about 1 MiB.
+    pub(crate) async fn first_current(self, keys: &[&Bytes]) -> Result<Vec<Versioned>> {
+        let mut read = Read::default().budget(1 << 20);
+        read.gets.extend(keys.iter().map(|key| Versioned::current_key(key)));
+        let (index, view) = self.read(read.clone()).await?;
+        let found = |(key, row)| Ok(Versioned::optional(key, Some(row))?.unwrap_or(absent(&index)));
+        read.gets.iter().zip(&view.values).map(found).collect()
+    }
+
     /// What `key` held at `version`, leaving aside commits after the checkpoint.
     pub(crate) async fn at(self, key: &Bytes, version: Version) -> Result<Versioned> {
         let row = Versioned::current_key(key);

@@ -16,4 +16,6 @@ pub mod v1 {
 #[doc(hidden)]
 pub mod store {
     tonic::include_proto!("ordino.store.v1");
+
+    pub const FILE_DESCRIPTOR_SET: &[u8] = tonic::include_file_descriptor_set!("store");
 }

@@ -28,7 +28,7 @@ pub use location::Location;
 pub use metered::metered;
 pub use namespace::Namespace;
 #[doc(hidden)]
-pub use store::store_service;
+pub use store::{MESSAGE_BYTES as STORE_MESSAGE_BYTES, store_service};
 
 use embedded::{Embedded, Fjall, Memory, Purpose};
 use location::Kind;

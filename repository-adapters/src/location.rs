@@ -7,7 +7,7 @@ use std::str::FromStr;
 use crate::Error;
 use crate::server_url::ServerUrl;
 
-const FORMS: &str = "redis://, rediss://, redis+sentinel://, postgres://, rocksdb:PATH, file:PATH, store:// or memory:";
+const FORMS: &str = "redis://, rediss://, redis+sentinel://, postgres://, rocksdb:PATH, file:PATH, store://, stores:// or memory:";
 
 /// A repository URL that has been checked. It prints without its secrets.
 #[derive(Clone, PartialEq, Eq)]
@@ -52,7 +52,7 @@ impl FromStr for Location {
             "rocksdb" => path(rest).map(Kind::RocksDb),
             "redis" | "rediss" | "redis+sentinel" | "rediss+sentinel" => server().map(Kind::Redis),
             "postgres" | "postgresql" => server().map(Kind::Postgres),
-            "store" => server().map(Kind::Store),
+            "store" | "stores" => server().map(Kind::Store),
             _ => Err(format!("unknown scheme {scheme:?}; use {FORMS}")),
         };
         kind.map(|kind| Self { kind }).map_err(invalid)
@@ -126,6 +126,9 @@ mod tests {
             "hunter2@host:6379",
             "redis://hunter2@host",
             "redis://me:hunter2",
+            "store://hunter2@host",
+            "stores://:hunter2@host",
+            "stores://host?token=hunter2",
             "redis+sentinel://a,b/main?sentinel_password=hunter2",
             "postgres://me:hunter2@a:1,b:2/db",
             "postgres:///db?host=/run&password=hunter2",

@@ -128,12 +128,13 @@ impl fmt::Display for ServerUrl {
         let mut shown = self.clone();
         shown.credentials = self.credentials.as_ref().map(|both| match both.split_once(':') {
             Some((user, _)) => format!("{user}:{HIDDEN}"),
-            // `redis-cli` takes a lone word here for the password.
-            None if self.scheme.starts_with("redis") => HIDDEN.into(),
-            None => both.clone(),
+            None if self.scheme.starts_with("postgres") => both.clone(),
+            // `redis-cli` takes a lone word here for the password, and `store://` for the token.
+            None => HIDDEN.into(),
         });
+        let is_secret = |name: String| name.contains("pass") || name == "token";
         let secrets =
-            shown.options.iter_mut().filter(|(name, _)| name.to_ascii_lowercase().contains("pass"));
+            shown.options.iter_mut().filter(|(name, _)| is_secret(name.to_ascii_lowercase()));
         secrets.for_each(|(_, value)| *value = HIDDEN.into());
         f.write_str(&shown.with_secrets())
     }

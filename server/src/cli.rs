@@ -92,9 +92,9 @@ fn matches_or_exit(command: &clap::Command) -> ArgMatches {
         // `clap` repeats an argument that is out of place, and a URL may hold a password.
         let arguments: Vec<_> =
             std::env::args_os().map(|word| word.to_string_lossy().into_owned()).collect();
-        let urls = arguments
-            .iter()
-            .filter(|word| word.contains("://") && (word.contains('@') || word.contains("pass")));
+        let urls = arguments.iter().filter(|word| {
+            word.contains("://") && ["@", "pass", "token"].iter().any(|it| word.contains(it))
+        });
         let urls = urls.map(|word| {
             word.strip_prefix("--")
                 .and_then(|flag| flag.split_once('='))

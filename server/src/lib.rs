@@ -4,6 +4,9 @@ mod cli;
 mod commands;
 mod config_file;
 mod escape;
+#[doc(hidden)]
+pub mod fuzzing;
+mod gate;
 mod grpc;
 mod jsonl;
 mod lines;

@@ -65,7 +65,9 @@ impl<R: Read> Lines<R> {
         ) {
             (DecoderResult::InputEmpty, _) => self.end = is_last.then_some(Ok(())),
             _ => {
-                return Err(io::Error::other("this is not UTF-8 or UTF-16; save the file as UTF-8"));
+                return Err(io::Error::other(
+                    "this is not UTF-8 or UTF-16; save the file as UTF-8",
+                ));
             }
         }
         Ok(())

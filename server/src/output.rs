@@ -108,6 +108,7 @@ fn kind(kind: ErrorKind) -> &'static str {
         ErrorKind::Unavailable => "unavailable",
         ErrorKind::OutcomeUnknown => "outcome_unknown",
         ErrorKind::Corrupt => "corrupt",
+        ErrorKind::Denied => "denied",
         _ => "misconfigured",
     }
 }

@@ -38,6 +38,7 @@ impl<'a> Process<'a> {
             Format::Json => log.json().flatten_event(true).boxed(),
         };
         tracing_subscriber::registry().with(log).with(common.log.clone()).try_init()?;
+        allow_more_files();
         let process = Self { url, location: url.parse()?, stop: stop_signal()?, format };
         if let Some(address) = common.metrics_listen {
             let listener = bind(address).await?;
@@ -86,6 +87,13 @@ impl<'a> Process<'a> {
             }
         };
     }
+}
+
+/// The usual soft limit is 1,024 files, which connections would use up long before they reach their cap.
+fn allow_more_files() {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
 }
 
 pub(crate) async fn bind(address: SocketAddr) -> Result<TcpListener> {

@@ -9,6 +9,7 @@ use ordino_sequencer::format::Cluster;
 use ordino_sequencer::host::System;
 use ordino_sequencer::service::Sequencer;
 
+use crate::gate::{Cap, Gate};
 use crate::grpc;
 use crate::output::Format;
 use crate::process::{Process, bind};
@@ -54,6 +55,10 @@ impl Role {
 }
 
 async fn node(process: Process<'_>, settings: &NodeSettings, mut options: Options) -> Result<()> {
+    let caps = (settings.access.caps())
+        .with(Cap::Transactions, settings.max_transactions as usize)
+        .with(Cap::Watchers, settings.max_watchers as usize);
+    let gate = Gate::new(&settings.access, settings.listen, caps, grpc::REQUEST_BYTES)?;
     let listener = bind(settings.listen).await?;
     let address = listener.local_addr()?;
     options.name = Some(format!("{}/{address}", gethostname::gethostname().display()));
@@ -71,10 +76,10 @@ async fn node(process: Process<'_>, settings: &NodeSettings, mut options: Option
         return Ok(());
     };
 
-    let flag = if address.to_string() == NODE_ADDRESS {
-        String::new()
-    } else {
-        format!(" --node {address}")
+    let flag = match address.to_string() {
+        _ if gate.has_tls() => format!(" --node https://HOST:{}", address.port()),
+        usual if usual == NODE_ADDRESS => String::new(),
+        other => format!(" --node {other}"),
     };
     let program = std::env::args_os().next().unwrap_or("ordino".into());
     let hint = format_args!(
@@ -82,7 +87,8 @@ async fn node(process: Process<'_>, settings: &NodeSettings, mut options: Option
         program = program.display(),
     );
     process.announce("Ordino", address, hint);
-    let served = grpc::serve(node.clone(), listener, settings, process.stop).await;
+    let served =
+        grpc::serve(node.clone(), (listener, gate), settings.idle_timeout, process.stop).await;
     node.close().await;
     tracing::info!("stopped");
     served
@@ -119,13 +125,23 @@ async fn sequencer(process: Process<'_>, settings: &SequencerSettings) -> Result
 }
 
 async fn store(process: Process<'_>, settings: &StoreSettings) -> Result<()> {
+    let (access, request_bytes) = (&settings.access, ordino_repository::STORE_MESSAGE_BYTES);
+    let gate = Gate::new(access, settings.listen, access.caps(), request_bytes)?;
     let listener = bind(settings.listen).await?;
     let service = ordino_repository::store_service(&process.location).await?;
     let address = listener.local_addr()?;
-    let hint = format_args!("Start sequencers and nodes with --repository store://{address}");
+    let scheme = if gate.has_tls() { "stores" } else { "store" };
+    let token = if access.tokens.is_some() { ":TOKEN@" } else { "" };
+    let hint =
+        format_args!("Start sequencers and nodes with --repository {scheme}://{token}{address}");
     process.announce("The store", address, hint);
-    grpc::serve_routes(tonic::service::Routes::new(service), listener, || true, &process.stop)
-        .await?;
+    grpc::serve_routes(
+        tonic::service::Routes::new(service),
+        (listener, gate),
+        || true,
+        &process.stop,
+    )
+    .await;
     tracing::info!("stopped");
     Ok(())
 }

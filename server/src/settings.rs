@@ -8,6 +8,7 @@ use clap::{ArgAction, Args, ValueEnum};
 use ordino_repository::Namespace;
 use tracing_subscriber::filter::Targets;
 
+use crate::gate::{Cap, Caps};
 use crate::output::Format;
 
 /// Where a node listens, and so where the client commands look for one.
@@ -21,7 +22,7 @@ pub(crate) struct Common {
     config: Option<PathBuf>,
 
     /// The store: redis://, rediss://, redis+sentinel://, postgres://, rocksdb:PATH, file:PATH,
-    /// store://HOST:PORT or memory:
+    /// store://, stores:// or memory:
     // Parsed later: `clap` would repeat a bad value, and this one may hold a password.
     #[arg(long, env = "ORDINO_REPOSITORY", value_name = "URL", hide_env_values = true)]
     pub(crate) repository: Option<String>,
@@ -82,6 +83,53 @@ pub(crate) enum Ordering {
     Lock,
 }
 
+/// What nodes and stores take: who may call, and how much all callers may hold.
+#[derive(Args)]
+pub(crate) struct Access {
+    /// Ask every caller for one of the tokens in this file. `ordino token new` makes them
+    #[arg(long, env = "ORDINO_TOKENS", value_name = "FILE")]
+    pub(crate) tokens: Option<PathBuf>,
+
+    /// Serve TLS, with this certificate and those of its issuers, in PEM
+    #[arg(long, env = "ORDINO_TLS_CERT", value_name = "FILE")]
+    pub(crate) tls_cert: Option<PathBuf>,
+
+    /// Its private key, in PEM
+    #[arg(long, env = "ORDINO_TLS_KEY", value_name = "FILE")]
+    pub(crate) tls_key: Option<PathBuf>,
+
+    /// Ask every caller for a certificate from one of these issuers, in PEM
+    #[arg(long, env = "ORDINO_TLS_CLIENT_CA", value_name = "FILE")]
+    pub(crate) tls_client_ca: Option<PathBuf>,
+
+    /// Listen beyond loopback even with no tokens and no client certificates
+    #[arg(
+        long,
+        env = "ORDINO_ALLOW_UNAUTHENTICATED",
+        value_name = "BOOL",
+        default_value = "false"
+    )]
+    #[arg(action = ArgAction::Set, num_args = 0..=1, default_missing_value = "true")]
+    pub(crate) allow_unauthenticated: bool,
+
+    /// How many connections may be in use at once
+    #[arg(long, env = "ORDINO_MAX_CONNECTIONS", value_name = "COUNT", default_value = "10000")]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=100_000_000))]
+    max_connections: u32,
+
+    /// The memory for requests, answers and open transactions
+    #[arg(long, env = "ORDINO_MAX_BUFFERED", value_name = "SIZE", default_value = "1GiB", value_parser = size)]
+    max_buffered: usize,
+}
+
+impl Access {
+    pub(crate) fn caps(&self) -> Caps {
+        Caps::NONE
+            .with(Cap::Connections, self.max_connections as usize)
+            .with(Cap::Bytes, self.max_buffered)
+    }
+}
+
 #[derive(Args)]
 pub(crate) struct StoreSettings {
     #[command(flatten)]
@@ -90,6 +138,9 @@ pub(crate) struct StoreSettings {
     /// Where to serve the store. Port 0 picks a free one
     #[arg(long, env = "ORDINO_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:7420", value_parser = address)]
     pub(crate) listen: SocketAddr,
+
+    #[command(flatten)]
+    pub(crate) access: Access,
 }
 
 #[derive(Args)]
@@ -131,6 +182,9 @@ pub(crate) struct NodeSettings {
     #[arg(long, env = "ORDINO_WITHHOLD_READS", value_name = "BOOL", default_value = "false")]
     #[arg(action = ArgAction::Set, num_args = 0..=1, default_missing_value = "true")]
     pub(crate) withhold_reads: bool,
+
+    #[command(flatten)]
+    pub(crate) access: Access,
 }
 
 #[derive(Args)]
@@ -176,7 +230,7 @@ fn address(text: &str) -> Result<SocketAddr, String> {
     found.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| "that host has no address".into())
 }
 
-fn size(text: &str) -> Result<usize, String> {
+pub(crate) fn size(text: &str) -> Result<usize, String> {
     let bytes =
         text.parse::<bytesize::ByteSize>().ok().and_then(|size| size.as_u64().try_into().ok());
     // A bare number would be bytes, which nobody means.

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use futures::future::BoxFuture;
 use futures::{StreamExt, sink, stream};
 use ordino_sequencer::format::Batch;
-use ordino_sequencer::link::{Channel, Endpoint, Envelope, Network, Published};
+use ordino_sequencer::link::{Channel, Endpoint, Envelope, Key, Keyring, Network, Published};
 use parking_lot::Mutex;
 use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
 
@@ -40,7 +40,7 @@ impl Wires {
             subscribers.iter().for_each(|inbox| send(&sender, inbox, &message, true));
         });
         self.0.lock().insert(address.into(), (inbox, Vec::new()));
-        Endpoint { address: address.into(), channel }
+        Endpoint { address: address.into(), channel, keyring: Keyring::default() }
     }
 
     pub fn network(&self, process: &Process) -> Arc<dyn Network> {
@@ -51,7 +51,7 @@ impl Wires {
 struct Dialler(Wires, Process);
 
 impl Network for Dialler {
-    fn connect<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Channel>> {
+    fn connect<'a>(&'a self, address: &'a str, _: Key) -> BoxFuture<'a, io::Result<Channel>> {
         Box::pin(async move {
             let Self(wires, process) = self;
             process.world.travel(process.world.weather().link).await;

@@ -3,8 +3,10 @@
 use bytes::Bytes;
 use ordino_proto::v1::kv_client::KvClient;
 use ordino_proto::v1::*;
-use tonic::Status;
+use tonic::service::Interceptor;
+use tonic::service::interceptor::InterceptedService;
 use tonic::transport::{Channel, Endpoint};
+use tonic::{Request, Status};
 use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::health_client::HealthClient;
@@ -18,16 +20,39 @@ pub fn reason(status: &Status) -> String {
 #[derive(Clone)]
 pub struct Client {
     pub channel: Channel,
+    pub token: Token,
 }
+
+#[derive(Clone)]
+pub struct Token(pub Option<String>);
+
+impl Interceptor for Token {
+    fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
+        if let Some(token) = &self.0 {
+            request
+                .metadata_mut()
+                .insert("authorization", format!("Bearer {token}").parse().unwrap());
+        }
+        Ok(request)
+    }
+}
+
+type Kv = KvClient<InterceptedService<Channel, Token>>;
 
 impl Client {
     /// It has a connection of its own, made at the first call and again after a failure.
     pub fn new(address: &str) -> Self {
-        Self { channel: Endpoint::from_shared(format!("http://{address}")).unwrap().connect_lazy() }
+        let channel = Endpoint::from_shared(format!("http://{address}")).unwrap().connect_lazy();
+        Self { channel, token: Token(None) }
     }
 
-    pub fn kv(&self) -> KvClient<Channel> {
-        KvClient::new(self.channel.clone())
+    /// On the same connection.
+    pub fn with_token(&self, token: &str) -> Self {
+        Self { channel: self.channel.clone(), token: Token(Some(token.into())) }
+    }
+
+    pub fn kv(&self) -> Kv {
+        KvClient::with_interceptor(self.channel.clone(), self.token.clone())
     }
 
     pub async fn is_serving(&self) -> bool {
@@ -67,7 +92,7 @@ impl Client {
 }
 
 pub struct Txn {
-    pub kv: KvClient<Channel>,
+    pub kv: Kv,
     pub id: String,
     pub version: u64,
     pub stamp: u64,

@@ -5,6 +5,7 @@
 mod certificates;
 mod client;
 mod cluster;
+pub mod decoders;
 mod history;
 mod inspect;
 mod lossy;
@@ -13,6 +14,7 @@ mod process;
 mod proxy;
 mod redis;
 mod store;
+mod tokens;
 
 use std::path::PathBuf;
 use std::process::Command;
@@ -31,6 +33,7 @@ pub use self::process::{Process, free_port, processor_time};
 pub use self::proxy::{Cut, Proxy};
 pub use self::redis::Redis;
 pub use self::store::Store;
+pub use self::tokens::Tokens;
 
 /// The `ordino` command, with none of the caller's settings.
 ///

@@ -7,7 +7,7 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Resource, Rlimit, Signal, kill_process, prlimit};
 use tempfile::NamedTempFile;
 
 /// How long anything may take on a machine that is busy with other tests.
@@ -63,6 +63,12 @@ impl Process {
     /// Waits for an Ordino server to start, and returns its address.
     pub fn address(&mut self) -> String {
         self.wait_for("is listening on ").split(',').next().unwrap().to_owned()
+    }
+
+    /// From now on, an allocation fails if its heap and stacks would pass this many MiB.
+    pub fn cap_memory(&self, mebibytes: u64) {
+        let limit = Rlimit { current: Some(mebibytes << 20), maximum: Some(mebibytes << 20) };
+        prlimit(Some(Pid::from_child(&self.child)), Resource::Data, limit).unwrap();
     }
 
     /// Its resident memory now, and at its peak, in MiB.

@@ -71,7 +71,11 @@ async fn a_standby_takes_over_from_a_sequencer_that_is_paused_or_killed() {
 async fn a_strict_begin_sees_a_commit_that_no_message_told_of() {
     struct Unplugged;
     impl Network for Unplugged {
-        fn connect<'a>(&'a self, _: &'a str) -> BoxFuture<'a, std::io::Result<Channel>> {
+        fn connect<'a>(
+            &'a self,
+            _: &'a str,
+            _: [u8; 32],
+        ) -> BoxFuture<'a, std::io::Result<Channel>> {
             Box::pin(std::future::pending())
         }
     }

@@ -1,4 +1,4 @@
-"""Increments KEY 1,000 times, for `tests/system/exactly_once.rs`, and prints what each call returned.
+"""Increments KEY 1,000 times, for `tests/system/exactly_once.rs`, and prints what each returned.
 
 python increments.py blocking|asyncio KEY NODE...
 """

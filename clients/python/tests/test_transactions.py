@@ -37,7 +37,7 @@ def test_strings_bytes_and_json_read_back(client):
 def test_reads_see_the_snapshot_and_own_writes_over_any_number_of_pages(client):
     data = {b"%04d" % number: bytes([number % 256]) * 3000 for number in range(2500)}
     client.execute(writes=data)
-    txn = client.begin()
+    txn = client.begin(isolation="snapshot")
     client.execute(writes={"0000": None})
     for number in range(2400, 3000):
         txn.put(b"%04d" % number, "mine")
@@ -50,6 +50,7 @@ def test_reads_see_the_snapshot_and_own_writes_over_any_number_of_pages(client):
     assert txn.scan("1", start="15", limit=499) == entries[1500:1999]
     assert len(list(txn.scan_pages())) > 3
     assert txn.scan(limit=0) == txn.scan(end="") == txn.scan("1", start="2") == []
+    txn.put("0000", "mine")
     with pytest.raises(ordino.ConflictError) as conflict:
         txn.commit()
     assert conflict.value.key == b"0000"

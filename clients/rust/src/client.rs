@@ -8,7 +8,7 @@ use ordino_proto::v1::{self, ResolveRequest};
 use parking_lot::Mutex;
 
 use crate::stream::Node;
-use crate::{Begin, ErrorKind, Point, Result, Transaction};
+use crate::{Begin, ErrorKind, Identity, Point, Result, Transaction};
 
 /// A client of one cluster. It spreads transactions over the nodes, and avoids those that fail.
 ///
@@ -23,17 +23,30 @@ pub struct Client {
 }
 
 /// A client's settings. Start from [`Options::default`], and change fields.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 #[non_exhaustive]
 pub struct Options {
     /// How long `transact`, `execute` and a watcher go on trying, through conflicts and failures, before
     /// they return the last error. Default: a minute.
     pub retry_for: Duration,
+    /// What `ordino token new` printed, for nodes that ask for a token.
+    pub token: Option<String>,
+    /// The issuers, in PEM, to check nodes' certificates against. It turns TLS on, as does an address
+    /// that starts with `https://`. Default: the system's.
+    pub ca: Option<Vec<u8>>,
+    /// A client certificate. It turns TLS on too.
+    pub identity: Option<Identity>,
+}
+
+impl std::fmt::Debug for Options {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Options").field("retry_for", &self.retry_for).finish_non_exhaustive()
+    }
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { retry_for: Duration::from_secs(60) }
+        Self { retry_for: Duration::from_secs(60), token: None, ca: None, identity: None }
     }
 }
 
@@ -60,7 +73,9 @@ impl Client {
         addresses: impl IntoIterator<Item = impl AsRef<str>>,
         options: Options,
     ) -> Result<Self> {
-        let nodes = addresses.into_iter().map(|address| Node::new(address.as_ref()).map(Arc::new));
+        let nodes = addresses
+            .into_iter()
+            .map(|address| Node::new(address.as_ref(), &options).map(Arc::new));
         let client = Self {
             nodes: nodes.collect::<Result<_>>()?,
             turn: Arc::new(AtomicUsize::new(rand::random::<u16>().into())),

@@ -38,6 +38,8 @@ pub enum ErrorKind {
     Corrupt,
     /// The server is no Ordino node, or refuses for a reason that this release does not know.
     Misconfigured,
+    /// The token is missing or unknown, has no grant for this, or did not begin the transaction.
+    Denied,
 }
 
 impl ErrorKind {
@@ -55,6 +57,7 @@ impl ErrorKind {
             (_, "OVERLOADED") => Self::Overloaded,
             (_, "OUTCOME_UNKNOWN") => Self::OutcomeUnknown,
             (_, "CORRUPT") => Self::Corrupt,
+            (_, "UNAUTHENTICATED" | "PERMISSION_DENIED") => Self::Denied,
             (Code::Unimplemented | Code::Unauthenticated | Code::PermissionDenied, _) => {
                 Self::Misconfigured
             }

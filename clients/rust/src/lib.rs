@@ -16,6 +16,7 @@
 
 mod admin;
 mod client;
+mod credentials;
 mod error;
 mod execute;
 mod history;
@@ -28,6 +29,7 @@ mod watch;
 
 pub use bytes::Bytes;
 pub use client::{Client, Options, Outcome};
+pub use credentials::{Identity, endpoint};
 pub use error::{Error, ErrorKind, Result};
 pub use execute::{Execute, Executed};
 pub use history::{History, Revision};

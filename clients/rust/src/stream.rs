@@ -11,10 +11,12 @@ use ordino_proto::v1::{TransactRequest, TransactResponse};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout};
-use tonic::transport::{Channel, Endpoint};
+use tonic::service::interceptor::InterceptedService;
+use tonic::transport::{self, Endpoint};
 use tonic::{Status, Streaming};
 
-use crate::{Error, ErrorKind, Result};
+use crate::credentials::{self, Bearer};
+use crate::{Error, ErrorKind, Options, Result};
 
 /// How long a node may take to accept a connection, or to show that it is still there.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -25,9 +27,12 @@ const IDLE_STREAMS: usize = 128;
 /// A stream holds on to a buffer of its largest message, at both ends. Past this it is not kept.
 const KEPT_BYTES: usize = 256 << 10;
 
+type Channel = InterceptedService<transport::Channel, Bearer>;
+
 pub(crate) struct Node {
     pub(crate) address: String,
     endpoint: Endpoint,
+    bearer: Bearer,
     /// The connection that transactions and short calls share.
     pub(crate) channel: Channel,
     idle: Mutex<Vec<Wire>>,
@@ -36,21 +41,17 @@ pub(crate) struct Node {
 
 impl Node {
     /// Connects only when it is first used.
-    pub(crate) fn new(address: &str) -> Result<Self> {
-        let url =
-            if address.contains("://") { address.to_owned() } else { format!("http://{address}") };
-        let endpoint = Endpoint::from_shared(url).ok().filter(|it| it.uri().port().is_some());
-        let endpoint = endpoint.ok_or_else(|| {
-            ErrorKind::Invalid.because(format_args!("{address:?} is not HOST:PORT"))
-        })?;
-        let endpoint = endpoint
+    pub(crate) fn new(address: &str, options: &Options) -> Result<Self> {
+        let bearer = Bearer::new(options)?;
+        let endpoint = credentials::endpoint(address, options)?
             .connect_timeout(PATIENCE)
             .http2_keep_alive_interval(PATIENCE)
             .keep_alive_timeout(PATIENCE);
         Ok(Self {
             address: address.into(),
-            channel: endpoint.connect_lazy(),
+            channel: Channel::new(endpoint.connect_lazy(), bearer.clone()),
             endpoint,
+            bearer,
             idle: Mutex::default(),
             failed_at: Mutex::default(),
         })
@@ -63,7 +64,7 @@ impl Node {
     /// A connection for one stream that may go unread. On the shared one, a few of those would use up
     /// the window, and hold up every transaction.
     pub(crate) fn own_channel(&self) -> Channel {
-        self.endpoint.connect_lazy()
+        Channel::new(self.endpoint.connect_lazy(), self.bearer.clone())
     }
 
     /// The error of a call to this node.

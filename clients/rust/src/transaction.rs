@@ -188,7 +188,16 @@ impl Transaction {
         let why = match self.call(Call::Commit(commit)).await {
             Ok(Answer::Commit(commit)) => return Ok(Point::new(commit.version, commit.stamp)),
             Ok(_) => Error::unexpected(),
-            Err(error) if self.stream.is_broken() && error.kind() != ErrorKind::Invalid => error,
+            // With these a node ends the stream instead of reading a request.
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    ErrorKind::Invalid | ErrorKind::Overloaded | ErrorKind::Aborted
+                ) =>
+            {
+                return Err(error);
+            }
+            Err(error) if self.stream.is_broken() => error,
             Err(error) => return Err(error),
         };
         let id = self.begun.as_ref().map_or("", |begun| &begun.txn);

@@ -37,7 +37,8 @@ fn it_holds_to_its_budget_but_for_pinned_keys_and_keeps_those_in_use() {
     assert!(is_cached(150));
     cache.unpin(Version(1));
     cache.evict_thoroughly();
-    assert!(cache.entries.len() == 20 && is_cached(150));
+    // Each counts for its value and about 500 bytes more.
+    assert_eq!((cache.entries.len(), is_cached(150)), (19, true));
 }
 
 #[test]

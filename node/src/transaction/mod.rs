@@ -27,6 +27,10 @@ use crate::{Begin, CommitId, Error, ErrorKind, Isolation, Point, Result, Value, 
 
 /// The keys that one transaction loads at a time.
 const LOADS: usize = 16;
+/// The keys that it asks for in one read of the repository.
+const READ_AHEAD: usize = 1024;
+/// The memory that a write takes besides its key and its value.
+const WRITE_OVERHEAD: usize = 128;
 
 /// A transaction. It reads one snapshot and its own writes. Dropping it rolls it back.
 ///
@@ -112,10 +116,13 @@ impl Transaction {
     ) -> Result<Vec<Option<Value>>> {
         let keys = Vec::from_iter(keys);
         let mut values = Vec::with_capacity(keys.len());
-        for keys in keys.chunks(LOADS) {
-            self.prefetch(keys).await?;
-            for key in keys {
-                values.push(self.get(key).await?);
+        for keys in keys.chunks(READ_AHEAD) {
+            self.read_ahead(keys).await?;
+            for keys in keys.chunks(LOADS) {
+                self.prefetch(keys).await?;
+                for key in keys {
+                    values.push(self.get(key).await?);
+                }
             }
         }
         Ok(values)
@@ -131,6 +138,28 @@ impl Transaction {
             futures::future::try_join_all(loads).await?;
         }
         Ok(())
+    }
+
+    /// Brings into the cache as many of the first `keys` as one read of the repository gives. It leaves
+    /// a few keys to [`prefetch`](Self::prefetch).
+    #[doc(hidden)]
+    pub async fn read_ahead(&mut self, keys: &[impl AsRef<[u8]>]) -> Result<()> {
+        if keys.len() <= LOADS {
+            return Ok(());
+        }
+        let keys = keys.iter().take(READ_AHEAD).map(AsRef::as_ref);
+        keys.clone().try_for_each(check_key)?;
+        self.check()?;
+        let missing = Vec::from_iter(keys.filter(|key| self.reader.should_load(key)).map(tagged));
+        self.reader.load_together(&missing).await
+    }
+
+    /// About the memory that its writes, its read set and the last piece that it read take.
+    #[doc(hidden)]
+    pub fn memory(&self) -> usize {
+        let reads = self.reads.as_ref().map_or(0, ReadSet::memory);
+        let piece = self.reader.piece_bytes.load(std::sync::atomic::Ordering::Relaxed);
+        self.write_bytes + self.writes.len() * WRITE_OVERHEAD + reads + piece
     }
 
     #[inline]

@@ -32,6 +32,8 @@ pub(super) struct ReadSet {
     /// Sorted. The keys that are no longer kept as they are.
     spilled: Vec<Fingerprint>,
     ranges: Vec<KeyRange>,
+    /// The memory of those.
+    range_bytes: usize,
     /// Every key again, from the first time that one is looked for.
     index: Option<foldhash::HashSet<Fingerprint>>,
 }
@@ -39,6 +41,12 @@ pub(super) struct ReadSet {
 impl ReadSet {
     pub(super) fn is_long(&self) -> bool {
         self.ends.len() + self.spilled.len() >= LONG || !self.ranges.is_empty()
+    }
+
+    pub(super) fn memory(&self) -> usize {
+        let indexed = self.index.as_ref().map_or(0, |index| index.len());
+        let numbers = self.ends.len() + self.spilled.len() + 2 * indexed;
+        self.bytes.len() + 8 * numbers + self.range_bytes
     }
 
     /// Whether it has `key`, going by its fingerprint.
@@ -81,9 +89,12 @@ impl ReadSet {
     }
 
     pub(super) fn add_range(&mut self, range: KeyRange) {
+        let size = |range: &KeyRange| size_of::<KeyRange>() + range.start.len() + range.end.len();
+        self.range_bytes += size(&range);
         self.ranges.push(range);
         if self.ranges.len() >= 2 * RANGES {
             self.ranges = joined(mem::take(&mut self.ranges));
+            self.range_bytes = self.ranges.iter().map(size).sum();
         }
     }
 

@@ -1,6 +1,7 @@
 //! Reading one key at one snapshot: from the cache if it can, and else in two round trips at most.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use bytes::Bytes;
 use ordino_sequencer::format::{Piece, Versioned, corrupt};
@@ -24,6 +25,8 @@ pub(crate) struct Reader {
     pub(super) snapshot: Option<Snapshot>,
     /// The last piece fetched: neighbouring keys of a large commit tend to be read together.
     piece: Mutex<Option<(CommitId, u32, Piece)>>,
+    /// Its memory.
+    pub(super) piece_bytes: AtomicUsize,
     /// Its gets. They are added to the node's at the end, so that a hit writes to no shared memory.
     pub(super) gets: u64,
 }
@@ -37,7 +40,8 @@ impl Drop for Reader {
 impl Reader {
     pub(crate) fn new(shared: Arc<Shared>, replica: Arc<Replica>) -> Self {
         let (snapshot, point) = replica.snapshot();
-        Self { shared, replica, point, snapshot: Some(snapshot), piece: Mutex::new(None), gets: 0 }
+        let (piece, piece_bytes) = Default::default();
+        Self { shared, replica, point, snapshot: Some(snapshot), piece, piece_bytes, gets: 0 }
     }
 
     /// A reader of exactly `version`.
@@ -115,6 +119,36 @@ impl Reader {
         Ok(value)
     }
 
+    /// Loads tagged keys from *current* in one read, as far as its budget goes. It passes over those
+    /// that are elsewhere, or that another task is loading.
+    pub(super) async fn load_together(&self, keys: &[Bytes]) -> Result<()> {
+        let Some(snapshot) = &self.snapshot else { return Ok(()) };
+        // As for one key, the entries are made before the repository is read.
+        let entries = Vec::from_iter(keys.iter().map(|key| self.replica.cache.entry(key)));
+        let bodies = entries.iter().map(|entry| (entry, snapshot.read(&entry.vbox)));
+        let wanted: Vec<_> = bodies
+            .filter(|(_, body)| matches!(body.source, Source::Current) && !body.is_loaded())
+            .filter_map(|(entry, body)| Some((entry, body, entry.loading.try_lock().ok()?)))
+            .collect();
+        if wanted.is_empty() {
+            return Ok(());
+        }
+        let keys = Vec::from_iter(wanted.iter().map(|(entry, ..)| &entry.key));
+        let rows =
+            self.shared.in_time("reading the repository", self.stored().first_current(&keys));
+        let (mut rows, failure) = match rows.await {
+            Ok(rows) => (rows.into_iter(), Ok(())),
+            Err(error) => (Vec::new().into_iter(), Err(error)),
+        };
+        self.shared.meters.misses.add(rows.len() as u64);
+        for (entry, body, loading) in wanted {
+            rows.next().into_iter().for_each(|row| body.fill(row));
+            drop(loading);
+            self.replica.cache.loaded(entry, body);
+        }
+        failure
+    }
+
     /// Loads `body`, which is what the snapshot finds in `entry`, and returns its value. `None` if
     /// it is a base that turns out to be newer than the snapshot.
     pub(super) async fn fill(&self, entry: &Entry, body: &Body) -> Result<Option<Option<Value>>> {
@@ -164,6 +198,9 @@ impl Reader {
         }
         let piece = self.stored().piece(id, number).await?;
         let value = piece.as_ref().and_then(|piece| piece.value(key));
+        let writes = piece.iter().flat_map(|piece| &piece.writes);
+        let sizes = writes.map(|(key, value)| key.len() + value.as_ref().map_or(0, Bytes::len));
+        self.piece_bytes.store(sizes.sum(), Relaxed);
         *self.piece.lock() = piece.map(|piece| (id, number, piece));
         Ok(value)
     }

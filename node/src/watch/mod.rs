@@ -17,7 +17,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
-use ordino_sequencer::format::{KeyWrite, Record};
+use ordino_sequencer::format::{KeyWrite, Placed, Record};
 use tokio::time::{Instant, sleep_until};
 
 use crate::error::check_limit;
@@ -38,7 +38,7 @@ const PAGE_WRITES: usize = 4096;
 /// Which keys to watch, and from when. The default is from now.
 #[derive(Clone, Debug)]
 pub struct Watch {
-    prefix: Bytes,
+    prefixes: Vec<Bytes>,
     after: Option<(Version, Option<Stamp>)>,
 }
 
@@ -50,7 +50,13 @@ impl Watch {
 
     /// The keys that start with `prefix`.
     pub fn prefix(prefix: impl AsRef<[u8]>) -> Self {
-        Self { prefix: tagged(prefix.as_ref()), after: None }
+        Self::prefixes([prefix])
+    }
+
+    /// The keys that start with one of `prefixes`, which are sorted, and of which none starts with another.
+    #[doc(hidden)]
+    pub fn prefixes(prefixes: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Self {
+        Self { prefixes: prefixes.into_iter().map(|it| tagged(it.as_ref())).collect(), after: None }
     }
 
     /// Starts with the first commit after `point`: that of the last [`Change`] seen, or of a snapshot.
@@ -78,10 +84,12 @@ pub struct Change {
 pub struct Watcher {
     shared: Arc<Shared>,
     /// Tagged.
-    prefix: Bytes,
+    prefixes: Vec<Bytes>,
     cursor: Point,
     /// What follows the cursor.
     page: VecDeque<Due>,
+    /// Its memory, when it was read.
+    page_bytes: usize,
     /// Where the page is from. Weak, so that a watcher that stalls does not keep an old cache.
     source: Weak<Replica>,
     /// The start of the first commit of the page.
@@ -99,8 +107,9 @@ struct Due {
 impl Node {
     /// Follows the commits of the whole cluster. A start that is no longer retained is
     /// [`ErrorKind::OutOfRange`], with an [`oldest_version`](crate::Error::oldest_version).
-    pub async fn watch(&self, Watch { prefix, after }: Watch) -> Result<Watcher> {
-        check_limit("the bytes in a prefix", prefix.len() - 1, limits::KEY_BYTES)?;
+    pub async fn watch(&self, Watch { prefixes, after }: Watch) -> Result<Watcher> {
+        let longest = prefixes.iter().map(|prefix| prefix.len() - 1).max().unwrap_or(0);
+        check_limit("the bytes in a prefix", longest, limits::KEY_BYTES)?;
         let shared = Arc::clone(&self.shared);
         let start = async {
             match after {
@@ -111,7 +120,16 @@ impl Node {
         let cursor = shared.in_time("reading the log", start).await?;
         shared.meters.watchers.increment(1);
         let (page, source, gathered) = Default::default();
-        Ok(Watcher { shared, prefix, cursor, page, source, gathered, has_begun: false })
+        Ok(Watcher {
+            shared,
+            prefixes,
+            cursor,
+            page,
+            page_bytes: 0,
+            source,
+            gathered,
+            has_begun: false,
+        })
     }
 }
 
@@ -147,6 +165,12 @@ impl Watcher {
         part.inspect(|_| self.has_begun = true)
     }
 
+    /// About the memory of the page of the log that it is on.
+    #[doc(hidden)]
+    pub fn memory(&self) -> usize {
+        self.page_bytes
+    }
+
     async fn advance(&mut self) -> Result<(Change, bool)> {
         let shared = Arc::clone(&self.shared);
         let mark_at = Instant::now() + if self.has_begun { MARK } else { Duration::ZERO };
@@ -174,6 +198,7 @@ impl Watcher {
                 return Ok((Change { point: self.cursor, writes: Vec::new() }, false));
             }
             self.page = shared.in_time("reading the log", self.read_page(stored)).await?;
+            self.page_bytes = self.page.iter().flat_map(|due| &due.writes).map(memory).sum();
             self.source = Arc::downgrade(&replica);
             if self.page.is_empty() {
                 tokio::select! {
@@ -227,9 +252,10 @@ impl Watcher {
                 Record::Request(request) if committed => &request.writes[..],
                 _ => &[],
             };
-            let from_prefix = &all[all.partition_point(|write| write.key < self.prefix)..];
-            let watched =
-                from_prefix.iter().take_while(|write| write.key.starts_with(&self.prefix));
+            let watched = self.prefixes.iter().flat_map(|prefix| {
+                let from_prefix = &all[all.partition_point(|write| write.key < prefix)..];
+                from_prefix.iter().take_while(move |write| write.key.starts_with(prefix))
+            });
             let writes: VecDeque<_> = watched.cloned().collect();
             // A record with nothing to give only moves the cursor, and the next moves it further.
             page.pop_back_if(|last| last.writes.is_empty());
@@ -241,6 +267,11 @@ impl Watcher {
         }
         page
     }
+}
+
+fn memory(write: &KeyWrite) -> usize {
+    let inline = if let Placed::Inline(value) = &write.value { value.len() } else { 0 };
+    size_of::<KeyWrite>() + write.key.len() + inline
 }
 
 impl Drop for Watcher {

@@ -2,56 +2,52 @@
 
 use async_trait::async_trait;
 use ordino_proto::store::store_client::StoreClient as Stub;
-use tonic::transport::{Channel, Endpoint};
-use tonic::{Code, Response, Status};
+use tonic::metadata::AsciiMetadataValue;
+use tonic::transport::Channel;
+use tonic::{Code, Request, Response, Status};
 
+use super::target::Target;
 use super::{MESSAGE_BYTES, wire};
 use crate::error::with_causes;
 use crate::reconnect::{Reconnecting, in_time};
 use crate::server_url::ServerUrl;
 use crate::{Error, Read, Repository, View, Write, Written};
 
-/// Where `ordino store` listens unless told otherwise.
-const PORT: u16 = 7420;
-
 /// `tonic` would reconnect by itself, but would not say whether a write had been sent.
-pub(crate) struct StoreClient(Reconnecting<Stub<Channel>>);
+pub(crate) struct StoreClient(Reconnecting<(Stub<Channel>, Option<AsciiMetadataValue>)>);
 
 impl StoreClient {
     pub(crate) async fn open(url: &ServerUrl) -> Result<Self, Error> {
-        url.expect_no_more_options()?;
-        let hosts = url.hosts(PORT)?;
-        let ([(host, port)], [], None, None) =
-            (&hosts[..], &url.path_segments()[..], url.user(), url.password())
-        else {
-            return Err(Error::misconfigured("write store://HOST:PORT"));
-        };
-        let host = if host.contains(':') { format!("[{host}]") } else { host.clone() };
-        let endpoint =
-            Endpoint::from_shared(format!("http://{host}:{port}")).map_err(Error::misconfigured)?;
+        let url = url.clone();
         let client = Self(Reconnecting::new(move || {
-            let endpoint = endpoint.clone();
+            let target = Target::read(url.clone());
             async move {
+                let Target { endpoint, authorization } = target?;
                 let channel = endpoint.connect().await.map_err(|error| {
                     Error::unavailable(with_causes(&error)).context(endpoint.uri())
                 })?;
-                Ok(Stub::new(channel).max_decoding_message_size(MESSAGE_BYTES))
+                Ok((Stub::new(channel).max_decoding_message_size(MESSAGE_BYTES), authorization))
             }
         }));
         client.read(Read::default()).await?;
         Ok(client)
     }
 
-    async fn call<T, F>(
+    async fn call<M, T, F>(
         &self,
-        bytes: usize,
-        call: impl FnOnce(Stub<Channel>) -> F,
+        (bytes, message): (usize, M),
+        call: impl FnOnce(Stub<Channel>, Request<M>) -> F,
     ) -> Result<T, Error>
     where
         F: Future<Output = Result<Response<T>, Status>>,
     {
         let lease = self.0.get().await?;
-        let reply = in_time("ordino store", bytes, call(lease.connection.clone())).await;
+        let ((stub, authorization), mut request) =
+            (lease.connection.clone(), Request::new(message));
+        if let Some(token) = authorization {
+            request.metadata_mut().insert("authorization", token);
+        }
+        let reply = in_time("ordino store", bytes, call(stub, request)).await;
         let reply = reply.and_then(|reply| reply.map(Response::into_inner).map_err(classify));
         reply.inspect_err(|_| self.0.discard(&lease))
     }
@@ -60,14 +56,14 @@ impl StoreClient {
 #[async_trait]
 impl Repository for StoreClient {
     async fn read(&self, read: Read) -> Result<View, Error> {
-        let reply = self.call(0, |mut stub| async move { stub.read(wire::from_read(read)).await });
+        let reply = self
+            .call((0, wire::from_read(read)), |mut stub, it| async move { stub.read(it).await });
         reply.await.map(wire::to_view).map_err(Error::of_read)
     }
 
     async fn write(&self, write: Write) -> Result<Written, Error> {
-        let reply = self.call(write.bytes(), |mut stub| async move {
-            stub.write(wire::from_write(write)).await
-        });
+        let request = (write.bytes(), wire::from_write(write));
+        let reply = self.call(request, |mut stub, it| async move { stub.write(it).await });
         Ok(Written::unless(
             reply.await?.failed_guards.into_iter().map(|index| index as usize).collect(),
         ))
@@ -80,8 +76,20 @@ fn classify(status: Status) -> Error {
             return Error::misconfigured("the server there is not `ordino store`");
         }
         Code::InvalidArgument => Error::misconfigured(status.message()),
+        // With details, these are the store's own refusals, and not a failure of the connection.
+        Code::Unauthenticated | Code::PermissionDenied if !status.details().is_empty() => {
+            Error::misconfigured(format_args!(
+                "{}; write store://:TOKEN@HOST:PORT",
+                status.message()
+            ))
+        }
+        Code::ResourceExhausted if !status.details().is_empty() => {
+            Error::unavailable(status.message())
+        }
         Code::FailedPrecondition => Error::unavailable(status.message()),
-        _ => Error::uncertain(status.message()),
+        _ => Error::uncertain(
+            std::error::Error::source(&status).map_or(status.message().into(), with_causes),
+        ),
     };
     error.context("ordino store")
 }

@@ -1,7 +1,8 @@
-//! `store://`: an embedded store, shared over gRPC by `ordino store`.
+//! `store://` and `stores://`: an embedded store, shared over gRPC by `ordino store`.
 
 mod client;
 mod service;
+mod target;
 mod wire;
 
 pub(crate) use client::StoreClient;
@@ -10,4 +11,4 @@ pub use service::store_service;
 use crate::Write;
 
 /// The largest message either way: the largest write, with as much again for its keys.
-const MESSAGE_BYTES: usize = 2 * Write::MAX_BYTES;
+pub const MESSAGE_BYTES: usize = 2 * Write::MAX_BYTES;

@@ -15,9 +15,15 @@ pub struct Marks {
 }
 
 impl Marks {
-    /// Requests that encode alike are the same request.
-    pub fn new(key: &[u8], request: &impl Serialize) -> Self {
+    /// Requests that encode alike are the same request. Each `owner` has keys of its own.
+    pub fn new(owner: Option<&str>, key: &[u8], request: &impl Serialize) -> Self {
         let digest = xxh3_128(&super::encode(request, Vec::new())).to_be_bytes();
-        Self { key: [b"i", key].concat().into(), request: [b"j", &digest[..], key].concat().into() }
+        let (tags, key) = match owner {
+            None => (*b"ij", key.to_vec()),
+            // A token's name has no zero byte.
+            Some(owner) => (*b"kl", [owner.as_bytes(), &[0], key].concat()),
+        };
+        let request = [&tags[1..], &digest[..], &key].concat().into();
+        Self { key: [&tags[..1], &key[..]].concat().into(), request }
     }
 }

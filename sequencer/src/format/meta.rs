@@ -16,7 +16,7 @@ pub const RESTORING: &str = "restoring ";
 pub struct Cluster {
     /// Tells this cluster's messages from another's.
     pub id: [u8; 16],
-    /// A secret of those who can read the repository.
+    /// A secret of those who can read the repository. It seals the link, and signs transactions' ids.
     pub key: [u8; 32],
     /// The weight of the records that a verdict looks back over.
     pub window_bytes: u64,

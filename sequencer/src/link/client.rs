@@ -14,8 +14,8 @@ use tokio::sync::futures::Notified;
 use tokio::sync::{Notify, mpsc};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use super::{Channel, Envelope, Network, Published, Pushed};
-use crate::format::{Batch, Head, Point};
+use super::{Channel, Envelope, Key, Network, Published, Pushed};
+use crate::format::{Batch, Cluster, Head, Point};
 use crate::host::{Complaint, Host, let_others_join};
 
 /// Records that may wait to be sent before pushers have to.
@@ -103,12 +103,13 @@ impl Link {
         repository: &dyn Repository,
         network: Arc<dyn Network>,
         host: &dyn Host,
-        envelope: impl Fn() -> Envelope,
+        cluster: impl Fn() -> Cluster,
         listener: &dyn Listener,
     ) {
         let (mut complaint, started) = (Complaint::new("reach a sequencer"), Instant::now());
         loop {
-            let found = find(repository, &*network, listener).await;
+            let cluster = cluster();
+            let found = find(repository, &*network, cluster.key, listener).await;
             let found = found.inspect_err(|why| self.fall(why));
             // Processes start in any order, and a node's own sequencer starts after it.
             let too_early_to_complain = found.is_err() && started.elapsed() < SILENT;
@@ -122,7 +123,7 @@ impl Link {
                 link: self,
                 repository,
                 listener,
-                envelope: envelope(),
+                envelope: Envelope::new(&cluster),
                 head,
                 nonce: host.random(),
                 last_pong: Mutex::new((Instant::now(), false)),
@@ -156,6 +157,7 @@ impl Link {
 async fn find(
     repository: &dyn Repository,
     network: &dyn Network,
+    key: Key,
     listener: &dyn Listener,
 ) -> Result<(Head, Channel), String> {
     let head = Head::read(repository).await.map_err(|error| error.to_string())?;
@@ -164,7 +166,7 @@ async fn find(
     let leader = leader.ok_or(
         "none is running; start `ordino sequencer`, or give every node ordering = \"lock\"",
     )?;
-    match timeout(CONNECT, network.connect(&leader.address)).await {
+    match timeout(CONNECT, network.connect(&leader.address, key)).await {
         Ok(Ok(channel)) => Ok((head, channel)),
         Ok(Err(error)) => Err(format!("{}: {error}", leader.address)),
         Err(_) => Err(format!("{} does not answer", leader.address)),
@@ -211,7 +213,7 @@ impl Connection<'_> {
                 Some(Published::Heartbeat(end)) => self.listener.end(end),
                 Some(Published::Pong(nonce)) if nonce == self.nonce => self.pong(),
                 Some(Published::Pong(_)) => {}
-                None => return Err("its address is in use by another cluster".into()),
+                None => return Err("it now serves another cluster".into()),
             }
             (heard, patience) = (Instant::now(), QUIET);
         }

@@ -4,7 +4,8 @@
 //! - it allocates whatever length a peer declares for a frame, and so can be made to abort;
 //! - PUB queues without bound for a subscriber that stops reading.
 //!
-//! The guard passes bytes through unchanged, and closes a connection that would lead to either.
+//! The guard closes a connection that would lead to either. It also seals what goes out and opens what
+//! comes in, so the crate hears nothing from a peer that lacks the cluster key.
 
 use std::io;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -12,10 +13,11 @@ use std::time::Duration;
 
 use bytes::BytesMut;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::net::{TcpStream, UnixStream};
+use tokio::net::UnixStream;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
+use super::seal::{Opener, Port, Sealed, Sealer, refusal};
 use crate::format::limits::MESSAGE_BYTES;
 
 /// The bytes moved at a time.
@@ -40,57 +42,69 @@ pub(super) enum Peer {
     Sub,
 }
 
+impl Peer {
+    pub(super) fn port(self) -> Port {
+        match self {
+            Self::Push | Self::Pull => Port::Requests,
+            Self::Pub | Self::Sub => Port::Publications,
+        }
+    }
+}
+
 /// Relays between `peer` and `socket` until one closes or the peer misbehaves.
 pub(super) async fn relay(
     kind: Peer,
-    mut peer: TcpStream,
+    peer: Sealed<impl AsyncRead + Unpin, impl AsyncWrite + Unpin>,
     mut socket: UnixStream,
 ) -> io::Result<()> {
-    peer.set_nodelay(true)?;
-    let ((from_peer, to_peer), (from_socket, mut to_socket)) = (peer.split(), socket.split());
+    let (from_socket, to_socket) = socket.split();
     let outward = async {
-        let (mut from, mut to) = (from_socket, to_peer);
         match kind {
-            Peer::Sub => publish(from, to).await,
-            _ => tokio::io::copy_buf(
-                &mut tokio::io::BufReader::with_capacity(CHUNK, &mut from),
-                &mut to,
-            )
-            .await
-            .map(drop),
+            Peer::Sub => publish(from_socket, peer.to).await,
+            _ => forward(from_socket, peer.to).await,
         }
     };
     tokio::select! {
-        done = admit(kind, from_peer, &mut to_socket) => done,
+        done = admit(kind, peer.from, to_socket) => done,
         done = outward => done,
     }
 }
 
 async fn admit(
     kind: Peer,
-    mut from: impl AsyncRead + Unpin,
+    mut from: Opener<impl AsyncRead + Unpin>,
     mut to: impl AsyncWrite + Unpin,
 ) -> io::Result<()> {
-    let (mut frames, mut chunk) = (Frames::new(kind), Vec::with_capacity(CHUNK));
+    let mut frames = Frames::new(kind);
     loop {
-        chunk.clear();
-        let read = from.read_buf(&mut chunk);
-        let length = match frames.has_said_all() {
-            true => read.await?,
-            false => timeout(SILENCE, read).await.map_err(|_| refusal("it has gone silent"))??,
+        let chunk = match frames.has_said_all() {
+            true => from.read().await?,
+            false => {
+                timeout(SILENCE, from.read()).await.map_err(|_| refusal("it has gone silent"))??
+            }
         };
-        if length == 0 {
-            return Ok(());
-        }
-        frames.check(&chunk).map_err(refusal)?;
-        to.write_all(&chunk).await?;
+        let Some(chunk) = chunk else { return Ok(()) };
+        frames.check(chunk).map_err(refusal)?;
+        to.write_all(chunk).await?;
     }
+}
+
+async fn forward(
+    mut from: impl AsyncRead + Unpin,
+    mut to: Sealer<impl AsyncWrite + Unpin>,
+) -> io::Result<()> {
+    let mut chunk = Vec::with_capacity(CHUNK);
+    while from.read_buf(&mut chunk).await? > 0 {
+        to.write(&chunk).await?;
+        chunk.clear();
+    }
+    Ok(())
 }
 
 /// Takes all that PUB sends as soon as it is sent, so that the only queue is this one, which has a limit.
 async fn publish(
     mut from: impl AsyncRead + Unpin,
-    mut to: impl AsyncWrite + Unpin,
+    mut to: Sealer<impl AsyncWrite + Unpin>,
 ) -> io::Result<()> {
     let ((queue, mut queued), backlog) = (mpsc::unbounded_channel(), AtomicUsize::new(0));
     let take = async {
@@ -108,7 +122,7 @@ async fn publish(
     };
     let give = async {
         while let Some(chunk) = queued.recv().await {
-            timeout(STALL, to.write_all(&chunk))
+            timeout(STALL, to.write(&chunk))
                 .await
                 .map_err(|_| refusal("it has stopped reading"))??;
             backlog.fetch_sub(chunk.len(), Relaxed);
@@ -122,8 +136,10 @@ async fn publish(
     }
 }
 
-fn refusal(why: &'static str) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, why)
+/// Whether the guard lets through what a peer that pushes sends in these chunks.
+pub fn passes_the_guard<'a>(chunks: impl IntoIterator<Item = &'a [u8]>) -> bool {
+    let mut frames = Frames::new(Peer::Push);
+    chunks.into_iter().all(|chunk| frames.check(chunk).is_ok())
 }
 
 /// Follows the framing of what a peer sends: a flags byte, a length of 1 or 8 bytes, and a body.
@@ -189,6 +205,7 @@ impl Frames {
 
 #[cfg(test)]
 mod tests {
+    use super::super::seal::tests::pair;
     use super::*;
 
     /// Checks the handshake and then `rest`, cut into chunks of every size.
@@ -230,11 +247,11 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_subscriber_that_stalls_or_lags_is_closed() {
-        let (unread, _other_end) = tokio::io::duplex(16);
-        let stalled = publish((&[0; 100][..]).chain(tokio::io::simplex(1).0), unread).await;
+        let (unread, _other_end) = pair(16).await;
+        let stalled = publish((&[0; 100][..]).chain(tokio::io::simplex(1).0), unread.to).await;
         assert_eq!(stalled.unwrap_err().to_string(), "it has stopped reading");
-        let (unread, _other_end) = tokio::io::duplex(16);
-        let lagging = publish(tokio::io::repeat(0), unread).await;
+        let (unread, _other_end) = pair(16).await;
+        let lagging = publish(tokio::io::repeat(0), unread.to).await;
         assert_eq!(lagging.unwrap_err().to_string(), "it has fallen too far behind");
     }
 }

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use std::sync::Arc;
 use tokio::sync::mpsc;
 
-use super::{Channel, Endpoint, Network};
+use super::{Channel, Endpoint, Key, Keyring, Network};
 
 /// Messages that may wait in each direction.
 const QUEUED: usize = 1024;
@@ -30,11 +30,14 @@ pub fn local() -> (Endpoint, Arc<dyn Network>) {
     });
     let incoming = stream::poll_fn(move |context| pushed.poll_recv(context)).boxed();
     let channel = Channel { incoming, outgoing: Box::pin(publish) };
-    (Endpoint { address: "in-process".into(), channel }, Arc::new(network))
+    (
+        Endpoint { address: "in-process".into(), channel, keyring: Keyring::default() },
+        Arc::new(network),
+    )
 }
 
 impl Network for Local {
-    fn connect<'a>(&'a self, _: &'a str) -> BoxFuture<'a, io::Result<Channel>> {
+    fn connect<'a>(&'a self, _: &'a str, _: Key) -> BoxFuture<'a, io::Result<Channel>> {
         let (subscriber, mut published) = mpsc::channel(QUEUED);
         *self.subscriber.lock() = Some(subscriber);
         let push = sink::unfold(self.requests.clone(), |requests, message| async {

@@ -26,7 +26,7 @@ pub enum Published {
     Pong(u64),
 }
 
-/// Marks messages as one cluster's: an address may outlive its sequencer and go to another's.
+/// Marks messages as one cluster's. A connection may outlive its cluster, if the store is emptied.
 #[derive(Clone)]
 pub struct Envelope([u8; 16]);
 

@@ -5,6 +5,7 @@ mod guard;
 mod local;
 mod lock;
 mod message;
+mod seal;
 mod zmq;
 
 use std::io;
@@ -16,8 +17,10 @@ use futures::future::BoxFuture;
 use futures::stream::BoxStream;
 
 pub use self::client::{Link, Listener};
+pub use self::guard::passes_the_guard;
 pub use self::local::local;
 pub use self::message::{Envelope, Published, Pushed};
+pub use self::seal::{Key, Keyring, Port, Sealed};
 pub use self::zmq::{ZeroMq, listen};
 
 /// One end of the link. A sequencer's end hears every node, and speaks to all of them at once.
@@ -34,10 +37,12 @@ pub struct Endpoint {
     pub address: String,
     /// The end itself.
     pub channel: Channel,
+    /// Takes the key that nodes must hold.
+    pub keyring: Keyring,
 }
 
 /// A node's way to sequencers.
 pub trait Network: Send + Sync + 'static {
-    /// Opens a channel to the sequencer at `address`.
-    fn connect<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Channel>>;
+    /// Opens a channel to the sequencer at `address`, which must hold `key` too.
+    fn connect<'a>(&'a self, address: &'a str, key: Key) -> BoxFuture<'a, io::Result<Channel>>;
 }

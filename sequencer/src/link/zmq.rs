@@ -1,5 +1,6 @@
 //! The link over ZeroMQ: PUSH to PULL on one port, PUB to SUB on the next.
 
+use std::collections::VecDeque;
 use std::io;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -9,19 +10,25 @@ use bytes::Bytes;
 use futures::future::BoxFuture;
 use futures::{StreamExt, sink, stream};
 use tempfile::TempDir;
+use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
-use tokio::task::JoinSet;
+use tokio::task::{AbortHandle, JoinSet};
+use tokio::time::{sleep, timeout};
 use zeromq::{
     PubSocket, PullSocket, PushSocket, Socket, SocketRecv, SocketSend, SubSocket, ZmqError,
 };
 
 use super::guard::{Peer, relay};
-use super::{Channel, Endpoint, Network};
+use super::{Channel, Endpoint, Key, Keyring, Network, Sealed};
 
 /// How often to ask the system for a free port in the hope that the next one is free too.
 const PORT_TRIES: usize = 32;
 /// Connections to one port, and so nodes in a cluster.
 const CONNECTIONS: usize = 512;
+/// Connections to one port that have not shown the key yet. Past it, the oldest is closed.
+const STRANGERS: usize = 128;
+/// How long they have to show it.
+const HANDSHAKE: Duration = Duration::from_secs(5);
 /// The pause after a failure to accept, which most likely means that file descriptors have run out.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
@@ -29,14 +36,14 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 pub struct ZeroMq;
 
 impl Network for ZeroMq {
-    fn connect<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Channel>> {
+    fn connect<'a>(&'a self, address: &'a str, key: Key) -> BoxFuture<'a, io::Result<Channel>> {
         Box::pin(async move {
             let (host, port) = split(address)?;
             let (mut push, mut sub, mut guards) =
                 (PushSocket::new(), SubSocket::new(), JoinSet::new());
-            dial(&mut sub, Peer::Pub, (host, port + 1), &mut guards).await?;
+            dial(&mut sub, Peer::Pub, (host, port + 1), &key, &mut guards).await?;
             sub.subscribe("").await.map_err(io::Error::other)?;
-            dial(&mut push, Peer::Pull, (host, port), &mut guards).await?;
+            dial(&mut push, Peer::Pull, (host, port), &key, &mut guards).await?;
             Ok(channel(sub, push, guards))
         })
     }
@@ -47,9 +54,12 @@ async fn dial(
     socket: &mut impl Socket,
     kind: Peer,
     (host, port): (&str, u16),
+    key: &Key,
     guards: &mut JoinSet<()>,
 ) -> io::Result<()> {
     let peer = TcpStream::connect((host.trim_matches(['[', ']']), port)).await?;
+    peer.set_nodelay(true)?;
+    let peer = Sealed::connect(peer.into_split(), key, kind.port()).await?;
     let directory = private_directory()?;
     let path = directory.path().join("s");
     let listener = UnixListener::bind(&path)?;
@@ -61,26 +71,59 @@ async fn dial(
     socket.connect(&ipc(&path)).await.map_err(io::Error::other)
 }
 
-/// Lets peers in to the socket that is bound at `path`, each through a guard, for ever.
-async fn accept(listener: TcpListener, kind: Peer, path: PathBuf) {
-    let mut guards = JoinSet::new();
+/// Lets the peers that hold the key in to the socket that is bound at `path`, each through a guard,
+/// for ever. Those that do not can take no place from them.
+async fn accept(listener: TcpListener, kind: Peer, path: PathBuf, keyring: &Keyring) {
+    let (mut guards, mut handshakes) = (JoinSet::new(), JoinSet::new());
+    let mut strangers = VecDeque::<AbortHandle>::new();
     loop {
-        let Ok((peer, address)) = listener.accept().await else {
-            tokio::time::sleep(ACCEPT_PAUSE).await;
-            continue;
-        };
-        while guards.try_join_next().is_some() {}
-        if guards.len() < CONNECTIONS {
-            let path = path.clone();
-            guards.spawn(async move {
-                match UnixStream::connect(&path).await {
-                    Ok(inner) => report(relay(kind, peer, inner).await, address),
-                    Err(error) => {
-                        tracing::error!("cannot take a connection: {}: {error}", path.display())
-                    }
+        tokio::select! {
+            biased;
+            Some(shaken) = handshakes.join_next() => {
+                while guards.try_join_next().is_some() {}
+                if let Ok(Some(peer)) = shaken && guards.len() < CONNECTIONS {
+                    guards.spawn(guard(kind, peer, path.clone(), keyring.clone()));
                 }
-            });
+            }
+            accepted = listener.accept() => {
+                let Ok((peer, address)) = accepted else {
+                    sleep(ACCEPT_PAUSE).await;
+                    continue;
+                };
+                strangers.retain(|handshake| !handshake.is_finished());
+                strangers.push_back(handshakes.spawn(shake(kind, peer, address, keyring.get())));
+                if strangers.len() > STRANGERS {
+                    strangers.pop_front().inspect(AbortHandle::abort);
+                }
+            }
         }
+    }
+}
+
+/// With the peer's address, and the key that it has shown.
+type Connection = (Sealed<OwnedReadHalf, OwnedWriteHalf>, SocketAddr, Key);
+
+async fn shake(
+    kind: Peer,
+    peer: TcpStream,
+    address: SocketAddr,
+    key: Option<Key>,
+) -> Option<Connection> {
+    let key = peer.set_nodelay(true).ok().and(key)?;
+    let shaken = timeout(HANDSHAKE, Sealed::accept(peer.into_split(), &key, kind.port())).await;
+    // Not a warning, with which anybody could fill the log. A node that is refused says so itself.
+    let refused = |error: &io::Error| tracing::debug!("refused {address}: {error}");
+    Some((shaken.ok()?.inspect_err(refused).ok()?, address, key))
+}
+
+async fn guard(kind: Peer, (peer, address, key): Connection, path: PathBuf, keyring: Keyring) {
+    match UnixStream::connect(&path).await {
+        Ok(inner) => tokio::select! {
+            biased;
+            () = keyring.replaced(key) => {}
+            ended = relay(kind, peer, inner) => report(ended, address),
+        },
+        Err(error) => tracing::error!("cannot take a connection: {}: {error}", path.display()),
     }
 }
 
@@ -138,14 +181,16 @@ pub async fn listen(
     let (pull_path, publish_path) = (directory.path().join("pull"), directory.path().join("pub"));
     pull.bind(&ipc(&pull_path)).await.map_err(io::Error::other)?;
     publish.bind(&ipc(&publish_path)).await.map_err(io::Error::other)?;
+    let keyring = Keyring::default();
+    let keys = keyring.clone();
     guards.spawn(async move {
         let _directory = directory;
         tokio::join!(
-            accept(requests, Peer::Push, pull_path),
-            accept(publications, Peer::Sub, publish_path)
+            accept(requests, Peer::Push, pull_path, &keys),
+            accept(publications, Peer::Sub, publish_path, &keys)
         );
     });
-    Ok((Endpoint { address, channel: channel(pull, publish, guards) }, bound))
+    Ok((Endpoint { address, channel: channel(pull, publish, guards), keyring }, bound))
 }
 
 async fn bind_pair(mut address: SocketAddr) -> io::Result<(TcpListener, TcpListener)> {

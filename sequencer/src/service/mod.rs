@@ -97,10 +97,12 @@ impl Sequencer {
     /// Waits for the lease, and leads until a write fails.
     async fn term(&mut self, complaint: &mut Complaint) -> Result<(), Error> {
         let (repository, host) = (Arc::clone(&self.repository), Arc::clone(&self.host));
-        Cluster::open(&*repository, &*host, self.window_bytes).await?;
+        let cluster = Cluster::open(&*repository, &*host, self.window_bytes).await?;
+        self.endpoint.keyring.set(cluster.key);
         let head = self.stand_by().await?;
         // Read again: during the wait the store may have been emptied, and a new cluster founded in it.
         let cluster = Cluster::open(&*repository, &*host, self.window_bytes).await?;
+        self.endpoint.keyring.set(cluster.key);
         complaint.note(Ok::<_, Error>(()));
         self.meters.leading.set(1);
         let led = self.lead(head, Envelope::new(&cluster)).await;

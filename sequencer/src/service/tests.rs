@@ -23,7 +23,7 @@ impl Running {
         let ((endpoint, network), stop) = (local(), CancellationToken::new());
         let sequencer = Sequencer::new(Arc::clone(repository), Arc::new(System), endpoint, false);
         let task = tokio::spawn(sequencer.run(stop.clone()));
-        let channel = network.connect("").await.unwrap();
+        let channel = network.connect("", cluster.key).await.unwrap();
         sleep(BEAT).await;
         Self { channel, envelope: Envelope::new(&cluster), stop, task }
     }

@@ -6,8 +6,9 @@ mod import;
 mod keys;
 mod options;
 mod restore;
-mod shell;
+pub(crate) mod shell;
 mod status;
+mod token;
 mod watch;
 
 use std::path::PathBuf;
@@ -115,6 +116,9 @@ pub(crate) enum Command {
         #[command(flatten)]
         target: Target,
     },
+    /// Make tokens for a node's, or a store's, --tokens
+    #[command(subcommand)]
+    Token(token::Action),
 }
 
 impl Command {
@@ -148,6 +152,7 @@ impl Command {
             Self::Backup { file, force, target } => {
                 backup::run(&target.connect().await?, &file, force, format).await
             }
+            Self::Token(action) => token::run(action, format),
             Self::Restore { file, destination } => restore::run(&file, &destination, format).await,
             Self::Import { file, target } => {
                 import::run(&target.connect().await?, &file, format).await

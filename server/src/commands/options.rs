@@ -1,12 +1,14 @@
 //! The arguments that several commands have.
 
+use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, bail};
 use bytes::Bytes;
 use clap::Args;
-use ordino_client::{Begin, Client, ErrorKind, Options, Scan, Version};
+use ordino_client::{Begin, Client, ErrorKind, Identity, Options, Scan, Version};
 
+use crate::config_file::SmallFile;
 use crate::escape::unescape;
 use crate::settings::{NODE_ADDRESS, duration};
 
@@ -19,16 +21,47 @@ pub(crate) struct Target {
     /// How long to go on trying, through conflicts and failures
     #[arg(long, env = "ORDINO_RETRY_FOR", value_name = "DURATION", default_value = "10s", value_parser = duration)]
     retry_for: Duration,
+
+    /// The token, if the node asks for one. Other users can see a flag, so prefer the variable
+    #[arg(long, env = "ORDINO_TOKEN", hide_env_values = true)]
+    token: Option<String>,
+
+    /// Use TLS, and trust these issuers, in PEM. An https:// address uses it with the system's
+    #[arg(long, env = "ORDINO_CA", value_name = "FILE")]
+    ca: Option<PathBuf>,
+
+    /// Use TLS, and show this certificate, in PEM
+    #[arg(long, env = "ORDINO_CLIENT_CERT", value_name = "FILE")]
+    client_cert: Option<PathBuf>,
+
+    /// Its private key, in PEM
+    #[arg(long, env = "ORDINO_CLIENT_KEY", value_name = "FILE")]
+    client_key: Option<PathBuf>,
 }
 
 impl Target {
-    pub(super) async fn connect(&self) -> Result<Client> {
+    pub(super) fn options(&self) -> Result<Options> {
+        let read = |path: &PathBuf| SmallFile::read(path).map(|file| file.bytes);
         let mut options = Options::default();
         options.retry_for = self.retry_for;
+        options.token = self.token.clone().filter(|token| !token.is_empty());
+        options.ca = self.ca.as_ref().map(read).transpose()?;
+        options.identity = match (&self.client_cert, &self.client_key) {
+            (Some(cert), Some(key)) => Some(Identity::from_pem(read(cert)?, read(key)?)),
+            (None, None) => None,
+            _ => bail!("--client-cert and --client-key go together"),
+        };
+        Ok(options)
+    }
+
+    pub(super) async fn connect(&self) -> Result<Client> {
         let addresses = self.node.iter().map(|address| address.trim());
-        Client::connect_with(addresses, options).await.map_err(|error| match error.kind() {
-            ErrorKind::Unavailable => {
-                anyhow!(error).context("no node answers; start one with `ordino serve`")
+        Client::connect_with(addresses, self.options()?).await.map_err(|error| match error.kind() {
+            ErrorKind::Unavailable => anyhow!(error).context(
+                "no node answers; start one with `ordino serve`, or see --ca if it uses TLS",
+            ),
+            ErrorKind::Denied => {
+                anyhow!(error).context("set ORDINO_TOKEN to a token of this cluster")
             }
             _ => error.into(),
         })

@@ -7,7 +7,6 @@ use bytesize::ByteSize;
 use ordino_client::Client;
 use ordino_proto::v1::{NodeState, NodeStatus, StatusResponse};
 use serde_json::{Value, json};
-use tonic::transport::Endpoint;
 use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::health_client::HealthClient;
@@ -104,10 +103,7 @@ fn hit_rate(node: &NodeStatus) -> Option<f64> {
 /// Every node that is named must be serving.
 pub(super) async fn health(target: &Target, format: Format) -> Result<()> {
     for node in &target.node {
-        let url =
-            if node.contains("://") { node.clone() } else { format!("http://{}", node.trim()) };
-        let endpoint =
-            Endpoint::from_shared(url).map_err(|_| anyhow!("{node:?} is not HOST:PORT"))?;
+        let endpoint = ordino_client::endpoint(node.trim(), &target.options()?)?;
         let channel = endpoint.connect_timeout(PATIENCE).timeout(PATIENCE).connect().await;
         let channel = channel.map_err(|error| {
             anyhow!("cannot reach a node at {node}: {}", anyhow!(error).root_cause())

@@ -1,4 +1,4 @@
-//! The `Admin` service.
+//! The `Admin` service. The gate lets no token reach it that lacks the admin grant.
 
 use futures::stream::BoxStream;
 use ordino_node::internals::Report;
@@ -9,11 +9,12 @@ use tonic::{Request, Response, Status};
 use super::feeds;
 use super::kv::{KvService, Reply};
 use super::status::from_node;
+use crate::gate::{Caller, Cap};
 
 #[tonic::async_trait]
 impl Admin for KvService {
     async fn status(&self, _: Request<StatusRequest>) -> Reply<StatusResponse> {
-        let status = self.node.status().await.map_err(from_node)?;
+        let status = self.0.node.status().await.map_err(from_node)?;
         Ok(Response::new(StatusResponse {
             version: status.head.end.version.0,
             checkpoint: status.index.checkpoint.version.0,
@@ -27,10 +28,11 @@ impl Admin for KvService {
 
     type BackupStream = BoxStream<'static, Result<BackupResponse, Status>>;
 
-    async fn backup(&self, _: Request<BackupRequest>) -> Reply<Self::BackupStream> {
-        let seat = self.open.seat()?;
-        let backup = self.node.backup().await.map_err(from_node)?;
-        Ok(feeds::until(&self.stop, feeds::backup(backup, seat)))
+    async fn backup(&self, request: Request<BackupRequest>) -> Reply<Self::BackupStream> {
+        let (caller, _) = Caller::of(request)?;
+        let seat = caller.seat(Cap::Transactions)?;
+        let backup = self.0.node.backup().await.map_err(from_node)?;
+        Ok(feeds::serve(&self.0.stop, caller, seat, feeds::backup(backup)))
     }
 }
 

@@ -6,81 +6,91 @@ use std::time::Duration;
 
 use dashmap::DashMap;
 use ordino_node::{CommitId, Error, ErrorKind, Transaction};
-use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore};
+use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep};
 use tonic::Status;
 
-use super::status;
+use super::{names, status};
+use crate::gate::{Caller, Cap, Held, Pass};
 
 /// How many transactions that a conflict has ended are remembered.
 const REMEMBERED: usize = 4096;
-
-/// A transaction, or the conflict that ended it. `None` once a commit or rollback has taken it from
-/// under a call that was waiting its turn.
-type Slot = Option<Result<Open, Error>>;
+/// A transaction's memory is counted in whole steps of this, so a small one touches no shared counter.
+const STEP_BYTES: usize = 4096;
 
 pub(super) struct OpenTransactions {
-    by_id: DashMap<CommitId, Arc<Mutex<Slot>>>,
+    by_id: DashMap<CommitId, Arc<Slot>>,
     /// The latest that a conflict has ended, oldest first. Their clients need not roll back, so they
     /// hold no seat, but a further call gets the same answer.
     doomed: parking_lot::Mutex<VecDeque<CommitId>>,
-    seats: Arc<Semaphore>,
-    capacity: usize,
-    idle_timeout: Duration,
+    pub(super) idle_timeout: Duration,
+}
+
+struct Slot {
+    /// The token that began it.
+    owner: Option<Arc<Pass>>,
+    /// The transaction, or the conflict that ended it. `None` once a commit or rollback has taken it
+    /// from under a call that was waiting its turn.
+    state: Mutex<Option<Result<Open, Error>>>,
 }
 
 pub(super) struct Open {
     pub(super) txn: Transaction,
-    /// Held until the transaction has ended, its commit included.
-    pub(super) seat: OwnedSemaphorePermit,
+    /// Both are held until the transaction has ended, its commit included.
+    pub(super) seat: Held,
+    pub(super) memory: Held,
     last_used: Instant,
 }
 
 impl OpenTransactions {
-    pub(super) fn new(capacity: usize, idle_timeout: Duration) -> Self {
-        Self {
-            by_id: DashMap::new(),
-            doomed: Default::default(),
-            seats: Arc::new(Semaphore::new(capacity)),
-            capacity,
-            idle_timeout,
+    pub(super) fn new(idle_timeout: Duration) -> Self {
+        Self { by_id: DashMap::new(), doomed: Default::default(), idle_timeout }
+    }
+
+    pub(super) fn insert(&self, caller: &Caller, txn: Transaction, seat: Held) {
+        let (id, memory) = (txn.id(), caller.share(Cap::Bytes));
+        let state = Mutex::new(Some(Ok(Open { txn, seat, memory, last_used: Instant::now() })));
+        self.by_id.insert(id, Arc::new(Slot { owner: caller.pass().cloned(), state }));
+    }
+
+    fn find(&self, caller: &Caller, name: &str) -> Result<(CommitId, Arc<Slot>), Status> {
+        let id = names::parse(name)?;
+        let slot = self.by_id.get(&id).map(|slot| Arc::clone(&slot));
+        let slot = slot.ok_or_else(status::no_transaction)?;
+        match (&slot.owner, caller.pass()) {
+            (None, None) => Ok((id, slot)),
+            (Some(owner), _) if owner.is_withdrawn() => Err(status::no_transaction()),
+            (Some(owner), Some(pass)) if Arc::ptr_eq(owner, pass) => Ok((id, slot)),
+            _ => Err(status::not_yours()),
         }
     }
 
-    /// Room for one more.
-    pub(super) fn seat(&self) -> Result<OwnedSemaphorePermit, Status> {
-        let full =
-            |_| status::overloaded(format!("the limit on open transactions is {}", self.capacity));
-        Arc::clone(&self.seats).try_acquire_owned().map_err(full)
-    }
-
-    pub(super) fn insert(&self, txn: Transaction, seat: OwnedSemaphorePermit) {
-        let (id, open) = (txn.id(), Open { txn, seat, last_used: Instant::now() });
-        self.by_id.insert(id, Arc::new(Mutex::new(Some(Ok(open)))));
-    }
-
-    /// Makes one call on a transaction. Calls on one transaction take turns.
+    /// Makes one call on a transaction, if there is room for it to grow by `growth` bytes. Calls on one
+    /// transaction take turns.
     pub(super) async fn call<T>(
         &self,
-        id: &str,
+        caller: &Caller,
+        name: &str,
+        growth: usize,
         call: impl AsyncFnOnce(&mut Transaction) -> Result<T, Error>,
     ) -> Result<T, Status> {
-        let id = parse(id)?;
-        let slot = self.by_id.get(&id).map(|slot| Arc::clone(&slot));
-        let mut slot = slot.ok_or_else(status::no_transaction)?.lock_owned().await;
-        let open = slot.as_mut().ok_or_else(status::no_transaction)?;
-        let open = open.as_mut().map_err(|conflict| status::from_node(conflict.clone()))?;
+        let (id, slot) = self.find(caller, name)?;
+        let mut state = slot.state.lock().await;
+        let open = state.as_mut().ok_or_else(status::no_transaction)?;
+        let open = open.as_mut().map_err(|conflict| caller.told(conflict.clone()))?;
         // Before too, since the call may be dropped half-way.
         open.last_used = Instant::now();
+        open.memory.grow_to(in_steps(open.txn.memory() + growth))?;
         let result = call(&mut open.txn).await;
+        open.memory.set(in_steps(open.txn.memory()));
         open.last_used = Instant::now();
         if let Err(error) = &result
             && error.kind() == ErrorKind::Conflict
         {
-            *slot = Some(Err(error.clone()));
+            *state = Some(Err(error.clone()));
             self.remember_doomed(id);
         }
-        result.map_err(status::from_node)
+        result.map_err(|error| caller.told(error))
     }
 
     fn remember_doomed(&self, id: CommitId) {
@@ -92,35 +102,38 @@ impl OpenTransactions {
     }
 
     /// The transaction, to end it.
-    pub(super) async fn take(&self, id: &str) -> Result<Result<Open, Error>, Status> {
-        let (_, slot) = self.by_id.remove(&parse(id)?).ok_or_else(status::no_transaction)?;
-        slot.lock().await.take().ok_or_else(status::no_transaction)
+    pub(super) async fn take(
+        &self,
+        caller: &Caller,
+        name: &str,
+    ) -> Result<Result<Open, Error>, Status> {
+        let (id, slot) = self.find(caller, name)?;
+        self.by_id.remove(&id).ok_or_else(status::no_transaction)?;
+        slot.state.lock().await.take().ok_or_else(status::no_transaction)
     }
 
     /// Rolls back the transaction, if it is open.
-    pub(super) fn discard(&self, id: &str) {
-        id.parse().ok().and_then(|id| self.by_id.remove(&id));
+    pub(super) fn discard(&self, name: &str) {
+        names::parse(name).ok().and_then(|id| self.by_id.remove(&id));
     }
 
-    /// Rolls back the transactions that their clients have left, for ever.
+    /// Rolls back the transactions that their clients have left, or whose tokens have gone, for ever.
     pub(super) async fn expire(&self) {
-        metrics::describe_gauge!("ordino_open_transactions", "Transactions open or committing");
-        let gauge = metrics::gauge!("ordino_open_transactions");
         loop {
-            gauge.set((self.capacity - self.seats.available_permits()) as f64);
             sleep((self.idle_timeout / 8).min(Duration::from_millis(500))).await;
             self.by_id.retain(|_, slot| {
                 // One that is locked is in use.
-                let Ok(mut slot) = slot.try_lock() else { return true };
-                let Some(Ok(open)) = &mut *slot else { return slot.is_some() };
+                let Ok(mut state) = slot.state.try_lock() else { return true };
+                let Some(Ok(open)) = &mut *state else { return state.is_some() };
                 open.txn.release_if_old();
-                let expired = open.last_used.elapsed() >= self.idle_timeout;
-                slot.take_if(|_| expired).is_none()
+                let expired = open.last_used.elapsed() >= self.idle_timeout
+                    || slot.owner.as_ref().is_some_and(|owner| owner.is_withdrawn());
+                state.take_if(|_| expired).is_none()
             });
         }
     }
 }
 
-pub(super) fn parse(id: &str) -> Result<CommitId, Status> {
-    id.parse().map_err(status::from_node)
+fn in_steps(bytes: usize) -> usize {
+    bytes - bytes % STEP_BYTES
 }

@@ -1,14 +1,15 @@
 //! From the options in a request to those of a node.
 
-use ordino_node::{Begin, Execute, Point, Scan, Stamp, Version, Watch};
+use ordino_node::{Begin, Execute, Point, Stamp, Version, Watch};
 use ordino_proto::v1::begin_request::Freshness;
 use ordino_proto::v1::condition::Test;
 use ordino_proto::v1::{
-    BeginRequest, Condition, ExecuteRequest, Isolation, ReadMode, ScanRequest, WatchRequest, Write,
+    BeginRequest, Condition, ExecuteRequest, Isolation, ReadMode, WatchRequest, Write,
 };
 use tonic::Status;
 
 use super::status;
+use crate::gate::Caller;
 
 pub(super) fn begin_options(request: &BeginRequest) -> Result<Begin, Status> {
     let mut begin = Begin::default().isolation(match Isolation::try_from(request.isolation) {
@@ -46,24 +47,8 @@ pub(super) fn read_mode(mode: i32) -> Result<ReadMode, Status> {
     ReadMode::try_from(mode).map_err(|_| status::invalid(format!("there is no read mode {mode}")))
 }
 
-pub(super) fn scan_options(request: &ScanRequest) -> Result<Scan, Status> {
-    let mut scan = Scan::prefix(&request.prefix).from(&request.start);
-    if !request.end.is_empty() {
-        scan = scan.before(&request.end);
-    }
-    if request.limit > 0 {
-        scan = scan.limit(request.limit as usize);
-    }
-    scan = match read_mode(request.mode)? {
-        ReadMode::Unspecified => scan,
-        ReadMode::ForUpdate => scan.for_update(),
-        ReadMode::Peek => scan.peek(),
-    };
-    Ok(if request.reverse { scan.reverse() } else { scan })
-}
-
-pub(super) fn watch_options(request: &WatchRequest) -> Result<Watch, Status> {
-    let watch = Watch::prefix(&request.prefix);
+pub(super) fn watch_options(request: &WatchRequest, caller: &Caller) -> Result<Watch, Status> {
+    let watch = Watch::prefixes(caller.readable(&request.prefix)?);
     match (request.after_version, request.stamp) {
         (Some(version), Some(stamp)) => Ok(watch.after(point(version, stamp))),
         (Some(version), None) => Ok(watch.after_version(Version(version))),
@@ -72,8 +57,13 @@ pub(super) fn watch_options(request: &WatchRequest) -> Result<Watch, Status> {
     }
 }
 
-pub(super) fn execute_options(request: ExecuteRequest) -> Result<Execute, Status> {
+pub(super) fn execute_options(request: ExecuteRequest, caller: &Caller) -> Result<Execute, Status> {
+    let tested = request.conditions.iter().map(|condition| &condition.key);
+    tested.chain(&request.reads).try_for_each(|key| caller.may_read(key))?;
+    request.writes.iter().try_for_each(|write| caller.may_write(&write.key))?;
+
     let mut execute = Execute::default()
+        .owner(caller.pass().map(|pass| &*pass.name))
         .idempotency_key(request.idempotency_key)
         .known_version(request.known_version.map(Version));
     for Condition { key, test } in request.conditions {

@@ -5,7 +5,6 @@ use std::collections::HashMap;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use ordino_node::{Error, ErrorKind};
 use ordino_proto::v1::Failure;
-use tonic::codegen::http::Response;
 use tonic::{Code, Status};
 use tonic_types::{ErrorDetails, StatusExt};
 
@@ -31,7 +30,7 @@ fn with_facts(
     )
 }
 
-pub(super) fn from_node(error: impl Into<Error>) -> Status {
+pub(crate) fn from_node(error: impl Into<Error>) -> Status {
     let error = error.into();
     let (code, reason) = match error.kind() {
         ErrorKind::Conflict => (Code::Aborted, "CONFLICT"),
@@ -49,11 +48,11 @@ pub(super) fn from_node(error: impl Into<Error>) -> Status {
     with_facts(code, reason, error.to_string(), key.into_iter().chain(oldest).collect())
 }
 
-pub(super) fn invalid(message: impl Into<String>) -> Status {
+pub(crate) fn invalid(message: impl Into<String>) -> Status {
     status(Code::InvalidArgument, "INVALID_ARGUMENT", message)
 }
 
-pub(super) fn overloaded(message: impl Into<String>) -> Status {
+fn overloaded(message: impl Into<String>) -> Status {
     status(Code::ResourceExhausted, "OVERLOADED", message)
 }
 
@@ -62,8 +61,39 @@ pub(super) fn no_transaction() -> Status {
     status(Code::FailedPrecondition, "NO_SUCH_TRANSACTION", message)
 }
 
-pub(super) fn unknown_outcome() -> Status {
-    status(Code::Unavailable, "OUTCOME_UNKNOWN", "the commit was interrupted; resolve it")
+pub(super) fn unknown_outcome(message: impl Into<String>) -> Status {
+    status(Code::Unavailable, "OUTCOME_UNKNOWN", message)
+}
+
+/// A conflict over a key that the caller may not see.
+pub(crate) fn conflict() -> Status {
+    status(Code::Aborted, "CONFLICT", "another commit wrote what this transaction may depend on")
+}
+
+/// Likewise, damage.
+pub(crate) fn corrupt() -> Status {
+    status(Code::DataLoss, "CORRUPT", "the repository holds a damaged row; the node's log names it")
+}
+
+pub(crate) fn capped(message: String) -> Status {
+    counted("cap", overloaded(message))
+}
+
+pub(crate) fn unauthenticated(message: &str) -> Status {
+    counted("token", status(Code::Unauthenticated, "UNAUTHENTICATED", message))
+}
+
+pub(crate) fn denied(message: impl Into<String>) -> Status {
+    counted("grant", status(Code::PermissionDenied, "PERMISSION_DENIED", message))
+}
+
+pub(super) fn not_yours() -> Status {
+    denied("the transaction was not begun with this token")
+}
+
+fn counted(reason: &'static str, refusal: Status) -> Status {
+    metrics::counter!("ordino_refusals_total", "reason" => reason).increment(1);
+    refusal
 }
 
 pub(super) fn stopping() -> Status {
@@ -80,23 +110,5 @@ pub(super) fn failure(status: &Status) -> Failure {
         key: fact(KEY).and_then(|key| BASE64_STANDARD.decode(key).ok()).map(Into::into),
         oldest_version: fact(OLDEST).and_then(|version| version.parse().ok()),
         reason: info.map(|info| info.reason).unwrap_or_default(),
-    }
-}
-
-/// `tonic` refuses a request past its size limit as `OUT_OF_RANGE`, which here means something else.
-/// Its message names the limit and the size.
-fn is_oversize(theirs: &Status) -> bool {
-    theirs.code() == Code::OutOfRange && theirs.details().is_empty()
-}
-
-/// Restates `tonic`'s failure to read a request from a stream.
-pub(super) fn of_request(theirs: Status) -> Status {
-    if is_oversize(&theirs) { invalid(theirs.message()) } else { theirs }
-}
-
-pub(super) fn restate_oversize_request<B: Default>(response: Response<B>) -> Response<B> {
-    match Status::from_header_map(response.headers()) {
-        Some(theirs) if is_oversize(&theirs) => invalid(theirs.message()).into_http(),
-        _ => response,
     }
 }

@@ -1,31 +1,40 @@
 //! The `Transact` stream: the calls of the `Kv` service, one after another.
 
+use std::sync::Arc;
+
 use futures::{Stream, stream};
-use ordino_proto::v1::kv_server::Kv;
 use ordino_proto::v1::transact_request::Call;
 use ordino_proto::v1::transact_response::Answer;
 use ordino_proto::v1::*;
-use tonic::{Request, Status, Streaming};
+use tokio::time::sleep;
+use tonic::{Status, Streaming};
 
-use super::kv::{self, KvService};
-use super::requests::scan_options;
+use super::calls::Calls;
+use super::scans::Scans;
 use super::status;
+use crate::gate::Caller;
 
 /// A request is read only when the answer before it has been taken, so a client that sends without
 /// reading holds up itself and fills no queue.
 pub(super) fn serve(
-    service: KvService,
+    calls: Arc<Calls>,
+    caller: Caller,
     requests: Streaming<TransactRequest>,
 ) -> impl Stream<Item = Result<TransactResponse, Status>> {
-    let session = Session { service, state: State::Idle };
+    let session = Session { calls, caller, state: State::Idle };
     stream::try_unfold((session, requests), |(mut session, mut requests)| async {
-        let is_idle = !matches!(session.state, State::Open(_));
+        let (is_idle, is_large) =
+            (!matches!(session.state, State::Open(_)), session.caller.rests());
         let request = tokio::select! {
-            biased;
-            request = requests.message() => request.map_err(status::of_request)?,
-            // Or streams that are kept for later would hold up the stop.
-            () = session.service.stop.cancelled(), if is_idle => None,
-        };
+                    biased;
+                    request = requests.message() => request?,
+                    // Or streams that are kept for later would hold up the stop.
+                    () = session.calls.stop.cancelled(), if is_idle => None,
+                    // Or their buffers would take the room of others for ever.
+                    () = async { sleep(session.calls.open.idle_timeout).await }, if is_large => {
+        is_idle.then_some(None).ok_or_else(status::no_transaction)?
+        }
+                };
         let Some(request) = request else { return Ok(None) };
         let answer = Some(session.answer(request.call).await);
         Ok(Some((TransactResponse { answer }, (session, requests))))
@@ -33,7 +42,8 @@ pub(super) fn serve(
 }
 
 struct Session {
-    service: KvService,
+    calls: Arc<Calls>,
+    caller: Caller,
     state: State,
 }
 
@@ -62,16 +72,17 @@ impl Session {
     async fn call(&mut self, call: Option<Call>) -> Result<Answer, Status> {
         let call =
             call.ok_or_else(|| status::invalid("the request has no call that this release knows"))?;
-        let (service, State::Open(txn)) = (&self.service, &self.state) else {
+        let (calls, caller) = (&self.calls, &self.caller);
+        let State::Open(txn) = &self.state else {
             let Call::Begin(begin) = call else { return Err(status::no_transaction()) };
-            let begun = self.service.begin(Request::new(begin)).await?.into_inner();
+            let begun = calls.begin(caller, begin).await?;
             self.state = State::Open(begun.txn.clone());
             return Ok(Answer::Begin(begun));
         };
         macro_rules! forward {
             ($answer:ident, $method:ident, $request:ident) => {{
                 $request.txn.clone_from(txn);
-                Answer::$answer(service.$method(Request::new($request)).await?.into_inner())
+                Answer::$answer(calls.$method(caller, $request).await?)
             }};
         }
         let answer = match call {
@@ -79,7 +90,7 @@ impl Session {
             Call::Get(mut request) => forward!(Get, get, request),
             Call::GetMany(mut request) => forward!(GetMany, get_many, request),
             Call::Scan(request) => {
-                Answer::Scan(kv::page(&service.open, txn, &mut scan_options(&request)?).await?)
+                Answer::Scan(calls.page(caller, txn, &mut Scans::new(request, caller)?).await?)
             }
             Call::Put(mut request) => forward!(Put, put, request),
             Call::Delete(mut request) => forward!(Delete, delete, request),
@@ -96,7 +107,7 @@ impl Session {
     /// Rolls back the transaction, if one is open.
     fn end(&mut self, next: State) {
         if let State::Open(txn) = std::mem::replace(&mut self.state, next) {
-            self.service.open.discard(&txn);
+            self.calls.open.discard(&txn);
         }
     }
 }

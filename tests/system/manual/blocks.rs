@@ -1,8 +1,14 @@
 //! The code blocks of the manual. `build.rs` uses this too.
 
 /// The pages of which every block is run.
-pub const PAGES: [&str; 5] =
-    ["README.md", "docs/rust.md", "docs/python.md", "docs/command-line.md", "docs/operations.md"];
+pub const PAGES: [&str; 6] = [
+    "README.md",
+    "docs/rust.md",
+    "docs/python.md",
+    "docs/command-line.md",
+    "docs/operations.md",
+    "docs/security.md",
+];
 
 pub struct Block {
     /// Or, for one that a script runs instead, the comment above it that names the script.

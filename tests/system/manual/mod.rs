@@ -114,7 +114,9 @@ impl Desk {
             script.lines().map(|line| Process::spawn(self.bash(&format!("exec {line}")))).collect();
         for (line, server) in script.lines().zip(&mut self.servers) {
             let node = Client::new(&server.address());
-            if starts(line, &["serve", "node"]) {
+            if line.contains("--tls-cert") {
+                server.wait_for("following the sequencer");
+            } else if starts(line, &["serve", "node"]) {
                 eventually(line, async || node.is_serving().await).await;
             }
         }
@@ -144,7 +146,9 @@ impl Desk {
     fn python(&self, program: &str) {
         let file = self.folder.path().join("page.py");
         fs::write(&file, self.local(program)).unwrap();
-        succeeds(python(file));
+        let mut python = python(file);
+        python.current_dir(self.folder.path());
+        succeeds(python);
     }
 }
 

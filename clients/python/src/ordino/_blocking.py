@@ -19,7 +19,7 @@ class Transaction:
     """Reads one snapshot and its own writes.
 
     As a context manager, it commits if the block ends well, and else rolls back. A call to the node
-    that fails ends it. The node checks the limits on a write when it gets it, as a rule at the commit.
+    that fails ends it. The node checks the limits on a write when it gets it: as a rule, at commit.
     """
 
     def __init__(self, inner: _transaction.Transaction) -> None:
@@ -52,7 +52,7 @@ class Transaction:
     def scan(self, prefix: Data = b"", **options: Unpack[ScanOptions]) -> list[tuple[bytes, bytes]]:
         """The keys that start with `prefix`, in order, with their values.
 
-        If a serializable transaction writes, another's commit to any part of the range is a conflict.
+        If a serializable transaction writes, another's commit to the range is a conflict.
         """
         return run(self._inner.scan(prefix, **options))
 
@@ -172,8 +172,8 @@ class Client:
     ) -> Executed:
         """A transaction in one round trip: reads, and then writes if every condition holds.
 
-        In `writes`, `None` deletes. It takes effect once. For as long as history is retained, the same
-        call with the same `idempotency_key` writes nothing, and gets the first answer.
+        In `writes`, `None` deletes. It takes effect once. For as long as history is retained, the
+        same call with the same `idempotency_key` writes nothing, and gets the first answer.
         """
         return run(
             self._inner.execute(
@@ -202,7 +202,7 @@ class Client:
         return run(self._inner.version_at(time))
 
     def resolve(self, transaction: str) -> Point | None:
-        """Settles a transaction for good. Returns its commit, or `None` if there will never be one."""
+        """Settles a transaction for good. Returns its commit, or `None` if it will have none."""
         return run(self._inner.resolve(transaction))
 
     def close(self) -> None:

@@ -10,7 +10,7 @@ UNANSWERED = 256
 
 
 class Channel:
-    """Sends calls in order. The first that fails ends the transaction, and later ones fail alike."""
+    """Sends calls in order. The first that fails ends the transaction, and the rest fail alike."""
 
     def __init__(self, runtime: Runtime, node: Node, begin: _kv.BeginRequest) -> None:
         self.node = node

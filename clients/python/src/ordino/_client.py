@@ -33,7 +33,7 @@ _MILLISECOND = timedelta(milliseconds=1)
 
 
 class Client:
-    """A client of one cluster. It spreads transactions over the nodes, and avoids those that fail."""
+    """A client of one cluster. It spreads transactions over the nodes, and avoids failed ones."""
 
     def __init__(self, nodes: Nodes) -> None:
         self._nodes = nodes
@@ -96,8 +96,8 @@ class Client:
     ) -> Executed:
         """A transaction in one round trip: reads, and then writes if every condition holds.
 
-        In `writes`, `None` deletes. It takes effect once. For as long as history is retained, the same
-        call with the same `idempotency_key` writes nothing, and gets the first answer.
+        In `writes`, `None` deletes. It takes effect once. For as long as history is retained, the
+        same call with the same `idempotency_key` writes nothing, and gets the first answer.
         """
         request = _kv.ExecuteRequest(
             conditions=[condition._message for condition in conditions],
@@ -146,7 +146,7 @@ class Client:
         return await self._nodes.point_at(max((time.astimezone(UTC) - _EPOCH) // _MILLISECOND, 0))
 
     async def resolve(self, transaction: str) -> Point | None:
-        """Settles a transaction for good. Returns its commit, or `None` if there will never be one."""
+        """Settles a transaction for good. Returns its commit, or `None` if it will have none."""
         return await self._nodes.resolve(transaction)
 
     async def close(self) -> None:

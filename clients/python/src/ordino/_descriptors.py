@@ -1,7 +1,7 @@
 """Makes the classes of the messages from `_kv.binpb`, which is `kv.proto` compiled.
 
-They are in a pool of their own, so that an application can import stubs that it has generated from the
-same file. Nor are they tied to one release of `protobuf`, as generated code is.
+They are in a pool of their own, so that an application can import stubs that it has generated from
+the same file. Nor are they tied to one release of `protobuf`, as generated code is.
 """
 
 from importlib.resources import files

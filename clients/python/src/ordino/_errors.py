@@ -63,6 +63,10 @@ class CorruptError(Error):
     """The repository holds a damaged row."""
 
 
+class DeniedError(Error):
+    """The token is missing or unknown, has no grant for this, or did not begin the transaction."""
+
+
 class MisconfiguredError(Error):
     """The server is no Ordino node, or refuses for a reason that this release does not know."""
 
@@ -81,6 +85,8 @@ _BY_REASON: dict[str, type[Error]] = {
     "UNAVAILABLE": UnavailableError,
     "OUTCOME_UNKNOWN": OutcomeUnknownError,
     "CORRUPT": CorruptError,
+    "UNAUTHENTICATED": DeniedError,
+    "PERMISSION_DENIED": DeniedError,
 }
 
 

@@ -1,4 +1,4 @@
-"""A whole transaction in one round trip, sent again under one idempotency key until it is answered."""
+"""A whole transaction in one round trip, sent again under one idempotency key until answered."""
 
 from . import _kv
 from ._errors import (

@@ -2,7 +2,6 @@
 
 import itertools
 import random
-import re
 import time
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -11,6 +10,7 @@ from typing import Self, TypeVar
 from google.protobuf.message import Message
 
 from . import _kv
+from ._credentials import Target, targets
 from ._errors import (
     PASSING,
     AbortedError,
@@ -76,13 +76,13 @@ class Node:
 class Nodes:
     """The nodes of one cluster."""
 
-    def __init__(self, runtime: Runtime, addresses: list[str], retry_for: float) -> None:
+    def __init__(self, runtime: Runtime, nodes: list[Target], retry_for: float) -> None:
         self.runtime = runtime
         self.retry_for = retry_for
         self.known_version: int | None = None
         """That of the last answer to an `Execute`."""
-        self._nodes = [Node(address, runtime.connect(address)) for address in addresses]
-        self._turns = itertools.count(_SYSTEM_RANDOM.randrange(len(addresses)))
+        self._nodes = [Node(node.address, runtime.connect(node)) for node in nodes]
+        self._turns = itertools.count(_SYSTEM_RANDOM.randrange(len(nodes)))
         self._is_closed = False
 
     @classmethod
@@ -91,12 +91,9 @@ class Nodes:
     ) -> Self:
         check_names(options, ClientOptions.__optional_keys__)
         given = addresses.split(",") if isinstance(addresses, str) else addresses
-        listed = [address.strip().removeprefix("http://") for address in given]
+        listed = targets(list(given), options)
         if not listed:
             raise InvalidError("give the address of at least one node")
-        for address in listed:
-            if not re.fullmatch(r"[^\s/]+:\d+", address):
-                raise InvalidError(f"{address!r} is not HOST:PORT")
         nodes = cls(runtime, listed, options.get("retry_for", 60.0))
         try:
             await nodes.on_any(_greet)

@@ -1,16 +1,28 @@
 """The keyword arguments that several calls share."""
 
 from collections.abc import Mapping
+from os import PathLike
 from typing import Literal, TypedDict
 
 from . import _kv
 from ._errors import InvalidError
 from ._values import Data, Point, split, to_bytes
 
+Pem = str | bytes | PathLike[str]
+"""A PEM file's path, or what it holds."""
+
 
 class ClientOptions(TypedDict, total=False):
     retry_for: float
     """Seconds for which `transact`, `execute` and a watcher go on trying. Default: 60."""
+    token: str | None
+    """What `ordino token new` printed, for nodes that ask for a token."""
+    ca: Pem | None
+    """The issuers of nodes' certificates. It turns TLS on, as an `https://` address does."""
+    client_cert: Pem | None
+    """A client certificate. It turns TLS on too."""
+    client_key: Pem | None
+    """Its private key."""
 
 
 class BeginOptions(TypedDict, total=False):
@@ -70,7 +82,7 @@ def begin_request(options: BeginOptions) -> _kv.BeginRequest:
     )
 
 
-def read_mode(mode: Mode) -> _kv.ReadMode:
+def read_mode(mode: Mode) -> "_kv.ReadMode":
     modes = {
         None: _kv.READ_MODE_UNSPECIFIED,
         "for_update": _kv.READ_MODE_FOR_UPDATE,

@@ -27,7 +27,7 @@ class Transaction:
     """Reads one snapshot and its own writes.
 
     As a context manager, it commits if the block ends well, and else rolls back. A call to the node
-    that fails ends it. The node checks the limits on a write when it gets it, as a rule at the commit.
+    that fails ends it. The node checks the limits on a write when it gets it: as a rule, at commit.
     """
 
     def __init__(self, nodes: Nodes, node: Node, begin: _kv.BeginRequest) -> None:
@@ -93,7 +93,7 @@ class Transaction:
     ) -> list[tuple[bytes, bytes]]:
         """The keys that start with `prefix`, in order, with their values.
 
-        If a serializable transaction writes, another's commit to any part of the range is a conflict.
+        If a serializable transaction writes, another's commit to the range is a conflict.
         """
         return [entry async for page in self.scan_pages(prefix, **options) for entry in page]
 

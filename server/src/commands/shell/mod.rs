@@ -2,7 +2,7 @@
 
 mod session;
 mod statement;
-mod words;
+pub(crate) mod words;
 
 use std::fs::DirBuilder;
 use std::io::{self, IsTerminal};
@@ -31,6 +31,14 @@ const REMEMBERED: usize = 1000;
 pub(super) async fn run(client: Client, format: Format) -> Result<()> {
     let session = Session::new(client, format);
     if io::stdin().is_terminal() { converse(session, format).await } else { script(session).await }
+}
+
+/// The key and the value of `line`, if it is a `put`.
+pub(crate) fn put_of(line: &str) -> Option<[bytes::Bytes; 2]> {
+    match statement::parse(line) {
+        Ok(Some(Statement::Put { key, value })) => Some([key, value]),
+        _ => None,
+    }
 }
 
 /// Stops at the first error, since what follows was written to follow a success.

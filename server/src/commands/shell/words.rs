@@ -42,7 +42,7 @@ pub(super) fn split(line: &str) -> Result<Vec<String>, &'static str> {
 }
 
 /// `bytes` as one word.
-pub(super) fn quote(bytes: &[u8]) -> String {
+pub(crate) fn quote(bytes: &[u8]) -> String {
     let text = escape(bytes);
     let is_number = text.parse::<i64>().is_ok();
     let is_bare = !text.is_empty()

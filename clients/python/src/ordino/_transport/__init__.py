@@ -7,6 +7,8 @@ its client runs them to their end with no event loop.
 from contextlib import AbstractAsyncContextManager
 from typing import Protocol
 
+from .._credentials import Target
+
 SERVICE = "/ordino.v1.Kv/"
 
 CHANNEL_OPTIONS = [
@@ -49,7 +51,7 @@ class Connection(Protocol):
 
 
 class Runtime(Protocol):
-    def connect(self, address: str) -> Connection: ...
+    def connect(self, target: Target) -> Connection: ...
 
     def lock(self) -> AbstractAsyncContextManager[object]: ...
 

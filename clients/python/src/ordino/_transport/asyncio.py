@@ -6,6 +6,7 @@ from typing import Any
 
 import grpc
 
+from .._credentials import Target
 from .._errors import CutOffError, Error, from_status
 from . import CHANNEL_OPTIONS, SERVICE
 
@@ -45,30 +46,42 @@ class _Stream:
 
 
 class _Connection:
-    def __init__(self, address: str) -> None:
-        self._address = address
-        self._channel: Any = grpc.aio.insecure_channel(address, CHANNEL_OPTIONS)
+    def __init__(self, target: Target) -> None:
+        self._address = target.address
+        self._metadata = target.metadata
+        self._channel: Any = (
+            grpc.aio.insecure_channel(target.address, CHANNEL_OPTIONS)
+            if target.tls is None
+            else grpc.aio.secure_channel(target.address, target.tls, CHANNEL_OPTIONS)
+        )
 
     async def call(self, method: str, request: bytes) -> bytes:
         try:
-            reply: bytes = await self._channel.unary_unary(SERVICE + method)(request)
+            reply: bytes = await self._channel.unary_unary(SERVICE + method)(
+                request, metadata=self._metadata
+            )
         except (grpc.aio.AioRpcError, asyncio.CancelledError) as error:
             raise _error(self._address, error) from None
         return reply
 
     def stream(self, method: str, request: bytes) -> _Stream:
-        return _Stream(self._address, self._channel.unary_stream(SERVICE + method)(request))
+        return _Stream(
+            self._address,
+            self._channel.unary_stream(SERVICE + method)(request, metadata=self._metadata),
+        )
 
     def duplex(self, method: str) -> _Stream:
-        return _Stream(self._address, self._channel.stream_stream(SERVICE + method)())
+        return _Stream(
+            self._address, self._channel.stream_stream(SERVICE + method)(metadata=self._metadata)
+        )
 
     async def close(self) -> None:
         await self._channel.close(None)
 
 
 class AsyncioRuntime:
-    def connect(self, address: str) -> _Connection:
-        return _Connection(address)
+    def connect(self, target: Target) -> _Connection:
+        return _Connection(target)
 
     def lock(self) -> asyncio.Lock:
         return asyncio.Lock()

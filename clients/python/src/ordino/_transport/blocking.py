@@ -3,12 +3,14 @@
 import threading
 import time
 import weakref
-from collections.abc import Coroutine, Iterator
+from collections.abc import Callable, Coroutine, Iterator
+from functools import partial
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
 import grpc
 
+from .._credentials import Target
 from .._errors import Error, from_status
 from . import CHANNEL_OPTIONS, SERVICE
 
@@ -48,9 +50,7 @@ class _Replies:
 
 
 class _Duplex(_Replies):
-    def __init__(
-        self, address: str, method: "grpc.StreamStreamMultiCallable[bytes, bytes]"
-    ) -> None:
+    def __init__(self, address: str, method: Callable[[Iterator[bytes]], object]) -> None:
         self._requests: SimpleQueue[bytes | None] = SimpleQueue()
         requests: Iterator[bytes] = iter(self._requests.get, None)
         super().__init__(address, method(requests))
@@ -66,22 +66,33 @@ class _Duplex(_Replies):
 
 
 class _Connection:
-    def __init__(self, address: str) -> None:
-        self._address = address
-        self._channel: Any = grpc.insecure_channel(address, CHANNEL_OPTIONS)
+    def __init__(self, target: Target) -> None:
+        self._address = target.address
+        self._metadata = target.metadata
+        self._channel: Any = (
+            grpc.insecure_channel(target.address, CHANNEL_OPTIONS)
+            if target.tls is None
+            else grpc.secure_channel(target.address, target.tls, CHANNEL_OPTIONS)
+        )
 
     async def call(self, method: str, request: bytes) -> bytes:
         try:
-            reply: bytes = self._channel.unary_unary(SERVICE + method)(request)
+            reply: bytes = self._channel.unary_unary(SERVICE + method)(
+                request, metadata=self._metadata
+            )
         except grpc.RpcError as error:
             raise _error(self._address, error) from None
         return reply
 
     def stream(self, method: str, request: bytes) -> _Replies:
-        return _Replies(self._address, self._channel.unary_stream(SERVICE + method)(request))
+        return _Replies(
+            self._address,
+            self._channel.unary_stream(SERVICE + method)(request, metadata=self._metadata),
+        )
 
     def duplex(self, method: str) -> _Duplex:
-        return _Duplex(self._address, self._channel.stream_stream(SERVICE + method))
+        call = self._channel.stream_stream(SERVICE + method)
+        return _Duplex(self._address, partial(call, metadata=self._metadata))
 
     async def close(self) -> None:
         self._channel.close()
@@ -99,8 +110,8 @@ class _Lock:
 
 
 class BlockingRuntime:
-    def connect(self, address: str) -> _Connection:
-        return _Connection(address)
+    def connect(self, target: Target) -> _Connection:
+        return _Connection(target)
 
     def lock(self) -> _Lock:
         return _Lock()

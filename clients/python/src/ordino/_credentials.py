@@ -1,0 +1,64 @@
+"""What a client shows to a node, and what it asks to be shown."""
+
+import os
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import grpc
+
+from ._errors import InvalidError
+from ._options import ClientOptions, Pem
+
+
+@dataclass(frozen=True)
+class Target:
+    """One node, and how to call it."""
+
+    address: str
+    tls: grpc.ChannelCredentials | None
+    metadata: tuple[tuple[str, str], ...] = field(repr=False)
+
+
+def targets(addresses: list[str], options: ClientOptions) -> list[Target]:
+    ca = _read("ca", options.get("ca"))
+    cert = _read("client_cert", options.get("client_cert"))
+    key = _read("client_key", options.get("client_key"))
+    if (cert is None) != (key is None):
+        raise InvalidError("client_cert and client_key go together")
+    metadata, wants_tls = _metadata(options.get("token")), bool(ca or cert)
+
+    def target(address: str) -> Target:
+        parts = re.fullmatch(r"(?:(https?)://)?([^\s/]+:\d+)", address)
+        if parts is None:
+            raise InvalidError(f"{address!r} is not HOST:PORT")
+        if parts[1] == "http" and wants_tls:
+            raise InvalidError(f"{address!r} has no TLS; write https://")
+        is_tls = wants_tls or parts[1] == "https"
+        tls = grpc.ssl_channel_credentials(ca, key, cert) if is_tls else None
+        return Target(parts[2], tls, metadata)
+
+    return [target(address.strip()) for address in addresses]
+
+
+def _metadata(token: str | None) -> tuple[tuple[str, str], ...]:
+    if token is None:
+        return ()
+    if not re.fullmatch(r"[!-~]+", token.strip()):
+        raise InvalidError("a token is one word of ASCII")
+    return (("authorization", f"Bearer {token.strip()}"),)
+
+
+def _read(name: str, pem: Pem | None) -> bytes | None:
+    """No error repeats `pem`, which may be a private key."""
+    if pem is None:
+        return None
+    if isinstance(pem, str) and "-----BEGIN " in pem:
+        return pem.encode()
+    try:
+        content = pem if isinstance(pem, bytes) else Path(os.fspath(pem)).read_bytes()
+    except OSError as error:
+        raise InvalidError(f"cannot read the file that {name} names: {error.strerror}") from None
+    if b"-----BEGIN " not in content:
+        raise InvalidError(f"{name} is not in PEM")
+    return content

@@ -1,0 +1,41 @@
+//! What must hold of this crate's readers for any input. Each panics if it does not. Not a public API.
+
+use bytes::Bytes;
+
+use crate::commands::shell::{put_of, words};
+use crate::config_file::SmallFile;
+use crate::gate::framing::Framing;
+use crate::gate::tokens;
+use crate::jsonl;
+use crate::lines::Lines;
+
+/// Reads `input` as a script, an import and a tokens file. What is accepted prints and reads back.
+pub fn text(input: &[u8]) {
+    for line in Lines::new(input, 4096).map_while(Result::ok) {
+        if let Some(put) = put_of(&line) {
+            let printed = format!("put {} {}", words::quote(&put[0]), words::quote(&put[1]));
+            assert_eq!(put_of(&printed), Some(put));
+        }
+        if let Ok((key, value)) = jsonl::parse(&line) {
+            let printed = jsonl::entry(&key, Some(&value)).to_string();
+            assert_eq!(jsonl::parse(&printed), Ok((key, value)));
+        }
+    }
+    let _ = tokens::parse(&SmallFile { path: "tokens".into(), bytes: input.into() });
+}
+
+/// Reads `input` as a stream of gRPC requests. They come out whole and unchanged, however it is cut.
+pub fn requests(input: &[u8]) {
+    let read = |step: usize| {
+        let (mut framing, mut passed, mut weight) = (Framing::new(4096, 2), Vec::new(), 0);
+        for chunk in input.chunks(step) {
+            let messages = framing.push(Bytes::copy_from_slice(chunk))?;
+            passed.extend(messages.bytes);
+            weight = messages.decoded_bytes.max(weight);
+        }
+        assert!(input.starts_with(&passed) && passed.len() + framing.gathered() == input.len());
+        Ok::<_, crate::gate::framing::TooLarge>((passed.len(), weight))
+    };
+    let whole = read(usize::MAX);
+    assert!([1, 7].into_iter().all(|step| read(step) == whole));
+}

@@ -1,0 +1,71 @@
+//! Which keys a token may read and write.
+
+use bytes::Bytes;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Grants {
+    /// Those that may be written too.
+    pub(super) read: Prefixes,
+    pub(super) write: Prefixes,
+    pub(super) admin: bool,
+}
+
+impl Grants {
+    pub(super) fn new(read: Vec<Bytes>, write: Vec<Bytes>, admin: bool) -> Self {
+        Self {
+            read: Prefixes::new([read, write.clone()].concat()),
+            write: Prefixes::new(write),
+            admin,
+        }
+    }
+}
+
+/// Sorted, and none starts with another. So the keys of each come before those of the next.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Prefixes(Vec<Bytes>);
+
+impl Prefixes {
+    fn new(mut prefixes: Vec<Bytes>) -> Self {
+        prefixes.sort();
+        prefixes.dedup_by(|next, kept| next.starts_with(kept));
+        Self(prefixes)
+    }
+
+    pub(super) fn cover(&self, key: &[u8]) -> bool {
+        let not_above = &self.0[..self.0.partition_point(|prefix| prefix <= key)];
+        not_above.last().is_some_and(|prefix| key.starts_with(prefix))
+    }
+
+    /// The prefixes of the keys that are covered and start with `prefix`, in order.
+    pub(super) fn within(&self, prefix: &Bytes) -> Vec<Bytes> {
+        match self.cover(prefix) {
+            true => vec![prefix.clone()],
+            false => self.0.iter().filter(|own| own.starts_with(prefix)).cloned().collect(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn prefixes_answer_as_a_plain_list_does(
+            listed in prop::collection::vec("[ab]{0,3}", 0..5),
+            asked in "[ab]{0,3}",
+            key in "[ab]{1,4}",
+        ) {
+            let prefixes = Prefixes::new(listed.iter().cloned().map(Bytes::from).collect());
+            let is_covered = listed.iter().any(|prefix| key.starts_with(prefix));
+            prop_assert_eq!(prefixes.cover(key.as_bytes()), is_covered);
+
+            let within = prefixes.within(&asked.clone().into());
+            let holders = within.iter().filter(|prefix| key.as_bytes().starts_with(prefix)).count();
+            prop_assert_eq!(holders, usize::from(is_covered && key.starts_with(&asked)));
+            prop_assert!(within.is_sorted());
+        }
+    }
+}

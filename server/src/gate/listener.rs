@@ -1,0 +1,107 @@
+//! Accepting connections, and speaking HTTP/2 on each for as long as it is welcome.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use hyper::server::conn::http2;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinSet;
+use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
+use tonic::service::Routes;
+
+use super::Gate;
+use super::connection::Connection;
+
+/// Connections that have made no admitted call. Past it, the oldest is closed.
+const STRANGERS: usize = 1024;
+/// How long a connection may take to make its first call, of any kind.
+const FIRST_CALL: Duration = Duration::from_secs(10);
+/// How long it then has to leave by itself, having been asked to.
+const GRACE: Duration = Duration::from_secs(2);
+/// How often a quiet client is pinged, so that the streams of one that has vanished are closed.
+const KEEP_ALIVE: Duration = Duration::from_secs(30);
+/// Calls at once on one connection. As a rule, the cap on buffered bytes is reached first.
+const STREAMS: u32 = 65_536;
+/// The pause after a failure to accept, which most likely means that file descriptors have run out.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+/// Serves until `stop`, then waits for the calls under way.
+pub(crate) async fn serve(
+    gate: &Arc<Gate>,
+    listener: TcpListener,
+    routes: Routes,
+    stop: &CancellationToken,
+) {
+    let routes = routes.prepare();
+    let (mut tasks, mut strangers) = (JoinSet::new(), VecDeque::<Weak<Connection>>::new());
+    while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
+        while tasks.try_join_next().is_some() {}
+        let Ok((stream, peer)) = accepted else {
+            sleep(ACCEPT_PAUSE).await;
+            continue;
+        };
+        strangers.retain(|it| it.upgrade().is_some_and(|it| it.is_stranger()));
+        if strangers.len() >= STRANGERS {
+            strangers.pop_front().and_then(|it| it.upgrade()).inspect(|oldest| oldest.close());
+        }
+        let connection = Arc::new(Connection::new(Arc::clone(gate), routes.clone()));
+        strangers.push_back(Arc::downgrade(&connection));
+        let stop = stop.child_token();
+        tasks.spawn(async move {
+            if let Err(why) = attend(&connection, stream, &stop).await {
+                // Not a warning, with which anybody could fill the log.
+                tracing::debug!("closed the connection to {peer}: {why:#}");
+            }
+        });
+    }
+    drop(listener);
+    while tasks.join_next().await.is_some() {}
+}
+
+async fn attend(
+    connection: &Arc<Connection>,
+    stream: TcpStream,
+    stop: &CancellationToken,
+) -> anyhow::Result<()> {
+    stream.set_nodelay(true)?;
+    let talk = async {
+        match &connection.tls {
+            Some(tls) => talk(connection, Box::pin(tls.acceptor.accept(stream)).await?, stop).await,
+            None => talk(connection, stream, stop).await,
+        }
+    };
+    tokio::select! {
+        biased;
+        () = connection.unwelcome() => anyhow::bail!("it is no longer welcome"),
+        ended = talk => ended,
+        () = connection.silent_for(FIRST_CALL + GRACE) => anyhow::bail!("it has made no call"),
+    }
+}
+
+async fn talk(
+    connection: &Arc<Connection>,
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    stop: &CancellationToken,
+) -> anyhow::Result<()> {
+    let mut builder = http2::Builder::new(TokioExecutor::new());
+    builder
+        .timer(TokioTimer::new())
+        .keep_alive_interval(KEEP_ALIVE)
+        .max_concurrent_streams(STREAMS);
+    let called = Arc::clone(connection);
+    let service = service_fn(move |request| Arc::clone(&called).call(request));
+    let mut http = Box::pin(builder.serve_connection(TokioIo::new(stream), service));
+    tokio::select! {
+        biased;
+        ended = &mut http => return Ok(ended?),
+        () = stop.cancelled() => {}
+        () = connection.silent_for(FIRST_CALL) => {}
+    }
+    http.as_mut().graceful_shutdown();
+    Ok(http.await?)
+}

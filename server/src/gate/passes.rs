@@ -1,0 +1,66 @@
+//! The tokens that are in force.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use hyper::HeaderMap;
+use hyper::header::AUTHORIZATION;
+use tonic::Status;
+
+use super::grants::Grants;
+use super::quota::Quota;
+use super::tokens::{self, Digest, Entry};
+use crate::grpc::status;
+
+/// A token, for as long as its name and its grants stay the same.
+pub(crate) struct Pass {
+    pub(crate) name: String,
+    pub(crate) digest: Digest,
+    pub(super) grants: Grants,
+    pub(super) quota: Arc<Quota>,
+    withdrawn: AtomicBool,
+}
+
+impl Pass {
+    pub(crate) fn is_withdrawn(&self) -> bool {
+        self.withdrawn.load(SeqCst)
+    }
+}
+
+pub(super) struct Passes(HashMap<Digest, Arc<Pass>>);
+
+impl Passes {
+    pub(super) fn new(entries: Vec<Entry>) -> Self {
+        let mut passes = Self(HashMap::new());
+        passes.replace(entries);
+        passes
+    }
+
+    pub(super) fn replace(&mut self, entries: Vec<Entry>) {
+        let mut old = std::mem::take(&mut self.0);
+        for Entry { name, digest, grants, caps } in entries {
+            let is_same = old.get(&digest).is_some_and(|it| it.name == name && it.grants == grants);
+            let pass = is_same.then(|| old.remove(&digest)).flatten().unwrap_or_else(|| {
+                let quota = Arc::new(Quota::new(format!(" of the token {name}"), caps));
+                Arc::new(Pass { name, digest, grants, quota, withdrawn: false.into() })
+            });
+            pass.quota.set(caps);
+            self.0.insert(digest, pass);
+        }
+        old.values().for_each(|pass| pass.withdrawn.store(true, SeqCst));
+    }
+
+    /// That of the token in a call's headers.
+    pub(super) fn of(&self, headers: &HeaderMap) -> Result<Arc<Pass>, Status> {
+        let header = headers.get(AUTHORIZATION).and_then(|header| header.to_str().ok());
+        let token = header.and_then(|header| header.split_once(' '));
+        let Some((_, token)) = token.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
+        else {
+            return Err(status::unauthenticated("this server asks for a bearer token"));
+        };
+        // The time that this takes tells of the hash, and so nothing of a token.
+        let pass = self.0.get(&tokens::digest(token.trim().as_bytes())).cloned();
+        pass.ok_or_else(|| status::unauthenticated("this server does not know that token"))
+    }
+}

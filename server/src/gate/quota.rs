@@ -1,0 +1,130 @@
+//! Counting what callers hold, against the server's caps and a token's.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use tonic::Status;
+
+use crate::grpc::status;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Cap {
+    Connections,
+    Transactions,
+    Watchers,
+    Bytes,
+}
+
+/// The limits, in the order of [`Cap`].
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Caps([usize; 4]);
+
+impl Caps {
+    pub(crate) const NONE: Self = Self([usize::MAX; 4]);
+
+    pub(crate) fn with(mut self, cap: Cap, limit: impl Into<Option<usize>>) -> Self {
+        self.0[cap as usize] = limit.into().unwrap_or(usize::MAX);
+        self
+    }
+}
+
+pub(super) struct Quota {
+    /// Follows "the limit on ...".
+    whose: String,
+    limits: [AtomicUsize; 4],
+    used: [AtomicUsize; 4],
+}
+
+impl Quota {
+    pub(super) fn new(whose: String, caps: Caps) -> Self {
+        Self { whose, limits: caps.0.map(AtomicUsize::new), used: Default::default() }
+    }
+
+    /// What is held already stays held.
+    pub(super) fn set(&self, caps: Caps) {
+        self.limits.iter().zip(caps.0).for_each(|(limit, new)| limit.store(new, Relaxed));
+    }
+
+    pub(super) fn used(&self, cap: Cap) -> usize {
+        self.used[cap as usize].load(Relaxed)
+    }
+
+    fn take(&self, cap: Cap, more: usize) -> Result<(), Status> {
+        let limit = self.limits[cap as usize].load(Relaxed);
+        let add = |used: usize| used.checked_add(more).filter(|total| *total <= limit);
+        let Err(used) = self.used[cap as usize].fetch_update(Relaxed, Relaxed, add) else {
+            return Ok(());
+        };
+        let what = ["connections", "open transactions", "watchers", "buffered bytes"][cap as usize];
+        let (whose, total) = (&self.whose, used.saturating_add(more));
+        Err(status::capped(format!(
+            "the limit on {what}{whose} is {limit}, and this would make {total}"
+        )))
+    }
+}
+
+/// A share of some quotas. Dropping it gives that back.
+pub(crate) struct Held {
+    quotas: [Option<Arc<Quota>>; 2],
+    cap: Cap,
+    amount: usize,
+}
+
+impl Held {
+    /// Nothing yet.
+    pub(super) fn new(cap: Cap, quotas: [Option<&Arc<Quota>>; 2]) -> Self {
+        Self { quotas: quotas.map(|quota| quota.cloned()), cap, amount: 0 }
+    }
+
+    /// Grows to `amount`, in all its quotas or in none.
+    pub(crate) fn grow_to(&mut self, amount: usize) -> Result<(), Status> {
+        if amount <= self.amount {
+            return Ok(());
+        }
+        let (more, quotas) = (amount - self.amount, self.quotas.iter().flatten());
+        for (place, quota) in quotas.clone().enumerate() {
+            quota.take(self.cap, more).inspect_err(|_| {
+                for taken in quotas.clone().take(place) {
+                    taken.used[self.cap as usize].fetch_sub(more, Relaxed);
+                }
+            })?;
+        }
+        self.amount = amount;
+        Ok(())
+    }
+
+    /// Becomes `amount`, whatever the limits: it is for what is held already.
+    pub(crate) fn set(&mut self, amount: usize) {
+        let change = amount.wrapping_sub(std::mem::replace(&mut self.amount, amount));
+        for quota in self.quotas.iter().flatten().filter(|_| change != 0) {
+            quota.used[self.cap as usize].fetch_add(change, Relaxed);
+        }
+    }
+}
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        self.set(0);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_share_is_in_both_quotas_or_in_neither() {
+        let quota = |limit| Arc::new(Quota::new(String::new(), Caps::NONE.with(Cap::Bytes, limit)));
+        let (token, node) = (quota(20), quota(10));
+        let used = || (token.used(Cap::Bytes), node.used(Cap::Bytes));
+        let mut held = Held::new(Cap::Bytes, [Some(&token), Some(&node)]);
+        held.grow_to(10).unwrap();
+        let refusal = held.grow_to(11).unwrap_err();
+        assert_eq!(refusal.message(), "the limit on buffered bytes is 10, and this would make 11");
+        assert_eq!(used(), (10, 10));
+        held.set(30);
+        assert_eq!(used(), (30, 30));
+        drop(held);
+        assert_eq!(used(), (0, 0));
+    }
+}
