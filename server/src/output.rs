@@ -82,6 +82,11 @@ pub(crate) fn reader_has_left(error: &anyhow::Error) -> bool {
     outermost.is_some_and(|Unprinted(error)| error.kind() == io::ErrorKind::BrokenPipe)
 }
 
+/// "1 key", "2 keys".
+pub(crate) fn keys(count: u64) -> String {
+    format!("{count} key{}", if count == 1 { "" } else { "s" })
+}
+
 /// A point in JSON. The stamp is in hexadecimal, because many readers of JSON round a 64-bit number.
 pub(crate) fn point(point: Point) -> serde_json::Value {
     json!({ "version": point.version.0, "stamp": format!("{:016x}", point.stamp.0) })

@@ -77,13 +77,14 @@ async fn node(process: Process<'_>, settings: &NodeSettings, mut options: Option
     };
 
     let flag = match address.to_string() {
-        _ if gate.has_tls() => format!(" --node https://HOST:{}", address.port()),
+        _ if gate.has_tls() => format!(" --node {address} --ca FILE"),
         usual if usual == NODE_ADDRESS => String::new(),
         other => format!(" --node {other}"),
     };
+    let token = if settings.access.tokens.is_some() { ", with ORDINO_TOKEN set" } else { "" };
     let program = std::env::args_os().next().unwrap_or("ordino".into());
     let hint = format_args!(
-        "Try, in another terminal:\n  {program} put greeting hello{flag}\n  {program} get greeting{flag}",
+        "Try, in another terminal{token}:\n  {program} put greeting hello{flag}\n  {program} get greeting{flag}",
         program = program.display(),
     );
     process.announce("Ordino", address, hint);
@@ -130,10 +131,11 @@ async fn store(process: Process<'_>, settings: &StoreSettings) -> Result<()> {
     let listener = bind(settings.listen).await?;
     let service = ordino_repository::store_service(&process.location).await?;
     let address = listener.local_addr()?;
-    let scheme = if gate.has_tls() { "stores" } else { "store" };
+    let (scheme, issuer) = if gate.has_tls() { ("stores", "?cacert=FILE") } else { ("store", "") };
     let token = if access.tokens.is_some() { ":TOKEN@" } else { "" };
-    let hint =
-        format_args!("Start sequencers and nodes with --repository {scheme}://{token}{address}");
+    let hint = format_args!(
+        "Start sequencers and nodes with --repository {scheme}://{token}{address}{issuer}"
+    );
     process.announce("The store", address, hint);
     grpc::serve_routes(
         tonic::service::Routes::new(service),

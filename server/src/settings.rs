@@ -131,6 +131,7 @@ impl Access {
 }
 
 #[derive(Args)]
+#[command(mut_arg("repository", |arg| arg.help("The store: rocksdb:PATH, file:PATH or memory:")))]
 pub(crate) struct StoreSettings {
     #[command(flatten)]
     pub(crate) common: Common,

@@ -44,8 +44,8 @@ async fn each_side_checks_the_others_certificate() {
     let open = start("serve", "memory:", &servers, None, &[]);
     put(&connect(&open, &servers, None).await.unwrap(), "k", "").await;
     let untrusted = connect(&open, &others, None).await.unwrap_err();
-    assert!(untrusted.to_string().contains("certificate"), "{untrusted}");
-    assert!(Client::connect([&open.address]).await.is_err());
+    assert!(untrusted.to_string().contains("that you trust its CA"), "{untrusted}");
+    fails(ordino(&["get", "k", "--node", &open.address]), "if the node has TLS");
     let ca = format!("--ca={}", servers.path("ca"));
     fails(ordino(&["get", "k", &ca, "--node", &open.address]), "not valid for name");
     fails(ordino(&["get", "k", &ca, "--node", &format!("http://{}", open.address)]), "has no TLS");
@@ -58,7 +58,8 @@ async fn each_side_checks_the_others_certificate() {
     let mutual = start("serve", "memory:", &servers, Some(&clients), &[]);
     put(&connect(&mutual, &servers, Some(&clients)).await.unwrap(), "k", "v").await;
     for own in [None, Some(&others)] {
-        assert!(connect(&mutual, &servers, own).await.is_err());
+        let refused = connect(&mutual, &servers, own).await.unwrap_err().to_string();
+        assert!(refused.contains("asks for a client certificate"), "{refused}");
     }
     for (words, expected) in [(&["get", "k"][..], "v\n"), (&["health"], "serving\n")] {
         let mut command = ordino(words);
@@ -94,8 +95,8 @@ async fn a_node_reaches_a_store_over_tls() {
     let identity = format!("&cert={}&key={}", clients.path("cert"), clients.path("key"));
     commits(&(url(&servers) + &identity)).await;
     refusal(&(url(&clients) + &identity), "certificate").await;
-    refusal(&url(&servers), "cannot open").await;
-    refusal(&format!("store://:{token}@{}", store.address), "cannot open").await;
+    refusal(&url(&servers), "may ask for cert and key").await;
+    refusal(&format!("store://:{token}@{}", store.address), "takes stores://").await;
     refusal(&url(&servers).replace("stores:", "store:"), "unknown option \"cacert\"").await;
 }
 

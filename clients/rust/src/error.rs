@@ -5,6 +5,7 @@ use std::fmt::Display;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use ordino_proto::v1::Failure;
+use tonic::transport::Endpoint;
 use tonic::{Code, Status};
 use tonic_types::StatusExt;
 
@@ -144,6 +145,25 @@ impl Error {
             oldest: fact("oldest_version").and_then(|version| version.parse().ok()).map(Version),
             ..error
         }
+    }
+
+    /// Where the two ends differ over TLS, all that either sees is a connection that breaks.
+    pub(crate) fn from_opening(address: &str, endpoint: &Endpoint, status: &Status) -> Self {
+        use std::io::ErrorKind::InvalidData;
+        let mut error = Self::from_status(address, status);
+        let is_bad_tls = |cause: &(dyn std::error::Error + 'static)| {
+            cause.downcast_ref::<std::io::Error>().is_some_and(|it| it.kind() == InvalidData)
+        };
+        let was_accepted = !was_never_sent(status) || causes(status).any(is_bad_tls);
+        if error.kind == ErrorKind::Unavailable && was_accepted {
+            error.message += match endpoint.uri().scheme_str() {
+                Some("https") => {
+                    "; check that the node has TLS, that you trust its CA, and whether it asks for a client certificate"
+                }
+                _ => "; if the node has TLS, give its CA, or write https://",
+            };
+        }
+        error
     }
 }
 

@@ -105,8 +105,9 @@ impl Node {
             ErrorKind::Unavailable
                 .because(format_args!("cannot reach a node at {address}: no answer"))
         })?;
-        let answers =
-            opened.map_err(|status| Error::from_status(&self.address, &status))?.into_inner();
+        let answers = opened
+            .map_err(|status| Error::from_opening(&self.address, &self.endpoint, &status))?
+            .into_inner();
         Ok(Wire { calls, answers, unanswered: 0, stale: 0, is_rolling_back: false, largest: 0 })
     }
 }

@@ -11,7 +11,7 @@ use super::{MESSAGE_BYTES, wire};
 use crate::error::with_causes;
 use crate::reconnect::{Reconnecting, in_time};
 use crate::server_url::ServerUrl;
-use crate::{Error, Read, Repository, View, Write, Written};
+use crate::{Error, ErrorKind, Read, Repository, View, Write, Written};
 
 /// `tonic` would reconnect by itself, but would not say whether a write had been sent.
 pub(crate) struct StoreClient(Reconnecting<(Stub<Channel>, Option<AsciiMetadataValue>)>);
@@ -29,7 +29,14 @@ impl StoreClient {
                 Ok((Stub::new(channel).max_decoding_message_size(MESSAGE_BYTES), authorization))
             }
         }));
-        client.read(Read::default()).await?;
+        drop(client.0.get().await?);
+        // Where the two ends differ over TLS, all that either sees is a connection that breaks.
+        client.read(Read::default()).await.map_err(|error| match error.kind() {
+            ErrorKind::Unavailable => Error::unavailable(format_args!(
+                "{error}; a store with TLS takes stores://, and may ask for cert and key"
+            )),
+            _ => error,
+        })?;
         Ok(client)
     }
 
@@ -79,7 +86,7 @@ fn classify(status: Status) -> Error {
         // With details, these are the store's own refusals, and not a failure of the connection.
         Code::Unauthenticated | Code::PermissionDenied if !status.details().is_empty() => {
             Error::misconfigured(format_args!(
-                "{}; write store://:TOKEN@HOST:PORT",
+                "{}; the repository URL takes an admin's token, as :TOKEN@HOST",
                 status.message()
             ))
         }

@@ -28,7 +28,7 @@ pub(super) async fn run(client: &Client, path: &Path, replace: bool, format: For
     let (version, keys) = copied.context("interrupted").flatten().context("no backup was made")?;
     output.finish().with_context(cannot_write)?;
 
-    let text = || format!("backed up {keys} keys at version {version}");
+    let text = || format!("backed up {} at version {version}", output::keys(keys as u64));
     let summary = format.line(text, || json!({ "keys": keys, "version": version.0 }));
     match is_standard(path) {
         true => Ok(io::stderr().write_all(summary.as_bytes())?),

@@ -57,9 +57,9 @@ impl Target {
     pub(super) async fn connect(&self) -> Result<Client> {
         let addresses = self.node.iter().map(|address| address.trim());
         Client::connect_with(addresses, self.options()?).await.map_err(|error| match error.kind() {
-            ErrorKind::Unavailable => anyhow!(error).context(
-                "no node answers; start one with `ordino serve`, or see --ca if it uses TLS",
-            ),
+            ErrorKind::Unavailable if !error.to_string().contains("has TLS") => {
+                anyhow!(error).context("no node answers; start one with `ordino serve`")
+            }
             ErrorKind::Denied => {
                 anyhow!(error).context("set ORDINO_TOKEN to a token of this cluster")
             }

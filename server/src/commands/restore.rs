@@ -12,7 +12,7 @@ use serde_json::json;
 
 use super::files::Input;
 use super::keys::rfc3339;
-use crate::output::Format;
+use crate::output::{self, Format};
 use crate::settings::Destination;
 
 pub(super) async fn run(path: &Path, to: &Destination, format: Format) -> Result<()> {
@@ -32,7 +32,7 @@ pub(super) async fn run(path: &Path, to: &Destination, format: Format) -> Result
         SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(header.time_ms)).and_then(rfc3339);
     let text = || {
         let when = time.as_deref().unwrap_or("an unknown time");
-        format!("restored {keys} keys at version {version}, from {when}")
+        format!("restored {} at version {version}, from {when}", output::keys(keys))
     };
     Ok(format.say(text, || json!({ "keys": keys, "version": version.0, "time": time }))?)
 }

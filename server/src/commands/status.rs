@@ -109,8 +109,13 @@ pub(super) async fn health(target: &Target, format: Format) -> Result<()> {
             anyhow!("cannot reach a node at {node}: {}", anyhow!(error).root_cause())
         })?;
         let health = HealthClient::new(channel).check(HealthCheckRequest::default()).await;
-        let health =
-            health.map_err(|status| anyhow!("{node}: {}: {}", status.code(), status.message()))?;
+        let health = health.map_err(|status| {
+            anyhow!(
+                "{node}: {}: {}; if it has TLS, see --ca and --client-cert",
+                status.code(),
+                status.message()
+            )
+        })?;
         ensure!(
             health.get_ref().status() == ServingStatus::Serving,
             "{node} is not serving; its log says why"

@@ -97,8 +97,11 @@ class Nodes:
         nodes = cls(runtime, listed, options.get("retry_for", 60.0))
         try:
             await nodes.on_any(_greet)
-        except BaseException:
+        except BaseException as error:
             await nodes.close()
+            if isinstance(error, CutOffError):
+                # Where the two ends differ over TLS, all that gRPC sees is a broken connection.
+                error.add_note("If the node is up, check whether it has TLS: see ca, client_cert.")
             raise
         return nodes
 
