@@ -150,8 +150,12 @@ async fn an_idle_stream_gives_its_buffers_back() {
 
 #[tokio::test]
 async fn a_transaction_on_such_a_stream_expires_as_any_other_does() {
-    let node =
-        Server::start("serve", "memory:", &["--max-transactions=1", "--idle-timeout=1s"]).await;
+    let node = Server::start(
+        "serve",
+        "memory:",
+        &["--max-transactions=1", "--idle-timeout=1s", "--max-buffered=400KiB"],
+    )
+    .await;
     let client = connect(std::slice::from_ref(&node)).await;
     let mut txn = client.begin().await.unwrap();
     txn.put("k", vec![0; 100_000]).and(txn.scan(ordino_client::Scan::all()).await).unwrap();

@@ -51,7 +51,7 @@ async fn each_side_checks_the_others_certificate() {
     fails(ordino(&["get", "k", &ca, "--node", &format!("http://{}", open.address)]), "has no TLS");
 
     fails(
-        ordino(&["get", "k", "--node", &format!("grpcs://{}", open.address)]),
+        ordino(&["get", "k", "--token=t", "--node", &format!("grpcs://{}", open.address)]),
         "is not HOST:PORT",
     );
 

@@ -60,6 +60,8 @@ pub fn endpoint(address: &str, options: &Options) -> Result<Endpoint> {
         Some(("https", rest)) => (true, rest),
         Some(("http", _)) if wants_tls => return Err(invalid("has no TLS; write https://")),
         Some(("http", rest)) => (false, rest),
+        // Any other scheme means no TLS, which one such as grpcs:// would hide from a holder of secrets.
+        Some((_, rest)) if !wants_tls && options.token.is_none() => (false, rest),
         Some(_) => return Err(invalid("is not HOST:PORT, with or without http:// or https://")),
     };
     let url = format!("{}://{rest}", if is_tls { "https" } else { "http" });

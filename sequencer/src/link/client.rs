@@ -10,16 +10,15 @@ use futures::stream::BoxStream;
 use futures::{SinkExt, StreamExt};
 use ordino_repository::Repository;
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 use tokio::sync::futures::Notified;
-use tokio::sync::{Notify, mpsc};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
+use super::queue::{self, Pusher, Queue};
 use super::{Channel, Envelope, Key, Network, Published, Pushed};
 use crate::format::{Batch, Cluster, Head, Point};
 use crate::host::{Complaint, Host, let_others_join};
 
-/// Records that may wait to be sent before pushers have to.
-const QUEUED: usize = 1024;
 /// A message takes no further record once it has this many bytes.
 const PUSH_BYTES: usize = 256 << 10;
 /// How long one try to connect may take. A paused sequencer accepts, then says nothing.
@@ -48,7 +47,7 @@ pub trait Listener: Send + Sync {
 
 /// What a node's tasks hold to push records. [`Link::run`] or [`Link::run_with_lock`] does the work.
 pub struct Link {
-    records: mpsc::Sender<Bytes>,
+    records: Pusher,
     up: AtomicBool,
     came_up: Notify,
     /// Why it is down, for error messages.
@@ -57,8 +56,8 @@ pub struct Link {
 
 impl Link {
     /// A link that is down, and the queue to give to [`Link::run`].
-    pub fn new() -> (Self, mpsc::Receiver<Bytes>) {
-        let (records, queue) = mpsc::channel(QUEUED);
+    pub fn new() -> (Self, Queue) {
+        let (records, queue) = queue::new();
         let trouble = Mutex::new("still connecting".into());
         (Self { records, up: AtomicBool::new(false), came_up: Notify::new(), trouble }, queue)
     }
@@ -88,18 +87,18 @@ impl Link {
 
     /// Queues an encoded record for the sequencer. Only the log tells whether it arrived.
     pub async fn push(&self, record: Bytes) {
-        let _ = self.records.send(record).await;
+        self.records.push(record).await;
     }
 
     /// Like [`push`](Self::push), but drops the record rather than wait.
     pub fn try_push(&self, record: Bytes) {
-        let _ = self.records.try_send(record);
+        self.records.try_push(record);
     }
 
     /// Keeps the link up, for ever.
     pub async fn run(
         &self,
-        mut queue: mpsc::Receiver<Bytes>,
+        mut queue: Queue,
         repository: &dyn Repository,
         network: Arc<dyn Network>,
         host: &dyn Host,
@@ -136,7 +135,7 @@ impl Link {
             };
             self.fall(&why);
             // Origins send again once it is back, so what is still queued would only be repeats.
-            while queue.try_recv().is_ok() {}
+            while queue.try_recv().is_some() {}
             complaint.note(Err::<(), _>(why));
             sleep(FIRST_PINGS).await;
         }
@@ -174,11 +173,11 @@ async fn find(
 }
 
 /// A message costs several system calls at each end, so records that are ready together share one.
-async fn with_those_waiting(first: Bytes, queue: &mut mpsc::Receiver<Bytes>) -> Vec<Bytes> {
+async fn with_those_waiting(first: Bytes, queue: &mut Queue) -> Vec<Bytes> {
     let_others_join().await;
     let (mut bytes, mut records) = (first.len(), vec![first]);
     while bytes < PUSH_BYTES
-        && let Ok(record) = queue.try_recv()
+        && let Some(record) = queue.try_recv()
     {
         bytes += record.len();
         records.push(record);
@@ -241,7 +240,7 @@ impl Connection<'_> {
 
     async fn send(
         &self,
-        queue: &mut mpsc::Receiver<Bytes>,
+        queue: &mut Queue,
         outgoing: &mut (impl futures::Sink<Bytes, Error = std::io::Error> + Unpin),
     ) -> Result<Infallible, String> {
         let mut next_ping = std::pin::pin!(sleep_until(Instant::now()));

@@ -16,9 +16,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use ordino_repository::Repository;
-use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 
+use super::queue::Queue;
 use super::{Link, Listener};
 use crate::append::{Appended, LeaseWatch, Waiting, swap_head};
 use crate::format::{Head, Leader};
@@ -36,7 +36,7 @@ impl Link {
     /// Appends what is pushed, for ever. `alone` says that no other process can reach the repository.
     pub async fn run_with_lock(
         &self,
-        queue: mpsc::Receiver<Bytes>,
+        queue: Queue,
         repository: &dyn Repository,
         host: &dyn Host,
         alone: bool,
@@ -58,7 +58,7 @@ impl Link {
         loop {
             if complaint.note(locker.turn().await.inspect_err(|why| self.fall(why))).is_none() {
                 // Origins send again once the link is back.
-                while locker.queue.try_recv().is_ok() {}
+                while locker.queue.try_recv().is_some() {}
                 sleep(POLL).await;
             }
         }
@@ -67,7 +67,7 @@ impl Link {
 
 struct Locker<'a> {
     link: &'a Link,
-    queue: mpsc::Receiver<Bytes>,
+    queue: Queue,
     repository: &'a dyn Repository,
     host: &'a dyn Host,
     listener: &'a dyn Listener,
@@ -144,7 +144,7 @@ impl Locker<'_> {
             let new = Head { leader, beat: old.beat.wrapping_add(1), ..next };
             let locked = swap_head(self.repository, &old, new).await.map_err(|e| e.to_string())?;
             while !waiting.is_full()
-                && let Ok(record) = self.queue.try_recv()
+                && let Some(record) = self.queue.try_recv()
             {
                 waiting.push(record);
             }

@@ -5,6 +5,7 @@ mod guard;
 mod local;
 mod lock;
 mod message;
+mod queue;
 mod seal;
 mod zmq;
 

@@ -1,6 +1,7 @@
 //! One admitted call: what it may do, and the bytes that it holds.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use ordino_node::internals::quoted;
@@ -182,6 +183,14 @@ impl Caller {
         usage.fields = 0;
         held.set(self.total(usage));
         usage.request + usage.answer > 0
+    }
+
+    /// Completes once it has waited `idle`, and room is scarce.
+    pub(crate) async fn is_in_the_way(&self, idle: Duration) {
+        tokio::time::sleep(idle).await;
+        while !self.0.bytes.lock().1.is_scarce() {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        }
     }
 
     fn count(&self, change: impl FnOnce(&mut Usage)) -> Result<(), Status> {

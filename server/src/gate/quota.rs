@@ -93,6 +93,12 @@ impl Held {
         Ok(())
     }
 
+    /// Whether one of its quotas is more than half used.
+    pub(super) fn is_scarce(&self) -> bool {
+        let limit = |quota: &Quota| quota.limits[self.cap as usize].load(Relaxed);
+        self.quotas.iter().flatten().any(|quota| quota.used(self.cap) > limit(quota) / 2)
+    }
+
     /// Becomes `amount`, whatever the limits: it is for what is held already.
     pub(crate) fn set(&mut self, amount: usize) {
         let change = amount.wrapping_sub(std::mem::replace(&mut self.amount, amount));

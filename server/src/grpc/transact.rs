@@ -6,7 +6,6 @@ use futures::{Stream, stream};
 use ordino_proto::v1::transact_request::Call;
 use ordino_proto::v1::transact_response::Answer;
 use ordino_proto::v1::*;
-use tokio::time::sleep;
 use tonic::{Status, Streaming};
 
 use super::calls::Calls;
@@ -31,7 +30,7 @@ pub(super) fn serve(
                     // Or streams that are kept for later would hold up the stop.
                     () = session.calls.stop.cancelled(), if is_idle => None,
                     // Or their buffers would take the room of others for ever.
-                    () = async { sleep(session.calls.open.idle_timeout).await }, if is_large => {
+                    () = session.caller.is_in_the_way(session.calls.open.idle_timeout), if is_large => {
         is_idle.then_some(None).ok_or_else(status::no_transaction)?
         }
                 };
