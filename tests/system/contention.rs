@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use ordino_node::{ErrorKind, Node, Options, Transaction, Version};
-use ordino_proto::v1::BeginRequest;
+use ordino_proto::v1::{BeginRequest, GetManyRequest};
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 use tonic::{Code, Status};
@@ -93,15 +93,20 @@ async fn so_does_one_over_grpc_that_sends_no_retry_key() {
         if number % 3 == 2 {
             txn.put(&key(number), "long").await?;
         }
-        for number in 0..KEYS {
-            txn.get(&key(number)).await?;
+        // Several to a call: an attempt is promised help only if it is over within a few seconds.
+        for first in (0..KEYS).step_by(25) {
+            let keys = (first..first + 25).map(|number| key(number).into()).collect();
+            txn.kv.get_many(GetManyRequest { txn: txn.id.clone(), keys, mode: 0 }).await?;
         }
         txn.commit_with([(key(number), "long".into())]).await
     };
     let trials = std::env::var("TRIALS").map_or(3, |trials| trials.parse().unwrap());
     among_short_writers(&cluster, trials, async |number| {
         for attempts in 1..=ATTEMPTS {
-            match attempt(number).await {
+            let started = Instant::now();
+            let ended = attempt(number).await;
+            println!("trial {number}, attempt {attempts}: {:.2?}", started.elapsed());
+            match ended {
                 Ok(_) => return attempts,
                 Err(status) => assert_eq!(status.code(), Code::Aborted),
             }

@@ -14,7 +14,6 @@
 
 use std::time::Duration;
 
-use bytes::Bytes;
 use ordino_repository::Repository;
 use tokio::time::{sleep, timeout};
 

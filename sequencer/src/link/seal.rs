@@ -241,7 +241,7 @@ pub(super) mod tests {
 
     #[tokio::test]
     async fn a_record_opens_only_unchanged_in_its_own_place() {
-        let mut elsewhere = pair(1024).await.0.to;
+        let (Sealed { to: mut elsewhere, .. }, _its_peer) = pair(1024).await;
         elsewhere.write(b"first").await.unwrap();
         elsewhere.write(b"other").await.unwrap();
         for case in ["repeated", "changed", "of another connection", "turned back"] {
