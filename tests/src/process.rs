@@ -65,10 +65,23 @@ impl Process {
         self.wait_for("is listening on ").split(',').next().unwrap().to_owned()
     }
 
-    /// From now on, an allocation fails if its heap and stacks would pass this many MiB.
-    pub fn cap_memory(&self, mebibytes: u64) {
+    /// Starts an Ordino server again, so that an allocation fails if its heap and stacks would pass
+    /// this many MiB.
+    pub fn restart_with_memory_cap(&mut self, mebibytes: u64) {
+        // Or the allocator makes 1 GiB writable at once. The limit counts all of that, and yet stops no
+        // allocation from it.
+        self.command.env("MIMALLOC_ARENA_EAGER_COMMIT", "0");
+        self.restart();
         let limit = Rlimit { current: Some(mebibytes << 20), maximum: Some(mebibytes << 20) };
         prlimit(Some(Pid::from_child(&self.child)), Resource::Data, limit).unwrap();
+        self.address();
+        let counted = self.capped_memory();
+        assert!(counted < mebibytes as f64 / 2.0, "it starts with {counted} MiB of its cap used");
+    }
+
+    /// The MiB that a cap counts.
+    pub fn capped_memory(&self) -> f64 {
+        self.mebibytes("VmData:").unwrap()
     }
 
     /// Its resident memory now, and at its peak, in MiB.

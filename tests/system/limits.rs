@@ -8,7 +8,8 @@ use ordino_node::limits::*;
 use ordino_repository::Space;
 
 use crate::support::{
-    Cluster, Store, async_tests, connect, eventually, for_each_store, indexed, open, progress, rows,
+    Cluster, Server, Store, async_tests, connect, eventually, for_each_store, indexed, open,
+    progress, rows,
 };
 
 /// In MiB. Of a node's, the cache is 512: the keys of the largest read set are then loaded only once.
@@ -93,8 +94,9 @@ impl Limit {
 
 async fn each_limit_holds_to_the_byte(store: Store) {
     let mut cluster = Cluster::start(store, 1, &["--cache-size=512MiB", "--timeout=60s"]).await;
-    cluster.nodes[0].process.cap_memory(NODE_MEMORY);
-    cluster.sequencers[0].process.cap_memory(SEQUENCER_MEMORY);
+    cluster.nodes[0].process.restart_with_memory_cap(NODE_MEMORY);
+    cluster.sequencers[0].process.restart_with_memory_cap(SEQUENCER_MEMORY);
+    cluster.serving().await;
     let (client, store) = (connect(&cluster.nodes).await, open(&cluster.store.url()).await);
     let parts =
         [("~most", VALUE_BYTES), ("~rest", EXECUTE_READ_BYTES - VALUE_BYTES - 1), ("~one", 1)];
@@ -139,6 +141,26 @@ async fn each_limit_holds_to_the_byte(store: Store) {
         assert_eq!(rows(&*store, Space::WriteSets).await, 0);
         assert_eq!(client.begin().await.unwrap().scan(Scan::prefix("!")).await.unwrap(), []);
     }
-    let peaks = [&mut cluster.nodes[0], &mut cluster.sequencers[0]].map(|it| it.process.memory().1);
-    println!("peaks of the node and the sequencer, in MiB: {peaks:.0?}");
+    for server in cluster.nodes.iter_mut().chain(&mut cluster.sequencers) {
+        let (peak, counted) = (server.process.memory().1, server.process.capped_memory());
+        println!("a peak of {peak:.0} MiB resident, and {counted:.0} MiB of the cap used");
+    }
+}
+
+#[tokio::test]
+async fn a_memory_cap_stops_a_server_that_outgrows_it() {
+    let mut server = Server::start("serve", "memory:", &[]).await;
+    server.process.restart_with_memory_cap(SEQUENCER_MEMORY);
+    server.serving().await;
+    let (client, mut stored) = (connect(std::slice::from_ref(&server)).await, 0);
+    let commit = async |number: u64| {
+        let mut txn = client.begin().await?;
+        txn.put(number.to_be_bytes(), vec![1; 1 << 20])?;
+        txn.commit().await
+    };
+    while commit(stored).await.is_ok() {
+        stored += 1;
+        assert!(stored < SEQUENCER_MEMORY, "the store in its memory holds more than its cap");
+    }
+    assert!(stored > 0 && !server.process.wait().success());
 }

@@ -75,7 +75,8 @@ async fn noise_on_every_port_leaves_a_cluster_committing_with_flat_memory() {
     let ([plain, secure], sequencer) =
         ([0, 1].map(|it| cluster.nodes[it].port), cluster.sequencers[0].port);
     let ports = [plain, secure, metrics, sequencer, sequencer + 1, cluster.store.port()];
-    cluster.nodes[0].process.cap_memory(1536);
+    cluster.nodes[0].process.restart_with_memory_cap(512);
+    cluster.nodes[0].serving().await;
 
     let (mut after_rounds, mut last) = (Vec::new(), Vec::new());
     for round in 0..6 {
