@@ -45,7 +45,13 @@ pub enum ErrorKind {
 
 impl ErrorKind {
     pub(crate) fn because(self, message: impl Display) -> Error {
-        Error { kind: self, message: message.to_string(), key: None, oldest: None }
+        Error {
+            kind: self,
+            message: message.to_string(),
+            key: None,
+            oldest: None,
+            may_be_tls: false,
+        }
     }
 
     fn of(code: Code, reason: &str) -> Self {
@@ -77,6 +83,7 @@ pub struct Error {
     message: String,
     key: Option<Bytes>,
     oldest: Option<Version>,
+    may_be_tls: bool,
 }
 
 impl Error {
@@ -100,6 +107,12 @@ impl Error {
         self.oldest
     }
 
+    /// Whether a server took the connection and then broke it, as when the two differ over TLS.
+    #[doc(hidden)]
+    pub fn may_be_tls(&self) -> bool {
+        self.may_be_tls
+    }
+
     /// Whether trying again may help, and nothing has been applied.
     pub(crate) fn is_passing(&self) -> bool {
         self.is_retryable() || matches!(self.kind, ErrorKind::Unavailable | ErrorKind::Overloaded)
@@ -116,6 +129,7 @@ impl Error {
             message,
             key,
             oldest: oldest_version.map(Version),
+            may_be_tls: false,
         }
     }
 
@@ -155,7 +169,8 @@ impl Error {
             cause.downcast_ref::<std::io::Error>().is_some_and(|it| it.kind() == InvalidData)
         };
         let was_accepted = !was_never_sent(status) || causes(status).any(is_bad_tls);
-        if error.kind == ErrorKind::Unavailable && was_accepted {
+        error.may_be_tls = error.kind == ErrorKind::Unavailable && was_accepted;
+        if error.may_be_tls {
             error.message += match endpoint.uri().scheme_str() {
                 Some("https") => {
                     "; check that the node has TLS, that you trust its CA, and whether it asks for a client certificate"

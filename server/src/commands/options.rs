@@ -57,7 +57,7 @@ impl Target {
     pub(super) async fn connect(&self) -> Result<Client> {
         let addresses = self.node.iter().map(|address| address.trim());
         Client::connect_with(addresses, self.options()?).await.map_err(|error| match error.kind() {
-            ErrorKind::Unavailable if !error.to_string().contains("has TLS") => {
+            ErrorKind::Unavailable if !error.may_be_tls() => {
                 anyhow!(error).context("no node answers; start one with `ordino serve`")
             }
             ErrorKind::Denied => {
