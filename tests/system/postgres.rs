@@ -98,8 +98,11 @@ async fn it_needs_few_rights_leaves_other_tables_alone_and_overrides_lax_default
                REVOKE CREATE ON SCHEMA ordino FROM app";
     admin.batch_execute(spy).await.unwrap();
     commits(&url).await;
-    // As a release that had no such function left the schema.
-    admin.batch_execute("DROP FUNCTION ordino.ordino_shortcut_1").await.unwrap();
+    // As a release that had no such functions left the schema.
+    admin
+        .batch_execute("DROP FUNCTION ordino.ordino_get_1, ordino.ordino_shortcut_1")
+        .await
+        .unwrap();
     commits(&url).await;
     assert_eq!(
         admin.query_one("SELECT n FROM ordino.mine", &[]).await.unwrap().get::<_, i32>(0),

@@ -1,5 +1,5 @@
-//! `postgres://`. All rows are in one table, and a call is one call of a function in `schema.sql`
-//! or `shortcut.sql`.
+//! `postgres://`. All rows are in one table, and a call is one call of a function in `schema.sql`,
+//! or of a quicker one for the usual case, in `get.sql` and `shortcut.sql`.
 
 mod pool;
 mod shortcut;
@@ -16,6 +16,8 @@ use self::shortcut::Shortcut;
 use crate::server_url::ServerUrl;
 use crate::{Condition, Error, Key, Namespace, Read, Repository, View, Write, Written};
 
+/// A read of more rows than this is quicker the general way.
+const FEW_GETS: usize = 4;
 /// Above every key, for a scan with no end.
 static NO_END: [u8; Key::MAX_BYTES + 1] = [0xff; _];
 
@@ -23,18 +25,25 @@ pub(crate) struct Postgres {
     pool: Pool,
     read: String,
     write: String,
-    /// `None` if the function could not be created.
+    /// These two are `None` if their functions could not be created.
+    get: Option<String>,
     shortcut: Option<String>,
 }
 
 impl Postgres {
     pub(crate) async fn open(url: &ServerUrl, namespace: &Namespace) -> Result<Self, Error> {
         // A namespace has no character that needs escaping.
-        let setup = concat!(include_str!("schema.sql"), include_str!("shortcut.sql"));
+        let setup = concat!(
+            include_str!("schema.sql"),
+            include_str!("get.sql"),
+            include_str!("shortcut.sql")
+        );
         let pool = Pool::new(url, setup.replace("{schema}", &namespace.to_string()))?;
-        let shortcut = format!(r#""{namespace}".ordino_shortcut_1"#);
+        let [get, shortcut] =
+            ["get", "shortcut"].map(|it| format!(r#""{namespace}".ordino_{it}_1"#));
         let ask = format!(
-            "SELECT current_setting('fsync') = 'off', to_regproc('{shortcut}') IS NOT NULL"
+            "SELECT current_setting('fsync') = 'off', \
+             to_regproc('{get}') IS NOT NULL, to_regproc('{shortcut}') IS NOT NULL"
         );
         let facts = pool.query(&ask, &[], 0).await.map_err(Error::of_read)?;
         let fact = |index| facts.first().map_or(Ok(false), |row| column::<bool>(row, index));
@@ -43,7 +52,8 @@ impl Postgres {
         }
         Ok(Self {
             pool,
-            shortcut: fact(1)?.then(|| format!("SELECT {shortcut}($1, $2, $3, $4, $5, $6)")),
+            get: fact(1)?.then(|| format!("SELECT {get}($1, $2, $3)")),
+            shortcut: fact(2)?.then(|| format!("SELECT {shortcut}($1, $2, $3, $4, $5, $6)")),
             read: format!(
                 r#"SELECT * FROM "{namespace}".ordino_read_1($1, $2, $3, $4, $5, $6, $7, $8)"#
             ),
@@ -51,6 +61,21 @@ impl Postgres {
                 r#"SELECT unnest("{namespace}".ordino_write_1($1, $2, $3, $4, $5, $6, $7, $8, $9, $10))"#
             ),
         })
+    }
+
+    /// `None` if `read` is not a few gets.
+    async fn try_get(&self, read: &Read, gets: &Columns<'_>) -> Result<Option<View>, Error> {
+        let is_few = read.scans.is_empty() && read.gets.len() <= FEW_GETS;
+        let Some(sql) = self.get.as_ref().filter(|_| is_few) else { return Ok(None) };
+        let arguments: &[pool::Argument] = &[
+            (&i64::from(read.budget), Type::INT8),
+            (&gets.spaces, Type::INT2_ARRAY),
+            (&gets.keys, Type::BYTEA_ARRAY),
+        ];
+        let rows = self.pool.query(sql, arguments, 0).await.map_err(Error::of_read)?;
+        let row = rows.first().ok_or_else(|| Error::misconfigured("Postgres: no answer"))?;
+        let values = column::<Vec<Option<&[u8]>>>(row, 0)?.into_iter();
+        Ok(Some(read.answer(values.map(|it| it.map(Bytes::copy_from_slice)).collect(), Vec::new())))
     }
 
     /// Returns whether it made the write. If not, nothing has changed.
@@ -76,6 +101,9 @@ impl Postgres {
 impl Repository for Postgres {
     async fn read(&self, read: Read) -> Result<View, Error> {
         let gets = Columns::of(read.gets.iter().map(|key| (key, None)));
+        if let Some(view) = self.try_get(&read, &gets).await? {
+            return Ok(view);
+        }
         let (mut spaces, mut starts, mut ends) = (Vec::new(), Vec::new(), Vec::new());
         let (mut reverses, mut limits) = (Vec::new(), Vec::new());
         for scan in &read.scans {

@@ -1,0 +1,31 @@
+-- Run after schema.sql. A role that may no longer create in the schema does without this function.
+DO $setup$ BEGIN
+  FOR pass IN 1..2 LOOP
+    IF EXISTS (SELECT FROM pg_proc JOIN pg_namespace n ON n.oid = pronamespace
+               WHERE nspname = '{schema}' AND proname = 'ordino_get_1') THEN
+      RETURN;
+    END IF;
+    PERFORM pg_advisory_xact_lock(hashtext('ordino {schema}'));
+  END LOOP;
+
+  -- A read of a few rows, and no scan. A call of it is planned in half the time of one that gives a
+  -- table. STABLE and the settings are as in ordino_read_1.
+  CREATE OR REPLACE FUNCTION "{schema}".ordino_get_1(budget bigint, spaces smallint[], keys bytea[])
+  RETURNS bytea[] LANGUAGE plpgsql STABLE
+  SET plan_cache_mode = force_generic_plan SET jit = off
+  SET enable_seqscan = off SET enable_bitmapscan = off AS $get$
+  DECLARE
+    one bytea;
+    vals bytea[] := '{}';
+  BEGIN
+    FOR n IN 1..cardinality(keys) LOOP
+      SELECT value INTO one FROM "{schema}".ordino_rows WHERE space = spaces[n] AND key = keys[n];
+      vals := array_append(vals, one);
+      budget := budget - coalesce(octet_length(one), 0);
+      EXIT WHEN budget <= 0;
+    END LOOP;
+    RETURN vals;
+  END $get$;
+EXCEPTION WHEN insufficient_privilege THEN
+  NULL;
+END $setup$;
