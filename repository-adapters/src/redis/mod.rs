@@ -10,7 +10,7 @@ use redis::{Cmd, Script};
 
 use self::connection::Connection;
 use crate::server_url::ServerUrl;
-use crate::{Condition, Error, Key, Namespace, Read, Repository};
+use crate::{Condition, Error, Guard, Key, Namespace, Read, Repository};
 use crate::{Space, View, Write, Written};
 
 const READ: &str = include_str!("read.lua");
@@ -70,14 +70,17 @@ impl Repository for Redis {
 
     async fn write(&self, write: Write) -> Result<Written, Error> {
         let mut call = self.write.clone();
-        call.arg(write.guards.len());
-        for guard in &write.guards {
-            let (condition, value) = match &guard.condition {
-                Condition::Absent => ("absent", &[][..]),
-                Condition::Exists => ("exists", &[][..]),
-                Condition::Equals(value) => ("equals", &value[..]),
-            };
-            call.arg(guard.key.space.id()).arg(condition).arg(&guard.key.bytes[..]).arg(value);
+        let runs =
+            || write.guards.chunk_by(|a, b| a.key.space == b.key.space && verb(a) == verb(b));
+        call.arg(runs().count());
+        for run in runs() {
+            call.arg(run[0].key.space.id()).arg(verb(&run[0])).arg(run.len());
+            for Guard { key, condition } in run {
+                call.arg(&key.bytes[..]);
+                if let Condition::Equals(value) = condition {
+                    call.arg(&value[..]);
+                }
+            }
         }
         let (puts, deletes): (Vec<_>, Vec<_>) =
             write.changes.iter().partition(|(_, to)| to.is_some());
@@ -85,6 +88,14 @@ impl Repository for Redis {
         add_runs(&mut call, "delete", &deletes);
 
         self.connection.eval(WRITE, &call, write.bytes()).await.map(Written::unless)
+    }
+}
+
+fn verb(guard: &Guard) -> &'static str {
+    match guard.condition {
+        Condition::Absent => "absent",
+        Condition::Exists => "exists",
+        Condition::Equals(_) => "equals",
     }
 }
 

@@ -6,20 +6,20 @@
 -- reverse, limit) for each scan. Returns the values, and for each scan its keys and values in turn.
 local left, values, pages = tonumber(ARGV[1]), {}, {}
 
--- Calls `take` with the place and the value of each of keys[first..last], until the budget is spent.
+-- Adds the values of keys[first..last] to `into`, until the budget is spent. A missing row is false.
 -- A command costs more than a row, so it asks for more at a time for as long as the rows are small.
-local function fetch(rows, keys, first, last, take)
-  local step = 4
+local function fetch(rows, keys, first, last, into)
+  local step, count = 4, #into
   while first <= last and left > 0 do
     local before = left
     local found = redis.call('HMGET', rows, unpack(keys, first, math.min(last, first + step - 1)))
     for i = 1, #found do
       local value = found[i]
-      take(first, value)
-      first = first + 1
+      into[count + i] = value
       if value then left = left - #value end
       if left <= 0 then return end
     end
+    first, count = first + #found, count + #found
     step = before - left < 65536 and math.min(2 * step, 64) or 4
   end
 end
@@ -27,7 +27,7 @@ end
 local start = 3
 for _ = 1, tonumber(ARGV[2]) do
   local last = start + 1 + ARGV[start + 1]
-  fetch(KEYS[2 * ARGV[start] + 1], ARGV, start + 2, last, function(_, value) values[#values + 1] = value end)
+  fetch(KEYS[2 * ARGV[start] + 1], ARGV, start + 2, last, values)
   start = last + 1
 end
 
@@ -37,10 +37,12 @@ for at = start, #ARGV, 5 do
   if left > 0 then
     local range = ARGV[at + 3] == '1' and 'ZREVRANGEBYLEX' or 'ZRANGEBYLEX'
     local keys = redis.call(range, order, ARGV[at + 1], ARGV[at + 2], 'LIMIT', 0, ARGV[at + 4])
-    fetch(rows, keys, 1, #keys, function(i, value)
+    local found = {}
+    fetch(rows, keys, 1, #keys, found)
+    for i, value in ipairs(found) do
       if not value then error({err = 'ERR ' .. order .. ' lists a row that ' .. rows .. ' lacks'}) end
       page[2 * i - 1], page[2 * i] = keys[i], value
-    end)
+    end
   end
   pages[#pages + 1] = page
 end

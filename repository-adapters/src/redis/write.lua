@@ -1,63 +1,62 @@
 #!lua
 -- KEYS: as in read.lua.
--- ARGV: count of guards, (space, condition, key, value) for each, then runs of changes:
--- (space, 'put', n, then n keys and values in turn) or (space, 'delete', n, then n keys).
+-- ARGV: count of runs of guards, those runs, and then runs of changes. A run is a space, a verb, a
+-- count n, and n keys. With 'equals' and 'put', a value follows each key.
 -- Returns the indexes of the guards that failed.
 --
 -- Redis does not undo a script that fails half-way, so all that can fail comes before the first
 -- change. The first line makes a server that is out of memory refuse the script whole.
-local guards, failed = tonumber(ARGV[1]), {}
+local call, at = redis.call, 2
 
-for i = 0, guards - 1 do
-  local at = 4 * i + 2
-  local rows, condition, key = KEYS[2 * ARGV[at] + 1], ARGV[at + 1], ARGV[at + 2]
-  local holds
-  if condition == 'equals' then
-    holds = redis.call('HGET', rows, key) == ARGV[at + 3]
-  else
-    holds = (redis.call('HEXISTS', rows, key) == 1) == (condition == 'exists')
+-- The next run's two keys, its verb, and where its own arguments start and end.
+local function next_run()
+  local space, verb, first = 2 * ARGV[at], ARGV[at + 1], at + 3
+  at = first + ARGV[at + 2] * ((verb == 'equals' or verb == 'put') and 2 or 1)
+  return KEYS[space + 1], KEYS[space + 2], verb, first, at - 1
+end
+
+local guard, failed = 0, {}
+for _ = 1, tonumber(ARGV[1]) do
+  local rows, _, verb, first, last = next_run()
+  for i = first, last, verb == 'equals' and 2 or 1 do
+    local holds
+    if verb == 'equals' then
+      holds = call('HGET', rows, ARGV[i]) == ARGV[i + 1]
+    else
+      holds = (call('HEXISTS', rows, ARGV[i]) == 1) == (verb == 'exists')
+    end
+    if not holds then failed[#failed + 1] = guard end
+    guard = guard + 1
   end
-  if not holds then failed[#failed + 1] = i end
 end
 if #failed > 0 then return failed end
 
-local function each_run(visit)
-  local at = 4 * guards + 2
-  while at <= #ARGV do
-    local put = ARGV[at + 1] == 'put'
-    local last = at + 2 + ARGV[at + 2] * (put and 2 or 1)
-    visit(KEYS[2 * ARGV[at] + 1], KEYS[2 * ARGV[at] + 2], put, at + 3, last)
-    at = last + 1
-  end
-end
-
-local forbidden = false
-each_run(function(rows, order, put)
+local changes, count = at, #ARGV
+while at <= count do
+  local rows, order, verb = next_run()
   -- These raise an error if the key holds another type.
-  redis.call('HLEN', rows)
-  redis.call('ZCARD', order)
+  call('HLEN', rows)
+  call('ZCARD', order)
   local allowed
-  if put then
+  if verb == 'put' then
     allowed = redis.acl_check_cmd('HSET', rows, '', '') and redis.acl_check_cmd('ZADD', order, '0', '')
   else
     allowed = redis.acl_check_cmd('HDEL', rows, '') and redis.acl_check_cmd('ZREM', order, '')
   end
-  forbidden = forbidden or not allowed
-end)
-if forbidden then return redis.error_reply('NOPERM this user needs HSET, HDEL, ZADD and ZREM') end
+  if not allowed then return redis.error_reply('NOPERM this user needs HSET, HDEL, ZADD and ZREM') end
+end
 
-each_run(function(rows, order, put, first, last)
-  if not put then
-    if redis.call('HDEL', rows, unpack(ARGV, first, last)) > 0 then
-      redis.call('ZREM', order, unpack(ARGV, first, last))
+at = changes
+while at <= count do
+  local rows, order, verb, first, last = next_run()
+  if verb == 'delete' then
+    if call('HDEL', rows, unpack(ARGV, first, last)) > 0 then
+      call('ZREM', order, unpack(ARGV, first, last))
     end
-  elseif redis.call('HSET', rows, unpack(ARGV, first, last)) > 0 then
-    local members = {}
-    for i = first, last, 2 do
-      members[#members + 1] = '0'
-      members[#members + 1] = ARGV[i]
-    end
-    redis.call('ZADD', order, unpack(members))
+  elseif call('HSET', rows, unpack(ARGV, first, last)) > 0 then
+    -- What comes before each key has served its purpose, and becomes the key's score.
+    for i = first - 1, last - 2, 2 do ARGV[i] = '0' end
+    call('ZADD', order, unpack(ARGV, first - 1, last - 1))
   end
-end)
+end
 return failed
