@@ -28,9 +28,12 @@ use crate::{ErrorKind, Options, Point, Result};
 /// The least time from the start of a sync that fails to the next.
 const RETRY: Duration = Duration::from_millis(20);
 
-/// After a sync has needed the log, this many more ask for it with the head. Otherwise they ask for the
-/// head alone, which is cheaper, and as a rule the link has brought the log already.
-const WARY_SYNCS: u32 = 16;
+/// A sync asks for the head alone, since as a rule the link has brought the log already. If not, it
+/// takes a second read, which costs about as much as asking for the log this many times in vain.
+const SECOND_READ: u32 = 3;
+/// So each sync that needs the log adds that much to the doubt, and each other takes one off. From this
+/// much, a sync asks for the log with the head. The doubt stops at twice this.
+const WARY: u32 = 8;
 
 /// The state of the repository at some instant during a sync.
 #[derive(Clone)]
@@ -45,14 +48,24 @@ pub(crate) struct Follower {
     waiting: Mutex<Vec<oneshot::Sender<Result<Synced>>>>,
     wake: Notify,
     healthy: AtomicBool,
-    /// How many of the [`WARY_SYNCS`] are left.
-    wary: AtomicU32,
+    /// That the link brings the log in time: see [`WARY`]. Only the one task changes it.
+    doubt: AtomicU32,
 }
 
 impl Follower {
     /// Whether the last sync worked.
     pub(crate) fn is_healthy(&self) -> bool {
         self.healthy.load(Ordering::Relaxed)
+    }
+
+    fn is_wary(&self) -> bool {
+        self.doubt.load(Ordering::Relaxed) >= WARY
+    }
+
+    fn note_need_of_log(&self, needed: bool) {
+        let doubt = self.doubt.load(Ordering::Relaxed);
+        let doubt = if needed { doubt + SECOND_READ } else { doubt.saturating_sub(1) };
+        self.doubt.store(doubt.min(2 * WARY), Ordering::Relaxed);
     }
 
     /// Asks for a sync, without waiting for it.
@@ -128,13 +141,11 @@ async fn sync_or_rejoin(shared: &Shared) -> Result<Synced> {
 
 /// Applies the log up to its end as first read, and checks that it is the replica's own history.
 async fn catch_up(shared: &Shared, replica: &Replica) -> Result<Result<Index, Fault>> {
-    let (mut goal, wary) = (None, &shared.follower.wary);
+    let (mut goal, mut with_log) = (None, shared.follower.is_wary());
     loop {
         // Noted before the read, so that the repository cannot rightly be short of either.
         let (from, checkpoint) = (replica.end(), replica.checkpoint());
         let mut read = Read::default().get(Head::key()).get(Index::key()).budget(PAGE_BYTES);
-        let with_log =
-            wary.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |n| n.checked_sub(1)).is_ok();
         if with_log {
             read = read.scan(Batch::scan_after(from.version, shared.tuning.page_rows));
         }
@@ -154,9 +165,7 @@ async fn catch_up(shared: &Shared, replica: &Replica) -> Result<Result<Index, Fa
         let lag = head.end.version.0.saturating_sub(replica.end().version.0);
         if goal.is_none() {
             shared.meters.synced(lag, &index);
-        }
-        if lag > 0 {
-            wary.store(WARY_SYNCS, Ordering::Relaxed);
+            shared.follower.note_need_of_log(lag > 0);
         }
         let mut reached = from.version;
         for row in view.pages.iter().flat_map(|page| &page.rows) {
@@ -179,7 +188,7 @@ async fn catch_up(shared: &Shared, replica: &Replica) -> Result<Result<Index, Fa
         match replica.fit(end) {
             Fit::Same => return Ok(Ok(index)),
             Fit::Different => return Ok(Err(Fault::WentBack)),
-            Fit::Ahead => goal = Some((end, index)),
+            Fit::Ahead => (goal, with_log) = (Some((end, index)), true),
             // The read took so long that the replica has moved on, and cannot tell. Read again.
             Fit::Behind => {}
         }
