@@ -76,6 +76,7 @@ pub mod internals {
     pub use crate::options::Tuning;
     pub use crate::restore::Restore;
     pub use crate::status::{Report, Status};
+    pub use crate::transaction::ReadMode;
 
     /// Checks one write against the limits. `None` is a delete.
     pub fn check_write(key: &[u8], value: Option<&[u8]>) -> crate::Result<()> {

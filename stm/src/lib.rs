@@ -34,3 +34,10 @@ mod raw;
 pub use global::{Snapshot, atomically, collect, read_only, try_atomically};
 pub use options::{Isolation, Options};
 pub use raw::{BoxRef, Layout, Transaction, VArray, VBox, Value};
+
+/// What the node's cache is made of. Any release may change it.
+#[cfg(not(ordino_loom))]
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::raw::{Found, InlineBox, Lookups, Table};
+}

@@ -20,7 +20,7 @@
 
 use std::sync::Arc;
 
-use crate::raw::{Layout, Memory, Pin, VBox, Value, WriteSet};
+use crate::raw::{InlineBox, Layout, Memory, Pin, VBox, Value, WriteSet};
 
 /// A sequence of commits, and the boxes that they write.
 ///
@@ -36,6 +36,12 @@ impl Timeline {
     /// Makes a box that holds `value` for every snapshot before its first write.
     pub fn vbox<T: Value>(&self, value: T) -> VBox<T> {
         VBox::within(self.0.id(), value, Layout::Adaptive)
+    }
+
+    /// Like [`vbox`](Self::vbox), for a field of something that an `Arc` will share.
+    #[doc(hidden)]
+    pub fn inline_box<T: Value>(&self, value: T) -> InlineBox<T> {
+        InlineBox::within(self.0.id(), value)
     }
 
     /// Starts the write set of one commit.
@@ -79,6 +85,17 @@ impl Writes {
     pub fn set<T: Value>(&mut self, vbox: &VBox<T>, value: T) {
         self.0.insert(vbox.into(), value);
     }
+
+    /// Like [`set`](Self::set). The write keeps `owner` alive until it is collected.
+    #[doc(hidden)]
+    pub fn set_inline<O: Send + Sync + 'static, T: Value>(
+        &mut self,
+        owner: &Arc<O>,
+        field: impl FnOnce(&O) -> &InlineBox<T>,
+        value: T,
+    ) {
+        self.0.insert_inline(owner, field, value);
+    }
 }
 
 /// A timeline's boxes at one version. The versions that it can read are kept until it is dropped.
@@ -100,6 +117,19 @@ impl Snapshot {
     /// Whether no commit after that version has been written back to `vbox`.
     pub fn is_current<T>(&self, vbox: &VBox<T>) -> bool {
         self.0.is_current(vbox.into())
+    }
+
+    /// Like [`read`](Self::read).
+    #[doc(hidden)]
+    #[inline]
+    pub fn read_inline<'a, T>(&'a self, vbox: &'a InlineBox<T>) -> &'a T {
+        self.0.read_inline(vbox)
+    }
+
+    /// Like [`is_current`](Self::is_current).
+    #[doc(hidden)]
+    pub fn is_current_inline<T>(&self, vbox: &InlineBox<T>) -> bool {
+        self.0.is_current_inline(vbox)
     }
 
     /// Moves forward to `version`. Returns false, and stays, unless that is ahead of the snapshot

@@ -120,4 +120,10 @@ async fn check_new_node(store: &Arc<dyn Repository>, writer: &Node) {
     let miss = async |_| node.begin_with(local).await.unwrap().get("shared").await.unwrap();
     let (_, calls) = counting.during(join_all((0..20).map(miss))).await;
     assert_eq!(calls, 1, "concurrent misses share one load");
+
+    for expected in [3, 0] {
+        let (values, calls) =
+            counting.during(after.get_many((0..3000).map(u32::to_be_bytes))).await;
+        assert_eq!((values.unwrap(), calls), (vec![None; 3000], expected));
+    }
 }

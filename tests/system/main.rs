@@ -19,6 +19,7 @@ mod embedded;
 mod exactly_once;
 mod execute;
 mod failures;
+mod gets;
 mod import;
 mod isolation;
 mod limits;

@@ -1,12 +1,13 @@
 //! One key in the cache.
 
-use std::sync::OnceLock;
-use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use ordino_sequencer::format::Versioned;
-use ordino_stm::VBox;
+use ordino_stm::internals::InlineBox;
+use ordino_stm::ordered::{Snapshot, Timeline, Writes};
 
 use crate::{CommitId, Value, Version};
 
@@ -14,9 +15,12 @@ use crate::{CommitId, Value, Version};
 const UNPINNED: u64 = 0;
 /// `pinned_by` of an entry that has been chosen for eviction, and can never be pinned again.
 const EVICTED: u64 = u64::MAX;
+/// A key of up to this many bytes, such as a UUID in text, has a copy beside its box.
+const SHORT_KEY: usize = 37;
 
-/// One version of a key.
+/// One version of a key. A hit has no use for its last field.
 #[derive(Clone)]
+#[repr(C)]
 pub(crate) struct Body {
     /// The value, and from which version it holds. If it did not come with its commit, the first
     /// reader that needs it loads it.
@@ -70,22 +74,72 @@ impl Body {
     }
 }
 
+/// A hit spends its time waiting for memory, so all that it needs is in one piece. Behind the counts
+/// of an `Arc` and the first three fields, that fills the second to the fourth line.
+#[repr(C)]
 pub(crate) struct Entry {
     /// Tagged.
     pub(crate) key: Bytes,
-    pub(crate) vbox: VBox<Body>,
-    /// Held while a body is loaded, so that concurrent misses share one load.
-    pub(crate) loading: tokio::sync::Mutex<()>,
     /// The last commit to the key, until it is indexed. Pinning and eviction race on this one word.
     pinned_by: AtomicU64,
     /// The bytes of value that the clock has counted for it.
     pub(super) charged: AtomicUsize,
+
+    /// The start of the untagged key.
+    short_key: [u8; SHORT_KEY],
+    /// Of the untagged key, or `u8::MAX` if that is more.
+    length: u8,
+    tag: u8,
+    /// Read since the eviction clock last came by.
+    used: AtomicBool,
+    vbox: InlineBox<Body>,
+
+    /// Held while a body is loaded, so that concurrent misses share one load.
+    pub(crate) loading: tokio::sync::Mutex<()>,
 }
 
 impl Entry {
-    pub(super) fn new(key: Bytes, vbox: VBox<Body>) -> Self {
-        let (loading, charged) = Default::default();
-        Self { key, vbox, loading, pinned_by: AtomicU64::new(UNPINNED), charged }
+    /// One whose base is still to be loaded.
+    pub(super) fn new(key: Bytes, timeline: &Timeline) -> Self {
+        let ((tag, untagged), mut short_key) = (untag(&key), [0; SHORT_KEY]);
+        short_key.iter_mut().zip(untagged).for_each(|(to, from)| *to = *from);
+        let length = u8::try_from(untagged.len()).unwrap_or(u8::MAX);
+        let vbox = timeline.inline_box(Body::unloaded(Source::Current));
+        let ((used, loading, charged), pinned_by) = (Default::default(), AtomicU64::new(UNPINNED));
+        Self { tag, length, short_key, used, vbox, key, loading, pinned_by, charged }
+    }
+
+    #[inline(always)]
+    pub(super) fn is_of(&self, tag: u8, untagged: &[u8]) -> bool {
+        let own = self.short_key.get(..self.length.into()).unwrap_or_else(|| untag(&self.key).1);
+        self.tag == tag && own == untagged
+    }
+
+    /// The version that `snapshot` finds.
+    #[inline]
+    pub(crate) fn body<'a>(&'a self, snapshot: &'a Snapshot) -> &'a Body {
+        snapshot.read_inline(&self.vbox)
+    }
+
+    pub(super) fn is_overwritten(&self, snapshot: &Snapshot) -> bool {
+        !snapshot.is_current_inline(&self.vbox)
+    }
+
+    pub(super) fn write(self: &Arc<Self>, writes: &mut Writes, body: Body) {
+        writes.set_inline(self, |entry| &entry.vbox, body);
+    }
+
+    #[inline]
+    pub(super) fn note_use(&self) {
+        // Checked first, so that readers of a hot key share its line of memory.
+        if !self.used.load(Relaxed) {
+            self.used.store(true, Relaxed);
+        }
+    }
+
+    /// Whether it has been read since this was last asked.
+    pub(super) fn take_use(&self) -> bool {
+        self.used.swap(false, Relaxed)
     }
 
     /// Returns false if it is too late.
@@ -110,4 +164,10 @@ impl Entry {
     pub(super) fn condemn(&self) -> bool {
         self.pinned_by.compare_exchange(UNPINNED, EVICTED, SeqCst, SeqCst).is_ok()
     }
+}
+
+/// A key's tag, and the rest of it.
+#[inline]
+pub(super) fn untag(tagged: &[u8]) -> (u8, &[u8]) {
+    tagged.split_first().map_or((0, &[]), |(tag, rest)| (*tag, rest))
 }

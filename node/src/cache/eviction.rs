@@ -8,14 +8,15 @@ use crossbeam_queue::SegQueue;
 
 use super::Entry;
 
-/// The memory of an entry besides its key and a long value: itself, its box, and its two slots.
-const ENTRY_BYTES: usize = 448;
+/// The memory of an entry besides its key and a long value: itself, and its places in the table and
+/// in the line.
+const ENTRY_BYTES: usize = 416;
 /// `charged` of an entry that has left the cache. A late load must not count it again.
 const GONE: usize = usize::MAX;
 
-/// An entry's memory, less its value. The map has a copy of the key.
+/// An entry's memory, less its value.
 fn weight(entry: &Entry) -> usize {
-    ENTRY_BYTES + 2 * entry.key.len()
+    ENTRY_BYTES + entry.key.len()
 }
 
 pub(super) struct Clock {
@@ -51,13 +52,7 @@ impl Clock {
     }
 
     /// Calls `remove` on victims until the rest fit, or `patience` pinned entries have been passed.
-    /// `take_use` says whether an entry has been read since it was last asked.
-    pub(super) fn evict(
-        &self,
-        mut patience: usize,
-        take_use: impl Fn(&Entry) -> bool,
-        remove: impl Fn(&Arc<Entry>),
-    ) {
+    pub(super) fn evict(&self, mut patience: usize, remove: impl Fn(&Arc<Entry>)) {
         let over = || self.bytes.load(Relaxed) > self.budget;
         // Two turns: the first may only clear the flags.
         let mut steps = if over() { 2 * self.line.len() } else { 0 };
@@ -66,7 +61,7 @@ impl Clock {
             && let Some(entry) = self.line.pop()
         {
             steps -= 1;
-            if take_use(&entry) {
+            if entry.take_use() {
                 self.line.push(entry);
             } else if entry.condemn() {
                 remove(&entry);

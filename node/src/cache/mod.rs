@@ -2,8 +2,8 @@
 //!
 //! # Invariants
 //!
-//! 1. While an entry is in the map, every commit to its key is written into its box.
-//! 2. An entry is pinned in the map, and in the tail, while its last commit is past the
+//! 1. While an entry is in the table, every commit to its key is written into its box.
+//! 2. An entry is pinned in the table, and in the tail, while its last commit is past the
 //!    replica's checkpoint. So a key with no entry has no commit that *current* lacks.
 //! 3. A box starts with one body, its *base*, which stands for whatever the key held before the
 //!    first commit in the box. A reader makes the entry first, and then loads the base from *current*.
@@ -25,28 +25,29 @@
 
 mod entry;
 mod eviction;
-mod slot;
 mod tail;
 #[cfg(test)]
 mod tests;
 
+use std::hash::{BuildHasher, Hasher};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use ordino_sequencer::format::{KeyRange, Placed, Request, USER_TAG};
+use ordino_stm::internals::{Found, Lookups, Table};
 use ordino_stm::ordered::{Snapshot, Timeline, Writes};
 use parking_lot::Mutex;
 
+use self::entry::untag;
 pub(crate) use self::entry::{Body, Entry, Place, Source};
 use self::eviction::Clock;
-use self::slot::{Lookup, Slot};
 use self::tail::Tail;
 use crate::{Value, Version};
 
 pub(crate) struct Cache {
     timeline: Arc<Timeline>,
-    entries: papaya::HashMap<Slot, (), foldhash::fast::RandomState>,
+    entries: Table<Entry>,
+    hasher: foldhash::fast::RandomState,
     tail: Mutex<Tail>,
     clock: Clock,
 }
@@ -55,35 +56,35 @@ impl Cache {
     pub(crate) fn new(timeline: Arc<Timeline>, budget: usize) -> Self {
         Self {
             timeline,
-            entries: papaya::HashMap::default(),
+            entries: Table::default(),
+            hasher: Default::default(),
             tail: Mutex::default(),
             clock: Clock::new(budget),
         }
     }
 
-    /// The value of a user's key at `snapshot`, if it is in memory. No lock and no allocation.
+    /// Starts a run of lookups. They take no lock and allocate nothing.
     #[inline]
-    pub(crate) fn get(&self, key: &[u8], snapshot: &Snapshot) -> Option<Option<Value>> {
-        let entries = self.entries.pin();
-        let (slot, ()) = entries.get_key_value(&Lookup { tag: USER_TAG, key })?;
-        // Checked first, so that readers of a hot key share its cache line.
-        if !slot.used.load(Relaxed) {
-            slot.used.store(true, Relaxed);
-        }
-        snapshot.read(&slot.vbox).value_at(Version(snapshot.version())).cloned()
+    pub(crate) fn hits(&self) -> Hits<'_> {
+        Hits { cache: self, lookups: self.entries.enter() }
     }
 
     /// Whether the cache shows that a user's key has been written since `snapshot`.
     pub(crate) fn is_overwritten(&self, key: &[u8], snapshot: &Snapshot) -> bool {
-        let entries = self.entries.pin();
-        entries
-            .get_key_value(&Lookup { tag: USER_TAG, key })
-            .is_some_and(|(slot, ())| !snapshot.is_current(&slot.vbox))
+        self.hits().find((USER_TAG, key)).is_some_and(|entry| entry.is_overwritten(snapshot))
     }
 
     /// The last commit to a tagged key, if *current* may lack it.
     pub(crate) fn unindexed_commit(&self, key: &[u8]) -> Option<Version> {
-        self.entries.pin().get_key_value(&Lookup::of(key))?.0.entry.pinned_by()
+        self.hits().find(untag(key))?.pinned_by()
+    }
+
+    /// It leaves out the tag, so that a user's key is found without a copy.
+    #[inline]
+    fn hash(&self, untagged: &[u8]) -> u64 {
+        let mut hasher = self.hasher.build_hasher();
+        hasher.write(untagged);
+        hasher.finish()
     }
 
     /// The memory that it counts itself as taking.
@@ -93,18 +94,16 @@ impl Cache {
 
     /// The entry of a tagged key, made if there is none.
     pub(crate) fn entry(&self, key: &Bytes) -> Arc<Entry> {
-        let entries = self.entries.pin();
-        loop {
-            if let Some((slot, ())) = entries.get_key_value(&Lookup::of(key)) {
-                return Arc::clone(&slot.entry);
-            }
-            let vbox = self.timeline.vbox(Body::unloaded(Source::Current));
-            let entry = Arc::new(Entry::new(key.clone(), vbox));
-            if entries.try_insert(Slot::new(Arc::clone(&entry)), ()).is_ok() {
-                self.clock.admit(Arc::clone(&entry));
-                return entry;
-            }
+        let (tag, untagged) = untag(key);
+        if let Some(entry) = self.hits().find((tag, untagged)) {
+            return Arc::clone(&entry);
         }
+        let entry = Arc::new(Entry::new(key.clone(), &self.timeline));
+        let other = self.entries.insert(self.hash(untagged), &entry, |it| it.is_of(tag, untagged));
+        other.unwrap_or_else(|| {
+            self.clock.admit(Arc::clone(&entry));
+            entry
+        })
     }
 
     /// Adds the writes of a commit to `writes`, and pins their keys. `own` has the values, in the
@@ -132,7 +131,7 @@ impl Cache {
             };
             let entry = self.pin(&write.key, version);
             self.clock.charge(&entry, |_| body.heap_bytes());
-            writes.set(&entry.vbox, body);
+            entry.write(writes, body);
             tail.push(version, entry);
         }
     }
@@ -171,21 +170,46 @@ impl Cache {
 
     /// Evicts down to the budget, or until all that is left is pinned.
     pub(crate) fn evict_thoroughly(&self) {
-        self.evict_with(self.entries.len());
+        self.evict_with(self.entries.count());
     }
 
     fn evict_with(&self, patience: usize) {
-        let take_use = |entry: &Entry| {
-            let entries = self.entries.pin();
-            entries
-                .get_key_value(&Lookup::of(&entry.key))
-                .is_some_and(|(slot, ())| slot.used.swap(false, Relaxed))
-        };
-        self.clock.evict(patience, take_use, |entry| self.remove(entry));
+        self.clock.evict(patience, |entry| self.remove(entry));
     }
 
     fn remove(&self, entry: &Arc<Entry>) {
-        let is_it = |found: &Slot, (): &()| Arc::ptr_eq(&found.entry, entry);
-        let _ = self.entries.pin().remove_if(&Lookup::of(&entry.key), is_it);
+        self.entries.remove(self.hash(untag(&entry.key).1), entry);
+    }
+}
+
+/// A run of lookups. Entries that are evicted meanwhile are freed at its end.
+pub(crate) struct Hits<'a> {
+    cache: &'a Cache,
+    lookups: Lookups<'a, Entry>,
+}
+
+impl Hits<'_> {
+    /// Shows `see` the value of a user's key at `snapshot`, if it is in memory.
+    #[inline(always)]
+    pub(crate) fn with<R>(
+        &self,
+        key: &[u8],
+        snapshot: &Snapshot,
+        see: impl FnOnce(&Option<Value>) -> R,
+    ) -> Option<R> {
+        let entry = self.find((USER_TAG, key))?;
+        entry.note_use();
+        entry.body(snapshot).value_at(Version(snapshot.version())).map(see)
+    }
+
+    /// Has the processor fetch the entry of a user's key, and does not wait for it.
+    #[inline]
+    pub(crate) fn warm(&self, key: &[u8]) {
+        self.lookups.find(self.cache.hash(key), |_| true);
+    }
+
+    #[inline(always)]
+    fn find(&self, (tag, untagged): (u8, &[u8])) -> Option<Found<'_, Entry>> {
+        self.lookups.find(self.cache.hash(untagged), |entry| entry.is_of(tag, untagged))
     }
 }

@@ -29,16 +29,17 @@ fn commit(cache: &Cache, version: u64) {
 #[test]
 fn it_holds_to_its_budget_but_for_pinned_keys_and_keeps_those_in_use() {
     let cache = Cache::new(Arc::new(Timeline::new(0)), 30_000);
-    let is_cached = |number| cache.get(&key(number)[1..], &cache.timeline.snapshot()).is_some();
+    let is_cached =
+        |number| cache.hits().with(&key(number)[1..], &cache.timeline.snapshot(), |_| ()).is_some();
     commit(&cache, 1);
     cache.evict_thoroughly();
-    assert_eq!(cache.entries.len(), 100);
+    assert_eq!(cache.entries.count(), 100);
 
     assert!(is_cached(150));
     cache.unpin(Version(1));
     cache.evict_thoroughly();
-    // Each counts for its value and about 500 bytes more.
-    assert_eq!((cache.entries.len(), is_cached(150)), (19, true));
+    // Each counts for its value and about 470 bytes more.
+    assert_eq!((cache.entries.count(), is_cached(150)), (20, true));
 }
 
 #[test]
@@ -52,7 +53,23 @@ fn entries_that_scans_have_passed_are_freed_once_evicted() {
         cache.unpin(Version(version));
         cache.evict_thoroughly();
     }
-    // The maps free their nodes in batches, so the last few are still there.
+    // The table lets go of entries in batches, so the last few are still there.
     assert_eq!(seen.len(), 50_000);
-    assert!(seen.iter().filter(|entry| entry.strong_count() > 0).count() < 25_000);
+    assert!(seen.iter().filter(|entry| entry.strong_count() > 0).count() < 1000);
+}
+
+#[test]
+fn keys_that_differ_only_in_tag_length_or_last_byte_have_entries_of_their_own() {
+    let cache = Cache::new(Arc::new(Timeline::new(0)), usize::MAX);
+    let alike = |length| {
+        [(b'u', 0), (b'u', 1), (b'i', 0)]
+            .map(|(tag, last)| Bytes::from([&[tag][..], &vec![0; length], &[last]].concat()))
+    };
+    let keys = Vec::from_iter((0..300).flat_map(alike));
+    let entries = Vec::from_iter(keys.iter().map(|key| cache.entry(key)));
+    for (key, entry) in keys.iter().zip(&entries) {
+        let (tag, untagged) = untag(key);
+        assert!(Arc::ptr_eq(&cache.entry(key), entry));
+        assert_eq!(entries.iter().filter(|it| it.is_of(tag, untagged)).count(), 1);
+    }
 }

@@ -1,6 +1,7 @@
 //! An open transaction: a snapshot, what it has read, and what it will write.
 
 mod doom;
+mod get;
 mod marks;
 mod read_set;
 mod reader;
@@ -15,6 +16,7 @@ use bytes::Bytes;
 use ordino_sequencer::format::{Fingerprint, Marks, USER_TAG};
 use tokio::time::Instant;
 
+pub use self::get::ReadMode;
 pub(crate) use self::marks::Marked;
 pub(crate) use self::read_set::Conflicts;
 use self::read_set::ReadSet;
@@ -23,12 +25,8 @@ pub use self::scan::Scan;
 use crate::commit::Commit;
 use crate::contention::{Attempt, Claim};
 use crate::error::check_limit;
-use crate::{Begin, CommitId, Error, ErrorKind, Isolation, Point, Result, Value, Version, limits};
+use crate::{Begin, CommitId, Error, ErrorKind, Isolation, Point, Result, Version, limits};
 
-/// The keys that one transaction loads at a time.
-const LOADS: usize = 16;
-/// The keys that it asks for in one read of the repository.
-const READ_AHEAD: usize = 1024;
 /// The memory that a write takes besides its key and its value.
 const WRITE_OVERHEAD: usize = 128;
 
@@ -88,116 +86,12 @@ impl Transaction {
         self.reader.point
     }
 
-    /// The value of `key`. If that is cached, the call does not yield. It takes no lock either, but
-    /// for a short one to check new commits once the transaction has written.
-    pub async fn get(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
-        self.read(key.as_ref(), self.is_serializable()).await
-    }
-
-    /// Like [`get`](Self::get), and another's write to `key` is a conflict at either level.
-    pub async fn get_for_update(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
-        let key = key.as_ref();
-        let value = self.read(key, false).await?;
-        // Here, so that it counts even if the transaction has written the key itself.
-        self.depend_on(key);
-        Ok(value)
-    }
-
-    /// Like [`get`](Self::get), and the read is no cause of conflict at either level. The value is
-    /// of the same snapshot as the others, but may be out of date at the commit.
-    pub async fn peek(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
-        self.read(key.as_ref(), false).await
-    }
-
-    /// The values of `keys`, in order. Those that are not cached are loaded side by side.
-    pub async fn get_many<K: AsRef<[u8]>>(
-        &mut self,
-        keys: impl IntoIterator<Item = K>,
-    ) -> Result<Vec<Option<Value>>> {
-        let keys = Vec::from_iter(keys);
-        let mut values = Vec::with_capacity(keys.len());
-        for keys in keys.chunks(READ_AHEAD) {
-            self.read_ahead(keys).await?;
-            for keys in keys.chunks(LOADS) {
-                self.prefetch(keys).await?;
-                for key in keys {
-                    values.push(self.get(key).await?);
-                }
-            }
-        }
-        Ok(values)
-    }
-
-    /// Brings `keys` into the cache, side by side, for the reads to come. It is no read itself.
-    pub async fn prefetch(&mut self, keys: &[impl AsRef<[u8]>]) -> Result<()> {
-        keys.iter().try_for_each(|key| check_key(key.as_ref()))?;
-        self.check()?;
-        for keys in keys.chunks(LOADS) {
-            let missing = keys.iter().map(AsRef::as_ref).filter(|key| self.reader.should_load(key));
-            let loads: Vec<_> = missing.map(|key| self.reader.load(tagged(key))).collect();
-            futures::future::try_join_all(loads).await?;
-        }
-        Ok(())
-    }
-
-    /// Brings into the cache as many of the first `keys` as one read of the repository gives. It leaves
-    /// a few keys to [`prefetch`](Self::prefetch).
-    #[doc(hidden)]
-    pub async fn read_ahead(&mut self, keys: &[impl AsRef<[u8]>]) -> Result<()> {
-        if keys.len() <= LOADS {
-            return Ok(());
-        }
-        let keys = keys.iter().take(READ_AHEAD).map(AsRef::as_ref);
-        keys.clone().try_for_each(check_key)?;
-        self.check()?;
-        let missing = Vec::from_iter(keys.filter(|key| self.reader.should_load(key)).map(tagged));
-        self.reader.load_together(&missing).await
-    }
-
     /// About the memory that its writes, its read set and the last piece that it read take.
     #[doc(hidden)]
     pub fn memory(&self) -> usize {
         let reads = self.reads.as_ref().map_or(0, ReadSet::memory);
         let piece = self.reader.piece_bytes.load(std::sync::atomic::Ordering::Relaxed);
         self.write_bytes + self.writes.len() * WRITE_OVERHEAD + reads + piece
-    }
-
-    #[inline]
-    async fn read(&mut self, key: &[u8], conflicts: bool) -> Result<Option<Value>> {
-        self.reader.gets += 1;
-        // Most reads end here, so it does the least: a key that is in the cache is a valid one, and
-        // a transaction that has not written cannot be doomed.
-        if self.writes.is_empty()
-            && !self.reader.is_left_behind()
-            && let Some(value) = self.reader.cached(key)
-        {
-            if let Some(reads) = self.reads.as_mut().filter(|_| conflicts) {
-                reads.add_key(key);
-            }
-            return Ok(value);
-        }
-        if let Some(value) = self.read_in_memory(key, conflicts)? {
-            return Ok(value);
-        }
-        // Boxed, so that the future of a hit stays small.
-        let value = Box::pin(self.reader.load(tagged(key))).await?;
-        if conflicts {
-            self.depend_on(key);
-        }
-        Ok(value)
-    }
-
-    fn read_in_memory(&mut self, key: &[u8], conflicts: bool) -> Result<Option<Option<Value>>> {
-        check_key(key)?;
-        self.check()?;
-        if let Some(written) = self.writes.get(key) {
-            return Ok(Some(written.as_ref().map(Value::of)));
-        }
-        let value = self.reader.cached(key);
-        if value.is_some() && conflicts {
-            self.depend_on(key);
-        }
-        Ok(value)
     }
 
     #[inline]

@@ -64,13 +64,28 @@ impl ReadSet {
         starts.zip(&self.ends).map(|(start, &end)| start..end)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn add_key(&mut self, untagged: &[u8]) {
         self.add(USER_TAG, untagged);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn add(&mut self, tag: u8, untagged: &[u8]) {
+        // Most keys only need copying. This is small, so that the next read's wait overlaps this one's.
+        let (bytes, ends) = (&mut self.bytes, &mut self.ends);
+        if self.index.is_none()
+            && ends.len() < ends.capacity().min(FIRST_COMPACTION - 1)
+            && untagged.len() < bytes.capacity() - bytes.len()
+        {
+            ends.push(bytes.len() + 1 + untagged.len());
+            bytes.push(tag);
+            bytes.extend_from_slice(untagged);
+        } else {
+            self.add_with_care(tag, untagged);
+        }
+    }
+
+    fn add_with_care(&mut self, tag: u8, untagged: &[u8]) {
         if self.distinct > READS {
             return;
         }

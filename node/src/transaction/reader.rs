@@ -93,12 +93,13 @@ impl Reader {
     /// The value of an untagged key, if it is in memory.
     #[inline]
     pub(super) fn cached(&self, key: &[u8]) -> Option<Option<Value>> {
-        self.replica.cache.get(key, self.snapshot.as_ref()?)
+        self.replica.cache.hits().with(key, self.snapshot.as_ref()?, Option::clone)
     }
 
     /// Whether loading an untagged key would spare the next read of it a wait.
     pub(super) fn should_load(&self, key: &[u8]) -> bool {
-        self.snapshot.is_some() && self.cached(key).is_none()
+        let is_missing = |snapshot| self.replica.cache.hits().with(key, snapshot, |_| ()).is_none();
+        self.snapshot.as_ref().is_some_and(is_missing)
     }
 
     /// The value of a tagged key.
@@ -106,7 +107,7 @@ impl Reader {
         let load = async {
             if let Some(snapshot) = &self.snapshot {
                 let entry = self.replica.cache.entry(&key);
-                if let Some(value) = self.fill(&entry, snapshot.read(&entry.vbox)).await? {
+                if let Some(value) = self.fill(&entry, entry.body(snapshot)).await? {
                     return Ok(value);
                 }
             }
@@ -125,7 +126,7 @@ impl Reader {
         let Some(snapshot) = &self.snapshot else { return Ok(()) };
         // As for one key, the entries are made before the repository is read.
         let entries = Vec::from_iter(keys.iter().map(|key| self.replica.cache.entry(key)));
-        let bodies = entries.iter().map(|entry| (entry, snapshot.read(&entry.vbox)));
+        let bodies = entries.iter().map(|entry| (entry, entry.body(snapshot)));
         let wanted: Vec<_> = bodies
             .filter(|(_, body)| matches!(body.source, Source::Current) && !body.is_loaded())
             .filter_map(|(entry, body)| Some((entry, body, entry.loading.try_lock().ok()?)))

@@ -187,12 +187,9 @@ impl Transaction {
             let Some((key, candidate)) = keys.pop_front() else { return Ok((entries, edge)) };
             let value = match (candidate, &self.reader.snapshot) {
                 (Candidate::Known(value), _) => value,
-                (Candidate::Unloaded(entry), Some(snapshot)) => self
-                    .reader
-                    .fill(&entry, snapshot.read(&entry.vbox))
-                    .await?
-                    .flatten()
-                    .map(Bytes::from),
+                (Candidate::Unloaded(entry), Some(snapshot)) => {
+                    self.reader.fill(&entry, entry.body(snapshot)).await?.flatten().map(Bytes::from)
+                }
                 _ => self.reader.stored().at(&key, self.reader.point.version).await?.value,
             };
             if let Some(value) = value {
@@ -246,7 +243,7 @@ impl Transaction {
             );
         }
         for (entry, snapshot) in tail.into_iter().zip(reader.snapshot.iter().cycle()) {
-            let body = snapshot.read(&entry.vbox);
+            let body = entry.body(snapshot);
             let candidate = match (&body.source, body.value_at(version)) {
                 (Source::Request, Some(value)) => Candidate::Known(value.clone().map(Bytes::from)),
                 (Source::WriteSet(place), _) if place.version > index.checkpoint.version => {

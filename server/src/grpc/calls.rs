@@ -1,6 +1,6 @@
 //! The calls on one transaction, whether each comes by itself or all on one stream.
 
-use ordino_node::{Node, Point, Transaction, limits};
+use ordino_node::{Node, Point, Transaction, Value, limits};
 use ordino_proto::v1::*;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
@@ -15,10 +15,6 @@ use crate::gate::{Caller, Cap};
 const ANSWER_BYTES: usize = 1 << 20;
 /// What a value adds to an answer besides its own bytes, at most.
 const FRAMING_BYTES: usize = 10;
-/// The keys of a `GetMany` that are asked for in one read of the store.
-const READ_AHEAD: usize = 1024;
-/// Of those that are left over, being large, this many are loaded side by side.
-const LOADS: usize = 16;
 /// What a key adds to a read set besides its own bytes.
 const READ_BYTES: usize = 9;
 
@@ -51,7 +47,7 @@ impl Calls {
         let GetRequest { txn, key, mode } = request;
         caller.may_read(&key)?;
         let (mode, growth) = (read_mode(mode)?, key.len() + READ_BYTES);
-        let get = async move |txn: &mut Transaction| read(txn, &key, mode).await;
+        let get = async move |txn: &mut Transaction| txn.read(&key, mode).await.map(found);
         caller.answers(self.open.call(caller, &txn, growth, get).await?)
     }
 
@@ -65,20 +61,13 @@ impl Calls {
         let (mode, growth) =
             (read_mode(mode)?, keys.iter().map(|key| key.len() + READ_BYTES).sum());
         let get_many = async move |txn: &mut Transaction| {
-            let (mut values, mut bytes) = (Vec::new(), 0);
-            while values.len() < keys.len() && bytes < ANSWER_BYTES {
-                let rest = &keys[values.len()..];
-                if values.len() % READ_AHEAD == 0 {
-                    txn.read_ahead(rest).await?;
-                }
-                if values.len() % LOADS == 0 {
-                    txn.prefetch(&rest[..rest.len().min(LOADS)]).await?;
-                }
-                let found = read(txn, &rest[0], mode).await?;
-                bytes += FRAMING_BYTES + found.value.as_ref().map_or(0, |value| value.len());
-                values.push(found);
-            }
-            Ok(GetManyResponse { values })
+            let mut bytes = 0;
+            let is_enough = |value: &Option<Value>| {
+                bytes += FRAMING_BYTES + value.as_ref().map_or(0, |value| value.len());
+                bytes >= ANSWER_BYTES
+            };
+            let values = txn.read_many(&keys, mode, is_enough).await?;
+            Ok(GetManyResponse { values: values.into_iter().map(found).collect() })
         };
         caller.answers(self.open.call(caller, &txn, growth, get_many).await?)
     }
@@ -167,15 +156,6 @@ pub(super) async fn to_the_end<T: Send + 'static>(
     ended.map_err(interrupted)?.map_err(|error| caller.told(error))
 }
 
-async fn read(
-    txn: &mut Transaction,
-    key: &[u8],
-    mode: ReadMode,
-) -> ordino_node::Result<GetResponse> {
-    let value = match mode {
-        ReadMode::Unspecified => txn.get(key).await,
-        ReadMode::ForUpdate => txn.get_for_update(key).await,
-        ReadMode::Peek => txn.peek(key).await,
-    };
-    Ok(GetResponse { value: value?.map(Into::into) })
+fn found(value: Option<Value>) -> GetResponse {
+    GetResponse { value: value.map(Into::into) }
 }

@@ -1,10 +1,11 @@
 //! From the options in a request to those of a node.
 
+use ordino_node::internals::ReadMode;
 use ordino_node::{Begin, Execute, Point, Stamp, Version, Watch};
 use ordino_proto::v1::begin_request::Freshness;
 use ordino_proto::v1::condition::Test;
 use ordino_proto::v1::{
-    BeginRequest, Condition, ExecuteRequest, Isolation, ReadMode, WatchRequest, Write,
+    self, BeginRequest, Condition, ExecuteRequest, Isolation, WatchRequest, Write,
 };
 use tonic::Status;
 
@@ -44,7 +45,12 @@ pub(super) fn begin_options(request: &BeginRequest) -> Result<Begin, Status> {
 }
 
 pub(super) fn read_mode(mode: i32) -> Result<ReadMode, Status> {
-    ReadMode::try_from(mode).map_err(|_| status::invalid(format!("there is no read mode {mode}")))
+    match v1::ReadMode::try_from(mode) {
+        Ok(v1::ReadMode::Unspecified) => Ok(ReadMode::Get),
+        Ok(v1::ReadMode::ForUpdate) => Ok(ReadMode::ForUpdate),
+        Ok(v1::ReadMode::Peek) => Ok(ReadMode::Peek),
+        Err(_) => Err(status::invalid(format!("there is no read mode {mode}"))),
+    }
 }
 
 pub(super) fn watch_options(request: &WatchRequest, caller: &Caller) -> Result<Watch, Status> {

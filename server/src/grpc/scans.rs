@@ -3,8 +3,9 @@
 use std::collections::VecDeque;
 
 use bytes::Bytes;
+use ordino_node::internals::ReadMode;
 use ordino_node::{Scan, Transaction};
-use ordino_proto::v1::{Entry, ReadMode, ScanPage, ScanRequest};
+use ordino_proto::v1::{Entry, ScanPage, ScanRequest};
 use tonic::Status;
 
 use super::requests::read_mode;
@@ -56,7 +57,7 @@ impl Scans {
         let scan = if end.is_empty() { scan } else { scan.before(end) };
         let scan = if *reverse { scan.reverse() } else { scan };
         self.part = match self.mode {
-            ReadMode::Unspecified => scan,
+            ReadMode::Get => scan,
             ReadMode::ForUpdate => scan.for_update(),
             ReadMode::Peek => scan.peek(),
         };

@@ -38,6 +38,7 @@ use super::{BoxRef, Layout, Value};
 /// Set in a pointer to a body that extended a compact box: the version before it is inline.
 const EXTENDS: usize = 1;
 
+#[inline]
 fn unmarked(link: *mut Link) -> *mut Link {
     link.map_addr(|address| address & !EXTENDS)
 }
@@ -224,6 +225,18 @@ unsafe impl Sync for Write {}
 
 impl Write {
     pub(super) fn new<T: Value>(vbox: BoxRef<'_, T>, value: T) -> Self {
+        // SAFETY: the cell is in its owner.
+        unsafe { Self::to(vbox.cell, vbox.owner(), vbox.layout(), value) }
+    }
+
+    /// # Safety
+    /// `cell` stays where it is for as long as `owner` lives, and has this layout.
+    pub(super) unsafe fn to<T: Value>(
+        cell: &Cell<T>,
+        owner: Arc<dyn Send + Sync>,
+        layout: Layout,
+        value: T,
+    ) -> Self {
         let kind = const {
             &Kind {
                 free: Body::<T>::free,
@@ -231,9 +244,15 @@ impl Write {
                 revert: Cell::<T>::revert,
             }
         };
-        let (body, head, layout) = (Body::allocate(value), vbox.cell.head(), vbox.layout());
-        let owned = AtomicPtr::new(body);
-        Self { owner: vbox.owner(), head, body, owned, kind: Some(kind), layout }
+        let body = Body::allocate(value);
+        Self {
+            owner,
+            head: cell.head(),
+            body,
+            owned: AtomicPtr::new(body),
+            kind: Some(kind),
+            layout,
+        }
     }
 
     #[inline]

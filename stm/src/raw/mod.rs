@@ -32,6 +32,8 @@
 //! stops at 9. T reads B, skips body 10 and finds body 9. T ends. The next pass drops the writes of
 //! record 10, and body 9 with them.
 
+#[cfg(any(test, not(ordino_loom)))]
+mod buckets;
 mod cell;
 mod dropping;
 mod memory;
@@ -39,6 +41,8 @@ mod memory;
 mod models;
 mod pin;
 mod registry;
+#[cfg(not(ordino_loom))]
+mod table;
 #[cfg(all(test, not(ordino_loom)))]
 mod tests;
 mod transaction;
@@ -48,8 +52,10 @@ mod write_set;
 pub(crate) use memory::{Memory, MemoryId};
 pub(crate) use pin::Pin;
 pub(crate) use registry::{Registry, Slot};
+#[cfg(not(ordino_loom))]
+pub use table::{Found, Lookups, Table};
 pub use transaction::Transaction;
-pub use vbox::{BoxRef, Layout, VArray, VBox, Value};
+pub use vbox::{BoxRef, InlineBox, Layout, VArray, VBox, Value};
 pub(crate) use write_set::WriteSet;
 
 /// The primitives that `loom` replaces when it explores interleavings.

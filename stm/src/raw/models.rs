@@ -244,3 +244,31 @@ fn a_reader_finds_the_inline_value_behind_a_write_that_raced_with_a_revert() {
         helper();
     });
 }
+
+#[test]
+fn an_entry_that_one_probe_has_found_is_found_by_the_next() {
+    use super::buckets::{Array, Ledger};
+    use super::sync::AtomicPtr;
+    use super::sync::Ordering::{Acquire, SeqCst};
+
+    // Three entries, of which the first and the last have one tag, take the same slot in turn.
+    const HASHES: [u64; 3] = [1 << 32, 2 << 32, 1 << 32];
+    let pointer = |number: usize| std::ptr::without_provenance_mut::<u8>(number + 1);
+    let is_there = move |array: &Array<u8>| {
+        let is_last = |slot: &AtomicPtr<u8>| (slot.load(Acquire) == pointer(2)).then_some(());
+        array.probe(HASHES[2], is_last).is_some()
+    };
+    loom::model(move || {
+        let array = std::sync::Arc::new(Array::with_room(0));
+        let (mut ledger, shared) = (Ledger::of(&array), array.clone());
+        array.put(&mut ledger, HASHES[0], pointer(0));
+        let reader = loom::thread::spawn(move || assert!(!is_there(&shared) || is_there(&shared)));
+        for number in 1..3 {
+            array.probe(HASHES[number - 1], |slot| Some(slot.swap(std::ptr::null_mut(), SeqCst)));
+            assert!(array.rebuilt_if_crowded(&mut ledger).is_none());
+            array.put(&mut ledger, HASHES[number], pointer(number));
+        }
+        reader.join().unwrap();
+        assert!(is_there(&array));
+    });
+}

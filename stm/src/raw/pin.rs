@@ -9,7 +9,7 @@ use super::memory::Record;
 use super::registry::{IDLE, thread_hint};
 use super::sync::Ordering::{AcqRel, Acquire, Release, SeqCst};
 use super::sync::{AtomicU64, fence};
-use super::{BoxRef, Memory, MemoryId, Slot, WriteSet};
+use super::{BoxRef, InlineBox, Memory, MemoryId, Slot, WriteSet};
 
 /// A pointer to a memory that stays where it is when the pointer moves. Sealed: this module is private.
 pub(crate) trait Holder: Deref<Target = Memory> {}
@@ -104,6 +104,19 @@ impl<M: Holder> Pin<M> {
     pub(crate) fn is_current<T>(&self, vbox: BoxRef<'_, T>) -> bool {
         self.check(vbox);
         // SAFETY: the box is borrowed, and of our memory.
+        !unsafe { self.any_newer(&[vbox.cell.head()], self.version) }
+    }
+
+    #[inline]
+    pub(crate) fn read_inline<'a, T>(&'a self, vbox: &'a InlineBox<T>) -> &'a T {
+        self.memory.id().assert_is(vbox.memory);
+        // SAFETY: as in `read`.
+        unsafe { vbox.cell.value_at(self.version) }
+    }
+
+    pub(crate) fn is_current_inline<T>(&self, vbox: &InlineBox<T>) -> bool {
+        self.memory.id().assert_is(vbox.memory);
+        // SAFETY: as in `is_current`.
         !unsafe { self.any_newer(&[vbox.cell.head()], self.version) }
     }
 

@@ -1,4 +1,4 @@
-//! The handles to boxes: one alone, an array of them, and a borrowed one of either kind.
+//! The handles to boxes: one alone, an array of them, a borrowed one of either kind, and a field.
 
 use std::fmt;
 use std::sync::Arc;
@@ -52,6 +52,19 @@ impl<T> Clone for VBox<T> {
 impl<T> fmt::Debug for VBox<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "VBox({:p})", self.0)
+    }
+}
+
+/// A box that is a field of something larger, and is shared by sharing that.
+#[repr(C)]
+pub struct InlineBox<T: 'static> {
+    pub(super) memory: MemoryId,
+    pub(super) cell: Cell<T>,
+}
+
+impl<T: Value> InlineBox<T> {
+    pub(crate) fn within(memory: MemoryId, value: T) -> Self {
+        Self { memory, cell: Cell::new(value, Layout::Adaptive) }
     }
 }
 

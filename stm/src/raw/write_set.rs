@@ -1,13 +1,14 @@
 //! A transaction's writes: first a private map, then buckets that helpers share out.
 
 use std::mem;
+use std::sync::Arc;
 
 use foldhash::HashMap;
 
 use super::cell::{Cell, Head, Write};
 use super::sync::AtomicBool;
 use super::sync::Ordering::{Acquire, Release};
-use super::{BoxRef, MemoryId, Value};
+use super::{BoxRef, InlineBox, Layout, MemoryId, Value};
 
 /// Up to this many writes, a linear search beats hashing.
 const LINEAR_SEARCH: usize = 8;
@@ -37,10 +38,27 @@ impl WriteSet {
         self.replace(vbox, value);
     }
 
+    pub(crate) fn insert_inline<O: Send + Sync + 'static, T: Value>(
+        &mut self,
+        owner: &Arc<O>,
+        field: impl FnOnce(&O) -> &InlineBox<T>,
+        value: T,
+    ) {
+        let InlineBox { memory, cell } = field(owner);
+        self.memory.assert_is(*memory);
+        // SAFETY: `field` must work for a borrow of any length, so the box stays in place until its
+        // owner is dropped or borrowed mutably. A second count of the `Arc` rules out both.
+        self.add(unsafe { Write::to(cell, Arc::clone(owner) as _, Layout::Adaptive, value) });
+    }
+
     /// Adds a write, and returns the one that it displaces.
     pub(super) fn replace<T: Value>(&mut self, vbox: BoxRef<'_, T>, value: T) -> Option<Write> {
         self.memory.assert_is(vbox.memory);
-        let write = Write::new(vbox, value);
+        self.add(Write::new(vbox, value))
+    }
+
+    #[inline]
+    fn add(&mut self, write: Write) -> Option<Write> {
         if let Some(place) = self.place(write.target()) {
             return Some(mem::replace(&mut self.writes[place], write));
         }

@@ -1,0 +1,202 @@
+//! A transaction's reads by key: one at a time, and many together.
+
+use super::{Transaction, check_key, tagged};
+use crate::{Result, Value};
+
+/// The keys that one transaction loads at a time.
+const LOADS: usize = 16;
+/// The keys that it asks for in one read of the repository.
+const READ_AHEAD: usize = 1024;
+/// The cached keys whose entries it waits for together.
+const WARMED: usize = 16;
+
+/// Which of a transaction's calls a read stands for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ReadMode {
+    /// [`Transaction::get`].
+    Get,
+    /// [`Transaction::get_for_update`].
+    ForUpdate,
+    /// [`Transaction::peek`].
+    Peek,
+}
+
+impl Transaction {
+    /// The value of `key`. If that is cached, the call does not yield. It takes no lock either, but
+    /// for a short one to check new commits once the transaction has written.
+    pub async fn get(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
+        // Not through `read`: one future inside another costs a copy of the value.
+        if let Some(value) = self.hit(key.as_ref(), ReadMode::Get) {
+            return Ok(value);
+        }
+        self.read_with_care(key.as_ref(), ReadMode::Get).await
+    }
+
+    /// Like [`get`](Self::get), and another's write to `key` is a conflict at either level.
+    pub async fn get_for_update(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
+        self.read(key.as_ref(), ReadMode::ForUpdate).await
+    }
+
+    /// Like [`get`](Self::get), and the read is no cause of conflict at either level. The value is
+    /// of the same snapshot as the others, but may be out of date at the commit.
+    pub async fn peek(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
+        self.read(key.as_ref(), ReadMode::Peek).await
+    }
+
+    /// Any of those three.
+    #[doc(hidden)]
+    #[inline]
+    pub async fn read(&mut self, key: &[u8], mode: ReadMode) -> Result<Option<Value>> {
+        if let Some(value) = self.hit(key, mode) {
+            return Ok(value);
+        }
+        self.read_with_care(key, mode).await
+    }
+
+    /// The values of `keys`, in order. Those that are not cached are loaded side by side.
+    pub async fn get_many<K: AsRef<[u8]>>(
+        &mut self,
+        keys: impl IntoIterator<Item = K>,
+    ) -> Result<Vec<Option<Value>>> {
+        self.read_many(&Vec::from_iter(keys), ReadMode::Get, |_| false).await
+    }
+
+    /// Like [`get_many`](Self::get_many), and stops after a value of which `is_enough` says so.
+    #[doc(hidden)]
+    pub async fn read_many(
+        &mut self,
+        keys: &[impl AsRef<[u8]>],
+        mode: ReadMode,
+        mut is_enough: impl FnMut(&Option<Value>) -> bool,
+    ) -> Result<Vec<Option<Value>>> {
+        keys.iter().try_for_each(|key| check_key(key.as_ref()))?;
+        let mut values = Vec::with_capacity(keys.len().min(READ_AHEAD));
+        // How far into the keys each way of loading has gone.
+        let (mut read_ahead, mut prefetched) = (0, 0);
+        while self.hits(&keys[values.len()..], mode, &mut values, &mut is_enough) {
+            let (done, rest) = (values.len(), &keys[values.len()..]);
+            if done >= read_ahead {
+                read_ahead = keys.len().min(done + READ_AHEAD);
+                self.read_ahead(&keys[done..read_ahead]).await?;
+            }
+            if done >= prefetched {
+                prefetched = keys.len().min(done + LOADS);
+                self.prefetch(&keys[done..prefetched]).await?;
+            }
+            values.push(self.read_with_care(rest[0].as_ref(), mode).await?);
+            if values.last().is_some_and(&mut is_enough) {
+                break;
+            }
+        }
+        Ok(values)
+    }
+
+    /// Brings `keys` into the cache, side by side, for the reads to come. It is no read itself.
+    pub async fn prefetch(&mut self, keys: &[impl AsRef<[u8]>]) -> Result<()> {
+        keys.iter().try_for_each(|key| check_key(key.as_ref()))?;
+        self.check()?;
+        for keys in keys.chunks(LOADS) {
+            let missing = keys.iter().map(AsRef::as_ref).filter(|key| self.reader.should_load(key));
+            let loads: Vec<_> = missing.map(|key| self.reader.load(tagged(key))).collect();
+            futures::future::try_join_all(loads).await?;
+        }
+        Ok(())
+    }
+
+    /// Brings into the cache as many of the first `keys` as one read of the repository gives. It leaves
+    /// a few keys to [`prefetch`](Self::prefetch).
+    async fn read_ahead(&mut self, keys: &[impl AsRef<[u8]>]) -> Result<()> {
+        if keys.len() <= LOADS {
+            return Ok(());
+        }
+        self.check()?;
+        let missing = keys.iter().map(AsRef::as_ref).filter(|key| self.reader.should_load(key));
+        self.reader.load_together(&Vec::from_iter(missing.map(tagged))).await
+    }
+
+    /// Most reads find the transaction like this, and need to do little: a key that is in the cache
+    /// is a valid one, and a transaction that has not written cannot be doomed.
+    #[inline]
+    fn is_plain(&self) -> bool {
+        self.writes.is_empty() && !self.reader.is_left_behind()
+    }
+
+    #[inline]
+    fn is_conflict(&self, mode: ReadMode) -> bool {
+        mode == ReadMode::ForUpdate || (mode == ReadMode::Get && self.is_serializable())
+    }
+
+    /// Reads a cached key, if the transaction is plain.
+    #[inline(always)]
+    fn hit(&mut self, key: &[u8], mode: ReadMode) -> Option<Option<Value>> {
+        if !self.is_plain() {
+            return None;
+        }
+        let (conflicts, reader) = (self.is_conflict(mode), &mut self.reader);
+        reader.replica.cache.hits().with(
+            key,
+            reader.snapshot.as_ref()?,
+            #[inline(always)]
+            |value| {
+                reader.gets += 1;
+                if let Some(reads) = self.reads.as_mut().filter(|_| conflicts) {
+                    reads.add_key(key);
+                }
+                value.clone()
+            },
+        )
+    }
+
+    /// The same for as many of the first `keys` as it can. Returns whether another is to be read.
+    fn hits(
+        &mut self,
+        keys: &[impl AsRef<[u8]>],
+        mode: ReadMode,
+        values: &mut Vec<Option<Value>>,
+        mut is_enough: impl FnMut(&Option<Value>) -> bool,
+    ) -> bool {
+        let (is_plain, conflicts) = (self.is_plain(), self.is_conflict(mode));
+        let Some(snapshot) = self.reader.snapshot.as_ref().filter(|_| is_plain) else {
+            return !keys.is_empty();
+        };
+        let (hits, mut reads) =
+            (self.reader.replica.cache.hits(), self.reads.as_mut().filter(|_| conflicts));
+        for (place, key) in keys.iter().map(AsRef::as_ref).enumerate() {
+            if place % WARMED == 0 {
+                keys[place..].iter().take(WARMED).for_each(|key| hits.warm(key.as_ref()));
+            }
+            if hits.with(key, snapshot, |value| values.push(value.clone())).is_none() {
+                return true;
+            }
+            self.reader.gets += 1;
+            if let Some(reads) = &mut reads {
+                reads.add_key(key);
+            }
+            if values.last().is_some_and(&mut is_enough) {
+                break;
+            }
+        }
+        false
+    }
+
+    /// Any read of any transaction.
+    async fn read_with_care(&mut self, key: &[u8], mode: ReadMode) -> Result<Option<Value>> {
+        self.reader.gets += 1;
+        check_key(key)?;
+        self.check()?;
+        let value = match self.writes.get(key) {
+            // For update, it counts even though the transaction has written the key itself.
+            Some(written) if mode == ReadMode::ForUpdate => written.as_ref().map(Value::of),
+            Some(written) => return Ok(written.as_ref().map(Value::of)),
+            None => match self.reader.cached(key) {
+                Some(value) => value,
+                // Boxed, so that the future of a hit stays small.
+                None => Box::pin(self.reader.load(tagged(key))).await?,
+            },
+        };
+        if self.is_conflict(mode) {
+            self.depend_on(key);
+        }
+        Ok(value)
+    }
+}

@@ -1,0 +1,141 @@
+//! One shard of a [table](super::table): pointers by hash, for many readers and one writer. It follows
+//! none of them. A bucket is one line of memory, with seven pointers and a byte of the hash of each.
+//!
+//! # Invariants
+//!
+//! 1. **A full bucket stays full.** A probe goes on to the next bucket only from a full one. A removal
+//!    nulls the pointer and leaves the tag, so no probe is ever cut short. Another entry can take the
+//!    slot, and copying the rest into a new array clears away those that none has taken.
+//! 2. **Some bucket is not full**, so every probe ends.
+//! 3. **A slot gets its tag before its pointer.** So an entry that one probe has found is found by
+//!    every later one, even a probe that began with the tag of the slot's last owner.
+
+use std::{mem, ptr};
+
+use super::sync::Ordering::{Acquire, Relaxed, Release};
+use super::sync::{AtomicPtr, AtomicU64};
+
+/// The entries in a bucket.
+const SLOTS: usize = 7;
+/// The lowest bit of each slot's tag.
+const ONES: u64 = 0x0001_0101_0101_0101;
+
+/// The bits above the 32 that choose the bucket. Never 0, which is the tag of a slot not yet used.
+#[inline]
+fn tag_of(hash: u64) -> u64 {
+    (hash >> 32 & 0xff).max(1)
+}
+
+/// Its slots are first used in order.
+#[repr(align(64))]
+struct Bucket<E> {
+    /// A byte for each slot, from the lowest up.
+    tags: AtomicU64,
+    entries: [AtomicPtr<E>; SLOTS],
+}
+
+pub(super) struct Array<E>(Box<[Bucket<E>]>);
+
+impl<E> Array<E> {
+    /// One that this many entries leave half empty.
+    pub(super) fn with_room(entries: usize) -> Self {
+        let null = |_| AtomicPtr::new(ptr::null_mut());
+        let empty = |_| Bucket { tags: AtomicU64::new(0), entries: std::array::from_fn(null) };
+        Self((0..=2 * entries / SLOTS).map(empty).collect())
+    }
+
+    fn slots(&self) -> usize {
+        SLOTS * self.0.len()
+    }
+
+    #[inline]
+    fn home(&self, hash: u64) -> usize {
+        ((u64::from(hash as u32) * self.0.len() as u64) >> 32) as usize
+    }
+
+    #[inline]
+    fn after(&self, bucket: usize) -> usize {
+        if bucket + 1 == self.0.len() { 0 } else { bucket + 1 }
+    }
+
+    /// Tries the slots that may be of `hash`, until one gives a result.
+    #[inline(always)]
+    pub(super) fn probe<R>(
+        &self,
+        hash: u64,
+        mut attempt: impl FnMut(&AtomicPtr<E>) -> Option<R>,
+    ) -> Option<R> {
+        let mut place = self.home(hash);
+        loop {
+            let bucket = &self.0[place];
+            // Acquire: pairs with `put`.
+            let tags = bucket.tags.load(Acquire);
+            // The top bit of each byte that equals the tag, and now and then of one above such a byte.
+            let differences = tags ^ (ONES * tag_of(hash));
+            let mut alike = differences.wrapping_sub(ONES) & !differences & ONES << 7;
+            while alike != 0 {
+                if let Some(result) = attempt(&bucket.entries[alike.trailing_zeros() as usize / 8])
+                {
+                    return Some(result);
+                }
+                alike &= alike - 1;
+            }
+            if tags >> (8 * (SLOTS - 1)) == 0 {
+                return None;
+            }
+            place = self.after(place);
+        }
+    }
+
+    /// A new array to use in its place, unless it has room for one more entry.
+    pub(super) fn rebuilt_if_crowded(&self, ledger: &mut Ledger) -> Option<Self> {
+        if 4 * (ledger.used + 1) <= 3 * self.slots() {
+            return None;
+        }
+        let rebuilt = Self::with_room(ledger.entries + 1);
+        let hashes = mem::replace(ledger, Ledger::of(&rebuilt)).hashes;
+        for (entry, hash) in self.pointers().zip(hashes).filter(|(entry, _)| !entry.is_null()) {
+            rebuilt.put(ledger, hash, entry);
+        }
+        Some(rebuilt)
+    }
+
+    /// `ledger` is this array's, which shows that no other thread writes. There must be room.
+    pub(super) fn put(&self, ledger: &mut Ledger, hash: u64, entry: *mut E) {
+        let mut place = self.home(hash);
+        let slot = loop {
+            match self.0[place].entries.iter().position(|it| it.load(Relaxed).is_null()) {
+                Some(slot) => break slot,
+                None => place = self.after(place),
+            }
+        };
+        let (bucket, shift) = (&self.0[place], 8 * slot);
+        let tags = bucket.tags.load(Relaxed);
+        bucket.tags.store(tags & !(0xff << shift) | tag_of(hash) << shift, Release);
+        // Release: publishes the entry, and its tag.
+        bucket.entries[slot].store(entry, Release);
+        ledger.hashes[SLOTS * place + slot] = hash;
+        ledger.used += usize::from(tags >> shift == 0);
+        ledger.entries += 1;
+    }
+
+    /// The pointer of each slot, for the only thread that may write.
+    pub(super) fn pointers(&self) -> impl Iterator<Item = *mut E> {
+        self.0.iter().flat_map(|bucket| &bucket.entries).map(|slot| slot.load(Relaxed))
+    }
+}
+
+/// What only the writers of an array need.
+pub(super) struct Ledger {
+    /// By slot.
+    hashes: Vec<u64>,
+    pub(super) entries: usize,
+    /// Slots that have a tag.
+    used: usize,
+}
+
+impl Ledger {
+    pub(super) fn of<E>(empty: &Array<E>) -> Self {
+        Self { hashes: vec![0; empty.slots()], entries: 0, used: 0 }
+    }
+}
