@@ -19,12 +19,17 @@ pub(super) fn ratios(path: &Path, title: &str, bars: &[Bar]) -> Result<()> {
     area.fill(&WHITE)?;
     let values = || bars.iter().flat_map(|(_, ratio, target)| [*ratio, target.unwrap_or(1.0)]);
     let (least, most) = (values().fold(1.0, f64::min) / 1.5, values().fold(1.0, f64::max) * 3.0);
+    let marks = [0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0];
+    let marks = marks.into_iter().filter(|mark| (least..most).contains(mark)).collect();
     let mut chart = ChartBuilder::on(&area)
         .caption(title, ("sans-serif", 18))
         .margin(10)
         .x_label_area_size(24)
         .y_label_area_size(300)
-        .build_cartesian_2d((least..most).log_scale(), (0..bars.len() - 1).into_segmented())?;
+        .build_cartesian_2d(
+            (least..most).log_scale().with_key_points(marks),
+            (0..bars.len() - 1).into_segmented(),
+        )?;
     let label = |at: &SegmentValue<usize>| match at {
         SegmentValue::CenterOf(row) => {
             bars.iter().rev().nth(*row).map_or(String::new(), |bar| bar.0.clone())

@@ -40,8 +40,8 @@ pub(super) fn variations() -> Plan {
     }
     plan(cases().map(|(.., job)| job), 1.0, |results, _| {
         let row = |(store, name, job): (&str, &str, String)| {
-            let [ours, direct, batched] =
-                ["ordino", "direct", "batched"].map(|it| results.rate(&job, it));
+            let [ours, direct, ours_batched, batched] =
+                ["ordino", "direct", "ordino-batched", "batched"].map(|it| results.rate(&job, it));
             let aborts = 100.0 * ordino(results, &job, "abort_rate");
             vec![
                 store.into(),
@@ -49,11 +49,12 @@ pub(super) fn variations() -> Plan {
                 figure(ours),
                 figure(aborts) + "%",
                 figure(ours / direct) + "×",
-                figure(ours / batched) + "×",
+                figure(ours_batched),
+                figure(ours_batched / batched) + "×",
             ]
         };
         Ok(table(
-            "Store | `enterprise` with | Ordino, a second | Aborts | To one key at a time | To one call",
+            "Store | `enterprise` with | `get`, a second | Aborts | To one key at a time | `get_many`, a second | To one call",
             cases().map(row),
         ))
     })

@@ -7,25 +7,37 @@ use anyhow::Result;
 use super::{Plan, Results, chart, figure, table};
 use crate::operations::median;
 
-/// A job, a workload in it, a peer, what to call that, and the least ratio of Ordino's speed to its.
-const TARGETS: &[(&str, &str, &str, &str, f64)] = &[
-    ("enterprise", "enterprise", "direct", "Redis, one `GET` at a time", 100.0),
-    ("enterprise", "enterprise", "batched", "Redis, one `MGET`", 8.0),
-    ("enterprise --store=postgres", "enterprise", "direct", "Postgres, one key at a time", 200.0),
-    ("enterprise --store=postgres", "enterprise", "batched", "Postgres, one `ANY()`", 20.0),
-    ("transfer", "transfer", "direct", "Redis, `WATCH`/`MULTI`", 1.0),
-    ("transfer --store=postgres", "transfer", "direct", "Postgres, `SERIALIZABLE`", 3.0),
-    ("transfer-grpc --store=postgres", "transfer-grpc", "direct", "Postgres, `SERIALIZABLE`", 1.5),
-    ("transfer-grpc --store=postgres", "transfer-grpc", "etcd", "etcd (Ordino on Postgres)", 5.0),
-    ("latency", "latency", "direct", "Redis, `WATCH`/`MULTI`", 0.4),
-    ("latency --store=postgres", "latency", "direct", "Postgres, `SERIALIZABLE`", 0.4),
-    ("hot-key --store=postgres", "hot-key", "direct", "Postgres, `SERIALIZABLE`", 1.0),
-    ("read", "read", "hashmap", "`HashMap`, value cloned", 0.5),
-    ("read", "read", "hashmap-borrowed", "`HashMap`, value borrowed", 0.5),
-    ("array", "array", "stm", "`stm`", 10.0),
-    ("array", "array", "fast-stm", "`fast-stm`", 10.0),
-    ("array", "array-writes", "stm", "`stm`", 5.0),
-    ("array", "array-writes", "fast-stm", "`fast-stm`", 5.0),
+/// A job, a workload in it, our system and a peer, what to call the two, and the least ratio of our
+/// speed to the peer's.
+type Target = (&'static str, &'static str, [&'static str; 2], &'static str, f64);
+
+const DIRECT: [&str; 2] = ["ordino", "direct"];
+const BATCHED: [&str; 2] = ["ordino-batched", "batched"];
+const UNBATCHED: [&str; 2] = ["ordino", "batched"];
+const ON_POSTGRES: &str = "enterprise --store=postgres";
+
+#[rustfmt::skip]
+const TARGETS: &[Target] = &[
+    ("enterprise", "enterprise", DIRECT, "`get` to Redis's `GET`", 100.0),
+    ("enterprise", "enterprise", BATCHED, "`get_many` to one `MGET`", 8.0),
+    ("enterprise", "enterprise", UNBATCHED, "`get` to one `MGET`", 8.0),
+    (ON_POSTGRES, "enterprise", DIRECT, "`get` to Postgres, key by key", 200.0),
+    (ON_POSTGRES, "enterprise", BATCHED, "`get_many` to one `ANY()`", 20.0),
+    (ON_POSTGRES, "enterprise", UNBATCHED, "`get` to one `ANY()`", 20.0),
+    ("transfer", "transfer", DIRECT, "Redis, `WATCH`/`MULTI`", 1.0),
+    ("transfer --store=postgres", "transfer", DIRECT, "Postgres, `SERIALIZABLE`", 3.0),
+    ("transfer-grpc --store=postgres", "transfer-grpc", DIRECT, "Postgres, `SERIALIZABLE`", 1.5),
+    ("transfer-grpc --store=postgres", "transfer-grpc", ["ordino", "etcd"], "etcd (Ordino on Postgres)", 5.0),
+    ("latency", "latency", DIRECT, "Redis, `WATCH`/`MULTI`", 0.4),
+    ("latency --store=postgres", "latency", DIRECT, "Postgres, `SERIALIZABLE`", 0.4),
+    ("hot-key --store=postgres", "hot-key", DIRECT, "Postgres, `SERIALIZABLE`", 1.0),
+    ("read", "read", ["ordino", "hashmap"], "`get` to a `HashMap`, cloning", 0.5),
+    ("read", "read", ["ordino", "hashmap-borrowed"], "`get` to a `HashMap`, borrowing", 0.5),
+    ("read", "read", ["ordino-batched", "hashmap-borrowed"], "`get_many` to the same", 0.5),
+    ("array", "array", ["ordino", "stm"], "`stm`", 10.0),
+    ("array", "array", ["ordino", "fast-stm"], "`fast-stm`", 10.0),
+    ("array", "array-writes", ["ordino", "stm"], "`stm`", 5.0),
+    ("array", "array-writes", ["ordino", "fast-stm"], "`fast-stm`", 5.0),
 ];
 
 pub(super) fn plan() -> Plan {
@@ -36,9 +48,9 @@ pub(super) fn plan() -> Plan {
 
 fn render(results: &Results, docs: &Path) -> Result<String> {
     let (mut rows, mut bars) = (Vec::new(), Vec::new());
-    for &(job, workload, peer, name, target) in TARGETS {
+    for &(job, workload, [ours, peer], name, target) in TARGETS {
         let by_time = workload == "latency";
-        let pairs = results.of(job, workload, "ordino").zip(results.of(job, workload, peer));
+        let pairs = results.of(job, workload, ours).zip(results.of(job, workload, peer));
         let ratios: Vec<_> = pairs
             .map(|(ours, theirs)| {
                 if by_time {
@@ -58,7 +70,7 @@ fn render(results: &Results, docs: &Path) -> Result<String> {
         rows.push(vec![
             format!("`{workload}`"),
             name.into(),
-            speed("ordino"),
+            speed(ours),
             speed(peer),
             format!("**{}×**", figure(ratio)),
             format!("{} to {}", figure(least), figure(most)),
@@ -77,7 +89,7 @@ fn render(results: &Results, docs: &Path) -> Result<String> {
     Ok(format!(
         "![Each ratio beside its target](charts/targets.svg)\n\n{}\nIn `hot-key` the unluckiest client got {} of an \
          equal share on Ordino (the target is 0.25), and {} on Postgres.\n",
-        table("Workload | Peer | Ordino | Peer | Ratio | Range | Target", rows),
+        table("Workload | Compared | Ordino | Peer | Ratio | Range | Target", rows),
         share("ordino"),
         share("direct"),
     ))

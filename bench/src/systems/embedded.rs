@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use ordino_node::internals::{Parts, Tuning};
 use ordino_node::{Begin, Node, Options, Scan, Transaction};
 
@@ -13,11 +13,17 @@ use super::{Key, Row, Scans, Session, System, added, key_bytes};
 pub struct Embedded {
     pub cluster: Cluster,
     pub nodes: Vec<Node>,
+    /// One `get_many` for all of a transaction's reads.
+    pub batched: bool,
 }
 
 impl Embedded {
     pub async fn start(url: &str, nodes: usize, options: Options) -> Result<Self> {
-        let mut embedded = Self { cluster: Cluster::start(url, options).await?, nodes: Vec::new() };
+        let mut embedded = Self {
+            cluster: Cluster::start(url, options).await?,
+            nodes: Vec::new(),
+            batched: false,
+        };
         embedded.replace_nodes(nodes, Tuning::default()).await?;
         Ok(embedded)
     }
@@ -47,6 +53,7 @@ impl System for Embedded {
     async fn session(&self, number: usize) -> Result<EmbeddedSession> {
         Ok(EmbeddedSession {
             node: self.nodes[number % self.nodes.len()].clone(),
+            batched: self.batched,
             runs: Arc::default(),
         })
     }
@@ -62,6 +69,7 @@ impl System for Embedded {
 
 pub struct EmbeddedSession {
     node: Node,
+    batched: bool,
     runs: Arc<AtomicU64>,
 }
 
@@ -77,8 +85,17 @@ impl Session for EmbeddedSession {
         let (begin, mut aborts) = (Begin::default().retry_key(rand::random()), 0);
         loop {
             let mut txn = self.node.begin_with(begin).await?;
-            for &key in keys {
-                see(key, txn.get(key_bytes(0, key)).await?.as_deref())?;
+            if self.batched {
+                let values =
+                    txn.get_many(Vec::from_iter(keys.iter().map(|&key| key_bytes(0, key)))).await?;
+                ensure!(values.len() == keys.len(), "values are missing");
+                keys.iter()
+                    .zip(&values)
+                    .try_for_each(|(&key, value)| see(key, value.as_deref()))?;
+            } else {
+                for &key in keys {
+                    see(key, txn.get(&key_bytes(0, key)[..]).await?.as_deref())?;
+                }
             }
             let written =
                 rows.iter().try_for_each(|(key, value)| txn.put(key_bytes(0, *key), value));

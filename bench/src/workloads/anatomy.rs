@@ -24,8 +24,11 @@ type Totals = Arc<Mutex<BTreeMap<&'static str, [f64; 3]>>>;
 pub async fn run(run: &Run<'_>, transfer: Transfer) -> Result<Vec<Report>> {
     let (mut options, totals) = (run.options.clone(), Totals::default());
     options.sequencer = Some(([127, 0, 0, 1], 0).into());
-    let mut ordino =
-        Embedded { cluster: Cluster::start(&run.url, options).await?, nodes: Vec::new() };
+    let mut ordino = Embedded {
+        cluster: Cluster::start(&run.url, options).await?,
+        nodes: Vec::new(),
+        batched: false,
+    };
     let mut options = ordino.cluster.options.clone();
     for _ in 0..run.nodes {
         let store = ordino_repository::open(&run.url.parse()?, &options.namespace).await?;

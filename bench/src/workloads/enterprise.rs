@@ -10,6 +10,7 @@ use rand::prelude::*;
 use super::{Peer, Run};
 use crate::measure::Worker;
 use crate::report::Report;
+use crate::systems::embedded::Embedded;
 use crate::systems::{Key, Session, System, number, value};
 
 const WORKERS: usize = 16;
@@ -32,10 +33,13 @@ fn content(key: Key, writes: u32) -> i64 {
 
 impl Enterprise {
     pub async fn run(self, run: &Run<'_>) -> Result<Vec<Report>> {
-        let ordino = run.embedded().await?;
-        let report = self.measure(run, "ordino", &ordino).await;
-        ordino.remove().await?;
-        let mut reports = vec![report?];
+        let mut reports = Vec::new();
+        for (name, batched) in [("ordino", false), ("ordino-batched", true)] {
+            let ordino = Embedded { batched, ..run.embedded().await? };
+            let report = self.measure(run, name, &ordino).await;
+            ordino.remove().await?;
+            reports.push(report?);
+        }
 
         let peers = [("direct", false), ("batched", true)];
         match run.peer().await? {

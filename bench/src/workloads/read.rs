@@ -32,9 +32,14 @@ pub async fn run(keys: Key, duration: Duration) -> Result<Vec<Report>> {
     let ordino = async |plan: &[Key]| {
         let (mut txn, mut sum) = (node.begin().await?, 0);
         for &key in plan {
-            sum += number(txn.get(key_bytes(0, key)).await?.as_deref())?;
+            sum += number(txn.get(&key_bytes(0, key)[..]).await?.as_deref())?;
         }
         Ok(sum)
+    };
+    let batched = async |plan: &[Key]| {
+        let values =
+            node.begin().await?.get_many(plan.iter().map(|&key| key_bytes(0, key))).await?;
+        values.iter().map(|value| number(value.as_deref())).sum()
     };
     // Like a read of Ordino's, it gives a value that the caller owns.
     let owned = async |plan: &[Key]| {
@@ -45,6 +50,7 @@ pub async fn run(keys: Key, duration: Duration) -> Result<Vec<Report>> {
     };
     Ok(vec![
         measure("ordino", keys, duration, ordino).await?,
+        measure("ordino-batched", keys, duration, batched).await?,
         measure("hashmap", keys, duration, owned).await?,
         measure("hashmap-borrowed", keys, duration, borrowed).await?,
     ])

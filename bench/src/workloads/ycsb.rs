@@ -17,7 +17,7 @@ const CLIENTS: usize = 64;
 const VALUE_BYTES: usize = 100;
 const LONGEST_SCAN: usize = 100;
 /// What a key counts for in a node's cache: see `docs/guarantees.md`.
-const CACHED_BYTES: usize = 448 + 2 * 17;
+const CACHED_BYTES: usize = 416 + 17;
 
 #[derive(Clone, Copy)]
 enum Operation {
