@@ -25,6 +25,7 @@
 
 mod entry;
 mod eviction;
+mod hits;
 mod tail;
 #[cfg(test)]
 mod tests;
@@ -34,15 +35,16 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use ordino_sequencer::format::{KeyRange, Placed, Request, USER_TAG};
-use ordino_stm::internals::{Found, Lookups, Table};
+use ordino_stm::internals::Table;
 use ordino_stm::ordered::{Snapshot, Timeline, Writes};
 use parking_lot::Mutex;
 
 use self::entry::untag;
 pub(crate) use self::entry::{Body, Entry, Place, Source};
 use self::eviction::Clock;
+use self::hits::Hits;
 use self::tail::Tail;
-use crate::{Value, Version};
+use crate::Version;
 
 pub(crate) struct Cache {
     timeline: Arc<Timeline>,
@@ -66,7 +68,7 @@ impl Cache {
     /// Starts a run of lookups. They take no lock and allocate nothing.
     #[inline]
     pub(crate) fn hits(&self) -> Hits<'_> {
-        Hits { cache: self, lookups: self.entries.enter() }
+        Hits::new(self)
     }
 
     /// Whether the cache shows that a user's key has been written since `snapshot`.
@@ -179,37 +181,5 @@ impl Cache {
 
     fn remove(&self, entry: &Arc<Entry>) {
         self.entries.remove(self.hash(untag(&entry.key).1), entry);
-    }
-}
-
-/// A run of lookups. Entries that are evicted meanwhile are freed at its end.
-pub(crate) struct Hits<'a> {
-    cache: &'a Cache,
-    lookups: Lookups<'a, Entry>,
-}
-
-impl Hits<'_> {
-    /// Shows `see` the value of a user's key at `snapshot`, if it is in memory.
-    #[inline(always)]
-    pub(crate) fn with<R>(
-        &self,
-        key: &[u8],
-        snapshot: &Snapshot,
-        see: impl FnOnce(&Option<Value>) -> R,
-    ) -> Option<R> {
-        let entry = self.find((USER_TAG, key))?;
-        entry.note_use();
-        entry.body(snapshot).value_at(Version(snapshot.version())).map(see)
-    }
-
-    /// Has the processor fetch the entry of a user's key, and does not wait for it.
-    #[inline]
-    pub(crate) fn warm(&self, key: &[u8]) {
-        self.lookups.find(self.cache.hash(key), |_| true);
-    }
-
-    #[inline(always)]
-    fn find(&self, (tag, untagged): (u8, &[u8])) -> Option<Found<'_, Entry>> {
-        self.lookups.find(self.cache.hash(untagged), |entry| entry.is_of(tag, untagged))
     }
 }

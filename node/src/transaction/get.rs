@@ -1,5 +1,7 @@
 //! A transaction's reads by key: one at a time, and many together.
 
+use std::ops::ControlFlow;
+
 use super::{Transaction, check_key, tagged};
 use crate::{Result, Value};
 
@@ -7,8 +9,6 @@ use crate::{Result, Value};
 const LOADS: usize = 16;
 /// The keys that it asks for in one read of the repository.
 const READ_AHEAD: usize = 1024;
-/// The cached keys whose entries it waits for together.
-const WARMED: usize = 16;
 
 /// Which of a transaction's calls a read stands for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -159,24 +159,15 @@ impl Transaction {
         let Some(snapshot) = self.reader.snapshot.as_ref().filter(|_| is_plain) else {
             return !keys.is_empty();
         };
-        let (hits, mut reads) =
-            (self.reader.replica.cache.hits(), self.reads.as_mut().filter(|_| conflicts));
-        for (place, key) in keys.iter().map(AsRef::as_ref).enumerate() {
-            if place % WARMED == 0 {
-                keys[place..].iter().take(WARMED).for_each(|key| hits.warm(key.as_ref()));
-            }
-            if hits.with(key, snapshot, |value| values.push(value.clone())).is_none() {
-                return true;
-            }
+        let mut reads = self.reads.as_mut().filter(|_| conflicts);
+        !self.reader.replica.cache.hits().with_each(keys, snapshot, |key, value| {
             self.reader.gets += 1;
             if let Some(reads) = &mut reads {
                 reads.add_key(key);
             }
-            if values.last().is_some_and(&mut is_enough) {
-                break;
-            }
-        }
-        false
+            values.push(value.clone());
+            if is_enough(value) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        })
     }
 
     /// Any read of any transaction.

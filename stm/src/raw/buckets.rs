@@ -58,6 +58,13 @@ impl<E> Array<E> {
         if bucket + 1 == self.0.len() { 0 } else { bucket + 1 }
     }
 
+    /// The address of the bucket at which a probe starts.
+    #[inline]
+    #[cfg_attr(ordino_loom, expect(dead_code))]
+    pub(super) fn start_of(&self, hash: u64) -> *const u8 {
+        self.0.as_ptr().wrapping_add(self.home(hash)).cast()
+    }
+
     /// Tries the slots that may be of `hash`, until one gives a result.
     #[inline(always)]
     pub(super) fn probe<R>(

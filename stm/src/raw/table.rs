@@ -143,6 +143,18 @@ impl<E> Lookups<'_, E> {
         unsafe { &*self.guard.protect(&self.table.arrays[shard], Acquire) }
     }
 
+    /// Has the processor fetch the bucket of `hash`.
+    #[inline(always)]
+    pub fn prefetch_bucket(&self, hash: u64) {
+        prefetch(self.array(shard_of(hash)).start_of(hash));
+    }
+
+    /// Reads that bucket, and has the processor fetch the entry that most likely has `hash`.
+    #[inline(always)]
+    pub fn prefetch_entry(&self, hash: u64) {
+        self.find(hash, |_| true);
+    }
+
     /// The entry with this hash that `is_it`.
     #[inline(always)]
     pub fn find(&self, hash: u64, is_it: impl Fn(&E) -> bool) -> Option<Found<'_, E>> {
@@ -151,7 +163,10 @@ impl<E> Lookups<'_, E> {
             #[inline(always)]
             |slot| {
                 let entry = self.guard.protect(slot, Acquire);
-                prefetch(entry);
+                // The lines after its first, all at once, so that the waits for them overlap.
+                for line in 1..size_of::<E>().div_ceil(64).min(4) {
+                    prefetch(entry.wrapping_byte_add(64 * line).cast());
+                }
                 // SAFETY: the table's count of it outlives the guard (the invariant), which the result
                 // borrows. The handle is never dropped, and so gives up no count.
                 unsafe {
@@ -163,16 +178,16 @@ impl<E> Lookups<'_, E> {
     }
 }
 
-/// Asks for the lines of memory after an entry's first, all at once, so that the waits overlap.
+/// Has the processor fetch a line of memory, and does not wait for it.
 #[inline(always)]
-fn prefetch<E>(entry: *const E) {
+fn prefetch(address: *const u8) {
     #[cfg(target_arch = "x86_64")]
-    for line in 1..size_of::<E>().div_ceil(64).min(4) {
+    {
         use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
         // SAFETY: every such processor has the instruction, and it takes any address.
-        unsafe { _mm_prefetch::<_MM_HINT_T0>(entry.wrapping_byte_add(64 * line).cast()) };
+        unsafe { _mm_prefetch::<_MM_HINT_T0>(address.cast()) };
     }
-    let _ = entry;
+    let _ = address;
 }
 
 /// An entry, borrowed from the table.
