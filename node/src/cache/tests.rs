@@ -50,6 +50,9 @@ fn entries_that_scans_have_passed_are_freed_once_evicted() {
         let scanned =
             cache.tail(&KeyRange { start: "u".into(), end: "v".into() }, version % 2 == 0, 1000);
         seen.extend(scanned.into_iter().map(|entry| Arc::downgrade(&entry)));
+        // A write keeps its entry until it is collected.
+        cache.timeline.help();
+        cache.timeline.collect();
         cache.unpin(Version(version));
         cache.evict_thoroughly();
     }
