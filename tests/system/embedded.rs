@@ -195,3 +195,24 @@ async fn the_largest_transactions_commit_and_are_there_after_reopening() {
     let large = txn.scan(Scan::prefix("large/")).await.unwrap();
     assert_eq!(large.iter().filter(|(_, found)| found[..] == value[..]).count(), 16);
 }
+
+#[tokio::test(start_paused = true)]
+async fn one_sweep_cancels_many_pages_of_orphans() {
+    use ordino_repository::{Space, Write, Written};
+    use ordino_sequencer::format::{CommitId, Piece, Row};
+
+    let (store, options) = (crate::support::open("memory:").await, Options::default());
+    let tuning = Tuning { page_rows: 2, orphan_age: Duration::from_secs(4), ..Tuning::default() };
+    let parts = Parts { tuning, ..Parts::new(Arc::clone(&store), true, &options).await.unwrap() };
+    let _node = Node::assemble(parts, options).await.unwrap();
+    let mut write = Write::default();
+    for (id, number) in (0..100).flat_map(|id| [0, 1, 2].map(|number| (id, number))) {
+        let key = Piece::key(CommitId::new(Version(0), id), number);
+        Piece { time_ms: 0, of: 3, writes: Vec::new() }.put(key, &mut write);
+    }
+    assert_eq!(store.write(write).await.unwrap(), Written::Applied);
+
+    // On the test's own clock. There is a sweep about once a second, and 100 pages to get through.
+    tokio::time::sleep(Duration::from_secs(30)).await;
+    assert_eq!(crate::support::rows(&*store, Space::WriteSets).await, 0);
+}

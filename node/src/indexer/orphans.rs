@@ -9,27 +9,15 @@ use ordino_sequencer::format::{Piece, Record, Row};
 use super::Turn;
 use crate::{CommitId, Result};
 
-/// The bytes of write sets looked at in one sweep. Their keys sort by age, so orphans come first.
-const SWEEP_BYTES: u32 = 1 << 20;
+/// The bytes of write sets in one page. Their keys sort by age, so orphans come first.
+const PAGE_BYTES: u32 = 1 << 20;
+/// The pages in one sweep, which holds up the folds.
+const PAGES: usize = 16;
 
 impl Turn<'_> {
     /// Cancels the oldest write sets. Returns whether there were any.
     pub(super) async fn cancel_orphans(&self) -> Result<bool> {
-        let shared = self.shared;
-        let read = Read::default()
-            .scan(Space::WriteSets.scan(shared.tuning.page_rows))
-            .budget(SWEEP_BYTES);
-        let view = shared.repository.read(read).await?;
-        let mut orphans = Vec::new();
-        for (key, row) in view.pages.iter().flat_map(|page| &page.rows) {
-            let piece = Piece::unseal(&Space::WriteSets.key(key.clone()), row)?;
-            if u128::from(shared.host.now_ms().saturating_sub(piece.time_ms))
-                >= shared.tuning.orphan_age.as_millis()
-            {
-                orphans.extend(CommitId::from_prefix(key));
-            }
-        }
-        orphans.dedup();
+        let (shared, orphans) = (self.shared, self.find_orphans().await?);
         if orphans.is_empty() || !shared.link.is_up() {
             return Ok(false);
         }
@@ -40,5 +28,30 @@ impl Turn<'_> {
             Ok(true)
         };
         shared.in_time("cancelling orphans", cancel_all).await
+    }
+
+    /// Reads on for as long as each page has some.
+    async fn find_orphans(&self) -> Result<Vec<CommitId>> {
+        let (shared, mut orphans) = (self.shared, Vec::new());
+        let mut scan = Space::WriteSets.scan(shared.tuning.page_rows);
+        for _ in 0..PAGES {
+            let read = Read::default().scan(scan.clone()).budget(PAGE_BYTES);
+            let page = shared.repository.read(read).await?.pages.pop().unwrap_or_default();
+            let before = orphans.len();
+            for (key, row) in &page.rows {
+                let piece = Piece::unseal(&Space::WriteSets.key(key.clone()), row)?;
+                let age = shared.host.now_ms().saturating_sub(piece.time_ms);
+                if u128::from(age) >= shared.tuning.orphan_age.as_millis() {
+                    orphans.extend(CommitId::from_prefix(key));
+                }
+            }
+            match orphans[before..].last().filter(|_| page.more) {
+                // Past its other pieces too.
+                Some(&last) => scan = scan.from(Piece::key(last, u32::MAX).bytes),
+                None => break,
+            }
+        }
+        orphans.dedup();
+        Ok(orphans)
     }
 }
