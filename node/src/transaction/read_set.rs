@@ -71,7 +71,7 @@ impl ReadSet {
 
     #[inline(always)]
     pub(super) fn add(&mut self, tag: u8, untagged: &[u8]) {
-        // Most keys only need copying. This is small, so that the next read's wait overlaps this one's.
+        // Most keys only need copying. This much is small enough to be inlined into a hit.
         let (bytes, ends) = (&mut self.bytes, &mut self.ends);
         if self.index.is_none()
             && ends.len() < ends.capacity().min(FIRST_COMPACTION - 1)

@@ -8,8 +8,8 @@ DO $setup$ BEGIN
     PERFORM pg_advisory_xact_lock(hashtext('ordino {schema}'));
   END LOOP;
 
-  -- A read of a few rows, and no scan. A call of it is planned in half the time of one that gives a
-  -- table. STABLE and the settings are as in ordino_read_1.
+  -- A read of a few rows, and no scan. A call of it is quicker to plan than one of a function that
+  -- gives a table. STABLE and the settings are as in ordino_read_1.
   CREATE OR REPLACE FUNCTION "{schema}".ordino_get_1(budget bigint, spaces smallint[], keys bytea[])
   RETURNS bytea[] LANGUAGE plpgsql STABLE
   SET plan_cache_mode = force_generic_plan SET jit = off

@@ -16,7 +16,7 @@ use self::shortcut::Shortcut;
 use crate::server_url::ServerUrl;
 use crate::{Condition, Error, Key, Namespace, Read, Repository, View, Write, Written};
 
-/// A read of more rows than this is quicker the general way.
+/// `get.sql` runs a query for each row, so a read of more than this goes the general way.
 const FEW_GETS: usize = 4;
 /// Above every key, for a scan with no end.
 static NO_END: [u8; Key::MAX_BYTES + 1] = [0xff; _];
