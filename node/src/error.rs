@@ -30,7 +30,7 @@ pub enum ErrorKind {
     Unavailable,
     /// The commit may have happened, or may yet. [`Node::resolve`](crate::Node::resolve) settles it.
     OutcomeUnknown,
-    /// The repository holds a damaged row.
+    /// The repository holds a damaged row, or has lost rows.
     Corrupt,
     /// A setting, of the node or of its store, must change first.
     Misconfigured,
@@ -69,6 +69,11 @@ impl Error {
             "{what} is no longer retained; the oldest version that is, is {oldest}"
         ));
         Self { oldest: Some(oldest), ..error }
+    }
+
+    /// A background task has dropped a request.
+    pub(crate) fn task_stopped() -> Self {
+        ErrorKind::Unavailable.because("the node is closed, or one of its tasks has failed")
     }
 
     /// The oldest version that can be read, or watched from, if an older one was asked for.
@@ -114,6 +119,7 @@ impl From<ordino_repository::Error> for Error {
     fn from(error: ordino_repository::Error) -> Self {
         match error.kind() {
             ordino_repository::ErrorKind::Misconfigured => ErrorKind::Misconfigured.because(error),
+            ordino_repository::ErrorKind::Corrupt => ErrorKind::Corrupt.because(error),
             _ => ErrorKind::Unavailable.because(error),
         }
     }

@@ -142,6 +142,10 @@ async fn search(shared: &Shared, time_ms: u128) -> Result<Point> {
     if index.trimmed == end.version && (high == 0 || time_ms >= shared.host.now_ms().into()) {
         return Ok(end);
     }
+    // Clients ask this to learn the newest version. The last batch, which may be large, is not needed.
+    if time_ms >= u64::MAX.into() {
+        return Ok(end);
+    }
     let (mut found, mut first) = (None, Some(high));
     while low <= high {
         // The end is asked for most.

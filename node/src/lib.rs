@@ -31,15 +31,18 @@ mod history;
 mod indexer;
 mod log;
 mod meters;
+mod nesting;
 mod node;
 mod options;
 mod replica;
 mod resolve;
 mod restore;
+mod retention;
 mod retry;
 mod shared;
 mod status;
 mod stored;
+mod supervise;
 mod transaction;
 mod value;
 mod watch;
@@ -75,6 +78,7 @@ pub mod internals {
     pub use crate::node::Parts;
     pub use crate::options::Tuning;
     pub use crate::restore::Restore;
+    pub use crate::retention::describe_period;
     pub use crate::status::{Report, Status};
     pub use crate::transaction::ReadMode;
 

@@ -1,20 +1,27 @@
 //! Starting and stopping a node.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use ordino_repository::{Location, Repository};
 use ordino_sequencer::host::{Host, System, Tasks};
-use ordino_sequencer::link::{self, Endpoint, Link, Network, ZeroMq};
+use ordino_sequencer::link::{self, Endpoint, Link, Network, Queue, ZeroMq};
 use ordino_sequencer::service::Sequencer;
+use tokio::sync::Mutex;
 use tokio_util::sync::CancellationToken;
 
 use crate::commit::Persister;
 use crate::log::{self, Follower};
 use crate::meters::Meters;
 use crate::options::Tuning;
+use crate::retention::{self, Voter};
 use crate::shared::Shared;
+use crate::supervise::supervise;
 use crate::{ErrorKind, Options, Ordering, Result, indexer, replica, status};
+
+/// However long the timeout is, the write set of a node that has died is kept no longer than this.
+const OLDEST_ORPHAN: Duration = Duration::from_secs(600);
 
 /// A member of a cluster: a cache of the repository that follows the log, and runs transactions.
 ///
@@ -75,7 +82,9 @@ impl Parts {
             }
             None => (None, Arc::new(ZeroMq) as _),
         };
-        let (host, tuning) = (Arc::new(System), Tuning::default());
+        let (host, mut tuning) = (Arc::new(System), Tuning::default());
+        tuning.orphan_age =
+            options.timeout.saturating_mul(3).clamp(tuning.orphan_age, OLDEST_ORPHAN);
         let repository = ordino_repository::metered(repository);
         Ok(Self { repository, host, network, sequencer, alone, tuning })
     }
@@ -136,25 +145,30 @@ impl Node {
             starvation: Default::default(),
             queues: Default::default(),
             meters: Meters::new(),
+            alarm: Default::default(),
+            roster: Default::default(),
             closed: closed.clone(),
         });
-        tasks.spawn(log::follow(Arc::clone(&shared)));
-        tasks.spawn(Persister::run(Arc::clone(&shared), write_sets));
-        tasks.spawn(indexer::run(Arc::clone(&shared)));
-        tasks.spawn(replica::tidy(Arc::clone(&shared)));
-        tasks.spawn(status::report(Arc::clone(&shared)));
-        let node = Arc::clone(&shared);
-        tasks.spawn(async move {
-            let (link, repository, host) = (&node.link, &*node.repository, &*node.host);
-            let cluster = || node.replica.load().cluster.clone();
-            match node.options.ordering {
-                Ordering::Sequencer => {
-                    link.run(records, repository, network, host, cluster, &*node).await
-                }
-                Ordering::Lock => {
-                    link.run_with_lock(records, repository, host, alone, &*node).await
-                }
-            }
+        // A failure here is left to the task. The node can serve reads from a store that takes no writes.
+        let mut voter = Voter::new(shared.options.wanted_history(), shared.options.history, alone);
+        let _ = retention::look(&shared, &mut voter).await;
+
+        // What a task needs again after a panic is behind a lock, which only that task takes.
+        let (write_sets, records) =
+            (Arc::new(Mutex::new(write_sets)), Arc::new(Mutex::new(records)));
+        let voter = Arc::new(Mutex::new(voter));
+        supervise(&tasks, &shared, "follower", log::follow);
+        supervise(&tasks, &shared, "persister", move |node| {
+            Persister::run(node, Arc::clone(&write_sets))
+        });
+        supervise(&tasks, &shared, "indexer", indexer::run);
+        supervise(&tasks, &shared, "tidying", replica::tidy);
+        supervise(&tasks, &shared, "status", status::report);
+        supervise(&tasks, &shared, "retention", move |node| {
+            retention::keep(node, Arc::clone(&voter))
+        });
+        supervise(&tasks, &shared, "link", move |node| {
+            keep_link(node, Arc::clone(&records), Arc::clone(&network))
         });
 
         let node = Self { shared, running: Arc::new(Running { tasks, closed, resigned }) };
@@ -163,7 +177,7 @@ impl Node {
     }
 
     /// Whether the node can commit: it reads and writes the repository, reaches a sequencer or the
-    /// lock, and is not waiting for an indexer that is stuck.
+    /// lock, is not waiting for an indexer that is stuck, and has had no task fail just now.
     pub fn is_ready(&self) -> bool {
         self.shared.is_ready()
     }
@@ -174,6 +188,12 @@ impl Node {
         self.shared.replica.load().cluster.key
     }
 
+    /// What tells this node's cluster from every other.
+    #[doc(hidden)]
+    pub fn cluster_id(&self) -> [u8; 16] {
+        self.shared.replica.load().cluster.id
+    }
+
     /// Stops the node, for all its clones. A sequencer that it hosts hands over at once.
     ///
     /// An embedded store's files are free again once the last clone and transaction are dropped too.
@@ -182,6 +202,19 @@ impl Node {
         self.running.resigned.cancelled().await;
         self.running.tasks.stop().await;
         status::sign_off(&self.shared).await;
+    }
+}
+
+async fn keep_link(node: Arc<Shared>, records: Arc<Mutex<Queue>>, network: Arc<dyn Network>) {
+    let (link, repository, host) = (&node.link, &*node.repository, &*node.host);
+    let (records, cluster) = (&mut *records.lock().await, || node.replica.load().cluster.clone());
+    // After a panic it may still count as up.
+    link.fall("still connecting");
+    match node.options.ordering {
+        Ordering::Sequencer => {
+            link.run(records, repository, &*network, host, cluster, &*node).await
+        }
+        Ordering::Lock => link.run_with_lock(records, repository, host, node.alone, &*node).await,
     }
 }
 

@@ -6,6 +6,8 @@ use std::time::Duration;
 use ordino_repository::Namespace;
 use ordino_sequencer::format::{Cluster, limits};
 
+const DEFAULT_HISTORY: Duration = Duration::from_secs(600);
+
 /// Who puts a cluster's commits in order. The stored data is the same either way.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -26,9 +28,14 @@ pub struct Options {
     pub namespace: Namespace,
     /// The memory for cached keys and values. Default: 256 MiB.
     pub cache_bytes: usize,
-    /// How long an overwritten value stays readable, and a commit resolvable. Give every node of a
-    /// cluster the same: the shortest wins. Default: 10 minutes.
+    /// How long an overwritten value stays readable, and a commit resolvable. Default: 10 minutes.
+    ///
+    /// The period belongs to the cluster. A longer one takes effect at once. A shorter one takes effect
+    /// only if every node that is running was started with it. The default changes no cluster's period.
     pub history: Duration,
+    /// Whether `history` was asked for, though it may equal the default.
+    #[doc(hidden)]
+    pub is_history_given: bool,
     /// How long one call may wait for the repository and the sequencer. Default: 10 seconds.
     pub timeout: Duration,
     /// Give every node of a cluster the same. Default: a sequencer.
@@ -52,7 +59,8 @@ impl Default for Options {
         Self {
             namespace: Namespace::default(),
             cache_bytes: 256 << 20,
-            history: Duration::from_secs(600),
+            history: DEFAULT_HISTORY,
+            is_history_given: false,
             timeout: Duration::from_secs(10),
             ordering: Ordering::default(),
             sequencer: None,
@@ -60,6 +68,13 @@ impl Default for Options {
             withhold_reads: false,
             name: None,
         }
+    }
+}
+
+impl Options {
+    /// The period that this node asks for. `None` if it goes by the cluster's.
+    pub(crate) fn wanted_history(&self) -> Option<Duration> {
+        (self.is_history_given || self.history != DEFAULT_HISTORY).then_some(self.history)
     }
 }
 
@@ -84,7 +99,8 @@ pub struct Tuning {
     pub fold_writes: usize,
     /// Rows asked of the repository at a time, by scans and readers of the log.
     pub page_rows: u32,
-    /// The age at which a write set is taken for a dead node's. Well past any commit's timeout.
+    /// How long a node must have seen a write set to take it for a dead node's.
+    /// Well past any commit's timeout.
     pub orphan_age: Duration,
     /// The length of a benign list.
     pub benign: usize,
@@ -103,7 +119,7 @@ impl Default for Tuning {
             piece_bytes: 256 << 10,
             fold_writes: 2048,
             page_rows: 1024,
-            orphan_age: Duration::from_secs(60),
+            orphan_age: Duration::from_secs(30),
             benign: limits::BENIGN,
             pin_lease: Duration::from_secs(60),
         }

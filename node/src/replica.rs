@@ -12,7 +12,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use ordino_sequencer::format::{Batch, Cluster, Record};
+use ordino_sequencer::format::{Batch, Cluster, Index, PartialFold, Record};
 use ordino_stm::VBox;
 use ordino_stm::ordered::{Snapshot, Timeline};
 use parking_lot::Mutex;
@@ -21,10 +21,11 @@ use tokio::sync::futures::Notified;
 use tokio::time::Instant;
 
 use crate::cache::Cache;
-use crate::commit::Pending;
+use crate::commit::{Pending, is_small};
 use crate::contention::{Flights, Reservations};
 use crate::log::{Decided, Fit, Window};
 use crate::shared::Shared;
+use crate::watch::SharedReads;
 use crate::{Error, ErrorKind, Point, Result, Stamp, Version};
 
 /// How often old versions and records are dropped from memory.
@@ -37,6 +38,7 @@ const FAILED: u64 = u64::MAX;
 pub(crate) enum Fault {
     WentBack,
     FellBehind,
+    Panicked,
 }
 
 pub(crate) struct Replica {
@@ -45,19 +47,24 @@ pub(crate) struct Replica {
     pub(crate) pending: Pending,
     pub(crate) flights: Flights,
     pub(crate) reservations: Reservations,
+    pub(crate) watch_reads: SharedReads,
     timeline: Arc<Timeline>,
     /// Written by every entry of the commit queue, so that a snapshot knows its own stamp.
     stamp: VBox<Stamp>,
     window: Mutex<Window>,
     /// The version of the last commit decided.
     last_commit: AtomicU64,
+    /// The version of the last commit that was small.
+    last_small_commit: AtomicU64,
     /// A version that the repository's checkpoint has reached. The cache pins what is newer.
     checkpoint: AtomicU64,
     /// Snapshots older than this keep too much in memory, and should let go. Or `FAILED`.
     floor: AtomicU64,
     backlog: AtomicU64,
-    /// When the checkpoint last moved, or had nothing to move over.
-    indexed_at: Mutex<Instant>,
+    /// The same, without its largest record.
+    backlog_of_others: AtomicU64,
+    /// When the indexer last made progress or had nothing to do, and the partial fold that it had then.
+    indexed_at: Mutex<(Instant, Option<PartialFold>)>,
     progress: Notify,
 }
 
@@ -72,14 +79,17 @@ impl Replica {
             pending: Pending::default(),
             flights: Flights::default(),
             reservations: Reservations::default(),
+            watch_reads: SharedReads::default(),
             last_commit: AtomicU64::new(version.0),
+            last_small_commit: AtomicU64::new(version.0),
             stamp: timeline.vbox(stamp),
             timeline,
             checkpoint: AtomicU64::new(version.0),
             floor: AtomicU64::new(window.base().0),
             window: Mutex::new(window),
             backlog: AtomicU64::new(0),
-            indexed_at: Mutex::new(Instant::now()),
+            backlog_of_others: AtomicU64::new(0),
+            indexed_at: Mutex::new((Instant::now(), None)),
             progress: Notify::new(),
         }
     }
@@ -100,6 +110,10 @@ impl Replica {
     #[inline]
     pub(crate) fn last_commit(&self) -> Version {
         Version(self.last_commit.load(SeqCst))
+    }
+
+    pub(crate) fn last_small_commit(&self) -> Version {
+        Version(self.last_small_commit.load(SeqCst))
     }
 
     pub(crate) fn fit(&self, point: Point) -> Fit {
@@ -133,9 +147,22 @@ impl Replica {
         self.backlog.load(SeqCst)
     }
 
-    /// Whether the backlog is past `limit`, and the checkpoint has stood still for `patience`.
+    /// The backlog without its largest record. One large commit must not hold up the small ones.
+    pub(crate) fn backlog_of_others(&self) -> u64 {
+        self.backlog_of_others.load(SeqCst)
+    }
+
+    fn measure_backlog(&self, window: &Window) {
+        let checkpoint = self.checkpoint();
+        let backlog = window.backlog(checkpoint);
+        self.backlog.store(backlog, SeqCst);
+        self.backlog_of_others
+            .store(backlog.saturating_sub(window.largest_after(checkpoint)), SeqCst);
+    }
+
+    /// Whether the backlog is past `limit`, and the indexer has stood still for `patience`.
     pub(crate) fn is_stuck(&self, limit: u64, patience: Duration) -> bool {
-        self.backlog() > limit && self.indexed_at.lock().elapsed() >= patience
+        self.backlog() > limit && self.indexed_at.lock().0.elapsed() >= patience
     }
 
     /// Completes when the log or the checkpoint moves on, or the replica fails.
@@ -169,6 +196,9 @@ impl Replica {
                  restored, failed over or restarted without its latest writes. Rejoining"
             ),
             Fault::FellBehind => tracing::warn!(version, "fell behind the retained log; rejoining"),
+            Fault::Panicked => {
+                tracing::warn!(version, "dropping the cache after a panic; rejoining")
+            }
         }
         self.pending.wake_all();
         self.progress.notify_waiters();
@@ -209,6 +239,9 @@ impl Replica {
                     self.cache.stage(&mut writes, request, point.version, own);
                     request.releases.inspect(|holder| self.reservations.release(*holder));
                     self.last_commit.store(point.version.0, SeqCst);
+                    if is_small(request.writes.len(), size + request.stored_bytes as usize) {
+                        self.last_small_commit.store(point.version.0, SeqCst);
+                    }
                 }
                 queue.push((point.version.0, writes));
             }
@@ -217,7 +250,7 @@ impl Replica {
         self.timeline.append(queue);
         // Under the lock, so that an origin that finds its commit in the window has heard of it.
         origins.iter().for_each(|(origin, commit)| origin.hear(*commit));
-        self.backlog.store(window.backlog(self.checkpoint()), SeqCst);
+        self.measure_backlog(&window);
         drop(window);
 
         self.progress.notify_waiters();
@@ -226,17 +259,18 @@ impl Replica {
         Ok(Fit::Same)
     }
 
-    /// Takes note that the repository's checkpoint has reached `checkpoint`, a point of this history.
-    pub(crate) fn checkpointed(&self, checkpoint: Version) {
+    /// Takes note that the repository's checkpoint has reached that of `index`, a row of this history.
+    pub(crate) fn checkpointed(&self, index: &Index) {
+        let checkpoint = index.checkpoint.version;
         // Raised before any key is unpinned: a reader that misses a key then expects it indexed.
         let old = Version(self.checkpoint.fetch_max(checkpoint.0, SeqCst));
         self.cache.unpin(checkpoint);
-        let window = self.window.lock();
-        self.backlog.store(window.backlog(self.checkpoint()), SeqCst);
-        drop(window);
-        if old < checkpoint || self.backlog() == 0 {
-            *self.indexed_at.lock() = Instant::now();
+        self.measure_backlog(&self.window.lock());
+        let mut indexed_at = self.indexed_at.lock();
+        if old < checkpoint || self.backlog() == 0 || indexed_at.1 != index.partial {
+            *indexed_at = (Instant::now(), index.partial);
         }
+        drop(indexed_at);
         self.progress.notify_waiters();
     }
 }
@@ -251,6 +285,7 @@ pub(crate) async fn tidy(shared: Arc<Shared>) {
     loop {
         tokio::time::sleep(TIDY).await;
         let replica = shared.replica.load_full();
+        replica.watch_reads.forget_old();
         let Some(oldest_snapshot) = replica.timeline.collect() else { continue };
         let mut window = replica.window.lock();
         let (checkpoint, budget) = (replica.checkpoint(), shared.tuning.validation_bytes);

@@ -16,7 +16,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use ordino_repository::{Condition, Key, Read, Repository, Space, Write, Written};
 use ordino_sequencer::format::backup::Entries;
-use ordino_sequencer::format::{Cluster, FORMAT_VERSION, Head, Index, RESTORING, Row, Versioned};
+use ordino_sequencer::format::{
+    Clock, Cluster, FORMAT_VERSION, Head, Index, RESTORING, Row, Versioned,
+};
 use ordino_sequencer::host::{Host, System};
 use tokio::time::sleep;
 
@@ -72,7 +74,11 @@ impl Restore {
             write.guard(key, row.map_or(Condition::Absent, Condition::Equals));
         }
         // To processes that are running on it, this is a store that has been emptied. They wait, and rejoin.
-        write.delete(Cluster::row_key()).delete(Head::key()).delete(Index::key());
+        write
+            .delete(Cluster::row_key())
+            .delete(Head::key())
+            .delete(Index::key())
+            .delete(Clock::key());
         write.put(Cluster::format_key(), self.claim(0));
         Ok(self.repository.write(write).await? == Written::Applied)
     }

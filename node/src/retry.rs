@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
+use crate::nesting::Run;
 use crate::{Begin, CommitId, Error, ErrorKind, Node, Outcome, Point, Result, Transaction};
 
 /// After this long, the last error is returned.
@@ -18,7 +19,8 @@ impl Node {
     ///
     /// After a conflict `body` is run again, in turn with others that lost over the same key, for
     /// up to a minute; so it should have no effect but through the transaction.
-    /// An error from `body` rolls back.
+    /// An error from `body` rolls back. If a transaction that `body` itself runs writes a key that
+    /// this one has read, the error is [`ErrorKind::Invalid`].
     //
     // Each run gets a clone. With `AsyncFnMut`, the compiler cannot tell that the future of a closure
     // that borrows is `Send`, and callers could not spawn it.
@@ -47,10 +49,12 @@ impl Node {
         let deadline = Instant::now() + GIVE_UP_AFTER;
         let key = begin.retry_key.unwrap_or_else(|| self.shared.host.random());
         let (begin, mut pause) = (begin.retry_key(key), FIRST_PAUSE);
-        let mut turn = None;
+        let (mut turn, mut was_warned) = (None, false);
         loop {
             let mut txn = self.begin_with(begin).await?;
-            let loss = match body.clone()(&mut txn).await {
+            txn.is_retried = true;
+            let run = Run::new(txn.committer());
+            let loss = match run.enter(body.clone()(&mut txn)).await {
                 Ok(value) => match self.commit_for_certain(txn, deadline).await {
                     Ok(point) => return Ok((value, point)),
                     Err(error) => error,
@@ -58,6 +62,7 @@ impl Node {
                 // If it was doomed, or the node rejoined under it, most likely that is why it failed.
                 Err(error) => { txn }.loss().ok_or(error)?,
             };
+            run.check(&loss, &mut was_warned)?;
             if !loss.is_retryable() || Instant::now() >= deadline {
                 return Err(loss.into());
             }

@@ -15,6 +15,8 @@ use crate::log::Follower;
 use crate::meters::Meters;
 use crate::options::Tuning;
 use crate::replica::Replica;
+use crate::status::Roster;
+use crate::supervise::Alarm;
 use crate::{ErrorKind, Options, Result};
 
 pub(crate) struct Shared {
@@ -32,6 +34,8 @@ pub(crate) struct Shared {
     pub(crate) starvation: Starvation,
     pub(crate) queues: Queues,
     pub(crate) meters: Meters,
+    pub(crate) alarm: Alarm,
+    pub(crate) roster: Roster,
     /// What the cluster's status calls this node.
     pub(crate) name: String,
     pub(crate) closed: CancellationToken,
@@ -44,6 +48,7 @@ impl Shared {
             && self.follower.is_healthy()
             && self.persister.is_healthy()
             && !stuck
+            && !self.alarm.is_raised()
             && !self.closed.is_cancelled()
     }
 

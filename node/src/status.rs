@@ -1,19 +1,22 @@
 //! The state of the whole cluster. Nodes know nothing of each other, so each reports to the repository.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ordino_repository::{Page, Read, Space, Write};
-use ordino_sequencer::format::{Head, Index, Member, Pin, Row};
+use bytes::Bytes;
+use ordino_repository::{Condition, Page, Read, Space, Write};
+use ordino_sequencer::format::{Head, Index, Member, Pin, Retention, Row};
 use ordino_sequencer::host::Host;
-use tokio::time::{sleep, timeout};
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::shared::Shared;
 use crate::{Node, Options, Result};
 
 /// How often a node reports.
 const REPORT: Duration = Duration::from_secs(2);
-/// A node whose report is this old is shown as silent. It allows for clocks that differ a little.
+/// A node whose report is this old is shown as silent.
 const SILENT: Duration = Duration::from_secs(7);
 /// And when it is this old, the node is no longer shown.
 const FORGOTTEN: Duration = Duration::from_secs(600);
@@ -28,6 +31,8 @@ pub struct Status {
     pub head: Head,
     /// The checkpoint and the horizon.
     pub index: Index,
+    /// How long the past is kept.
+    pub history: Duration,
     /// By name.
     pub nodes: Vec<Report>,
     /// How many backups hold back the horizon.
@@ -44,19 +49,53 @@ pub struct Report {
     pub is_silent: bool,
 }
 
+/// The nodes' rows as this node last saw them, by key. Ages go by this, so that no clocks are compared.
+#[derive(Default)]
+pub(crate) struct Roster(Mutex<BTreeMap<Bytes, Seen>>);
+
+#[derive(Clone)]
+struct Seen {
+    row: Bytes,
+    since: Instant,
+    has_changed: bool,
+}
+
+impl Roster {
+    fn observe(&self, page: &Page) -> BTreeMap<Bytes, Seen> {
+        let mut known = self.0.lock();
+        let seen = page.rows.iter().map(|(key, row)| match known.remove(key) {
+            Some(same) if same.row == row => (key.clone(), same),
+            old => (
+                key.clone(),
+                Seen { row: row.clone(), since: Instant::now(), has_changed: old.is_some() },
+            ),
+        });
+        *known = seen.collect();
+        known.clone()
+    }
+}
+
 impl Node {
     #[doc(hidden)]
     pub async fn status(&self) -> Result<Status> {
         let shared = &self.shared;
-        let read = Read::default().get(Head::key()).get(Index::key());
+        let read = Read::default().get(Head::key()).get(Index::key()).get(Retention::key());
         let read = shared.repository.read(read.scan(Member::scan()).scan(Pin::scan()));
         let view = shared.in_time("reading the repository", async { Ok(read.await?) }).await?;
         let head = Head::required(&Head::key(), view.values.first())?;
 
-        let others = view.pages.first().into_iter().flat_map(members).filter_map(|(_, it)| it);
-        let all = others.filter(|other| other.name != shared.name).chain([own_report(shared)]);
-        let mut nodes = Vec::from_iter(all.map(|mut member| {
-            let age = age(shared, &member);
+        let rows = view.pages.first().map(|page| shared.roster.observe(page)).unwrap_or_default();
+        let others = rows.iter().filter_map(|(key, seen)| {
+            let member = Member::unseal(&Space::Meta.key(key.clone()), &seen.row).ok()?;
+            // Until a row has been seen to change, only its own clock can say how old it is.
+            let by_clock =
+                Duration::from_millis(shared.host.now_ms().saturating_sub(member.time_ms));
+            let age =
+                seen.since.elapsed().max(if seen.has_changed { Duration::ZERO } else { by_clock });
+            (member.name != shared.name).then_some((member, age))
+        });
+        let all = others.chain([(own_report(shared), Duration::ZERO)]);
+        let mut nodes = Vec::from_iter(all.map(|(mut member, age)| {
             if age >= SILENT {
                 member.lag = head.end.version.0.saturating_sub(member.version.0);
             }
@@ -64,7 +103,9 @@ impl Node {
         }));
         nodes.sort_by(|a, b| a.member.name.cmp(&b.member.name));
         let index = Index::required(&Index::key(), view.values.get(1))?;
+        let retention = Retention::optional(&Retention::key(), view.values.get(2))?;
         Ok(Status {
+            history: retention.map_or(shared.options.history, |retention| retention.period),
             head,
             index,
             nodes,
@@ -90,6 +131,7 @@ pub(crate) async fn report(shared: Arc<Shared>) {
         report.put(Member::key(&shared.name), &mut write);
         // Other tasks say so if the repository is in trouble.
         let _ = shared.repository.write(write).await;
+        let _ = forget_the_dead(&shared).await;
         // A node that has just started is about to be ready.
         let change = async {
             while shared.is_ready() == report.ready {
@@ -109,31 +151,19 @@ pub(crate) async fn sign_off(shared: &Shared) {
 }
 
 /// Deletes the rows of nodes that are long gone. One that is not writes its own again.
-pub(crate) async fn forget_the_dead(shared: &Shared) -> Result<()> {
+async fn forget_the_dead(shared: &Shared) -> Result<()> {
     let view = shared.repository.read(Read::default().scan(Member::scan())).await?;
     let mut write = Write::default();
-    for (key, member) in view.pages.iter().flat_map(members) {
-        if member.is_none_or(|member| age(shared, &member) >= FORGOTTEN) {
-            write.delete(key);
+    for (key, seen) in view.pages.iter().flat_map(|page| shared.roster.observe(page)) {
+        if seen.since.elapsed() >= FORGOTTEN {
+            let key = Space::Meta.key(key);
+            write.guard(key.clone(), Condition::Equals(seen.row)).delete(key);
         }
     }
     if !write.changes.is_empty() {
         let _ = shared.repository.write(write).await?;
     }
     Ok(())
-}
-
-/// `None` for a row that is damaged.
-fn members(page: &Page) -> impl Iterator<Item = (ordino_repository::Key, Option<Member>)> {
-    page.rows.iter().map(|(key, row)| {
-        let key = Space::Meta.key(key.clone());
-        let member = Member::unseal(&key, row).ok();
-        (key, member)
-    })
-}
-
-fn age(shared: &Shared, member: &Member) -> Duration {
-    Duration::from_millis(shared.host.now_ms().saturating_sub(member.time_ms))
 }
 
 fn own_report(shared: &Shared) -> Member {

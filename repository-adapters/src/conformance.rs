@@ -2,11 +2,17 @@
 #![allow(clippy::unwrap_used)]
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures::future::join_all;
 
 use crate::{Condition, Key, Page, Read, Repository, Scan, Space, Write, Written};
+
+/// Where most checks put their rows. Some stores order all writes to *current* on one row, which
+/// would hide the races that these checks look for.
+const SPACE: Space = Space::Verdicts;
 
 /// Runs every check on `repository`, which must be empty, and leaves it empty.
 ///
@@ -31,6 +37,7 @@ pub async fn run(repository: Arc<dyn Repository>) {
         one_of_racing_guarded_writes_wins,
         a_guard_holds_until_its_write_is_visible,
         reads_see_whole_writes,
+        reads_see_whole_writes_while_the_store_flushes,
         overlapping_writes_all_succeed,
         the_largest_key_value_and_batch_fit,
     );
@@ -88,11 +95,11 @@ impl Store {
 }
 
 fn key(bytes: impl Into<Bytes>) -> Key {
-    Space::Current.key(bytes)
+    SPACE.key(bytes)
 }
 
 fn all() -> Scan {
-    Space::Current.scan(1000)
+    SPACE.scan(1000)
 }
 
 fn text(value: impl ToString) -> Bytes {
@@ -142,13 +149,13 @@ async fn scans_keep_their_bounds_and_limit(store: &Store) {
     assert_eq!(store.keys(all().from("c").before("e")).await, ["c", "d"]);
     assert_eq!(store.keys(all().from("c").before("e").reverse(true)).await, ["d", "c"]);
     assert_eq!(store.keys(all().from("bb").before("dd").reverse(true)).await, ["d", "c"]);
-    assert_eq!(store.keys(Space::Current.scan(2).reverse(true)).await, ["e", "d"]);
+    assert_eq!(store.keys(SPACE.scan(2).reverse(true)).await, ["e", "d"]);
     for empty in [all().from("c").before("c"), all().from("d").before("c"), all().before("")] {
         assert_eq!(store.scan(empty.clone().reverse(true)).await, Page::default());
         assert_eq!(store.scan(empty).await, Page::default());
     }
     for (limit, rows, more) in [(3, 3, true), (4, 4, true), (5, 4, false)] {
-        let page = store.scan(Space::Current.scan(limit)).await;
+        let page = store.scan(SPACE.scan(limit)).await;
         assert_eq!((page.rows.len(), page.more), (rows, more));
     }
 }
@@ -275,6 +282,44 @@ async fn reads_see_whole_writes(store: &Store) {
     tasks.await;
 }
 
+/// A log-structured store moves rows from memory to files in the background. A read that starts just
+/// as that ends, during a large write, must still see all of the write or none of it.
+async fn reads_see_whole_writes_while_the_store_flushes(store: &Store) {
+    const ROWS: u32 = 2000;
+    const ROUNDS: u32 = 200;
+    let row = |index: u32| key(index.to_be_bytes().to_vec());
+    let rows = move |round: u32| {
+        let value = Bytes::from(round.to_be_bytes().repeat(225));
+        (0..ROWS).map(move |index| (row(index), value.clone()))
+    };
+    store.fill(rows(0)).await;
+    let is_writing = Arc::new(AtomicBool::new(true));
+    let tasks = store.race(3, |store, task| {
+        let is_writing = Arc::clone(&is_writing);
+        async move {
+            if task == 0 {
+                // A store that takes long over a write gets fewer of them.
+                let started = Instant::now();
+                for round in
+                    (1..=ROUNDS).take_while(|_| started.elapsed() < Duration::from_secs(15))
+                {
+                    store.fill(rows(round)).await;
+                }
+                is_writing.store(false, Relaxed);
+            }
+            while is_writing.load(Relaxed) {
+                let read = Read::default().get(row(0)).get(row(ROWS - 1));
+                let values = store.0.read(read).await.unwrap().values;
+                assert!(
+                    values[0].is_some() && values[0] == values[1],
+                    "a read saw part of a write"
+                );
+            }
+        }
+    });
+    tasks.await;
+}
+
 /// Stores that lock rows must not deadlock, whichever rows are put, deleted or guarded.
 async fn overlapping_writes_all_succeed(store: &Store) {
     store.apply(|write| write.put(key("y"), "").put(key("z"), "")).await;
@@ -323,7 +368,7 @@ async fn the_largest_key_value_and_batch_fit(store: &Store) {
         |index: u32| (Bytes::from(index.to_be_bytes().to_vec()), noise(300 + index as usize % 9));
     store.fill((0..ROWS).map(row).map(|(bytes, value)| (key(bytes), value))).await;
     for first in (0..ROWS).step_by(10_000) {
-        let page = store.scan(Space::Current.scan(10_000).from(row(first).0)).await;
+        let page = store.scan(SPACE.scan(10_000).from(row(first).0)).await;
         assert!(page.rows.into_iter().eq((first..first + 10_000).map(row)));
     }
 }

@@ -12,6 +12,8 @@ pub enum ErrorKind {
     Uncertain,
     /// The call did not happen, and will not work until a person changes a setting.
     Misconfigured,
+    /// The call did not happen, because the store has lost or damaged some of its data.
+    Corrupt,
 }
 
 /// A failed call. Its text includes its causes, and never a password.
@@ -45,11 +47,29 @@ impl Error {
         Self::new(ErrorKind::Misconfigured, message)
     }
 
+    pub(crate) fn corrupt(message: impl Display) -> Self {
+        Self::new(ErrorKind::Corrupt, message)
+    }
+
+    /// The failure to reach any of several servers.
+    pub(crate) fn of_all(failures: Vec<Self>) -> Self {
+        let is_mistake = failures.iter().any(|failure| failure.kind == ErrorKind::Misconfigured);
+        let kind = if is_mistake { ErrorKind::Misconfigured } else { ErrorKind::Unavailable };
+        let mut messages: Vec<_> = failures.into_iter().map(|failure| failure.message).collect();
+        messages.dedup();
+        Self::new(kind, messages.join("; "))
+    }
+
     /// The same failure, of a call that could not have changed anything.
     pub(crate) fn of_read(self) -> Self {
         let kind =
             if self.kind == ErrorKind::Uncertain { ErrorKind::Unavailable } else { self.kind };
         Self { kind, ..self }
+    }
+
+    /// The same failure to open a store, for a store that was open before. Its settings are right.
+    pub(crate) fn of_reopening(self) -> Self {
+        if self.kind == ErrorKind::Corrupt { self } else { Self::unavailable(self) }
     }
 
     pub(crate) fn opening(self, location: &crate::Location) -> Self {

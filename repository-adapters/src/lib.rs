@@ -2,11 +2,13 @@
 //!
 //! [`Repository`] is the whole contract, and [`open`] picks an adapter by URL.
 
+mod anchored;
 mod call;
 #[cfg(feature = "conformance")]
 pub mod conformance;
 mod embedded;
 mod error;
+mod files;
 mod location;
 mod metered;
 mod namespace;
@@ -23,6 +25,8 @@ pub use async_trait::async_trait;
 pub use bytes::Bytes;
 pub use call::{Condition, Guard, Key, Page, Read, Scan, Space, View, Write, Written};
 pub use error::{Error, ErrorKind};
+#[doc(hidden)]
+pub use files::share_of_open_files;
 pub use location::Location;
 #[doc(hidden)]
 pub use metered::metered;
@@ -30,6 +34,7 @@ pub use namespace::Namespace;
 #[doc(hidden)]
 pub use store::{MESSAGE_BYTES as STORE_MESSAGE_BYTES, store_service};
 
+use anchored::Anchored;
 use embedded::{Embedded, Fjall, Memory, Purpose};
 use location::Kind;
 use namespace::Prefixed;
@@ -82,8 +87,10 @@ async fn open_for(
             Kind::Store(url) => {
                 Arc::new(Prefixed::new(Arc::new(store::StoreClient::open(url).await?), namespace))
             }
-            Kind::Redis(url) => Arc::new(redis::Redis::open(url, namespace).await?),
-            Kind::Postgres(url) => Arc::new(postgres::Postgres::open(url, namespace).await?),
+            Kind::Redis(url) => Arc::new(Anchored(redis::Redis::open(url, namespace).await?)),
+            Kind::Postgres(url) => {
+                Arc::new(Anchored(postgres::Postgres::open(url, namespace).await?))
+            }
         })
     };
     opened.await.map_err(|error| error.opening(location))

@@ -13,6 +13,10 @@ pub fn metered(store: Arc<dyn Repository>) -> Arc<dyn Repository> {
     describe_counter!("ordino_repository_calls_total", "Calls of the store");
     describe_counter!("ordino_repository_errors_total", "Calls of the store that failed");
     describe_counter!("ordino_repository_bytes_total", "Bytes read from or written to the store");
+    describe_counter!(
+        "ordino_repository_reopens_total",
+        "Attempts to open an embedded store again"
+    );
     describe_histogram!("ordino_repository_seconds", "How long calls of the store took");
     Arc::new(Metered { store, reads: Meter::new("read"), writes: Meter::new("write") })
 }

@@ -2,15 +2,16 @@
 
 use std::time::Duration;
 
-use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
 use parking_lot::Mutex;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
-use crate::Error;
+use crate::{Error, ErrorKind, Read, Space, Write};
 
 /// How long a server may take to accept a connection and its credentials.
-pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// How long a server may take over a call that sends `bytes`: 5 s, and 1 s more for each 2 MiB.
 pub(crate) fn call_timeout(bytes: usize) -> Duration {
@@ -27,6 +28,64 @@ pub(crate) async fn in_time<T>(
     timeout(limit, call)
         .await
         .map_err(|_| Error::uncertain(format_args!("{server}: no answer in {limit:?}")))
+}
+
+/// The time limit on reads of the log and of write sets. One such row can have tens of megabytes, and
+/// the caller cannot know that beforehand. So each timeout gives these reads longer, for a minute.
+#[derive(Default)]
+pub(crate) struct ReadTimeLimit {
+    /// When a read last timed out, and the bytes to allow time for since.
+    extension: Mutex<Option<(Instant, usize)>>,
+}
+
+impl ReadTimeLimit {
+    const EXTENSION_LASTS: Duration = Duration::from_secs(60);
+    const FIRST_EXTENSION_BYTES: usize = 10 << 20;
+
+    /// `call` makes `read`, and allows time for the number of bytes that it is given.
+    pub(crate) async fn apply<T, F>(
+        &self,
+        read: &Read,
+        call: impl FnOnce(usize) -> F,
+    ) -> Result<T, Error>
+    where
+        F: Future<Output = Result<T, Error>>,
+    {
+        let mut spaces =
+            read.gets.iter().map(|key| key.space).chain(read.scans.iter().map(|it| it.space));
+        if !spaces.any(|space| matches!(space, Space::Log | Space::WriteSets)) {
+            return call(0).await.map_err(Error::of_read);
+        }
+        let extension =
+            self.extension.lock().filter(|(at, _)| at.elapsed() < Self::EXTENSION_LASTS);
+        let (started, bytes) = (Instant::now(), extension.map_or(0, |(_, bytes)| bytes));
+        call(bytes).await.map_err(|error| {
+            if error.kind() == ErrorKind::Uncertain && started.elapsed() >= call_timeout(bytes) {
+                let more = (3 * bytes).clamp(Self::FIRST_EXTENSION_BYTES, Write::MAX_BYTES);
+                *self.extension.lock() = Some((Instant::now(), more));
+            }
+            error.of_read()
+        })
+    }
+}
+
+/// The result of the first attempt that succeeds. An attempt starts when the one before it fails, or
+/// has taken about a second, so a server that hangs does not hold up the others.
+pub(crate) async fn first_to_connect<T>(
+    mut attempts: impl ExactSizeIterator<Item = impl Future<Output = Result<T, Error>>>,
+) -> Result<T, Error> {
+    let head_start = CONNECT_TIMEOUT / 2 / attempts.len().clamp(2, 100) as u32;
+    let (mut running, mut failures) = (FuturesUnordered::new(), Vec::new());
+    loop {
+        running.extend(attempts.next());
+        match timeout(head_start, running.next()).await {
+            Ok(Some(Ok(connection))) => return Ok(connection),
+            Ok(Some(Err(failure))) => failures.push(failure),
+            Ok(None) => break,
+            Err(_) => {}
+        }
+    }
+    Err(Error::of_all(failures))
 }
 
 type Attempt<C> = Shared<BoxFuture<'static, Result<C, Error>>>;

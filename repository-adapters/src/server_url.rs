@@ -48,27 +48,34 @@ impl ServerUrl {
             path: path.into(),
             options,
         };
-        url.split_hosts(0).map(|_| url)
+        url.split_hosts().map(|_| url)
     }
 
-    fn split_hosts(&self, default_port: u16) -> Result<Vec<(String, u16)>, String> {
+    fn split_hosts(&self) -> Result<Vec<(String, Option<u16>)>, String> {
         let split = |address: &str| {
             let (host, port) = match address.rsplit_once(':').filter(|_| !address.ends_with(']')) {
-                Some((host, port)) => (host, port.parse().map_err(|_| "it has an invalid port")?),
-                None => (address, default_port),
+                Some((host, port)) => {
+                    (host, Some(port.parse().map_err(|_| "it has an invalid port")?))
+                }
+                None => (address, None),
             };
-            Ok((host.trim_matches(['[', ']']).to_owned(), port))
+            Ok((decode(host.trim_matches(['[', ']'])), port))
         };
         self.hosts.split(',').map(split).collect()
     }
 
+    /// At least one. A host may be empty.
+    pub(crate) fn hosts_as_written(&self) -> Result<Vec<(String, Option<u16>)>, Error> {
+        self.split_hosts().map_err(Error::misconfigured)
+    }
+
     /// At least one, and none empty.
     pub(crate) fn hosts(&self, default_port: u16) -> Result<Vec<(String, u16)>, Error> {
-        let hosts = self.split_hosts(default_port).map_err(Error::misconfigured)?;
+        let hosts = self.hosts_as_written()?;
         if hosts.iter().any(|(host, _)| host.is_empty()) {
             return Err(Error::misconfigured("the URL has no host"));
         }
-        Ok(hosts)
+        Ok(hosts.into_iter().map(|(host, port)| (host, port.unwrap_or(default_port))).collect())
     }
 
     pub(crate) fn user(&self) -> Option<String> {
@@ -81,6 +88,10 @@ impl ServerUrl {
 
     pub(crate) fn path_segments(&self) -> Vec<String> {
         self.path.split('/').filter(|segment| !segment.is_empty()).map(decode).collect()
+    }
+
+    pub(crate) fn options(&self) -> Vec<(String, String)> {
+        self.options.iter().map(|(name, value)| (decode(name), decode(value))).collect()
     }
 
     pub(crate) fn take_option(&mut self, name: &str) -> Option<String> {
@@ -102,8 +113,7 @@ impl ServerUrl {
         self.options.keys().next().map_or(Ok(()), unknown)
     }
 
-    /// The whole URL, for a client library to parse.
-    pub(crate) fn with_secrets(&self) -> String {
+    fn with_secrets(&self) -> String {
         let credentials =
             self.credentials.as_ref().map(|both| format!("{}@", both.replace('@', "%40")));
         let options: Vec<_> =

@@ -9,8 +9,10 @@ use tokio::time::Instant;
 use crate::Error;
 use crate::format::{Batch, CommitId, Head, Piece, Record, Row};
 
-/// How long the holder of the lease may leave the head unchanged before another takes over.
-pub(crate) const LEASE: Duration = Duration::from_millis(1200);
+/// How long the holder of the lease may leave the head unchanged before another takes over, on a store
+/// that is quick. See [`WriteTimes`].
+const SHORTEST_LEASE: Duration = Duration::from_millis(1200);
+const LONGEST_LEASE: Duration = Duration::from_secs(15);
 /// A batch gets one more second of lease for each of this many bytes.
 const BYTES_A_SECOND: usize = 4 << 20;
 
@@ -49,9 +51,9 @@ impl Waiting {
         self.bytes >= crate::format::limits::BATCH_BYTES
     }
 
-    /// The lease that appending them may take.
-    pub(crate) fn lease(&self) -> Duration {
-        LEASE + Duration::from_secs((self.bytes / BYTES_A_SECOND) as u64)
+    /// How much longer than usual the lease must be for appending them.
+    pub(crate) fn extra_lease(&self) -> Duration {
+        Duration::from_secs((self.bytes / BYTES_A_SECOND) as u64)
     }
 
     /// Appends what it can after `old`, and makes the head `new` but for its end.
@@ -119,6 +121,30 @@ pub(crate) async fn swap_head(
 ) -> Result<Option<Head>, Error> {
     let written = replace(repository, old, &new, Write::default()).await?;
     Ok((written == Written::Applied).then_some(new))
+}
+
+/// How long this process's latest writes of the head took. A lease that is shorter than a write would
+/// run out while its holder is at work, and the lead would change hands again and again.
+#[derive(Default)]
+pub(crate) struct WriteTimes([Duration; 8]);
+
+impl WriteTimes {
+    /// The lease to ask for.
+    pub(crate) fn lease(&self) -> Duration {
+        let slowest = self.0.iter().max().copied().unwrap_or_default();
+        (3 * slowest).clamp(SHORTEST_LEASE, LONGEST_LEASE)
+    }
+
+    /// Makes a write, and notes its time if it gets an answer.
+    pub(crate) async fn time<T>(
+        &mut self,
+        write: impl Future<Output = Result<T, Error>>,
+    ) -> Result<T, Error> {
+        let (started, written) = (Instant::now(), write.await?);
+        self.0.rotate_right(1);
+        self.0[0] = started.elapsed();
+        Ok(written)
+    }
 }
 
 /// Tells when another's lease has run out. It compares no clocks: that is when two reads, a lease

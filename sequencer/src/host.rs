@@ -19,7 +19,7 @@ pub trait Host: Send + Sync + 'static {
     /// Random bits, fit for keys.
     fn random(&self) -> u64;
 
-    /// Milliseconds since 1970. They decide when garbage is collected, and nothing else.
+    /// Milliseconds since 1970. They are for people to read, and decide nothing.
     fn now_ms(&self) -> u64;
 
     /// A random duration from half of `limit` up to `limit`.

@@ -13,6 +13,8 @@ pub mod host;
 pub mod link;
 #[doc(hidden)]
 pub mod service;
+#[doc(hidden)]
+pub mod supervise;
 
 #[doc(hidden)]
 pub use error::Error;

@@ -71,12 +71,20 @@ pub(crate) fn parse(format: &mut Format) -> Result<Task> {
         matches = matches_or_exit(&command);
     }
     Ok(match Cli::from_arg_matches(&matches)?.command {
-        Command::Server(role) => {
+        Command::Server(mut role) => {
+            if let Some(node) = role.node_mut() {
+                let source = innermost(&command, &matches).1.value_source("history");
+                node.is_history_given =
+                    source != Some(ValueSource::DefaultValue) || file.contains_key("history");
+            }
             *format = role.common().log_format.max(*format);
             Task::Server(role)
         }
         Command::Other(command) => Task::Command(command),
         Command::Config { .. } => {
+            for warning in unknown_variables() {
+                let _ = writeln!(io::stderr(), "warning: {warning}");
+            }
             Task::Print(describe(innermost(&command, &matches), &file, *format)?)
         }
         Command::Completions { shell } => {
@@ -85,6 +93,30 @@ pub(crate) fn parse(format: &mut Format) -> Result<Task> {
             Task::Print(String::from_utf8(script)?)
         }
     })
+}
+
+/// A warning for each `ORDINO_*` variable that no command reads. A misspelt setting would otherwise
+/// be ignored in silence.
+pub(crate) fn unknown_variables() -> Vec<String> {
+    fn known(command: &clap::Command) -> Vec<String> {
+        let own =
+            command.get_arguments().filter_map(|flag| Some(flag.get_env()?.to_str()?.to_owned()));
+        own.chain(command.get_subcommands().flat_map(known)).collect()
+    }
+    let known = known(&Cli::command());
+    let names = std::env::vars_os().map(|(name, _)| name.to_string_lossy().into_owned());
+    let unknown = names.filter(|name| name.starts_with("ORDINO_") && !known.contains(name));
+    // Kubernetes sets these for a service whose name starts with `ordino`.
+    let is_of_service = |name: &str| {
+        name.contains("_SERVICE_") || name.ends_with("_PORT") || name.contains("_PORT_")
+    };
+    let warning = |name: String| {
+        let distance = |known: &&String| strsim::damerau_levenshtein(known, &name);
+        let nearest = known.iter().min_by_key(distance).filter(|nearest| distance(nearest) <= 3);
+        let hint = nearest.map_or(String::new(), |nearest| format!("; did you mean {nearest}?"));
+        format!("the variable {} is not a setting, and is ignored{hint}", name.escape_debug())
+    };
+    unknown.filter(|name| !is_of_service(name)).map(warning).collect()
 }
 
 fn matches_or_exit(command: &clap::Command) -> ArgMatches {

@@ -38,6 +38,7 @@ impl<'a> Process<'a> {
             Format::Json => log.json().flatten_event(true).boxed(),
         };
         tracing_subscriber::registry().with(log).with(common.log.clone()).try_init()?;
+        crate::cli::unknown_variables().iter().for_each(|warning| tracing::warn!("{warning}"));
         allow_more_files();
         let process = Self { url, location: url.parse()?, stop: stop_signal()?, format };
         if let Some(address) = common.metrics_listen {

@@ -9,6 +9,8 @@ use hyper::service::service_fn;
 use hyper::{Method, Request, Response, StatusCode, header};
 use hyper_util::rt::TokioIo;
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
+use ordino_repository::share_of_open_files;
+use ordino_sequencer::supervise::panics;
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tokio::time::{interval, sleep, timeout};
@@ -30,11 +32,11 @@ const REQUEST_BYTES: usize = 8192;
 /// Installs the recorder, and serves it until the process ends. Call it before anything that has metrics.
 pub(crate) fn start(listener: TcpListener) -> Result<()> {
     let metrics = PrometheusBuilder::new().set_buckets(&BUCKETS)?.install_recorder()?;
-    tokio::spawn(serve(listener, metrics));
+    tokio::spawn(async move { while panics("metrics", serve(&listener, &metrics)).await {} });
     Ok(())
 }
 
-async fn serve(listener: TcpListener, metrics: PrometheusHandle) {
+async fn serve(listener: &TcpListener, metrics: &PrometheusHandle) {
     let (mut upkeep, mut scrapes) = (interval(UPKEEP), JoinSet::new());
     loop {
         let accepted = tokio::select! {
@@ -49,7 +51,7 @@ async fn serve(listener: TcpListener, metrics: PrometheusHandle) {
             continue;
         };
         while scrapes.try_join_next().is_some() {}
-        if scrapes.len() >= CONNECTIONS {
+        if scrapes.len() >= share_of_open_files(3, CONNECTIONS) {
             // A scrape takes a millisecond, so these are connections that say nothing.
             scrapes.shutdown().await;
         }

@@ -38,6 +38,13 @@ impl Role {
         }
     }
 
+    pub(crate) fn node_mut(&mut self) -> Option<&mut NodeSettings> {
+        match self {
+            Self::Serve(ServeSettings { node, .. }) | Self::Node(node) => Some(node),
+            Self::Sequencer(_) | Self::Store(_) => None,
+        }
+    }
+
     pub(crate) async fn run(&self, format: Format) -> Result<()> {
         let process = Process::start(self.common(), format).await?;
         let mut options = Options::default();
@@ -69,6 +76,7 @@ async fn node(process: Process<'_>, settings: &NodeSettings, mut options: Option
     };
     options.cache_bytes = settings.cache_size;
     options.history = settings.history;
+    options.is_history_given = settings.is_history_given;
     options.timeout = settings.timeout;
     options.withhold_reads = settings.withhold_reads;
     let open = async || Node::open_with(process.url, options.clone()).await;

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{ArgAction, Args, ValueEnum};
-use ordino_repository::Namespace;
+use ordino_repository::{Namespace, share_of_open_files};
 use tracing_subscriber::filter::Targets;
 
 use crate::gate::{Cap, Caps};
@@ -124,9 +124,13 @@ pub(crate) struct Access {
 
 impl Access {
     pub(crate) fn caps(&self) -> Caps {
-        Caps::NONE
-            .with(Cap::Connections, self.max_connections as usize)
-            .with(Cap::Bytes, self.max_buffered)
+        let connections = share_of_open_files(40, self.max_connections as usize);
+        if connections < self.max_connections as usize {
+            tracing::info!(
+                "the limit on open files allows {connections} connections; see `ulimit -n`"
+            );
+        }
+        Caps::NONE.with(Cap::Connections, connections).with(Cap::Bytes, self.max_buffered)
     }
 }
 
@@ -157,9 +161,14 @@ pub(crate) struct NodeSettings {
     #[arg(long, env = "ORDINO_CACHE_SIZE", value_name = "SIZE", default_value = "256MiB", value_parser = size)]
     pub(crate) cache_size: usize,
 
-    /// How long overwritten values stay readable and commits resolvable, or "forever"
+    /// How long overwritten values stay readable and commits resolvable, or "forever". It applies
+    /// to the whole cluster. If it is not given, a cluster keeps what it has
     #[arg(long, env = "ORDINO_HISTORY", value_name = "DURATION", default_value = "10m", value_parser = retention)]
     pub(crate) history: Duration,
+
+    /// Whether a flag, a variable or the file gives `history`.
+    #[arg(skip)]
+    pub(crate) is_history_given: bool,
 
     /// How long a call may wait for the store and the sequencer
     #[arg(long, env = "ORDINO_TIMEOUT", value_name = "DURATION", default_value = "10s", value_parser = period)]

@@ -6,6 +6,7 @@ mod certificates;
 mod client;
 mod cluster;
 pub mod decoders;
+mod disk;
 mod history;
 mod inspect;
 mod lossy;
@@ -25,13 +26,14 @@ use tokio::time::{Instant, sleep};
 pub use self::certificates::Certificates;
 pub use self::client::{Client, Txn, reason};
 pub use self::cluster::{Cluster, Server};
+pub use self::disk::SmallDisk;
 pub use self::history::{History, Operation};
 pub use self::inspect::{indexed, open, open_in, progress, rows};
 pub use self::lossy::LossyProxy;
-pub use self::postgres::Postgres;
+pub use self::postgres::{PgBouncer, Postgres, psql};
 pub use self::process::{Process, free_port, processor_time};
 pub use self::proxy::{Cut, Proxy};
-pub use self::redis::Redis;
+pub use self::redis::{Redis, Sentinel};
 pub use self::store::Store;
 pub use self::tokens::Tokens;
 
@@ -71,5 +73,14 @@ pub async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {
     while !condition().await {
         assert!(Instant::now() < deadline, "it never came true that {what}");
         sleep(Duration::from_millis(20)).await;
+    }
+}
+
+/// Like [`eventually`], for code that blocks.
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(60);
+    while !condition() {
+        assert!(Instant::now() < deadline, "it never came true that {what}");
+        std::thread::sleep(Duration::from_millis(20));
     }
 }

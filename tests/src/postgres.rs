@@ -1,4 +1,4 @@
-//! A Postgres server.
+//! Postgres servers, and a pooler.
 
 use std::fs;
 use std::os::unix::fs::{PermissionsExt, chown};
@@ -9,9 +9,10 @@ use std::process::Command;
 use rustix::process::{Signal, geteuid};
 use tempfile::TempDir;
 
-use crate::{Process, free_port};
+use crate::{Process, free_port, wait_until};
 
-const READY: &str = "ready to accept connections";
+/// A standby says "read-only connections".
+const READY: &str = "ready to accept ";
 /// Postgres refuses to run as root.
 const NOBODY: u32 = 65534;
 
@@ -46,13 +47,49 @@ impl Postgres {
         let mut init = Process::spawn(init);
         assert!(init.wait().success());
         files.iter().for_each(|(name, content)| write_private(&data.join(name), content));
+        Self::run(port, directory, settings)
+    }
 
+    /// A copy of this server that follows it.
+    pub fn start_standby(&self) -> Self {
+        let directory = TempDir::new().unwrap();
+        hand_over(directory.path(), 0o700);
+        let mut copy = program("pg_basebackup", directory.path());
+        copy.args(["--no-sync", "--checkpoint=fast", "--write-recovery-conf", "-D", "data", "-d"]);
+        copy.arg(self.url());
+        assert!(Process::spawn(copy).wait().success());
+        Self::run(free_port(), directory, &[])
+    }
+
+    /// A planned switchover: this primary stops cleanly, `standby` is promoted, and this follows it.
+    pub fn switch_over_to(&mut self, standby: &mut Self) {
+        let streaming = "SELECT count(*) FROM pg_stat_replication WHERE state = 'streaming'";
+        wait_until("the standby is streaming", || self.sql(streaming) == "1");
+        self.process.signal(Signal::INT);
+        assert!(self.process.wait().success());
+        assert_eq!(standby.sql("SELECT pg_promote()"), "t");
+        let data = self.directory.path().join("data");
+        write_private(&data.join("standby.signal"), "");
+        write_private(
+            &data.join("postgresql.auto.conf"),
+            &format!("primary_conninfo = '{}'", standby.url()),
+        );
+        self.restart();
+    }
+
+    /// What `psql` prints for `query`.
+    pub fn sql(&self, query: &str) -> String {
+        psql(&self.url(), query)
+    }
+
+    fn run(port: u16, directory: TempDir, settings: &[&str]) -> Self {
         let mut command = program("postgres", directory.path());
         command
             .args(["-h", "127.0.0.1", "-p", &port.to_string(), "-k"])
             .arg(directory.path())
             .arg("-D")
-            .arg(data);
+            .arg(directory.path().join("data"))
+            .args(["-c", "wal_keep_size=1GB", "-c", "wal_retrieve_retry_interval=200ms"]);
         command.args(settings.iter().flat_map(|setting| ["-c", setting]));
         let mut process = Process::spawn(command);
         process.wait_for(READY);
@@ -78,11 +115,50 @@ impl Drop for Postgres {
     }
 }
 
+/// PgBouncer in transaction mode, with one connection to a server, which all its clients share.
+pub struct PgBouncer {
+    pub port: u16,
+    _process: Process,
+    _directory: TempDir,
+}
+
+impl PgBouncer {
+    pub fn start(server_port: u16) -> Self {
+        let (port, directory) = (free_port(), TempDir::new().unwrap());
+        hand_over(directory.path(), 0o700);
+        write_private(&directory.path().join("users"), "\"ordino\" \"hunter2\"\n");
+        let settings = format!(
+            "[databases]\n* = host=127.0.0.1 port={server_port}\n[pgbouncer]\nlisten_addr = 127.0.0.1\n\
+             listen_port = {port}\nunix_socket_dir =\nauth_type = scram-sha-256\nauth_file = users\n\
+             pool_mode = transaction\ndefault_pool_size = 1\nserver_login_retry = 1\n"
+        );
+        write_private(&directory.path().join("pgbouncer.ini"), &settings);
+        let mut command = program("pgbouncer", directory.path());
+        command.arg("pgbouncer.ini");
+        let mut process = Process::spawn(command);
+        process.wait_for("process up");
+        Self { port, _process: process, _directory: directory }
+    }
+
+    pub fn url(&self) -> String {
+        format!("postgres://ordino:hunter2@127.0.0.1:{}/postgres", self.port)
+    }
+}
+
+/// What `psql` prints for `query`, without headings.
+pub fn psql(url: &str, query: &str) -> String {
+    let ended =
+        program("psql", Path::new("/")).args(["-XAtq", "-d", url, "-c", query]).output().unwrap();
+    assert!(ended.status.success(), "{query}: {}", String::from_utf8_lossy(&ended.stderr));
+    String::from_utf8(ended.stdout).unwrap().trim().to_owned()
+}
+
 /// Debian keeps the server's programs off the path.
 fn program(name: &str, directory: &Path) -> Command {
     let versions = fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
     let found = versions
         .map(|version| version.path().join("bin").join(name))
+        .chain([Path::new("/usr/sbin").join(name)])
         .filter(|path| path.exists())
         .max();
     let mut command = Command::new(found.unwrap_or(PathBuf::from(name)));

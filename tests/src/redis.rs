@@ -1,10 +1,10 @@
-//! A Redis server.
+//! Redis servers, and a sentinel.
 
 use std::process::Command;
 
 use tempfile::TempDir;
 
-use crate::{Process, free_port};
+use crate::{Process, free_port, wait_until};
 
 const READY: &str = "Ready to accept connections";
 
@@ -34,6 +34,32 @@ impl Redis {
         Self { process, port, directory }
     }
 
+    /// A replica of this server, once it has all the data.
+    pub fn start_replica(&self) -> Self {
+        self.ask("CONFIG SET repl-diskless-sync-delay 0");
+        let master = self.port.to_string();
+        let replica = Self::start_with(&[
+            "--replicaof",
+            "127.0.0.1",
+            &master,
+            "--repl-diskless-sync-delay",
+            "0",
+        ]);
+        replica.wait_until_following();
+        replica
+    }
+
+    pub fn wait_until_following(&self) {
+        wait_until("the replica follows", || {
+            self.ask("INFO replication").contains("link_status:up")
+        });
+    }
+
+    /// What `redis-cli` prints for a command whose words are separated by spaces.
+    pub fn ask(&self, words: &str) -> String {
+        ask(self.port, words)
+    }
+
     pub fn url(&self) -> String {
         format!("redis://127.0.0.1:{}", self.port)
     }
@@ -42,4 +68,50 @@ impl Redis {
         self.process.restart();
         self.process.wait_for(READY);
     }
+}
+
+/// One sentinel, which watches a master under the name `main`. It fails over only when told to.
+pub struct Sentinel {
+    pub port: u16,
+    _process: Process,
+    _directory: TempDir,
+}
+
+impl Sentinel {
+    /// `master` must have a replica.
+    pub fn start(master: &Redis) -> Self {
+        let (port, directory) = (free_port(), TempDir::new().unwrap());
+        let config = directory.path().join("sentinel.conf");
+        let watch = format!("monitor main 127.0.0.1 {} 1", master.port);
+        let patience = "down-after-milliseconds main 600000";
+        let settings =
+            format!("bind 127.0.0.1\nport {port}\nsentinel {watch}\nsentinel {patience}\n");
+        std::fs::write(&config, settings).unwrap();
+        let mut command = Command::new("redis-server");
+        command.arg(config).arg("--sentinel");
+        let mut process = Process::spawn(command);
+        process.wait_for("+slave");
+        Self { port, _process: process, _directory: directory }
+    }
+
+    pub fn url(&self) -> String {
+        format!("redis+sentinel://127.0.0.1:{}/main", self.port)
+    }
+
+    /// `SENTINEL FAILOVER`. Returns once the sentinel names `replica`.
+    pub fn fail_over_to(&self, replica: &Redis) {
+        let names_replica = || {
+            ask(self.port, "SENTINEL GET-MASTER-ADDR-BY-NAME main")
+                .ends_with(&replica.port.to_string())
+        };
+        // It refuses until it has seen that the replica is fit.
+        wait_until("the failover starts", || ask(self.port, "SENTINEL FAILOVER main") == "OK");
+        wait_until("the sentinel names the replica", names_replica);
+    }
+}
+
+fn ask(port: u16, words: &str) -> String {
+    let mut command = Command::new("redis-cli");
+    command.args(["-h", "127.0.0.1", "-p", &port.to_string()]).args(words.split(' '));
+    String::from_utf8_lossy(&command.output().unwrap().stdout).trim().to_owned()
 }

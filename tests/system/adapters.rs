@@ -28,7 +28,8 @@ async fn memory_conforms() {
     conformance::run(open("memory:").await).await;
 }
 
-const EMBEDDED: &[&str] = if cfg!(feature = "rocksdb") { &["file", "rocksdb"] } else { &["file"] };
+pub const EMBEDDED: &[&str] =
+    if cfg!(feature = "rocksdb") { &["file", "rocksdb"] } else { &["file"] };
 
 #[tokio::test(flavor = "multi_thread")]
 async fn embedded_stores_conform() {

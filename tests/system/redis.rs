@@ -32,7 +32,7 @@ async fn passwords_users_and_databases() {
     );
     assert_eq!(ask::<usize>(&url(":hunter2%40%2F@", "/0"), "DBSIZE"), 0);
 
-    // The rule that docs/stores.md gives. It forbids CONFIG and INFO.
+    // The rule that docs/stores.md gives, without its +info.
     let rule = "~{ordino}:* +@hash +@sortedset +evalsha +script|load +select";
     let () = ask(&admin, &format!("ACL SETUSER app on >hunter2 {rule}"));
     commits(&url("app:hunter2@", "/3")).await;

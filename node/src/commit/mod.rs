@@ -51,6 +51,11 @@ const BYTES_A_MILLISECOND: usize = 4096;
 /// The longest pause between a request that was undecided and the next.
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 
+/// Whether a commit of this many keys and bytes is one that large commits must make way for.
+pub(crate) fn is_small(keys: usize, bytes: usize) -> bool {
+    keys <= 128 && bytes <= 128 << 10
+}
+
 pub(crate) struct Commit<'a> {
     shared: &'a Shared,
     replica: &'a Replica,
@@ -133,7 +138,10 @@ impl<'a> Commit<'a> {
     ) -> Result<Point> {
         let Shared { host, tuning, persister, meters, .. } = self.shared;
         let mut laps = Laps::start();
-        self.wait_for_room().await?;
+        let size = |(key, value): &(Bytes, Option<Bytes>)| {
+            key.len() + value.as_ref().map_or(0, Bytes::len)
+        };
+        self.wait_for_room(is_small(writes.len(), writes.iter().map(size).sum())).await?;
         self.stage = Stage::WaitingForSequencer;
         // This validates, so that a transaction that has already lost costs no I/O.
         self.take_turn(ticket).await?;
@@ -178,11 +186,13 @@ impl<'a> Commit<'a> {
         Err(refusal)
     }
 
-    async fn wait_for_room(&self) -> Result<()> {
+    async fn wait_for_room(&self, is_small: bool) -> Result<()> {
         loop {
             let progress = self.replica.progress();
             self.replica.check()?;
-            if self.replica.backlog() <= self.shared.tuning.backlog_bytes {
+            let backlog =
+                if is_small { self.replica.backlog_of_others() } else { self.replica.backlog() };
+            if backlog <= self.shared.tuning.backlog_bytes {
                 return Ok(());
             }
             progress.await;

@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use ordino_repository::{Space, Write};
 use ordino_sequencer::host::let_others_join;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{Mutex, mpsc, oneshot};
 use tokio::time::timeout;
 
 use crate::shared::Shared;
-use crate::{ErrorKind, Result};
+use crate::{Error, Result};
 
 /// Write sets that may wait before committers have to.
 const QUEUED: usize = 4096;
@@ -40,10 +40,11 @@ impl Persister {
     pub(super) async fn persist(&self, write_set: Write) -> Result<()> {
         let (reply, persisted) = oneshot::channel();
         let _ = self.jobs.send((write_set, reply)).await;
-        persisted.await.map_err(|_| ErrorKind::Unavailable.because("the node is closed"))?
+        persisted.await.map_err(|_| Error::task_stopped())?
     }
 
-    pub(crate) async fn run(shared: Arc<Shared>, mut queue: mpsc::Receiver<Job>) {
+    pub(crate) async fn run(shared: Arc<Shared>, queue: Arc<Mutex<mpsc::Receiver<Job>>>) {
+        let mut queue = queue.lock().await;
         loop {
             let (mut group, mut replies, mut bytes) = (Write::default(), Vec::new(), 0);
             let mut next = timeout(PROBE, queue.recv()).await.ok().flatten();
@@ -63,8 +64,7 @@ impl Persister {
                 // An unhealthy node is sent no work, so it must find out for itself that it can write again.
                 group.delete(Space::WriteSets.key("probe"));
             }
-            let written =
-                shared.repository.write(group).await.map(drop).map_err(crate::Error::from);
+            let written = shared.repository.write(group).await.map(drop).map_err(Error::from);
             shared.persister.failing.store(written.is_err(), Ordering::Relaxed);
             for reply in replies {
                 let _ = reply.send(written.clone());

@@ -3,60 +3,135 @@
 //! The log says what there is to delete. A commit's keys name its *history* rows and its tombstones,
 //! so nothing is ever searched for, and the log is kept until they are gone.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use bytes::Bytes;
-use ordino_repository::{Key, Page, Read, Space, Write};
-use ordino_sequencer::format::{Index, Placed, Record, Row, Versioned};
+use ordino_repository::{Condition, Key, Page, Read, Space, Write};
+use ordino_sequencer::format::{
+    Clock, Index, PartialExpiry, Placed, Record, Retention, Row, Versioned,
+};
 
+use super::clock::{self, Stopwatch};
 use super::{Pins, READ_BYTES, Step, Turn};
 use crate::log::{self, Past};
+use crate::replica::Replica;
 use crate::{Result, Version};
 
+/// How often the clock is stored when nothing else changes it. A node that stops loses up to this much.
+const STORE_CLOCK: Duration = Duration::from_secs(10);
+
+/// What collection remembers from one step to the next.
+#[derive(Default)]
+pub(super) struct Collector {
+    stopwatch: Stopwatch,
+    pins: Pins,
+    /// Records that have been read and are still to be collected, so that each is read only once.
+    page: VecDeque<Past>,
+    /// Whose history they are of.
+    source: Weak<Replica>,
+    /// The cluster's period, as last read.
+    pub(super) period: Option<Duration>,
+    /// Whether the last step left off inside a commit.
+    pub(super) is_inside_commit: bool,
+}
+
 impl Turn<'_> {
-    /// Moves the horizon over the records that are older than the retention, as far as pins allow.
-    pub(super) async fn expire(&mut self, pins: &mut Pins) -> Result<Step> {
-        let (shared, horizon) = (self.shared, self.index.horizon);
-        if horizon >= self.index.checkpoint.version {
+    /// Advances the clock, and moves the horizon over what is older than the period, as far as pins allow.
+    pub(super) async fn expire(&mut self, collector: &mut Collector) -> Result<Step> {
+        let Index { horizon, checkpoint, .. } = self.index;
+        let read = Read::default().get(Clock::key()).get(Retention::key());
+        let Some(view) = self.read(read).await? else { return Ok(Step::Lost) };
+        let stored = Clock::optional(&Clock::key(), view.values.first())?.unwrap_or_default();
+        let retention = Retention::optional(&Retention::key(), view.values.get(1))?;
+        // This node may not have set its own, longer period yet.
+        let wanted = self.shared.options.wanted_history().unwrap_or_default();
+        collector.period = retention.as_ref().map(|retention| retention.period.max(wanted));
+
+        let (mut clock, instant) = collector.stopwatch.advance(&stored);
+        clock::take_reading(&mut clock, horizon, checkpoint.version);
+        // A release that knows no clock may have moved the horizon on.
+        clock
+            .partial
+            .take_if(|partial| partial.version != horizon || self.index.trimmed >= horizon);
+        let mut goal =
+            collector.period.and_then(|it| clock::expired(&clock, it)).unwrap_or(horizon);
+        if goal > horizon {
+            let Some(pinned) = self.pinned(&mut collector.pins).await? else {
+                return Ok(Step::Lost);
+            };
+            goal = goal.min(pinned).max(horizon);
+        }
+
+        let mut expiry = Expiry { horizon, partial: clock.partial, ..Expiry::default() };
+        if goal > horizon || clock.partial.is_some() {
+            let Some(planned) = self.plan_expiry(collector, expiry, goal).await? else {
+                return Ok(Step::Lost);
+            };
+            expiry = planned;
+            if let Some(row) = &retention {
+                expiry
+                    .write
+                    .guard(Retention::key(), Condition::Equals(row.seal(&Retention::key())));
+            }
+        } else if clock.readings == stored.readings
+            && (clock.readings.is_empty() || clock.now < stored.now.saturating_add(STORE_CLOCK))
+        {
             return Ok(Step::Done);
         }
-        let Some(view) = self.read(log::past_read(horizon, shared.tuning.page_rows)).await? else {
-            return Ok(Step::Lost);
-        };
-        let records = log::past(horizon, &self.index, &view)?;
-        let age = |record: &Past| u128::from(shared.host.now_ms().saturating_sub(record.time_ms));
-        let is_young = |record: &Past| age(record) < shared.options.history.as_millis();
-        if records.first().is_none_or(is_young) {
-            return Ok(Step::Done);
+
+        let Expiry { horizon, partial, mut write, .. } = expiry;
+        clock.readings.retain(|reading| reading.version > horizon);
+        (clock.writer, clock.partial, collector.is_inside_commit) =
+            (self.owner, partial, partial.is_some());
+        clock.put(Clock::key(), &mut write);
+        let more = horizon < goal || partial.is_some();
+        let step = self.write(Index { horizon, ..self.index.clone() }, write, more).await?;
+        if step != Step::Lost {
+            collector.stopwatch.stored(clock, instant);
         }
-        let Some(pinned) = self.pinned(pins).await? else { return Ok(Step::Lost) };
-        let first_kept = records.iter().position(|it| is_young(it) || it.point.version > pinned);
-        let old = &records[..first_kept.unwrap_or(records.len())];
-        let Some(Expiry { horizon, mut write, deleted }) = plan(old, shared.tuning.fold_writes)
-        else {
-            return Ok(Step::Done);
-        };
+        if step != Step::More {
+            collector.page.clear();
+        }
+        Ok(step)
+    }
+
+    /// Adds one step's worth of deletes to `expiry`. `None` if the index row has changed.
+    async fn plan_expiry(
+        &self,
+        collector: &mut Collector,
+        mut expiry: Expiry,
+        goal: Version,
+    ) -> Result<Option<Expiry>> {
+        let (tuning, page) = (&self.shared.tuning, &mut collector.page);
+        let after = Version(expiry.horizon.0 - u64::from(expiry.partial.is_some()));
+        while page.pop_front_if(|past| past.point.version <= after).is_some() {}
+        if page.front().is_none_or(|first| first.before.version != after)
+            || collector.source.as_ptr() != Arc::as_ptr(self.replica)
+        {
+            let read = log::past_read_until(after, goal, tuning.page_rows);
+            let Some(view) = self.read(read).await? else { return Ok(None) };
+            (*page, collector.source) =
+                (log::past(after, &self.index, &view)?.into(), Arc::downgrade(self.replica));
+        }
+        expiry.take(page.iter().take_while(|past| past.point.version <= goal), tuning.fold_writes);
 
         // A tombstone goes only if it is still the key's newest row.
-        let mut unchecked: Vec<_> = deleted.into_iter().collect();
+        let mut unchecked = Vec::from_iter(std::mem::take(&mut expiry.deleted));
         while !unchecked.is_empty() {
             let mut read = Read::default().budget(READ_BYTES);
-            read.gets.extend(
-                unchecked.iter().take(shared.tuning.fold_writes).map(|(key, _)| key.clone()),
-            );
-            let Some(view) = self.read(read).await? else { return Ok(Step::Lost) };
+            read.gets.extend(unchecked.iter().map(|(key, _)| key.clone()));
+            let Some(view) = self.read(read).await? else { return Ok(None) };
             for ((key, version), row) in
                 unchecked.drain(..view.values.len().min(unchecked.len())).zip(&view.values)
             {
                 if Versioned::optional(&key, Some(row))?.is_some_and(|row| row.version == version) {
-                    write.delete(key);
+                    expiry.write.delete(key);
                 }
             }
         }
-        let goal = first_kept
-            .and(old.last())
-            .map_or(self.index.checkpoint.version, |last| last.point.version);
-        self.write(Index { horizon, ..self.index.clone() }, write, horizon < goal).await
+        Ok(Some(expiry))
     }
 
     /// Deletes the log and its verdicts as far as neither a reader nor a joining node needs them.
@@ -85,29 +160,46 @@ impl Turn<'_> {
     }
 }
 
+/// One step of collection.
+#[derive(Default)]
 struct Expiry {
     horizon: Version,
+    partial: Option<PartialExpiry>,
     /// Deletes the *history* rows.
     write: Write,
     /// The rows of *current* that may be tombstones, with the version that each would have.
     deleted: BTreeMap<Key, Version>,
 }
 
-/// Takes whole records until it has `limit` writes. `None` if there is none to take.
-fn plan(old: &[Past], limit: usize) -> Option<Expiry> {
-    let (mut horizon, mut write, mut deleted) = (None, Write::default(), BTreeMap::new());
-    for past in old {
-        if write.changes.len() >= limit {
-            break;
-        }
-        let version = *horizon.insert(past.point.version);
-        let Record::Request(request) = &past.record else { continue };
-        for written in request.writes.iter().filter(|_| past.committed) {
-            write.delete(Versioned::history_key(&written.key, version));
-            if written.value == Placed::Deleted {
-                deleted.insert(Versioned::current_key(&written.key), version);
+impl Expiry {
+    /// Takes up to `limit` writes of the records in `old`. The horizon passes a commit with its first
+    /// writes, since no reader may look for a row once it is gone. A commit is split only if it is too
+    /// large for a step of its own, so the marks of its idempotency key, which come first, go at once.
+    fn take<'a>(&mut self, old: impl Iterator<Item = &'a Past>, limit: usize) {
+        let mut room = limit;
+        for past in old {
+            let writes = match &past.record {
+                Record::Request(request) if past.committed => &request.writes[..],
+                _ => &[],
+            };
+            if writes.len() > room && room < limit {
+                return;
+            }
+            let version = past.point.version;
+            let done =
+                self.partial.take().map_or(0, |partial| writes.len().min(partial.writes as usize));
+            let end = writes.len().min(done + room);
+            for written in &writes[done..end] {
+                self.write.delete(Versioned::history_key(&written.key, version));
+                if written.value == Placed::Deleted {
+                    self.deleted.insert(Versioned::current_key(&written.key), version);
+                }
+            }
+            (self.horizon, room) = (version, room - (end - done));
+            if end < writes.len() {
+                self.partial = Some(PartialExpiry { version, writes: end as u32 });
+                return;
             }
         }
     }
-    Some(Expiry { horizon: horizon?, write, deleted })
 }

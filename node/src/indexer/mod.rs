@@ -13,6 +13,7 @@
 //! later collects their history. A wakes and writes: its guard fails, so the old values of 11 to 20
 //! never overwrite newer ones. A reads the row, sees B's name in it, and leaves the work to B.
 
+mod clock;
 mod collect;
 mod fold;
 mod orphans;
@@ -26,12 +27,14 @@ use ordino_sequencer::format::{Index, Row};
 use ordino_sequencer::host::Complaint;
 use tokio::time::{Instant, sleep};
 
+use self::collect::Collector;
+use self::orphans::Census;
 use self::pins::Pins;
 use crate::log::Synced;
 use crate::replica::Replica;
 use crate::shared::Shared;
 use crate::stored::Stored;
-use crate::{Result, status};
+use crate::{ErrorKind, Result, Version};
 
 /// How often the index row is looked at while there are records past the checkpoint.
 const BUSY: Duration = Duration::from_millis(100);
@@ -42,6 +45,10 @@ const TAKEOVER: Duration = Duration::from_secs(2);
 /// How often garbage is collected, while one step a time keeps up with it. With a short history it
 /// is four times in the history's length, or there would be more garbage than history.
 const COLLECT: Duration = Duration::from_secs(1);
+/// While small commits arrive, each step of a large commit is followed by a pause this many times as long.
+const PAUSE_PER_STEP: u32 = 2;
+/// Well under [`TAKEOVER`].
+const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 /// The bytes of values read for one step. More than any one write needs.
 const READ_BYTES: u32 = 8 << 20;
 
@@ -52,7 +59,9 @@ pub(crate) async fn run(shared: Arc<Shared>) {
         shared: &shared,
         id,
         watched: None,
-        pins: Pins::default(),
+        collector: Collector::default(),
+        census: Census::default(),
+        last_small_commit: Version(0),
         next_collection: now,
         next_sweep: now,
     };
@@ -76,14 +85,17 @@ struct Indexer<'a> {
     id: u64,
     /// The row as last seen, and since when it has been so.
     watched: Option<(Index, Instant)>,
-    pins: Pins,
+    collector: Collector,
+    census: Census,
+    /// As it was after the previous round of steps.
+    last_small_commit: Version,
     next_collection: Instant,
     next_sweep: Instant,
 }
 
 impl Indexer<'_> {
     async fn work(&mut self, Synced { replica, index }: Synced) -> Result<()> {
-        replica.checkpointed(index.checkpoint.version);
+        replica.checkpointed(&index);
         if !self.is_our_turn(&index) {
             return Ok(());
         }
@@ -91,24 +103,43 @@ impl Indexer<'_> {
         // Round and round, so that under any load no kind of work starves another.
         let mut step = Step::More;
         while step == Step::More {
-            step = turn.fold().await?;
+            let started = Instant::now();
+            step = turn.fold().await.inspect_err(|error| {
+                // No commit will be indexed until the store is mended.
+                if error.kind() == ErrorKind::Corrupt {
+                    self.shared.alarm.raise();
+                }
+            })?;
             if step != Step::Lost && Instant::now() >= self.next_collection {
                 step = step.max(self.collect(&mut turn).await?);
             }
             if Instant::now() >= self.next_sweep {
                 self.next_sweep = Instant::now() + self.shared.tuning.orphan_age / 4;
-                if turn.cancel_orphans().await? {
+                if turn.cancel_orphans(&mut self.census).await? {
                     self.next_sweep = Instant::now() + IDLE;
                 }
-                status::forget_the_dead(self.shared).await?;
+            }
+            if step == Step::More && self.should_make_way(&turn) {
+                sleep(LONGEST_PAUSE.min(PAUSE_PER_STEP * started.elapsed())).await;
             }
         }
         Ok(())
     }
 
+    /// Whether the indexer is working through a large commit, while small commits need the store too.
+    /// It does not wait for them once they are themselves about to wait for it.
+    fn should_make_way(&mut self, turn: &Turn) -> bool {
+        let earlier =
+            std::mem::replace(&mut self.last_small_commit, turn.replica.last_small_commit());
+        (turn.index.partial.is_some() || self.collector.is_inside_commit)
+            && earlier != self.last_small_commit
+            && turn.replica.backlog_of_others() < self.shared.tuning.backlog_bytes / 2
+    }
+
     async fn collect(&mut self, turn: &mut Turn<'_>) -> Result<Step> {
-        self.next_collection = Instant::now() + COLLECT.min(self.shared.options.history / 4);
-        let step = match turn.expire(&mut self.pins).await? {
+        let period = self.collector.period.unwrap_or(self.shared.options.history);
+        self.next_collection = Instant::now() + COLLECT.min(period / 4);
+        let step = match turn.expire(&mut self.collector).await? {
             Step::Lost => Step::Lost,
             step => step.max(turn.trim().await?),
         };
@@ -144,7 +175,7 @@ enum Step {
 /// A run of steps by this node.
 struct Turn<'a> {
     shared: &'a Shared,
-    replica: &'a Replica,
+    replica: &'a Arc<Replica>,
     /// The row as this node last read or wrote it.
     index: Index,
     owner: u64,
@@ -165,7 +196,7 @@ impl Turn<'_> {
         if self.shared.repository.write(write).await? != Written::Applied {
             return Ok(Step::Lost);
         }
-        self.replica.checkpointed(next.checkpoint.version);
+        self.replica.checkpointed(&next);
         self.index = next;
         Ok(if more { Step::More } else { Step::Done })
     }

@@ -1,25 +1,40 @@
 //! Write sets whose origin died, or gave up, before its commit.
 //!
-//! An old one is only *likely* to be an orphan: its request may be on its way. So it is cancelled
-//! through the log like any transaction, and the fold of that cancel deletes it.
+//! No clocks are compared: a write set is old once this node has seen it for long enough. An old one is
+//! only *likely* to be an orphan, since its request may be on its way. So it is cancelled through the
+//! log like any transaction, and the fold of that cancel deletes it.
+
+use std::collections::BTreeMap;
+use std::mem;
 
 use ordino_repository::{Read, Space};
 use ordino_sequencer::format::{Piece, Record, Row};
+use tokio::time::Instant;
 
 use super::Turn;
 use crate::{CommitId, Result};
 
-/// The bytes of write sets in one page. Their keys sort by age, so orphans come first.
+/// The bytes of write sets in one page.
 const PAGE_BYTES: u32 = 1 << 20;
 /// The pages in one sweep, which holds up the folds.
 const PAGES: usize = 16;
 
+/// When this node first saw each write set. A pass over them all may take several sweeps.
+#[derive(Default)]
+pub(super) struct Census {
+    /// Found by the previous pass, and not yet by this one.
+    earlier: BTreeMap<CommitId, Instant>,
+    found: BTreeMap<CommitId, Instant>,
+    /// The last write set that this pass has found.
+    cursor: Option<CommitId>,
+}
+
 impl Turn<'_> {
-    /// Cancels the oldest write sets. Returns whether there were any.
-    pub(super) async fn cancel_orphans(&self) -> Result<bool> {
-        let (shared, orphans) = (self.shared, self.find_orphans().await?);
+    /// Cancels old write sets. Returns whether the next sweep should come soon.
+    pub(super) async fn cancel_orphans(&self, census: &mut Census) -> Result<bool> {
+        let (shared, orphans) = (self.shared, self.find_orphans(census).await?);
         if orphans.is_empty() || !shared.link.is_up() {
-            return Ok(false);
+            return Ok(census.cursor.is_some());
         }
         let cancel_all = async {
             for id in orphans {
@@ -30,28 +45,35 @@ impl Turn<'_> {
         shared.in_time("cancelling orphans", cancel_all).await
     }
 
-    /// Reads on for as long as each page has some.
-    async fn find_orphans(&self) -> Result<Vec<CommitId>> {
+    async fn find_orphans(&self, census: &mut Census) -> Result<Vec<CommitId>> {
         let (shared, mut orphans) = (self.shared, Vec::new());
-        let mut scan = Space::WriteSets.scan(shared.tuning.page_rows);
         for _ in 0..PAGES {
-            let read = Read::default().scan(scan.clone()).budget(PAGE_BYTES);
+            // Past the other pieces of the last write set too.
+            let start = census.cursor.map(|last| Piece::key(last, u32::MAX).bytes);
+            let scan =
+                Space::WriteSets.scan(shared.tuning.page_rows).from(start.unwrap_or_default());
+            let (read, asked) = (Read::default().scan(scan).budget(PAGE_BYTES), Instant::now());
             let page = shared.repository.read(read).await?.pages.pop().unwrap_or_default();
-            let before = orphans.len();
+            let mut last = None;
             for (key, row) in &page.rows {
-                let piece = Piece::unseal(&Space::WriteSets.key(key.clone()), row)?;
-                let age = shared.host.now_ms().saturating_sub(piece.time_ms);
-                if u128::from(age) >= shared.tuning.orphan_age.as_millis() {
-                    orphans.extend(CommitId::from_prefix(key));
+                // The fold of a cancel could not get past a piece that is damaged.
+                Piece::unseal(&Space::WriteSets.key(key.clone()), row)?;
+                let Some(id) = CommitId::from_prefix(key).filter(|id| last != Some(*id)) else {
+                    continue;
+                };
+                let since = census.earlier.remove(&id).unwrap_or_else(Instant::now);
+                let since = *census.found.entry(id).or_insert(since);
+                if asked.saturating_duration_since(since) >= shared.tuning.orphan_age {
+                    orphans.push(id);
                 }
+                last = Some(id);
             }
-            match orphans[before..].last().filter(|_| page.more) {
-                // Past its other pieces too.
-                Some(&last) => scan = scan.from(Piece::key(last, u32::MAX).bytes),
-                None => break,
+            census.cursor = last.filter(|_| page.more);
+            if census.cursor.is_none() {
+                census.earlier = mem::take(&mut census.found);
+                break;
             }
         }
-        orphans.dedup();
         Ok(orphans)
     }
 }

@@ -23,7 +23,7 @@ use super::{Fit, PAGE_BYTES, Window, past, past_read};
 use crate::options::Tuning;
 use crate::replica::{Fault, Replica};
 use crate::shared::Shared;
-use crate::{ErrorKind, Options, Point, Result};
+use crate::{Error, ErrorKind, Options, Point, Result};
 
 /// The least time from the start of a sync that fails to the next.
 const RETRY: Duration = Duration::from_millis(20);
@@ -80,7 +80,7 @@ impl Shared {
         let (reply, synced) = oneshot::channel();
         self.follower.waiting.lock().push(reply);
         self.follower.nudge();
-        synced.await.map_err(|_| ErrorKind::Unavailable.because("the node is closed"))?
+        synced.await.map_err(|_| Error::task_stopped())?
     }
 }
 

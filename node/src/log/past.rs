@@ -12,8 +12,6 @@ pub(crate) struct Past {
     pub(crate) point: Point,
     /// Where its batch ends.
     pub(crate) batch: Point,
-    /// When it was appended, by the sequencer's clock.
-    pub(crate) time_ms: u64,
     pub(crate) record: Record,
     /// Its encoded size.
     pub(crate) size: usize,
@@ -26,6 +24,13 @@ pub(crate) fn past_read(version: Version, rows: u32) -> Read {
     read.scan(Batch::scan_after(version, rows)).budget(PAGE_BYTES)
 }
 
+/// Like [`past_read`], but asks for no batch after the one that holds `goal`. That may be very large.
+pub(crate) fn past_read_until(version: Version, goal: Version, rows: u32) -> Read {
+    let mut read = past_read(version, rows);
+    read.scans[1].end = Some(goal.to_key().into());
+    read.scan(Batch::scan_after(Version(goal.0.saturating_sub(1)), 1))
+}
+
 /// The answer to [`past_read`]: at least one record, if `version` is below the checkpoint. It must
 /// not be below `index.trimmed`.
 pub(crate) fn past(version: Version, index: &Index, view: &View) -> Result<Vec<Past>> {
@@ -36,7 +41,7 @@ pub(crate) fn past(version: Version, index: &Index, view: &View) -> Result<Vec<P
     let mut records: Vec<Past> = Vec::new();
     let mut next = version.next();
 
-    'page: for row in rows(1) {
+    'page: for row in rows(1).chain(rows(2)) {
         let batch = Batch::from_row(row)?;
         let mut before = batch.after;
         for (point, record, size) in batch.decode()? {
@@ -53,15 +58,7 @@ pub(crate) fn past(version: Version, index: &Index, view: &View) -> Result<Vec<P
             else {
                 break 'page;
             };
-            records.push(Past {
-                before,
-                point,
-                batch: batch.end,
-                time_ms: batch.time_ms,
-                record,
-                size,
-                committed,
-            });
+            records.push(Past { before, point, batch: batch.end, record, size, committed });
             next = next.next();
         }
     }

@@ -106,6 +106,8 @@ pub(crate) struct Window {
     /// The point just before the first record.
     base: (Point, Totals),
     records: VecDeque<Arc<Decided>>,
+    /// The version and load of each record that is larger than all the records after it.
+    peaks: VecDeque<(Version, u64)>,
     start: Version,
     window_bytes: u64,
 }
@@ -114,7 +116,13 @@ impl Window {
     /// An empty window that starts at `start`.
     pub(crate) fn new(start: Point, window_bytes: u64) -> Self {
         let base = (start, Totals::default());
-        Self { base, records: VecDeque::new(), start: start.version, window_bytes }
+        Self {
+            base,
+            records: VecDeque::new(),
+            peaks: VecDeque::new(),
+            start: start.version,
+            window_bytes,
+        }
     }
 
     pub(crate) fn base(&self) -> Version {
@@ -161,6 +169,12 @@ impl Window {
         self.load(self.end().version) - self.load(version)
     }
 
+    /// The load of the largest record after `version`.
+    pub(crate) fn largest_after(&self, version: Version) -> u64 {
+        let first = self.peaks.partition_point(|(peak, _)| *peak <= version);
+        self.peaks.get(first).map_or(0, |(_, load)| *load)
+    }
+
     /// The oldest version that is kept and whose backlog is within `budget`.
     pub(crate) fn oldest_within(&self, budget: u64) -> Version {
         let least = self.load(self.end().version).saturating_sub(budget);
@@ -196,6 +210,7 @@ impl Window {
         committed: bool,
     ) -> Arc<Decided> {
         let mut totals = self.records.back().map_or(self.base.1, |last| last.totals);
+        let load_before = totals.load();
         totals.weight += size as u64 + RECORD_WEIGHT;
         let mut fingerprints = Box::default();
         if let Record::Request(request) = &mut record {
@@ -214,6 +229,9 @@ impl Window {
         {
             self.start = self.start.next();
         }
+        let load = totals.load() - load_before;
+        while self.peaks.pop_back_if(|(_, peak)| *peak <= load).is_some() {}
+        self.peaks.push_back((point.version, load));
         let window_start = self.start;
         let decided = Arc::new(Decided {
             point,
@@ -236,6 +254,7 @@ impl Window {
             && let Some(first) = self.records.pop_front()
         {
             self.base = (first.point, first.totals);
+            self.peaks.pop_front_if(|(peak, _)| *peak == first.point.version);
             gone.push(first);
         }
         gone

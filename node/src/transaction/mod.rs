@@ -25,6 +25,7 @@ pub use self::scan::Scan;
 use crate::commit::Commit;
 use crate::contention::{Attempt, Claim};
 use crate::error::check_limit;
+use crate::nesting::{self, Committer};
 use crate::{Begin, CommitId, Error, ErrorKind, Isolation, Point, Result, Version, limits};
 
 /// The memory that a write takes besides its key and its value.
@@ -55,6 +56,8 @@ pub struct Transaction {
     doom: Option<Error>,
     /// If an earlier attempt has reserved keys for it.
     claim: Option<Claim>,
+    /// Whether `transact` runs it.
+    pub(crate) is_retried: bool,
 }
 
 impl Transaction {
@@ -73,6 +76,7 @@ impl Transaction {
             marks: None,
             first_write: 0,
             doom: None,
+            is_retried: false,
         }
     }
 
@@ -106,7 +110,8 @@ impl Transaction {
         let mut old = std::mem::take(reads);
         for key in self.writes.keys() {
             let tagged = tagged(key);
-            if old.holds(&tagged, Fingerprint::of(&tagged)) {
+            // A set that has overflowed no longer knows which keys were read, so any may have been.
+            if old.has_overflowed() || old.holds(&tagged, Fingerprint::of(&tagged)) {
                 reads.add_key(key);
             }
         }
@@ -152,7 +157,7 @@ impl Transaction {
     /// If the future is dropped, the outcome is unknown, as after [`ErrorKind::OutcomeUnknown`].
     pub async fn commit(mut self) -> Result<Point> {
         self.reader.check()?;
-        let attempt = self.attempt();
+        let (attempt, committer) = (self.attempt(), self.committer());
         if let Some(conflict) = self.doom {
             return Err(conflict);
         }
@@ -164,13 +169,29 @@ impl Transaction {
         let Reader { shared, replica, point, .. } = &self.reader;
         let marks = self.marks.into_iter().flat_map(|it| [(it.key, None), (it.request, None)]);
         let writes = self.writes.into_iter().map(|(key, value)| (tagged(&key), value));
-        let writes = marks.chain(writes).collect();
+        let writes: Vec<_> = marks.chain(writes).collect();
+        let nested_keys = nesting::is_nested()
+            .then(|| Vec::from_iter(writes.iter().map(|(key, _)| Fingerprint::of(key))));
         let done =
             Box::pin(Commit::run(shared, replica, attempt, *point, reads.finish()?, writes)).await;
         if done.as_ref().is_err_and(Error::is_retryable) {
             self.claim.iter_mut().for_each(Claim::pass_on);
         }
+        let may_have_committed =
+            done.as_ref().err().is_none_or(|it| it.kind() == ErrorKind::OutcomeUnknown);
+        if let Some(keys) = nested_keys.filter(|_| may_have_committed) {
+            nesting::note_commit(committer, keys.iter().copied());
+        }
         done
+    }
+
+    pub(crate) fn committer(&self) -> Committer {
+        let Reader { shared, replica, .. } = &self.reader;
+        Committer {
+            cluster: replica.cluster.id,
+            node: Arc::as_ptr(shared).addr(),
+            is_retried: self.is_retried,
+        }
     }
 
     /// Makes these writes, in which `None` is a delete, and commits. If one is invalid, nothing is applied.

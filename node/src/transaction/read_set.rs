@@ -43,6 +43,11 @@ impl ReadSet {
         self.ends.len() + self.spilled.len() >= LONG || !self.ranges.is_empty()
     }
 
+    /// Whether more keys were read than it keeps.
+    pub(super) fn has_overflowed(&self) -> bool {
+        self.distinct > READS
+    }
+
     pub(super) fn memory(&self) -> usize {
         let indexed = self.index.as_ref().map_or(0, |index| index.len());
         let numbers = self.ends.len() + self.spilled.len() + 2 * indexed;
@@ -86,7 +91,7 @@ impl ReadSet {
     }
 
     fn add_with_care(&mut self, tag: u8, untagged: &[u8]) {
-        if self.distinct > READS {
+        if self.has_overflowed() {
             return;
         }
         let start = self.bytes.len();

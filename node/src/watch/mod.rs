@@ -9,9 +9,10 @@
 //! 1. Every commit up to the cursor has been given out, whole and once.
 //! 2. Each page is checked to follow the cursor by its stamp, so a watcher never mixes two histories.
 
+mod shared_reads;
 mod values;
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::mem;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -20,8 +21,9 @@ use bytes::Bytes;
 use ordino_sequencer::format::{KeyWrite, Placed, Record};
 use tokio::time::{Instant, sleep_until};
 
+pub(crate) use self::shared_reads::SharedReads;
 use crate::error::check_limit;
-use crate::log::{self, Fit};
+use crate::log::{self, Fit, Past};
 use crate::replica::{Replica, rejoined};
 use crate::shared::Shared;
 use crate::stored::{Stored, check_retained};
@@ -186,7 +188,9 @@ impl Watcher {
                 if self.source.as_ptr() != Arc::as_ptr(&replica) {
                     return Err(rejoined());
                 }
-                let writes = shared.in_time("reading a commit", values::first(stored, due)).await?;
+                let writes = shared
+                    .in_time("reading a commit", values::first(&shared, &replica, due))
+                    .await?;
                 due.writes.drain(..writes.len());
                 return Ok((Change { point: due.point, writes }, !due.writes.is_empty()));
             }
@@ -197,7 +201,7 @@ impl Watcher {
                 }
                 return Ok((Change { point: self.cursor, writes: Vec::new() }, false));
             }
-            self.page = shared.in_time("reading the log", self.read_page(stored)).await?;
+            self.page = shared.in_time("reading the log", self.read_page(&replica)).await?;
             self.page_bytes = self.page.iter().flat_map(|due| &due.writes).map(memory).sum();
             self.source = Arc::downgrade(&replica);
             if self.page.is_empty() {
@@ -213,8 +217,8 @@ impl Watcher {
         }
     }
 
-    async fn read_page(&self, stored: Stored<'_>) -> Result<VecDeque<Due>> {
-        let (replica, after) = (stored.replica, self.cursor.version);
+    async fn read_page(&self, replica: &Arc<Replica>) -> Result<VecDeque<Due>> {
+        let (stored, after) = (Stored::new(&self.shared, replica), self.cursor.version);
         match replica.fit(self.cursor) {
             Fit::Different => return Err(log::another_history(after)),
             // The node has rejoined, and may not have caught up yet.
@@ -222,7 +226,7 @@ impl Watcher {
                 stored.sync().await?;
                 return match replica.fit(self.cursor) {
                     Fit::Ahead => Err(log::past_the_end(after, replica)),
-                    _ => Box::pin(self.read_page(stored)).await,
+                    _ => Box::pin(self.read_page(replica)).await,
                 };
             }
             Fit::Behind => {}
@@ -234,10 +238,15 @@ impl Watcher {
                 }
             }
         }
-        let rows = stored.shared.tuning.page_rows.min(PAGE as u32);
-        let (index, view) = stored.read(log::past_read(after, rows)).await?;
-        check_retained(&index, after)?;
-        let past = log::past(after, &index, &view)?;
+        let holding_next = |pages: &BTreeMap<Version, Arc<[Past]>>| {
+            let (start, page) = pages.range(..=after).next_back()?;
+            let skipped = usize::try_from(after.0 - start.0).ok()?;
+            (skipped == 0 || skipped < page.len()).then(|| (Arc::clone(page), skipped))
+        };
+        let read = || read_past(Arc::clone(&self.shared), Arc::clone(replica), after);
+        let (page, skipped) =
+            replica.watch_reads.pages.get(&self.shared, holding_next, read).await?;
+        let past = &page[skipped..];
         if past.first().is_some_and(|first| first.before != self.cursor) {
             return Err(log::another_history(after));
         }
@@ -267,6 +276,20 @@ impl Watcher {
         }
         page
     }
+}
+
+/// A page of the records after `after`, as an entry of [`SharedReads`], and about its memory.
+async fn read_past(
+    shared: Arc<Shared>,
+    replica: Arc<Replica>,
+    after: Version,
+) -> Result<(Vec<(Version, Arc<[Past]>)>, usize)> {
+    let read = log::past_read(after, shared.tuning.page_rows.min(PAGE as u32));
+    let (index, view) = Stored::new(&shared, &replica).read(read).await?;
+    check_retained(&index, after)?;
+    let past = log::past(after, &index, &view)?;
+    let bytes = past.iter().map(|past| size_of::<Past>() + 2 * past.size).sum();
+    Ok((vec![(after, past.into())], bytes))
 }
 
 fn memory(write: &KeyWrite) -> usize {

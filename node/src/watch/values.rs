@@ -1,15 +1,17 @@
 //! The values that a commit wrote. Small ones are in its record. The others are in its write set until
 //! it is indexed, then in *current*, and in *history* once they are overwritten.
 
-use std::collections::VecDeque;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use ordino_repository::Read;
 use ordino_sequencer::format::{KeyWrite, Placed, Row, Versioned, corrupt};
 
 use super::Due;
+use crate::replica::Replica;
+use crate::shared::Shared;
 use crate::stored::{Stored, answered, check_retained, from_history};
-use crate::{Result, Version};
+use crate::{CommitId, Result, Version};
 
 /// A part takes no further write once it has this many bytes. With the largest, it is under 4 MiB.
 const PART_BYTES: usize = 1 << 20;
@@ -17,22 +19,35 @@ const PART_BYTES: usize = 1 << 20;
 const FRAMING_BYTES: usize = 16;
 /// The values asked of the repository at a time.
 const LOADS: usize = 256;
+/// The memory of a cached value, besides its key and its bytes.
+const ENTRY_BYTES: usize = 160;
 
 /// The first of the writes that are due, untagged: one at least.
-pub(super) async fn first(stored: Stored<'_>, due: &Due) -> Result<Vec<(Bytes, Option<Bytes>)>> {
-    let (mut part, mut bytes, mut loaded) = (Vec::new(), 0, VecDeque::new());
+pub(super) async fn first(
+    shared: &Arc<Shared>,
+    replica: &Arc<Replica>,
+    due: &Due,
+) -> Result<Vec<(Bytes, Option<Bytes>)>> {
+    let (mut part, mut bytes, version) = (Vec::new(), 0, due.point.version);
     for (place, write) in due.writes.iter().enumerate() {
         let value = match &write.value {
             Placed::Deleted => None,
             Placed::Inline(value) => Some(value.clone()),
             &Placed::Stored { piece } => {
-                if loaded.is_empty() {
+                let read = || {
                     let is_stored = |it: &&KeyWrite| matches!(it.value, Placed::Stored { .. });
                     let wanted = due.writes.range(place..).filter(is_stored).take(LOADS);
-                    loaded =
-                        load(stored, due, piece, &Vec::from_iter(wanted.map(|it| &it.key))).await?;
-                }
-                loaded.pop_front()
+                    let keys = wanted.map(|write| write.key.clone()).collect();
+                    load(Arc::clone(shared), Arc::clone(replica), version, (due.id, piece), keys)
+                };
+                let entry = (version, write.key.clone());
+                Some(
+                    replica
+                        .watch_reads
+                        .values
+                        .get(shared, |all| all.get(&entry).cloned(), read)
+                        .await?,
+                )
             }
         };
         bytes += FRAMING_BYTES + write.key.len() + value.as_ref().map_or(0, Bytes::len);
@@ -44,35 +59,45 @@ pub(super) async fn first(stored: Stored<'_>, due: &Due) -> Result<Vec<(Bytes, O
     Ok(part)
 }
 
-/// The values of the first of `keys`, which is in `piece`, and of as many after it as come with it.
+/// The value of the first of `keys`, which is in `piece`, and the others that come with it. Also returns
+/// their memory.
 async fn load(
-    stored: Stored<'_>,
-    due: &Due,
-    piece: u32,
-    keys: &[&Bytes],
-) -> Result<VecDeque<Bytes>> {
-    let version = due.point.version;
+    shared: Arc<Shared>,
+    replica: Arc<Replica>,
+    version: Version,
+    (id, piece): (CommitId, u32),
+    keys: Vec<Bytes>,
+) -> Result<(Vec<((Version, Bytes), Bytes)>, usize)> {
+    let stored = Stored::new(&shared, &replica);
     // As for a get: in neither place means damage, or a store that has gone back in time.
     for _ in 0..3 {
-        let is_indexed = version <= stored.replica.checkpoint();
-        let piece = if is_indexed { None } else { stored.piece(due.id, piece).await? };
-        let values: VecDeque<_> = match piece {
-            Some(piece) => keys.iter().map_while(|key| piece.value(key)).collect(),
-            None => indexed(stored, version, keys).await?,
+        let is_indexed = version <= replica.checkpoint();
+        let piece = if is_indexed { None } else { stored.piece(id, piece).await? };
+        let values: Vec<_> = match piece {
+            // All of them, for the watchers of other keys.
+            Some(piece) => {
+                piece.writes.into_iter().filter_map(|(key, value)| Some((key, value?))).collect()
+            }
+            None => keys.iter().cloned().zip(indexed(stored, version, &keys).await?).collect(),
         };
-        if !values.is_empty() {
-            return Ok(values);
+        if values.iter().any(|(key, _)| *key == keys[0]) {
+            let bytes =
+                values.iter().map(|(key, value)| ENTRY_BYTES + key.len() + value.len()).sum();
+            return Ok((
+                values.into_iter().map(|(key, value)| ((version, key), value)).collect(),
+                bytes,
+            ));
         }
         stored.sync().await?;
     }
-    let row = Versioned::current_key(keys[0]);
+    let row = Versioned::current_key(&keys[0]);
     Err(corrupt(&row, &format!("lacks the value of version {version}")).into())
 }
 
 /// What the commit at `version` wrote to `keys`, as far as two reads tell.
-async fn indexed(stored: Stored<'_>, version: Version, keys: &[&Bytes]) -> Result<VecDeque<Bytes>> {
+async fn indexed(stored: Stored<'_>, version: Version, keys: &[Bytes]) -> Result<Vec<Bytes>> {
     let mut read = Read::default().budget(PART_BYTES as u32);
-    read.gets.extend(keys.iter().map(|key| Versioned::current_key(key)));
+    read.gets.extend(keys.iter().map(Versioned::current_key));
     let (index, view) = stored.read(read.clone()).await?;
     check_retained(&index, version)?;
     let written = |row: Versioned| row.value.filter(|_| row.version == version);

@@ -1,10 +1,15 @@
 //! Stores that live in this process. They share all but the engine: see [`Engine`].
 
 mod fjall;
+mod fjall_journal;
+mod journal;
 mod memory;
 #[cfg(feature = "rocksdb")]
 mod rocksdb;
+#[cfg(feature = "rocksdb")]
+mod rocksdb_journal;
 mod state;
+mod writer;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -20,12 +25,11 @@ pub(crate) use self::memory::Memory;
 #[cfg(feature = "rocksdb")]
 pub(crate) use self::rocksdb::RocksDb;
 use self::state::{Changes, State};
+use self::writer::{Job, Slot, Writer};
 use crate::{Error, Read, Repository, View, Write, Written};
 
 /// Writes that may wait for the writer thread before callers have to.
 const QUEUED_WRITES: usize = 256;
-/// A group takes no further write once it has this many bytes.
-const GROUP_BYTES: usize = 4 << 20;
 
 /// What a store is opened for.
 #[derive(Clone, Copy, PartialEq)]
@@ -42,16 +46,13 @@ pub(crate) trait Engine: Sized + Send + Sync + 'static {
     /// The state after the last batch that is durable.
     fn snapshot(&self) -> impl State;
 
+    /// After an error, the engine is closed and opened again before the next batch.
     fn apply(&self, changes: Changes) -> Result<(), Error>;
 }
 
-type Job = (Write, oneshot::Sender<Result<Written, Error>>);
-
-/// Runs an engine off the async threads. One thread does all writes, which makes guards atomic and
-/// lets the writes that arrive during a sync share the next.
+/// Runs an engine off the async threads.
 pub(crate) struct Embedded<E> {
-    /// The writer thread takes it out at its end: a read that was given up on may still be running.
-    engine: Arc<RwLock<Option<E>>>,
+    engine: Slot<E>,
     // Dropped before `_writer`, which waits for the thread to see the channel close.
     jobs: mpsc::Sender<Job>,
     _writer: JoinOnDrop,
@@ -59,19 +60,15 @@ pub(crate) struct Embedded<E> {
 
 impl<E: Engine> Embedded<E> {
     pub(crate) async fn open(path: &Path, purpose: Purpose) -> Result<Self, Error> {
-        let path = path.to_owned();
-        let engine = spawn_blocking(move || E::open(&path, purpose))
+        let opening = path.to_owned();
+        let engine = spawn_blocking(move || E::open(&opening, purpose))
             .await
             .map_err(Error::misconfigured)??;
-        let engine = Arc::new(RwLock::new(Some(engine)));
+        let engine = Arc::new(RwLock::new(Ok(engine)));
         let (jobs, queue) = mpsc::channel(QUEUED_WRITES);
-        let writer = thread::Builder::new().name("ordino-writer".into()).spawn({
-            let engine = Arc::clone(&engine);
-            move || {
-                engine.read().as_ref().inspect(|engine| write_groups(*engine, queue));
-                engine.write().take();
-            }
-        });
+        let path = std::path::absolute(path).unwrap_or(path.to_owned());
+        let writer = Writer { engine: Arc::clone(&engine), jobs: queue, path, purpose };
+        let writer = thread::Builder::new().name("ordino-writer".into()).spawn(|| writer.run());
         Ok(Self { engine, jobs, _writer: JoinOnDrop(Some(writer.map_err(Error::unavailable)?)) })
     }
 }
@@ -81,34 +78,17 @@ impl<E: Engine> Repository for Embedded<E> {
     async fn read(&self, read: Read) -> Result<View, Error> {
         let engine = Arc::clone(&self.engine);
         let view = spawn_blocking(move || match &*engine.read() {
-            Some(engine) => state::answer(&engine.snapshot(), &read),
-            None => Err(Error::unavailable("the store is closed")),
+            Ok(engine) => state::answer(&engine.snapshot(), &read),
+            Err(closed) => Err(closed.clone()),
         });
         view.await.map_err(Error::unavailable)?
     }
 
     async fn write(&self, write: Write) -> Result<Written, Error> {
-        const STOPPED: &str = "the store's writer thread has stopped";
+        const STOPPED: &str = "the store's writer has failed";
         let (reply, written) = oneshot::channel();
         self.jobs.send((write, reply)).await.map_err(|_| Error::unavailable(STOPPED))?;
         written.await.map_err(|_| Error::uncertain(STOPPED))?
-    }
-}
-
-fn write_groups(engine: &impl Engine, mut queue: mpsc::Receiver<Job>) {
-    while let Some(first) = queue.blocking_recv() {
-        let (mut changes, mut replies, mut bytes) = (Changes::new(), Vec::new(), 0);
-        let (snapshot, mut next) = (engine.snapshot(), Some(first));
-        while let Some((write, reply)) = next {
-            bytes += write.bytes();
-            replies.push((reply, state::stage(&snapshot, &mut changes, write)));
-            next = if bytes < GROUP_BYTES { queue.try_recv().ok() } else { None };
-        }
-        // Refusals wait too: one may rest on a change of this group.
-        let synced = if changes.is_empty() { Ok(()) } else { engine.apply(changes) };
-        for (reply, staged) in replies {
-            let _ = reply.send(synced.clone().and(staged));
-        }
     }
 }
 
@@ -119,6 +99,11 @@ impl Drop for JoinOnDrop {
     fn drop(&mut self) {
         let _ = self.0.take().map(JoinHandle::join);
     }
+}
+
+/// How many of its files an engine may keep open.
+fn open_files_limit() -> usize {
+    crate::share_of_open_files(25, 900)
 }
 
 /// The error for a directory that another process holds.

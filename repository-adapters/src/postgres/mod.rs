@@ -1,8 +1,15 @@
 //! `postgres://`. All rows are in one table, and a call is one call of a function in `schema.sql`,
 //! or of a quicker one for the usual case, in `get.sql` and `shortcut.sql`.
 
+mod connect;
+mod failure;
+mod parameters;
+mod passfile;
 mod pool;
+mod settings;
 mod shortcut;
+mod ssl;
+mod verifier;
 
 use std::collections::BTreeMap;
 
@@ -11,18 +18,21 @@ use bytes::Bytes;
 use tokio_postgres::Row;
 use tokio_postgres::types::{FromSql, Type};
 
-use self::pool::Pool;
+use self::pool::{FIRST_ARGUMENT, Pool};
+use self::settings::Settings;
 use self::shortcut::Shortcut;
+use crate::reconnect::ReadTimeLimit;
 use crate::server_url::ServerUrl;
 use crate::{Condition, Error, Key, Namespace, Read, Repository, View, Write, Written};
 
 /// `get.sql` runs a query for each row, so a read of more than this goes the general way.
-const FEW_GETS: usize = 4;
+const FEW_GETS: usize = 5;
 /// Above every key, for a scan with no end.
 static NO_END: [u8; Key::MAX_BYTES + 1] = [0xff; _];
 
 pub(crate) struct Postgres {
     pool: Pool,
+    read_limit: ReadTimeLimit,
     read: String,
     write: String,
     /// These two are `None` if their functions could not be created.
@@ -38,28 +48,24 @@ impl Postgres {
             include_str!("get.sql"),
             include_str!("shortcut.sql")
         );
-        let pool = Pool::new(url, setup.replace("{schema}", &namespace.to_string()))?;
+        let pool =
+            Pool::new(Settings::new(url)?, &setup.replace("{schema}", &namespace.to_string()))?;
         let [get, shortcut] =
             ["get", "shortcut"].map(|it| format!(r#""{namespace}".ordino_{it}_1"#));
-        let ask = format!(
-            "SELECT current_setting('fsync') = 'off', \
-             to_regproc('{get}') IS NOT NULL, to_regproc('{shortcut}') IS NOT NULL"
-        );
-        let facts = pool.query(&ask, &[], 0).await.map_err(Error::of_read)?;
-        let fact = |index| facts.first().map_or(Ok(false), |row| column::<bool>(row, index));
-        if fact(0)? {
-            tracing::warn!("commits are not synced to disk: Postgres has fsync = off");
-        }
+        let ask =
+            format!("SELECT to_regproc('{get}') IS NOT NULL, to_regproc('{shortcut}') IS NOT NULL");
+        let found = pool.read(&ask, &[], 0).await.map_err(Error::of_read)?;
+        let exists = |index| found.first().map_or(Ok(false), |row| column::<bool>(row, index));
+        let arguments = |count| {
+            (2..=count).fold(FIRST_ARGUMENT.to_owned(), |list, number| format!("{list}, ${number}"))
+        };
         Ok(Self {
             pool,
-            get: fact(1)?.then(|| format!("SELECT {get}($1, $2, $3)")),
-            shortcut: fact(2)?.then(|| format!("SELECT {shortcut}($1, $2, $3, $4, $5, $6)")),
-            read: format!(
-                r#"SELECT * FROM "{namespace}".ordino_read_1($1, $2, $3, $4, $5, $6, $7, $8)"#
-            ),
-            write: format!(
-                r#"SELECT unnest("{namespace}".ordino_write_1($1, $2, $3, $4, $5, $6, $7, $8, $9, $10))"#
-            ),
+            read_limit: ReadTimeLimit::default(),
+            get: exists(0)?.then(|| format!("SELECT {get}({})", arguments(3))),
+            shortcut: exists(1)?.then(|| format!("SELECT {shortcut}({})", arguments(6))),
+            read: format!(r#"SELECT * FROM "{namespace}".ordino_read_1({})"#, arguments(8)),
+            write: format!(r#"SELECT unnest("{namespace}".ordino_write_1({}))"#, arguments(10)),
         })
     }
 
@@ -72,7 +78,8 @@ impl Postgres {
             (&gets.spaces, Type::INT2_ARRAY),
             (&gets.keys, Type::BYTEA_ARRAY),
         ];
-        let rows = self.pool.query(sql, arguments, 0).await.map_err(Error::of_read)?;
+        let rows =
+            self.read_limit.apply(read, |bytes| self.pool.read(sql, arguments, bytes)).await?;
         let row = rows.first().ok_or_else(|| Error::misconfigured("Postgres: no answer"))?;
         let values = column::<Vec<Option<&[u8]>>>(row, 0)?.into_iter();
         Ok(Some(read.answer(values.map(|it| it.map(Bytes::copy_from_slice)).collect(), Vec::new())))
@@ -91,7 +98,7 @@ impl Postgres {
             (&shortcut.rows.values, Type::BYTEA_ARRAY),
             (&shortcut.must_equal, Type::BYTEA_ARRAY),
         ];
-        let rows = self.pool.query(sql, arguments, write.bytes()).await?;
+        let rows = self.pool.write(sql, arguments, write.bytes()).await?;
         let applied = rows.first().and_then(|row| row.try_get(0).ok());
         applied.ok_or_else(|| Error::uncertain("Postgres: an unexpected answer"))
     }
@@ -124,7 +131,9 @@ impl Repository for Postgres {
             (&limits, Type::INT8_ARRAY),
         ];
         let (mut values, mut pages) = (Vec::new(), vec![Vec::new(); read.scans.len()]);
-        for row in self.pool.query(&self.read, arguments, 0).await.map_err(Error::of_read)? {
+        let rows =
+            self.read_limit.apply(&read, |bytes| self.pool.read(&self.read, arguments, bytes));
+        for row in rows.await? {
             let bytes =
                 |index| Ok(column::<Option<&[u8]>>(&row, index)?.map(Bytes::copy_from_slice));
             let scan = usize::try_from(column::<i32>(&row, 0)? - 1).ok();
@@ -172,7 +181,7 @@ impl Repository for Postgres {
             (&late.keys, Type::BYTEA_ARRAY),
             (&late.values, Type::BYTEA_ARRAY),
         ];
-        let rows = self.pool.query(&self.write, arguments, write.bytes()).await?;
+        let rows = self.pool.write(&self.write, arguments, write.bytes()).await?;
         let failed = rows.iter().map(|row| column::<i64>(row, 0).map(|index| index as usize));
         failed.collect::<Result<_, _>>().map(Written::unless)
     }

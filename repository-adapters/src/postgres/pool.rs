@@ -1,148 +1,208 @@
-//! Connections to Postgres, and what their failures mean.
+//! Runs statements on a pool of connections to the primary.
+//!
+//! No statement changes a setting of its session, because a pooler hands sessions on to other
+//! applications. A statement that takes too long is never cancelled either: cancelling a commit that
+//! waits for a synchronous standby would make it visible before the standby has it.
 
-use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
-use deadpool_postgres::{Hook, HookError, Manager, Object, PoolError, QueueMode};
+use deadpool::managed::{Object, PoolError, QueueMode};
 use tokio::time::timeout;
-use tokio_postgres::config::SslMode;
-use tokio_postgres::error::Severity;
 use tokio_postgres::types::{ToSql, Type};
-use tokio_postgres::{Config, Row};
-use tokio_postgres_rustls::MakeRustlsConnect;
+use tokio_postgres::{Client, Row};
 
-use crate::error::with_causes;
-use crate::reconnect::{CONNECT_TIMEOUT, call_timeout, in_time};
-use crate::server_url::ServerUrl;
-use crate::tls::{self, Verify};
+use super::connect::Connector;
+use super::failure::{classify, is_not_primary, needs_read_committed};
+use super::settings::Settings;
+use crate::reconnect::{call_timeout, in_time};
 use crate::{Error, ErrorKind};
 
-/// Connections of one process, unless the URL has `pool_size`. Postgres allows 100 in all by default.
-const POOL_SIZE: usize = 8;
-/// The classes of SQLSTATE that waiting will not cure: an unsupported feature, bad credentials, no
-/// such database, and no such right.
-const MISTAKES: &[&str] = &["0A", "28", "3D", "42"];
+/// The first argument of every call of a function. Evaluating it does two things, for this transaction
+/// only. It fails on a server that is not a writable primary, which a pooler may lead to at any time.
+/// And it ends a wait for a lock before the caller gives up, so that no server process is left behind.
+pub(super) const FIRST_ARGUMENT: &str = "CASE WHEN set_config('transaction_read_only', 'off', true) \
+    || set_config('lock_timeout', '4s', true) IS NOT NULL THEN $1 END";
+
+/// Starts a transaction on a server whose default isolation level is not ours.
+const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL lock_timeout = '4s'; \
+    SET LOCAL idle_in_transaction_session_timeout = '5s';";
+/// The comment lets [`STUCK_WRITES`] recognize it.
+const COMMIT: &str = "COMMIT /* ordino_ */";
+/// Finds writes that have been waiting for the disk or for a standby since before their time limit.
+const STUCK_WRITES: &str = "SELECT wait_event FROM pg_stat_activity \
+    WHERE usename = current_user AND datname = current_database() AND strpos(query, 'ordino_') > 0 \
+    AND (wait_event = 'SyncRep' OR wait_event ILIKE 'wal%') AND query_start < now() - interval '4 s'";
 
 pub(super) type Argument<'a> = (&'a (dyn ToSql + Sync), Type);
 
-pub(super) struct Pool(deadpool_postgres::Pool);
+pub(super) struct Pool {
+    connections: deadpool::managed::Pool<Connector>,
+    /// Whether writes must name their isolation level, because the server's default is another.
+    names_isolation: AtomicBool,
+    /// Whether a write got no answer, and its server process may still be waiting.
+    suspects_stuck_write: AtomicBool,
+}
 
 impl Pool {
     /// Each new connection runs `setup`.
-    pub(super) fn new(url: &ServerUrl, setup: String) -> Result<Self, Error> {
-        let mut url = url.clone();
-        let size = url.take_option("pool_size").map_or(Some(POOL_SIZE), |size| size.parse().ok());
-        let size = size.filter(|size| (1..=1000).contains(size));
-        let size = size.ok_or(Error::misconfigured("pool_size is a number from 1 to 1000"))?;
-        let (mode, tls) = take_tls(&mut url)?;
-
-        let mut config: Config = url
-            .with_secrets()
-            .parse()
-            .map_err(|error| Error::misconfigured(with_causes(&error)))?;
-        if config.get_hosts().is_empty() && config.get_hostaddrs().is_empty() {
-            return Err(Error::misconfigured("the URL has no host"));
-        }
-        config.ssl_mode(mode);
-        if config.get_application_name().is_none() {
-            config.application_name("ordino");
-        }
-        if config.get_connect_timeout().is_none() {
-            config.connect_timeout(CONNECT_TIMEOUT);
-        }
-        if let (None, Ok(password)) = (config.get_password(), std::env::var("PGPASSWORD")) {
-            config.password(password);
-        }
-
-        let setup = Arc::<str>::from(setup);
-        let setup = Hook::async_fn(move |client, _| {
-            let setup = Arc::clone(&setup);
-            Box::pin(async move { client.batch_execute(&setup).await.map_err(HookError::Backend) })
-        });
-        let pool =
-            deadpool_postgres::Pool::builder(Manager::new(config, MakeRustlsConnect::new(tls)));
+    pub(super) fn new(settings: Settings, setup: &str) -> Result<Self, Error> {
+        let size = settings.pool_size;
+        let connector = Connector::new(settings, format!("{BEGIN}\n{setup}\n{COMMIT}"));
         // The connection used last has the server process whose memory is warm.
-        pool.queue_mode(QueueMode::Lifo)
-            .max_size(size)
-            .post_create(setup)
-            .build()
-            .map(Self)
-            .map_err(Error::misconfigured)
+        let builder = deadpool::managed::Pool::builder(connector).queue_mode(QueueMode::Lifo);
+        Ok(Self {
+            connections: builder.max_size(size).build().map_err(Error::misconfigured)?,
+            names_isolation: AtomicBool::new(false),
+            suspects_stuck_write: AtomicBool::new(false),
+        })
     }
 
-    /// Runs one statement that carries about `bytes` bytes. It is unnamed, so it takes one round
-    /// trip, and works through any PgBouncer.
-    pub(super) async fn query(
+    /// Runs a statement that changes nothing, and may return about `bytes` bytes.
+    pub(super) async fn read(
         &self,
         sql: &str,
         arguments: &[Argument<'_>],
         bytes: usize,
     ) -> Result<Vec<Row>, Error> {
-        let limit = call_timeout(0);
-        let client = match timeout(limit, self.0.get()).await {
-            Ok(Ok(client)) => client,
-            Ok(Err(
-                PoolError::Backend(error) | PoolError::PostCreateHook(HookError::Backend(error)),
-            )) => {
-                return Err(classify(&error).of_read());
-            }
-            Ok(Err(error)) => return Err(Error::unavailable(error)),
-            Err(_) => {
-                return Err(Error::unavailable(format_args!(
-                    "Postgres: no connection in {limit:?}"
-                )));
-            }
-        };
-        let rows = in_time("Postgres", bytes, client.query_typed(sql, arguments)).await;
-        let rows = rows.and_then(|rows| rows.map_err(|error| classify(&error)));
-        if rows.is_err() {
-            // It may be stuck, or lead to a server that is no longer the primary.
-            drop(Object::take(client));
+        self.run(Statement { sql, arguments, bytes, is_write: false }).await
+    }
+
+    /// Runs a statement that carries about `bytes` bytes.
+    pub(super) async fn write(
+        &self,
+        sql: &str,
+        arguments: &[Argument<'_>],
+        bytes: usize,
+    ) -> Result<Vec<Row>, Error> {
+        if self.suspects_stuck_write.load(Relaxed) {
+            self.check_for_stuck_writes().await?;
         }
-        rows
+        self.run(Statement { sql, arguments, bytes, is_write: true }).await
+    }
+
+    /// A commit that waits has no time limit on the server. Sending more would use up its connections.
+    async fn check_for_stuck_writes(&self) -> Result<(), Error> {
+        let stuck = match self.read(STUCK_WRITES, &[], 0).await {
+            // The role may not read the view.
+            Err(error) if error.kind() == ErrorKind::Misconfigured => Vec::new(),
+            stuck => stuck.map_err(Error::of_read)?,
+        };
+        if let Some(event) = stuck.first().and_then(|row| row.try_get::<_, &str>(0).ok()) {
+            let cause = if event == "SyncRep" { "a synchronous standby" } else { "the disk" };
+            return Err(Error::unavailable(format_args!(
+                "Postgres: an earlier write is still waiting for {cause}"
+            )));
+        }
+        self.suspects_stuck_write.store(false, Relaxed);
+        Ok(())
+    }
+
+    /// A statement is sent again only after an error that rolled it back, and at most twice.
+    async fn run(&self, statement: Statement<'_>) -> Result<Vec<Row>, Error> {
+        let mut retries = 0..2;
+        loop {
+            let borrowed = Borrowed(Some(self.borrow().await?));
+            let in_block = statement.is_write && self.names_isolation.load(Relaxed);
+            let (answer, connection) =
+                borrowed.run(&statement, in_block).await.inspect_err(|_| {
+                    self.suspects_stuck_write.fetch_or(statement.is_write, Relaxed);
+                })?;
+            let error = match answer {
+                Ok(rows) => return Ok(rows),
+                Err(error) => error,
+            };
+            let failure = classify(&error).context("Postgres");
+            let is_wrong_isolation = needs_read_committed(&error);
+            if is_wrong_isolation {
+                self.names_isolation.store(true, Relaxed);
+            } else if is_not_primary(&error) || failure.kind() != ErrorKind::Unavailable {
+                retire(connection);
+            }
+            if !(is_wrong_isolation || is_not_primary(&error)) || retries.next().is_none() {
+                return Err(failure);
+            }
+        }
+    }
+
+    async fn borrow(&self) -> Result<Object<Connector>, Error> {
+        // A little longer than an attempt to connect, whose own error says more.
+        let limit = self.connections.manager().connect_timeout() + call_timeout(0) / 10;
+        let limit = limit.max(call_timeout(0));
+        match timeout(limit, self.connections.get()).await {
+            Ok(Ok(connection)) => Ok(connection),
+            Ok(Err(PoolError::Backend(error))) => Err(error),
+            Ok(Err(error)) => Err(Error::unavailable(error)),
+            Err(_) => Err(Error::unavailable(format_args!("Postgres: no connection in {limit:?}"))),
+        }
     }
 }
 
-/// Reads the options that `tokio-postgres` does not know, with the meanings that `libpq` gives them.
-fn take_tls(url: &mut ServerUrl) -> Result<(SslMode, rustls::ClientConfig), Error> {
-    let system_roots = url.clone().take_option("sslrootcert").as_deref() == Some("system");
-    let roots = if system_roots {
-        url.take_option("sslrootcert").and(None)
-    } else {
-        url.take_file("sslrootcert")?
-    };
-    let identity = tls::identity(url.take_file("sslcert")?, url.take_file("sslkey")?)?;
-    let default = if system_roots { "verify-full" } else { "prefer" };
-    let (mode, verify) = match url.take_option("sslmode").as_deref().unwrap_or(default) {
-        "verify-full" => (SslMode::Require, Verify::IssuerAndName(roots)),
-        _ if system_roots => {
-            return Err(Error::misconfigured("sslrootcert=system needs sslmode=verify-full"));
-        }
-        "disable" => (SslMode::Disable, Verify::Nothing),
-        "allow" | "prefer" => (SslMode::Prefer, Verify::Nothing),
-        "require" | "no-verify" if roots.is_none() => (SslMode::Require, Verify::Nothing),
-        "require" | "verify-ca" => (SslMode::Require, Verify::Issuer(roots)),
-        _ => {
-            return Err(Error::misconfigured(
-                "sslmode is disable, allow, prefer, require, verify-ca or verify-full",
-            ));
-        }
-    };
-    Ok((mode, tls::config(verify, identity)?))
+struct Statement<'a> {
+    sql: &'a str,
+    arguments: &'a [Argument<'a>],
+    bytes: usize,
+    is_write: bool,
 }
 
-fn classify(error: &tokio_postgres::Error) -> Error {
-    let Some(refusal) = error.as_db_error() else {
-        return Error::uncertain(with_causes(error)).context("Postgres");
-    };
-    let kind = if MISTAKES.iter().any(|class| refusal.code().code().starts_with(class)) {
-        ErrorKind::Misconfigured
-    } else if refusal.parsed_severity() == Some(Severity::Error)
-        && !refusal.code().code().starts_with("08")
-    {
-        // It rolled the statement back. FATAL, or a pooler's loss of its server, can come after a commit.
-        ErrorKind::Unavailable
-    } else {
-        ErrorKind::Uncertain
-    };
-    Error::new(kind, refusal.message()).context("Postgres")
+type Answer = Result<Vec<Row>, tokio_postgres::Error>;
+
+impl Statement<'_> {
+    /// The statement is unnamed, so it works through any PgBouncer. It takes one round trip, in a
+    /// transaction block too.
+    async fn send(&self, client: &Client, in_block: bool) -> Answer {
+        let rows = client.query_typed(self.sql, self.arguments);
+        if !in_block {
+            return rows.await;
+        }
+        let (begun, rows, committed) =
+            tokio::join!(biased; client.batch_execute(BEGIN), rows, client.batch_execute(COMMIT));
+        begun.and(rows).and_then(|rows| committed.and(Ok(rows)))
+    }
+}
+
+/// A connection while it runs a statement. If the caller goes away, the connection stays out of the
+/// pool until the statement ends, so the next caller does not wait behind it.
+struct Borrowed(Option<Object<Connector>>);
+
+impl Borrowed {
+    /// Fails if no answer comes in time.
+    async fn run(
+        mut self,
+        statement: &Statement<'_>,
+        in_block: bool,
+    ) -> Result<(Answer, Object<Connector>), Error> {
+        let missing = || Error::unavailable("Postgres: the connection is gone");
+        let client = &self.0.as_ref().ok_or_else(missing)?.client;
+        let answer = in_time("Postgres", statement.bytes, statement.send(client, in_block)).await;
+        let connection = self.0.take().ok_or_else(missing)?;
+        match answer {
+            Ok(answer) => Ok((answer, connection)),
+            Err(late) => {
+                retire(connection);
+                Err(late)
+            }
+        }
+    }
+}
+
+impl Drop for Borrowed {
+    fn drop(&mut self) {
+        let Some(connection) = self.0.take() else { return };
+        let Ok(runtime) = tokio::runtime::Handle::try_current() else { return retire(connection) };
+        runtime.spawn(async move {
+            let ended = timeout(call_timeout(0), connection.client.batch_execute("")).await;
+            if !matches!(ended, Ok(Ok(()))) {
+                retire(connection);
+            }
+        });
+    }
+}
+
+/// Closes a connection that may be stuck or lead to the wrong server, and retires its siblings.
+fn retire(connection: Object<Connector>) {
+    if let Some(pool) = Object::pool(&connection) {
+        pool.manager().retire_generation_of(&connection);
+    }
+    drop(Object::take(connection));
 }

@@ -1,7 +1,5 @@
 -- Run on each new connection, with {schema} replaced. It does nothing if the functions exist, so a
 -- role needs the right to create only the first time. A changed function gets a new number.
-SET default_transaction_isolation = 'read committed';
-
 DO $setup$ BEGIN
   FOR pass IN 1..2 LOOP
     IF EXISTS (SELECT FROM pg_proc JOIN pg_namespace n ON n.oid = pronamespace

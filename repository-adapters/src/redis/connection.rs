@@ -1,17 +1,19 @@
-//! One multiplexed connection to Redis, replaced after any doubt about it.
+//! One multiplexed connection to the master, replaced after any doubt about it.
 //!
 //! The client's own `ConnectionManager` keeps a connection that timed out or that leads to a replica.
 
 use std::sync::Arc;
 
 use redis::aio::MultiplexedConnection;
-use redis::{Cmd, FromRedisValue, RedisError};
+use redis::{Cmd, FromRedisValue, RedisError, RedisResult};
 
-use super::fitness;
-use super::target::Target;
-use crate::reconnect::{Reconnecting, in_time};
+use super::fitness::Fitness;
+use super::replicas::{Barriers, after_call};
+use super::sentinels::Sentinels;
+use super::target::{Address, Target};
+use crate::reconnect::{Lease, Reconnecting, in_time};
 use crate::server_url::ServerUrl;
-use crate::{Error, ErrorKind};
+use crate::{Error, ErrorKind, Namespace};
 
 /// Replies with which Redis turns a script down before it changes anything.
 const REFUSALS: &[&str] =
@@ -19,45 +21,120 @@ const REFUSALS: &[&str] =
 /// The same, where waiting will not help.
 const MISTAKES: &[&str] = &["NOAUTH", "NOPERM", "WRONGPASS", "WRONGTYPE", "MOVED"];
 
-pub(super) struct Connection(Reconnecting<MultiplexedConnection>);
+pub(super) struct Connection {
+    sessions: Reconnecting<Arc<Session>>,
+    connector: Arc<Connector>,
+}
+
+/// An open connection to one server.
+struct Session {
+    address: Address,
+    connection: MultiplexedConnection,
+    barriers: Option<Barriers>,
+}
+
+struct Connector {
+    target: Arc<Target>,
+    sentinels: Option<Sentinels>,
+    namespace: Namespace,
+    fitness: Fitness,
+}
+
+impl Connector {
+    async fn connect(self: Arc<Self>) -> Result<Arc<Session>, Error> {
+        let address = match &self.sentinels {
+            Some(sentinels) => sentinels.master().await?,
+            None => self.target.hosts[0].clone(),
+        };
+        let connected = self.target.connect(&address, &self.target.login).await;
+        let mut connection = connected.map_err(|error| classify(&error).of_read())?;
+        self.fitness.check(&mut connection).await?;
+        let replicas = self.target.min_replicas;
+        let barriers = (replicas > 0).then(|| Barriers::new(replicas, &self.namespace));
+        if let Some(barriers) = &barriers {
+            // A missing right is reported as such here. After a write it would be an unknown outcome.
+            barriers.wait(&mut connection, 0).await.map_err(Error::of_read)?;
+        }
+        Ok(Arc::new(Session { address, connection, barriers }))
+    }
+}
 
 impl Connection {
-    pub(super) async fn open(url: &ServerUrl) -> Result<Self, Error> {
+    pub(super) async fn open(url: &ServerUrl, namespace: &Namespace) -> Result<Self, Error> {
         let target = Arc::new(Target::new(url)?);
-        let connection = Reconnecting::new(move || {
-            let target = Arc::clone(&target);
-            async move { target.connect().await }
+        let connector = Arc::new(Connector {
+            sentinels: Sentinels::follow(&target),
+            target,
+            namespace: namespace.clone(),
+            fitness: Fitness::default(),
         });
-        in_time("Redis", 0, fitness::check(connection.get().await?.connection))
-            .await
-            .map_err(Error::of_read)??;
-        Ok(Self(connection))
+        let sessions = Reconnecting::new({
+            let connector = Arc::clone(&connector);
+            move || Arc::clone(&connector).connect()
+        });
+        let connection = Self { sessions, connector };
+        connection.session().await?;
+        Ok(connection)
     }
 
-    /// Sends `call`, an `EVALSHA` of `script` that carries about `bytes` bytes.
+    /// A session with the server that the sentinels, if there are any, name as the master now.
+    async fn session(&self) -> Result<Lease<Arc<Session>>, Error> {
+        let Some(sentinels) = &self.connector.sentinels else { return self.sessions.get().await };
+        for _ in 0..3 {
+            sentinels.wait_out_promotion().await;
+            let lease =
+                self.sessions.get().await.inspect_err(|_| sentinels.forget_unreachable())?;
+            if sentinels.is_master(&lease.connection.address) {
+                return Ok(lease);
+            }
+            self.sessions.discard(&lease);
+        }
+        Err(Error::unavailable("Redis: the sentinels keep naming another master"))
+    }
+
+    /// Sends `call`, an `EVALSHA` of `script` that moves about `bytes` bytes.
     pub(super) async fn eval<T: FromRedisValue>(
         &self,
         script: &str,
         call: &Cmd,
         bytes: usize,
     ) -> Result<T, Error> {
-        let lease = self.0.get().await?;
-        let mut connection = lease.connection.clone();
+        let lease = self.session().await?;
+        let session = &*lease.connection;
         let reply = in_time("Redis", bytes, async {
-            match call.query_async(&mut connection).await {
-                Err(error) if error.code() == Some("NOSCRIPT") => {
-                    redis::cmd("SCRIPT")
-                        .arg("LOAD")
-                        .arg(script)
-                        .exec_async(&mut connection)
-                        .await?;
-                    call.query_async(&mut connection).await
+            let mut connection = session.connection.clone();
+            let reply = run_script(&mut connection, script, call).await;
+            let reply = reply.map_err(|error| classify(&error))?;
+            if let Some(barriers) = &session.barriers {
+                barriers.wait(&mut connection, bytes).await.map_err(after_call)?;
+            }
+            match &self.connector.sentinels {
+                Some(sentinels) if !sentinels.is_master(&session.address) => {
+                    Err(Error::uncertain("Redis: another server became the master during the call"))
                 }
-                reply => reply,
+                _ => Ok(reply),
             }
         });
-        let reply = reply.await.and_then(|reply| reply.map_err(|error| classify(&error)));
-        reply.inspect_err(|_| self.0.discard(&lease))
+        reply.await.flatten().inspect_err(|error| {
+            if error.kind() != ErrorKind::Corrupt {
+                self.sessions.discard(&lease);
+            }
+        })
+    }
+}
+
+/// Sends `call`, an `EVALSHA` of `script`, and loads the script first if the server lacks it.
+pub(super) async fn run_script<T: FromRedisValue>(
+    connection: &mut MultiplexedConnection,
+    script: &str,
+    call: &Cmd,
+) -> RedisResult<T> {
+    match call.query_async(connection).await {
+        Err(error) if error.code() == Some("NOSCRIPT") => {
+            redis::cmd("SCRIPT").arg("LOAD").arg(script).exec_async(connection).await?;
+            call.query_async(connection).await
+        }
+        reply => reply,
     }
 }
 
@@ -68,6 +145,13 @@ pub(super) fn classify(error: &RedisError) -> Error {
         redis::ErrorKind::AuthenticationFailed | redis::ErrorKind::InvalidClientConfig
     );
     let kind = match code {
+        "DAMAGED" => {
+            return Error::corrupt(format_args!(
+                "Redis has lost data: {}; find out what evicted or deleted it, and restore a backup \
+                 into an empty namespace",
+                error.detail().unwrap_or_default()
+            ));
+        }
         _ if refused_login || MISTAKES.contains(&code) => ErrorKind::Misconfigured,
         _ if REFUSALS.contains(&code) => ErrorKind::Unavailable,
         _ => ErrorKind::Uncertain,

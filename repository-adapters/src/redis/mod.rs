@@ -2,6 +2,8 @@
 
 mod connection;
 mod fitness;
+mod replicas;
+mod sentinels;
 mod target;
 
 use async_trait::async_trait;
@@ -9,6 +11,7 @@ use bytes::Bytes;
 use redis::{Cmd, Script};
 
 use self::connection::Connection;
+use crate::reconnect::ReadTimeLimit;
 use crate::server_url::ServerUrl;
 use crate::{Condition, Error, Guard, Key, Namespace, Read, Repository};
 use crate::{Space, View, Write, Written};
@@ -20,6 +23,7 @@ const RUN: usize = 1000;
 
 pub(crate) struct Redis {
     connection: Connection,
+    read_limit: ReadTimeLimit,
     /// The start of a call of each script: its hash and the keys.
     read: Cmd,
     write: Cmd,
@@ -37,8 +41,13 @@ impl Redis {
             }
             call
         };
-        let connection = Connection::open(url).await?;
-        Ok(Self { connection, read: call(READ), write: call(WRITE) })
+        let connection = Connection::open(url, namespace).await?;
+        Ok(Self {
+            connection,
+            read_limit: ReadTimeLimit::default(),
+            read: call(READ),
+            write: call(WRITE),
+        })
     }
 }
 
@@ -60,7 +69,7 @@ impl Repository for Redis {
         }
 
         let (values, pages): (_, Vec<Vec<Bytes>>) =
-            self.connection.eval(READ, &call, 0).await.map_err(Error::of_read)?;
+            self.read_limit.apply(&read, |bytes| self.connection.eval(READ, &call, bytes)).await?;
         let pair_up = |flat: Vec<Bytes>| {
             let mut flat = flat.into_iter();
             std::iter::from_fn(|| flat.next().zip(flat.next())).collect()

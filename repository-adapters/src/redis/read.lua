@@ -31,16 +31,23 @@ for _ = 1, tonumber(ARGV[2]) do
   start = last + 1
 end
 
+local checked = {}
 for at = start, #ARGV, 5 do
   local rows, order = KEYS[2 * ARGV[at] + 1], KEYS[2 * ARGV[at] + 2]
   local page = {}
   if left > 0 then
+    if not checked[rows] and redis.call('HLEN', rows) ~= redis.call('ZCARD', order) then
+      return redis.error_reply('DAMAGED ' .. rows .. ' and ' .. order .. ' differ in size')
+    end
+    checked[rows] = true
     local range = ARGV[at + 3] == '1' and 'ZREVRANGEBYLEX' or 'ZRANGEBYLEX'
     local keys = redis.call(range, order, ARGV[at + 1], ARGV[at + 2], 'LIMIT', 0, ARGV[at + 4])
     local found = {}
     fetch(rows, keys, 1, #keys, found)
     for i, value in ipairs(found) do
-      if not value then error({err = 'ERR ' .. order .. ' lists a row that ' .. rows .. ' lacks'}) end
+      if not value then
+        return redis.error_reply('DAMAGED ' .. order .. ' lists a row that ' .. rows .. ' lacks')
+      end
       page[2 * i - 1], page[2 * i] = keys[i], value
     end
   end

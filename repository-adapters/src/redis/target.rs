@@ -1,6 +1,4 @@
-//! From a Redis URL to a connection to the master.
-
-use std::time::Duration;
+//! What a Redis URL says, and how to connect to a server that it names.
 
 use redis::aio::MultiplexedConnection;
 use redis::io::tcp::TcpSettings;
@@ -8,21 +6,21 @@ use redis::{
     AsyncConnectionConfig, Client, ClientTlsConfig, ConnectionAddr, IntoConnectionInfo,
     RedisConnectionInfo, RedisResult, TlsCertificates,
 };
-use tokio::time::timeout;
 
-use super::connection::classify;
 use crate::server_url::ServerUrl;
 use crate::{Error, tls};
 
-/// How long one sentinel may take before the next is asked.
-const SENTINEL_TIMEOUT: Duration = Duration::from_millis(700);
+/// A host and a port.
+pub(super) type Address = (String, u16);
 
 pub(super) struct Target {
     /// The server, or its sentinels.
-    hosts: Vec<(String, u16)>,
+    pub(super) hosts: Vec<Address>,
     /// The master's name, and how to log in to the sentinels.
-    sentinel: Option<(String, RedisConnectionInfo)>,
-    login: RedisConnectionInfo,
+    pub(super) sentinel: Option<(String, RedisConnectionInfo)>,
+    pub(super) login: RedisConnectionInfo,
+    /// How many replicas must have a write before anyone learns of it.
+    pub(super) min_replicas: u32,
     tls: Option<TlsCertificates>,
 }
 
@@ -56,71 +54,40 @@ impl Target {
             (user, password) => login(user, password),
         };
         let tls = url.scheme.starts_with("rediss").then(|| take_tls(&mut url)).transpose()?;
+        let min_replicas = url.take_option("min_replicas").map_or(Ok(0), |count| count.parse());
+        let min_replicas =
+            min_replicas.map_err(|_| Error::misconfigured("min_replicas is a number"))?;
         url.expect_no_more_options()?;
-        Ok(Self { hosts, sentinel, login: login.set_db(database.into()), tls })
+        Ok(Self { hosts, sentinel, login: login.set_db(database.into()), min_replicas, tls })
     }
 
-    pub(super) async fn connect(&self) -> Result<MultiplexedConnection, Error> {
-        let mut failure = Error::unavailable("no host");
-        for host in &self.hosts {
-            let master = match &self.sentinel {
-                Some((name, login)) => self.ask_sentinel(host, name, login).await,
-                None => Ok(host.clone()),
-            };
-            let connected = async {
-                self.connect_to(master?, &self.login).await.map_err(|error| classify(&error))
-            };
-            match connected.await {
-                Ok(connection) => return Ok(connection),
-                Err(error) => failure = error.of_read(),
-            }
-        }
-        Err(failure)
-    }
-
-    /// If the answer is out of date, the server refuses our scripts, and we come back to ask again.
-    async fn ask_sentinel(
+    /// The callers set the time limits.
+    pub(super) async fn connect(
         &self,
-        host: &(String, u16),
-        name: &str,
-        login: &RedisConnectionInfo,
-    ) -> Result<(String, u16), Error> {
-        let answer = timeout(SENTINEL_TIMEOUT, async {
-            let mut sentinel = self.connect_to(host.clone(), login).await?;
-            redis::cmd("SENTINEL")
-                .arg("GET-MASTER-ADDR-BY-NAME")
-                .arg(name)
-                .query_async(&mut sentinel)
-                .await
-        });
-        let master = match answer.await {
-            Ok(Ok(Some(master))) => Ok(master),
-            Ok(Ok(None)) => Err(Error::misconfigured(format_args!("it knows no master {name:?}"))),
-            Ok(Err(error)) => Err(classify(&error)),
-            Err(_) => Err(Error::unavailable("no answer")),
-        };
-        master.map_err(|error| error.context(format_args!("sentinel {}:{}", host.0, host.1)))
-    }
-
-    async fn connect_to(
-        &self,
-        (host, port): (String, u16),
+        address: &Address,
         login: &RedisConnectionInfo,
     ) -> RedisResult<MultiplexedConnection> {
+        let config =
+            AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
+        self.client(address, login)?.get_multiplexed_async_connection_with_config(&config).await
+    }
+
+    pub(super) fn client(
+        &self,
+        address: &Address,
+        login: &RedisConnectionInfo,
+    ) -> RedisResult<Client> {
+        let (host, port) = address.clone();
         let address = match self.tls {
             Some(_) => ConnectionAddr::TcpTls { host, port, insecure: false, tls_params: None },
             None => ConnectionAddr::Tcp(host, port),
         };
         let info = address.into_connection_info()?.set_redis_settings(login.clone());
         let info = info.set_tcp_settings(TcpSettings::default().set_nodelay(true));
-        let client = match &self.tls {
-            Some(certificates) => Client::build_with_tls(info, certificates.clone())?,
-            None => Client::open(info)?,
-        };
-        // The callers set the time limits.
-        let config =
-            AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
-        client.get_multiplexed_async_connection_with_config(&config).await
+        match &self.tls {
+            Some(certificates) => Client::build_with_tls(info, certificates.clone()),
+            None => Client::open(info),
+        }
     }
 }
 

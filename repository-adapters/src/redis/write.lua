@@ -34,9 +34,10 @@ if #failed > 0 then return failed end
 local changes, count = at, #ARGV
 while at <= count do
   local rows, order, verb = next_run()
-  -- These raise an error if the key holds another type.
-  call('HLEN', rows)
-  call('ZCARD', order)
+  -- These also raise an error if the key holds another type.
+  if call('HLEN', rows) ~= call('ZCARD', order) then
+    return redis.error_reply('DAMAGED ' .. rows .. ' and ' .. order .. ' differ in size')
+  end
   local allowed
   if verb == 'put' then
     allowed = redis.acl_check_cmd('HSET', rows, '', '') and redis.acl_check_cmd('ZADD', order, '0', '')

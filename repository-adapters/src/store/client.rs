@@ -9,17 +9,20 @@ use tonic::{Code, Request, Response, Status};
 use super::target::Target;
 use super::{MESSAGE_BYTES, wire};
 use crate::error::with_causes;
-use crate::reconnect::{Reconnecting, in_time};
+use crate::reconnect::{ReadTimeLimit, Reconnecting, in_time};
 use crate::server_url::ServerUrl;
 use crate::{Error, ErrorKind, Read, Repository, View, Write, Written};
 
 /// `tonic` would reconnect by itself, but would not say whether a write had been sent.
-pub(crate) struct StoreClient(Reconnecting<(Stub<Channel>, Option<AsciiMetadataValue>)>);
+pub(crate) struct StoreClient {
+    connection: Reconnecting<(Stub<Channel>, Option<AsciiMetadataValue>)>,
+    read_limit: ReadTimeLimit,
+}
 
 impl StoreClient {
     pub(crate) async fn open(url: &ServerUrl) -> Result<Self, Error> {
         let url = url.clone();
-        let client = Self(Reconnecting::new(move || {
+        let connection = Reconnecting::new(move || {
             let target = Target::read(url.clone());
             async move {
                 let Target { endpoint, authorization } = target?;
@@ -28,8 +31,9 @@ impl StoreClient {
                 })?;
                 Ok((Stub::new(channel).max_decoding_message_size(MESSAGE_BYTES), authorization))
             }
-        }));
-        drop(client.0.get().await?);
+        });
+        drop(connection.get().await?);
+        let client = Self { connection, read_limit: ReadTimeLimit::default() };
         // Where the two ends differ over TLS, all that either sees is a connection that breaks.
         client.read(Read::default()).await.map_err(|error| match error.kind() {
             ErrorKind::Unavailable => Error::unavailable(format_args!(
@@ -48,7 +52,7 @@ impl StoreClient {
     where
         F: Future<Output = Result<Response<T>, Status>>,
     {
-        let lease = self.0.get().await?;
+        let lease = self.connection.get().await?;
         let ((stub, authorization), mut request) =
             (lease.connection.clone(), Request::new(message));
         if let Some(token) = authorization {
@@ -56,16 +60,17 @@ impl StoreClient {
         }
         let reply = in_time("ordino store", bytes, call(stub, request)).await;
         let reply = reply.and_then(|reply| reply.map(Response::into_inner).map_err(classify));
-        reply.inspect_err(|_| self.0.discard(&lease))
+        reply.inspect_err(|_| self.connection.discard(&lease))
     }
 }
 
 #[async_trait]
 impl Repository for StoreClient {
     async fn read(&self, read: Read) -> Result<View, Error> {
-        let reply = self
-            .call((0, wire::from_read(read)), |mut stub, it| async move { stub.read(it).await });
-        reply.await.map(wire::to_view).map_err(Error::of_read)
+        let request = wire::from_read(read.clone());
+        let call =
+            |bytes| self.call((bytes, request), |mut stub, it| async move { stub.read(it).await });
+        self.read_limit.apply(&read, call).await.map(wire::to_view)
     }
 
     async fn write(&self, write: Write) -> Result<Written, Error> {
@@ -93,6 +98,7 @@ fn classify(status: Status) -> Error {
         Code::ResourceExhausted if !status.details().is_empty() => {
             Error::unavailable(status.message())
         }
+        Code::DataLoss => Error::corrupt(status.message()),
         Code::FailedPrecondition => Error::unavailable(status.message()),
         _ => Error::uncertain(
             std::error::Error::source(&status).map_or(status.message().into(), with_causes),

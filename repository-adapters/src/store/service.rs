@@ -42,6 +42,7 @@ impl Store for Service {
 fn status(error: Error) -> Status {
     match error.kind() {
         ErrorKind::Uncertain => Status::unknown(error.to_string()),
+        ErrorKind::Corrupt => Status::data_loss(error.to_string()),
         _ => Status::failed_precondition(error.to_string()),
     }
 }

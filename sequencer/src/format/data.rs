@@ -12,7 +12,7 @@ pub const USER_TAG: u8 = b'u';
 /// Part of a write set. All the pieces of one are written, and deleted, in one call.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Piece {
-    /// The origin's clock, in milliseconds since 1970: an old write set is likely an orphan.
+    /// The origin's clock, in milliseconds since 1970. It decides nothing.
     pub time_ms: u64,
     /// How many pieces the write set has.
     pub of: u32,

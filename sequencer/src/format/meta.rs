@@ -62,7 +62,19 @@ impl Cluster {
 
     async fn read(repository: &dyn Repository) -> Result<Option<Self>, Error> {
         let read = Read::default().get(Self::format_key()).get(Self::row_key());
-        let view = repository.read(read).await?;
+        let mut view = repository.read(read.clone()).await?;
+        if view.values.first() == Some(&None) {
+            // A store that has lost all of *meta* is damaged, not new.
+            let spaces = [Space::Current, Space::History, Space::Log];
+            view = repository
+                .read(spaces.into_iter().fold(read, |it, space| it.scan(space.scan(1))))
+                .await?;
+            if view.values.first() == Some(&None)
+                && view.pages.iter().any(|page| !page.rows.is_empty())
+            {
+                return Err(corrupt(&Self::format_key(), "is missing"));
+            }
+        }
         let Some(Some(format)) = view.values.first() else { return Ok(None) };
         match str::from_utf8(format).ok().and_then(|digits| digits.parse().ok()) {
             Some(FORMAT_VERSION) => Self::required(&Self::row_key(), view.values.get(1)).map(Some),

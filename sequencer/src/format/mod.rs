@@ -3,6 +3,7 @@
 //! A row is a `postcard` value and a checksum. `postcard` goes by position, so the order of the
 //! fields and variants in this module is the format: changing one takes a new [`FORMAT_VERSION`].
 
+mod ageing;
 pub mod backup;
 mod data;
 mod ids;
@@ -21,6 +22,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+pub use self::ageing::{Clock, PartialExpiry, Reading, Retention};
 pub use self::data::{Piece, USER_TAG, Verdicts, Versioned};
 pub use self::ids::{CommitId, Fingerprint, InvalidCommitId, Point, Stamp, Version};
 pub use self::log::Batch;

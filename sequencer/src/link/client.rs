@@ -1,7 +1,6 @@
 //! A node's link: finds the sequencer through the repository, and finds it again when it moves.
 
 use std::convert::Infallible;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
@@ -21,17 +20,17 @@ use crate::host::{Complaint, Host, let_others_join};
 
 /// A message takes no further record once it has this many bytes.
 const PUSH_BYTES: usize = 256 << 10;
-/// How long one try to connect may take. A paused sequencer accepts, then says nothing.
-const CONNECT: Duration = Duration::from_millis(700);
+/// How long one try to connect may take, unless the lead changes hands. It takes four round trips.
+const CONNECT: Duration = Duration::from_secs(10);
 /// The pause between looks at the head, while there is no sequencer or it is silent.
 const POLL: Duration = Duration::from_millis(100);
 /// A silence of two heartbeats and more: time to look for another sequencer.
 const QUIET: Duration = Duration::from_millis(500);
 /// A silence after which the sockets are rebuilt, though the sequencer is the same.
 const SILENT: Duration = Duration::from_secs(2);
-/// The pause between pings until the first is answered: a new subscription misses what comes first.
+/// The first pause between pings: a new subscription misses what comes first. It doubles up to `PINGS`.
 const FIRST_PINGS: Duration = Duration::from_millis(10);
-/// The pause between pings after that.
+/// The pause between pings once one has been answered.
 const PINGS: Duration = Duration::from_secs(1);
 /// How long pings may go unanswered. They queue behind requests, which can be large.
 const DEAF: Duration = Duration::from_secs(10);
@@ -98,9 +97,9 @@ impl Link {
     /// Keeps the link up, for ever.
     pub async fn run(
         &self,
-        mut queue: Queue,
+        queue: &mut Queue,
         repository: &dyn Repository,
-        network: Arc<dyn Network>,
+        network: &dyn Network,
         host: &dyn Host,
         cluster: impl Fn() -> Cluster,
         listener: &dyn Listener,
@@ -108,7 +107,7 @@ impl Link {
         let (mut complaint, started) = (Complaint::new("reach a sequencer"), Instant::now());
         loop {
             let cluster = cluster();
-            let found = find(repository, &*network, cluster.key, listener).await;
+            let found = find(self, repository, network, cluster.key, listener).await;
             let found = found.inspect_err(|why| self.fall(why));
             // Processes start in any order, and a node's own sequencer starts after it.
             let too_early_to_complain = found.is_err() && started.elapsed() < SILENT;
@@ -124,14 +123,14 @@ impl Link {
                 listener,
                 envelope: Envelope::new(&cluster),
                 head,
-                nonce: host.random(),
+                nonce: host.random() | 1,
                 last_pong: Mutex::new((Instant::now(), false)),
             };
             let Channel { incoming, mut outgoing } = channel;
             let Err(why) = tokio::select! {
                 biased;
                 broken = connection.receive(incoming) => broken,
-                broken = connection.send(&mut queue, &mut outgoing) => broken,
+                broken = connection.send(queue, &mut outgoing) => broken,
             };
             self.fall(&why);
             // Origins send again once it is back, so what is still queued would only be repeats.
@@ -147,13 +146,15 @@ impl Link {
         }
     }
 
-    pub(super) fn fall(&self, why: &str) {
+    /// Marks the link as down, for this reason.
+    pub fn fall(&self, why: &str) {
         why.clone_into(&mut self.trouble.lock());
         self.up.store(false, Ordering::SeqCst);
     }
 }
 
 async fn find(
+    link: &Link,
     repository: &dyn Repository,
     network: &dyn Network,
     key: Key,
@@ -165,11 +166,30 @@ async fn find(
     let leader = leader.ok_or(
         "none is running; start `ordino sequencer`, or give every node ordering = \"lock\"",
     )?;
-    match timeout(CONNECT, network.connect(&leader.address, key)).await {
-        Ok(Ok(channel)) => Ok((head, channel)),
-        Ok(Err(error)) => Err(format!("{}: {error}", leader.address)),
-        Err(_) => Err(format!("{} does not answer", leader.address)),
-    }
+    let no_answer = format!("{} does not answer", leader.address);
+    // A paused sequencer accepts, and then says nothing. Its successor must not have to wait for that.
+    let replaced = async {
+        sleep(QUIET).await;
+        link.fall(&no_answer);
+        while still_leads(&head, repository, listener).await {
+            sleep(POLL).await;
+        }
+    };
+    let connected = tokio::select! {
+        biased;
+        connected = network.connect(&leader.address, key) => connected,
+        _ = timeout(CONNECT, replaced) => return Err(no_answer),
+    };
+    let channel = connected.map_err(|error| format!("{}: {error}", leader.address))?;
+    Ok((head, channel))
+}
+
+/// Whether the leader that `known` names is the leader now. If the store does not answer, it may be.
+async fn still_leads(known: &Head, repository: &dyn Repository, listener: &dyn Listener) -> bool {
+    let Ok(head) = Head::read(repository).await else { return true };
+    listener.end(head.end);
+    let id = |head: &Head| head.leader.as_ref().map(|leader| leader.id);
+    id(&head) == id(known)
 }
 
 /// A message costs several system calls at each end, so records that are ready together share one.
@@ -207,11 +227,13 @@ impl Connection<'_> {
                 patience = POLL;
                 continue;
             };
-            match self.envelope.open(&message.ok_or("the connection closed")?) {
+            let message = message.ok_or("the connection closed")?;
+            match self.envelope.open(&message) {
                 Some(Published::Batch(batch)) => self.listener.batch(batch),
                 Some(Published::Heartbeat(end)) => self.listener.end(end),
                 Some(Published::Pong(nonce)) if nonce == self.nonce => self.pong(),
                 Some(Published::Pong(_)) => {}
+                None if message.is_empty() => {}
                 None => return Err("it now serves another cluster".into()),
             }
             (heard, patience) = (Instant::now(), QUIET);
@@ -222,10 +244,8 @@ impl Connection<'_> {
         if heard.elapsed() >= SILENT {
             return Err("it has gone silent".into());
         }
-        let head = Head::read(self.repository).await.map_err(|error| error.to_string())?;
-        self.listener.end(head.end);
-        let id = |head: &Head| head.leader.as_ref().map(|leader| leader.id);
-        if id(&head) == id(&self.head) { Ok(()) } else { Err("it no longer leads".into()) }
+        let leads = still_leads(&self.head, self.repository, self.listener).await;
+        if leads { Ok(()) } else { Err("it no longer leads".into()) }
     }
 
     fn pong(&self) {
@@ -243,16 +263,17 @@ impl Connection<'_> {
         queue: &mut Queue,
         outgoing: &mut (impl futures::Sink<Bytes, Error = std::io::Error> + Unpin),
     ) -> Result<Infallible, String> {
-        let mut next_ping = std::pin::pin!(sleep_until(Instant::now()));
+        let (mut next_ping, mut pause) = (std::pin::pin!(sleep_until(Instant::now())), FIRST_PINGS);
         loop {
             let message = tokio::select! {
                 biased;
                 () = &mut next_ping => {
                     let (last_pong, answered) = *self.last_pong.lock();
-                    if last_pong.elapsed() >= if answered { DEAF } else { SILENT } {
+                    if last_pong.elapsed() >= DEAF {
                         return Err("it does not hear this node".into());
                     }
-                    next_ping.as_mut().reset(Instant::now() + if answered { PINGS } else { FIRST_PINGS });
+                    next_ping.as_mut().reset(Instant::now() + if answered { PINGS } else { pause });
+                    pause = PINGS.min(2 * pause);
                     Pushed::Ping(self.nonce)
                 }
                 Some(record) = queue.recv() => Pushed::Records(with_those_waiting(record, queue).await),

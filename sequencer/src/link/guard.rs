@@ -8,7 +8,7 @@
 //! comes in, so the crate hears nothing from a peer that lacks the cluster key.
 
 use std::io;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::BytesMut;
@@ -51,11 +51,13 @@ impl Peer {
     }
 }
 
-/// Relays between `peer` and `socket` until one closes or the peer misbehaves.
+/// Relays between `peer` and `socket` until one closes or the peer misbehaves. Sets `is_in_message`
+/// whenever part of a message has arrived.
 pub(super) async fn relay(
     kind: Peer,
     peer: Sealed<impl AsyncRead + Unpin, impl AsyncWrite + Unpin>,
     mut socket: UnixStream,
+    is_in_message: &AtomicBool,
 ) -> io::Result<()> {
     let (from_socket, to_socket) = socket.split();
     let outward = async {
@@ -65,7 +67,7 @@ pub(super) async fn relay(
         }
     };
     tokio::select! {
-        done = admit(kind, peer.from, to_socket) => done,
+        done = admit(kind, peer.from, to_socket, is_in_message) => done,
         done = outward => done,
     }
 }
@@ -74,6 +76,7 @@ async fn admit(
     kind: Peer,
     mut from: Opener<impl AsyncRead + Unpin>,
     mut to: impl AsyncWrite + Unpin,
+    is_in_message: &AtomicBool,
 ) -> io::Result<()> {
     let mut frames = Frames::new(kind);
     loop {
@@ -85,6 +88,7 @@ async fn admit(
         };
         let Some(chunk) = chunk else { return Ok(()) };
         frames.check(chunk).map_err(refusal)?;
+        is_in_message.store(frames.skip > 0, Relaxed);
         to.write_all(chunk).await?;
     }
 }

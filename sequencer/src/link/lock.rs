@@ -19,7 +19,7 @@ use tokio::time::{sleep, timeout};
 
 use super::queue::Queue;
 use super::{Link, Listener};
-use crate::append::{Appended, LeaseWatch, Waiting, swap_head};
+use crate::append::{Appended, LeaseWatch, Waiting, WriteTimes, swap_head};
 use crate::format::{Head, Leader};
 use crate::host::{Complaint, Host};
 
@@ -35,7 +35,7 @@ impl Link {
     /// Appends what is pushed, for ever. `alone` says that no other process can reach the repository.
     pub async fn run_with_lock(
         &self,
-        queue: Queue,
+        queue: &mut Queue,
         repository: &dyn Repository,
         host: &dyn Host,
         alone: bool,
@@ -51,6 +51,7 @@ impl Link {
             alone,
             id,
             watch,
+            write_times: WriteTimes::default(),
             turns: (0, 0),
         };
         let mut complaint = Complaint::new("take the lock");
@@ -66,13 +67,14 @@ impl Link {
 
 struct Locker<'a> {
     link: &'a Link,
-    queue: Queue,
+    queue: &'a mut Queue,
     repository: &'a dyn Repository,
     host: &'a dyn Host,
     listener: &'a dyn Listener,
     alone: bool,
     id: u64,
     watch: LeaseWatch,
+    write_times: WriteTimes,
     /// The epoch of its last turn, and how many it has had in a row.
     turns: (u64, u32),
 }
@@ -137,18 +139,19 @@ impl Locker<'_> {
     ) -> Result<Option<Head>, String> {
         let mut old = old.clone();
         loop {
-            let lease = waiting.lease();
-            let lease_ms = lease.as_millis() as u64;
+            let extra = waiting.extra_lease();
+            let lease_ms = (self.write_times.lease() + extra).as_millis() as u64;
             let leader = Some(Leader { id: self.id, address: String::new(), lease_ms });
             let new = Head { leader, beat: old.beat.wrapping_add(1), ..next };
-            let locked = swap_head(self.repository, &old, new).await.map_err(|e| e.to_string())?;
+            let locked = self.write_times.time(swap_head(self.repository, &old, new)).await;
+            let locked = locked.map_err(|error| error.to_string())?;
             while !waiting.is_full()
                 && let Some(record) = self.queue.try_recv()
             {
                 waiting.push(record);
             }
             match locked {
-                Some(locked) if waiting.lease() > lease => old = locked,
+                Some(locked) if waiting.extra_lease() > extra => old = locked,
                 locked => return Ok(locked),
             }
         }
@@ -157,7 +160,7 @@ impl Locker<'_> {
     async fn append(&mut self, locked: &Head, waiting: Waiting) -> Result<(), String> {
         let free = Head { leader: None, beat: locked.beat.wrapping_add(1), ..*locked };
         let appended = waiting.append(self.repository, locked, free.clone(), self.host.now_ms());
-        match appended.await.map_err(|error| error.to_string())? {
+        match self.write_times.time(appended).await.map_err(|error| error.to_string())? {
             Appended::Batch(batch, _) => self.listener.batch(batch),
             Appended::Nothing => {
                 swap_head(self.repository, locked, free)

@@ -5,6 +5,7 @@ mod guard;
 mod local;
 mod lock;
 mod message;
+mod private_socket;
 mod queue;
 mod seal;
 mod zmq;
@@ -21,12 +22,13 @@ pub use self::client::{Link, Listener};
 pub use self::guard::passes_the_guard;
 pub use self::local::local;
 pub use self::message::{Envelope, Published, Pushed};
+pub use self::queue::Queue;
 pub use self::seal::{Key, Keyring, Port, Sealed};
 pub use self::zmq::{ZeroMq, listen};
 
 /// One end of the link. A sequencer's end hears every node, and speaks to all of them at once.
 pub struct Channel {
-    /// Ends when the channel is known to be broken.
+    /// Ends when the channel is known to be broken. An empty message says that a long one is arriving.
     pub incoming: BoxStream<'static, Bytes>,
     /// Success does not mean delivery.
     pub outgoing: Pin<Box<dyn Sink<Bytes, Error = io::Error> + Send>>,

@@ -3,13 +3,17 @@
 use std::collections::VecDeque;
 use std::io;
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::panic::AssertUnwindSafe;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::BoxFuture;
-use futures::{StreamExt, sink, stream};
-use tempfile::TempDir;
+use futures::stream::BoxStream;
+use futures::{FutureExt, StreamExt, sink, stream};
+use ordino_repository::share_of_open_files;
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
 use tokio::task::{AbortHandle, JoinSet};
@@ -19,7 +23,9 @@ use zeromq::{
 };
 
 use super::guard::{Peer, relay};
+use super::private_socket::{PrivateSocket, SocketFile};
 use super::{Channel, Endpoint, Key, Keyring, Network, Sealed};
+use crate::supervise::panics;
 
 /// How often to ask the system for a free port in the hope that the next one is free too.
 const PORT_TRIES: usize = 32;
@@ -31,6 +37,8 @@ const STRANGERS: usize = 128;
 const HANDSHAKE: Duration = Duration::from_secs(5);
 /// The pause after a failure to accept, which most likely means that file descriptors have run out.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+/// How often a node is told that a long message is still arriving.
+const PROGRESS: Duration = Duration::from_millis(400);
 
 /// Connects over TCP.
 pub struct ZeroMq;
@@ -39,41 +47,66 @@ impl Network for ZeroMq {
     fn connect<'a>(&'a self, address: &'a str, key: Key) -> BoxFuture<'a, io::Result<Channel>> {
         Box::pin(async move {
             let (host, port) = split(address)?;
-            let (mut push, mut sub, mut guards) =
-                (PushSocket::new(), SubSocket::new(), JoinSet::new());
-            dial(&mut sub, Peer::Pub, (host, port + 1), &key, &mut guards).await?;
+            let (mut push, mut sub) = (PushSocket::new(), SubSocket::new());
+            let is_in_message = Arc::new(AtomicBool::new(false));
+            let (mut guards, mut push_guard) = tokio::try_join!(
+                biased;
+                dial(&mut sub, Peer::Pub, (host, port + 1), &key, Arc::clone(&is_in_message)),
+                dial(&mut push, Peer::Pull, (host, port), &key, Arc::default()),
+            )?;
+            guards.spawn(async move { drop(push_guard.join_next().await) });
             sub.subscribe("").await.map_err(io::Error::other)?;
-            dial(&mut push, Peer::Pull, (host, port), &key, &mut guards).await?;
-            Ok(channel(sub, push, guards))
+            let Channel { incoming, outgoing } = channel(sub, push, guards);
+            Ok(Channel { incoming: with_progress(incoming, is_in_message), outgoing })
         })
     }
 }
 
-/// Connects `socket` to a peer, through a guard.
+/// Adds an empty message now and then, for as long as more of a long one keeps arriving.
+fn with_progress(
+    incoming: BoxStream<'static, Bytes>,
+    is_in_message: Arc<AtomicBool>,
+) -> BoxStream<'static, Bytes> {
+    let messages =
+        stream::unfold((incoming, is_in_message), |(mut incoming, is_in_message)| async {
+            let message = loop {
+                match timeout(PROGRESS, incoming.next()).await {
+                    Ok(message) => break message?,
+                    Err(_) if is_in_message.swap(false, Relaxed) => break Bytes::new(),
+                    Err(_) => {}
+                }
+            };
+            Some((message, (incoming, is_in_message)))
+        });
+    messages.boxed()
+}
+
+/// Connects `socket` to a peer, through a guard. Returns the guard's task.
 async fn dial(
     socket: &mut impl Socket,
     kind: Peer,
     (host, port): (&str, u16),
     key: &Key,
-    guards: &mut JoinSet<()>,
-) -> io::Result<()> {
+    is_in_message: Arc<AtomicBool>,
+) -> io::Result<JoinSet<()>> {
     let peer = TcpStream::connect((host.trim_matches(['[', ']']), port)).await?;
     peer.set_nodelay(true)?;
     let peer = Sealed::connect(peer.into_split(), key, kind.port()).await?;
-    let directory = private_directory()?;
-    let path = directory.path().join("s");
-    let listener = UnixListener::bind(&path)?;
-    guards.spawn(async move {
+    let (file, mut guard) = (SocketFile::new()?, JoinSet::new());
+    let listener = UnixListener::bind(file.path())?;
+    guard.spawn(async move {
         if let Ok((inner, _)) = listener.accept().await {
-            report(relay(kind, peer, inner).await, "the sequencer");
+            report(relay(kind, peer, inner, &is_in_message).await, "the sequencer");
         }
     });
-    socket.connect(&ipc(&path)).await.map_err(io::Error::other)
+    socket.connect(&file.endpoint()).await.map_err(io::Error::other)?;
+    Ok(guard)
 }
 
-/// Lets the peers that hold the key in to the socket that is bound at `path`, each through a guard,
+/// Lets the peers that hold the key in to `socket`, each through a guard,
 /// for ever. Those that do not can take no place from them.
-async fn accept(listener: TcpListener, kind: Peer, path: PathBuf, keyring: &Keyring) {
+async fn accept(listener: &TcpListener, kind: Peer, socket: &PrivateSocket, keyring: &Keyring) {
+    let (path, most_strangers) = (socket.path(), share_of_open_files(3, STRANGERS));
     let (mut guards, mut handshakes) = (JoinSet::new(), JoinSet::new());
     let mut strangers = VecDeque::<AbortHandle>::new();
     loop {
@@ -92,7 +125,7 @@ async fn accept(listener: TcpListener, kind: Peer, path: PathBuf, keyring: &Keyr
                 };
                 strangers.retain(|handshake| !handshake.is_finished());
                 strangers.push_back(handshakes.spawn(shake(kind, peer, address, keyring.get())));
-                if strangers.len() > STRANGERS {
+                if strangers.len() > most_strangers {
                     strangers.pop_front().inspect(AbortHandle::abort);
                 }
             }
@@ -117,11 +150,12 @@ async fn shake(
 }
 
 async fn guard(kind: Peer, (peer, address, key): Connection, path: PathBuf, keyring: Keyring) {
+    let unwatched = AtomicBool::default();
     match UnixStream::connect(&path).await {
         Ok(inner) => tokio::select! {
             biased;
             () = keyring.replaced(key) => {}
-            ended = relay(kind, peer, inner) => report(ended, address),
+            ended = relay(kind, peer, inner, &unwatched) => report(ended, address),
         },
         Err(error) => tracing::error!("cannot take a connection: {}: {error}", path.display()),
     }
@@ -133,19 +167,6 @@ fn report(ended: io::Result<()>, peer: impl std::fmt::Display) {
     {
         tracing::warn!("closed the connection to {peer}: {error}");
     }
-}
-
-/// Only this user can enter it, so nobody else can get round the guard.
-fn private_directory() -> io::Result<TempDir> {
-    use std::os::unix::fs::PermissionsExt;
-    tempfile::Builder::new()
-        .prefix("ordino-")
-        .permissions(std::fs::Permissions::from_mode(0o700))
-        .tempdir()
-}
-
-fn ipc(path: &Path) -> String {
-    format!("ipc://{}", path.display())
 }
 
 /// Binds a sequencer's two ports. Port 0 picks a free pair.
@@ -177,20 +198,24 @@ pub async fn listen(
     split(&address)?;
 
     let (mut pull, mut publish, mut guards) = (PullSocket::new(), PubSocket::new(), JoinSet::new());
-    let directory = private_directory()?;
-    let (pull_path, publish_path) = (directory.path().join("pull"), directory.path().join("pub"));
-    pull.bind(&ipc(&pull_path)).await.map_err(io::Error::other)?;
-    publish.bind(&ipc(&publish_path)).await.map_err(io::Error::other)?;
     let keyring = Keyring::default();
-    let keys = keyring.clone();
-    guards.spawn(async move {
-        let _directory = directory;
-        tokio::join!(
-            accept(requests, Peer::Push, pull_path, &keys),
-            accept(publications, Peer::Sub, publish_path, &keys)
-        );
-    });
+    let ports = [
+        (requests, Peer::Push, bind_privately(&mut pull).await?),
+        (publications, Peer::Sub, bind_privately(&mut publish).await?),
+    ];
+    for (listener, kind, socket) in ports {
+        let keys = keyring.clone();
+        guards.spawn(async move {
+            while panics("listener", accept(&listener, kind, &socket, &keys)).await {}
+        });
+    }
     Ok((Endpoint { address, channel: channel(pull, publish, guards), keyring }, bound))
+}
+
+async fn bind_privately(socket: &mut impl Socket) -> io::Result<PrivateSocket> {
+    let file = SocketFile::new()?;
+    socket.bind(&file.endpoint()).await.map_err(io::Error::other)?;
+    Ok(file.keep())
 }
 
 async fn bind_pair(mut address: SocketAddr) -> io::Result<(TcpListener, TcpListener)> {
@@ -233,7 +258,8 @@ fn channel(
 ) -> Channel {
     let incoming = stream::unfold(receiver, |mut socket| async {
         loop {
-            match socket.recv().await {
+            let received = AssertUnwindSafe(socket.recv()).catch_unwind().await;
+            match received.unwrap_or(Err(ZmqError::Other("the crate panicked"))) {
                 Ok(message) => return Some((message.into_vec().pop().unwrap_or_default(), socket)),
                 Err(ZmqError::NoMessage) => return None,
                 // One peer's connection broke. The socket has dropped it, and serves the others.

@@ -4,16 +4,18 @@ use std::time::Duration;
 
 use futures::{FutureExt, SinkExt, StreamExt};
 use tokio::task::coop::unconstrained;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::{BEAT, Sequencer};
 use crate::Error;
-use crate::append::{Appended, LEASE, Waiting, swap_head};
+use crate::append::{Appended, Waiting, swap_head};
 use crate::format::Head;
-use crate::link::{Envelope, Published, Pushed};
+use crate::link::{Channel, Envelope, Published, Pushed};
 
 /// Messages taken for one batch, so that a flood of pings or noise cannot keep it from being sent.
 const MESSAGES: usize = 8192;
+/// How often nodes are told that the sequencer is alive, while it waits for a slow write.
+const SIGN_OF_LIFE: Duration = Duration::from_secs(1);
 
 impl Sequencer {
     /// Returns when the head turns out not to be what this process thought.
@@ -62,38 +64,65 @@ impl Sequencer {
         waiting: Waiting,
         envelope: &Envelope,
     ) -> Result<Option<Head>, Error> {
-        if waiting.lease() > LEASE {
-            let Some(extended) = self.renew(head, waiting.lease()).await? else { return Ok(None) };
+        if !waiting.extra_lease().is_zero() {
+            let Some(extended) = self.renew(head, waiting.extra_lease(), envelope).await? else {
+                return Ok(None);
+            };
             head = extended;
         }
-        let (next, now) = (self.renewed(&head, LEASE), self.host.now_ms());
-        match waiting.append(&*self.repository, &head, next, now).await? {
-            Appended::Batch(batch, head) => {
-                self.meters.batches.increment(1);
-                self.meters.records.increment(batch.records.len() as u64);
-                self.publish(envelope, Published::Batch(batch)).await;
-                return Ok(Some(head));
+        let (next, now) = (self.renewed(&head, Duration::ZERO), self.host.now_ms());
+        if !waiting.is_empty() {
+            let append = self.write_times.time(waiting.append(&*self.repository, &head, next, now));
+            match with_signs_of_life(&mut self.endpoint.channel, envelope, append).await? {
+                Appended::Batch(batch, head) => {
+                    self.meters.batches.increment(1);
+                    self.meters.records.increment(batch.records.len() as u64);
+                    self.publish(envelope, Published::Batch(batch)).await;
+                    return Ok(Some(head));
+                }
+                Appended::Fenced => return Ok(None),
+                Appended::Nothing => {}
             }
-            Appended::Fenced => return Ok(None),
-            Appended::Nothing => {}
         }
-        let renewed = self.renew(head, LEASE).await?;
+        let renewed = self.renew(head, Duration::ZERO, envelope).await?;
         if let Some(head) = &renewed {
             self.publish(envelope, Published::Heartbeat(head.end)).await;
         }
         Ok(renewed)
     }
 
-    async fn renew(&mut self, head: Head, lease: Duration) -> Result<Option<Head>, Error> {
+    async fn renew(
+        &mut self,
+        head: Head,
+        extra: Duration,
+        envelope: &Envelope,
+    ) -> Result<Option<Head>, Error> {
         if self.alone {
             return Ok(Some(head));
         }
-        let next = self.renewed(&head, lease);
-        swap_head(&*self.repository, &head, next).await
+        let next = self.renewed(&head, extra);
+        let swap = self.write_times.time(swap_head(&*self.repository, &head, next));
+        with_signs_of_life(&mut self.endpoint.channel, envelope, swap).await
     }
 
     async fn publish(&mut self, envelope: &Envelope, message: Published) {
         // A lost message costs the nodes a read of the log.
         let _ = self.endpoint.channel.outgoing.send(envelope.seal(&message)).await;
+    }
+}
+
+/// Waits for `write`. Nodes would take a silence of seconds for a broken connection.
+async fn with_signs_of_life<T>(
+    channel: &mut Channel,
+    envelope: &Envelope,
+    write: impl Future<Output = T>,
+) -> T {
+    let mut write = std::pin::pin!(write);
+    loop {
+        match timeout(SIGN_OF_LIFE, &mut write).await {
+            Ok(written) => return written,
+            // No node sent this ping, so none takes the pong for an answer.
+            Err(_) => drop(channel.outgoing.send(envelope.seal(&Published::Pong(0))).await),
+        }
     }
 }

@@ -33,10 +33,11 @@ use tokio_util::sync::CancellationToken;
 
 use self::meters::Meters;
 use crate::Error;
-use crate::append::{LEASE, swap_head};
+use crate::append::{WriteTimes, swap_head};
 use crate::format::{Cluster, Head, Leader};
 use crate::host::{Complaint, Host};
 use crate::link::{Endpoint, Envelope};
+use crate::supervise::panics_with_cleanup;
 
 /// How often an idle leader renews the lease and sends a heartbeat.
 const BEAT: Duration = Duration::from_millis(200);
@@ -51,6 +52,7 @@ pub struct Sequencer {
     id: u64,
     alone: bool,
     window_bytes: u64,
+    write_times: WriteTimes,
     meters: Meters,
 }
 
@@ -69,6 +71,7 @@ impl Sequencer {
             endpoint,
             alone,
             window_bytes: Cluster::WINDOW_BYTES,
+            write_times: WriteTimes::default(),
             meters: Meters::new(),
         }
     }
@@ -81,17 +84,22 @@ impl Sequencer {
     /// Serves through every failure until `stop`, then hands the lease back.
     pub async fn run(mut self, stop: CancellationToken) {
         stop.run_until_cancelled(async {
-            let mut complaint = Complaint::new("sequence");
-            loop {
-                let term = self.term(&mut complaint).await;
-                if complaint.note(term).is_none() {
-                    sleep(POLL).await;
-                }
-            }
+            let leading = self.meters.leading.clone();
+            while panics_with_cleanup("sequencer", self.serve(), || leading.set(0)).await {}
         })
         .await;
         // If this fails, the lease runs out by itself.
-        let _ = tokio::time::timeout(LEASE, self.resign()).await;
+        let _ = tokio::time::timeout(self.write_times.lease(), self.resign()).await;
+    }
+
+    async fn serve(&mut self) {
+        let mut complaint = Complaint::new("sequence");
+        loop {
+            let term = self.term(&mut complaint).await;
+            if complaint.note(term).is_none() {
+                sleep(POLL).await;
+            }
+        }
     }
 
     /// Waits for the lease, and leads until a write fails.
@@ -113,7 +121,7 @@ impl Sequencer {
     async fn resign(&mut self) -> Result<(), Error> {
         let head = Head::read(&*self.repository).await?;
         if self.leads(&head) {
-            let next = Head { leader: None, ..self.renewed(&head, LEASE) };
+            let next = Head { leader: None, ..self.renewed(&head, Duration::ZERO) };
             swap_head(&*self.repository, &head, next).await?;
         }
         Ok(())
@@ -123,9 +131,9 @@ impl Sequencer {
         head.leader.as_ref().is_some_and(|leader| leader.id == self.id)
     }
 
-    /// `head`, one beat on, with this process holding the lease.
-    fn renewed(&self, head: &Head, lease: Duration) -> Head {
-        let address = self.endpoint.address.clone();
+    /// `head`, one beat on, with this process holding a lease that is `extra` longer than usual.
+    fn renewed(&self, head: &Head, extra: Duration) -> Head {
+        let (address, lease) = (self.endpoint.address.clone(), self.write_times.lease() + extra);
         let leader = Leader { id: self.id, address, lease_ms: lease.as_millis() as u64 };
         Head { beat: head.beat.wrapping_add(1), leader: Some(leader), ..*head }
     }

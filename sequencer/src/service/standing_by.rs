@@ -1,11 +1,13 @@
 //! Waiting for the lease.
 
+use std::time::Duration;
+
 use futures::StreamExt;
 use tokio::time::timeout;
 
 use super::{POLL, Sequencer};
 use crate::Error;
-use crate::append::{LEASE, LeaseWatch, swap_head};
+use crate::append::{LeaseWatch, swap_head};
 use crate::format::Head;
 
 impl Sequencer {
@@ -20,9 +22,10 @@ impl Sequencer {
             if is_free || is_ours || self.alone {
                 let ours = Head {
                     epoch: head.epoch.saturating_add((!is_ours).into()),
-                    ..self.renewed(&head, LEASE)
+                    ..self.renewed(&head, Duration::ZERO)
                 };
-                if let Some(ours) = swap_head(&*self.repository, &head, ours).await? {
+                let swap = swap_head(&*self.repository, &head, ours);
+                if let Some(ours) = self.write_times.time(swap).await? {
                     tracing::info!(epoch = ours.epoch, version = ours.end.version.0, "leading");
                     return Ok(ours);
                 }

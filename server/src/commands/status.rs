@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::{Result, anyhow, ensure};
 use bytesize::ByteSize;
 use ordino_client::Client;
+use ordino_node::internals::describe_period;
 use ordino_proto::v1::{NodeState, NodeStatus, StatusResponse};
 use serde_json::{Value, json};
 use tonic_health::pb::HealthCheckRequest;
@@ -42,9 +43,19 @@ fn text(status: &StatusResponse) -> String {
         format!("\n{}", cells.collect::<String>().trim_end())
     };
     format!(
-        "leader      {leader}\nversion     {version}\ncheckpoint  {checkpoint}\nhorizon     {horizon}{held}\n{}",
+        "leader      {leader}\nversion     {version}\ncheckpoint  {checkpoint}\nhorizon     {horizon}{held}\nhistory     {}\n{}",
+        history(status).unwrap_or("unknown".into()),
         rows.iter().map(line).collect::<String>()
     )
+}
+
+/// `None` if the node is of a release that does not say.
+fn history(status: &StatusResponse) -> Option<String> {
+    match status.history_ms {
+        0 => None,
+        u64::MAX => Some(describe_period(Duration::MAX)),
+        milliseconds => Some(describe_period(Duration::from_millis(milliseconds))),
+    }
 }
 
 fn row(node: &NodeStatus) -> [String; 6] {
@@ -81,6 +92,7 @@ fn json(status: &StatusResponse) -> Value {
         "version": status.version,
         "checkpoint": status.checkpoint,
         "horizon": status.horizon,
+        "history": history(status),
         "backups": status.backups,
         "nodes": status.nodes.iter().map(node).collect::<Value>(),
     })

@@ -7,6 +7,7 @@ use std::time::Duration;
 use hyper::server::conn::http2;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use ordino_repository::share_of_open_files;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
@@ -37,7 +38,7 @@ pub(crate) async fn serve(
     routes: Routes,
     stop: &CancellationToken,
 ) {
-    let routes = routes.prepare();
+    let (routes, most_strangers) = (routes.prepare(), share_of_open_files(10, STRANGERS));
     let (mut tasks, mut strangers) = (JoinSet::new(), VecDeque::<Weak<Connection>>::new());
     while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
         while tasks.try_join_next().is_some() {}
@@ -46,7 +47,7 @@ pub(crate) async fn serve(
             continue;
         };
         strangers.retain(|it| it.upgrade().is_some_and(|it| it.is_stranger()));
-        if strangers.len() >= STRANGERS {
+        if strangers.len() >= most_strangers {
             strangers.pop_front().and_then(|it| it.upgrade()).inspect(|oldest| oldest.close());
         }
         let connection = Arc::new(Connection::new(Arc::clone(gate), routes.clone()));

@@ -23,6 +23,7 @@ impl Admin for KvService {
             epoch: status.head.epoch,
             nodes: status.nodes.into_iter().map(node_status).collect(),
             backups: status.backups as u32,
+            history_ms: status.history.as_millis().try_into().unwrap_or(u64::MAX),
         }))
     }
 

@@ -1,0 +1,119 @@
+//! What watchers read from the repository. A node reads each thing once, however many want it.
+//!
+//! One read of values and one read of the log are under way at a time, so watchers never fill the
+//! store's queue ahead of commits. A read runs in a task of its own and leaves its result here. So a
+//! watcher that stops waiting loses nothing.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+
+use crate::log::Past;
+use crate::shared::Shared;
+use crate::{Error, Result, Version};
+
+/// The bytes that each cache keeps, besides its latest read.
+const KEPT_BYTES: usize = 4 << 20;
+/// How long it keeps them.
+const KEPT_FOR: Duration = Duration::from_secs(30);
+
+#[derive(Default)]
+pub(crate) struct SharedReads {
+    /// By the commit that wrote them, and their tagged key.
+    pub(super) values: Arc<Cache<(Version, Bytes), Bytes>>,
+    /// By the version that they follow.
+    pub(super) pages: Arc<Cache<Version, Arc<[Past]>>>,
+}
+
+impl SharedReads {
+    pub(crate) fn forget_old(&self) {
+        self.values.entries.lock().trim();
+        self.pages.entries.lock().trim();
+    }
+}
+
+pub(super) struct Cache<K, V> {
+    entries: Mutex<Entries<K, V>>,
+    /// Held by the read that is under way.
+    reading: Arc<tokio::sync::Mutex<()>>,
+}
+
+impl<K, V> Default for Cache<K, V> {
+    fn default() -> Self {
+        let entries = Entries { by_key: BTreeMap::new(), reads: VecDeque::new(), bytes: 0 };
+        Self { entries: Mutex::new(entries), reading: Arc::default() }
+    }
+}
+
+struct Entries<K, V> {
+    by_key: BTreeMap<K, V>,
+    /// When each read ended, its bytes and its keys, oldest first.
+    reads: VecDeque<(Instant, usize, Vec<K>)>,
+    bytes: usize,
+}
+
+impl<K: Ord, V> Entries<K, V> {
+    fn trim(&mut self) {
+        while let Some((ended, ..)) = self.reads.front()
+            && (ended.elapsed() >= KEPT_FOR
+                || self.bytes - self.reads.back().map_or(0, |it| it.1) > KEPT_BYTES)
+            && let Some((_, bytes, keys)) = self.reads.pop_front()
+        {
+            self.bytes -= bytes;
+            keys.iter().for_each(|key| drop(self.by_key.remove(key)));
+        }
+    }
+}
+
+impl<K: Ord + Clone + Send + 'static, V: Send + 'static> Cache<K, V> {
+    /// What `find` finds, after `read` if need be. `read` gives new entries, and their bytes.
+    pub(super) async fn get<T, F>(
+        self: &Arc<Self>,
+        shared: &Arc<Shared>,
+        find: impl Fn(&BTreeMap<K, V>) -> Option<T>,
+        read: impl Fn() -> F,
+    ) -> Result<T>
+    where
+        F: Future<Output = Result<(Vec<(K, V)>, usize)>> + Send + 'static,
+    {
+        let cached = || find(&self.entries.lock().by_key);
+        loop {
+            if let Some(found) = cached() {
+                return Ok(found);
+            }
+            let reading = Arc::clone(&self.reading).lock_owned().await;
+            if let Some(found) = cached() {
+                return Ok(found);
+            }
+            let (reply, done) = oneshot::channel();
+            let (cache, node, read) = (Arc::clone(self), Arc::clone(shared), read());
+            shared.host.spawn(Box::pin(async move {
+                let read = node.in_time("reading the repository", read).await;
+                // The lock goes with the reply, so that no other read evicts this one before it is used.
+                let _ = reply
+                    .send((read.map(|(entries, bytes)| cache.insert(entries, bytes)), reading));
+            }));
+            let (read, _reading) = done.await.map_err(|_| Error::task_stopped())?;
+            if let Some(found) = read.map(|()| cached())? {
+                return Ok(found);
+            }
+        }
+    }
+
+    fn insert(&self, new: Vec<(K, V)>, bytes: usize) {
+        let mut entries = self.entries.lock();
+        entries.reads.push_back((
+            Instant::now(),
+            bytes,
+            new.iter().map(|(key, _)| key.clone()).collect(),
+        ));
+        entries.bytes += bytes;
+        entries.trim();
+        entries.by_key.extend(new);
+    }
+}

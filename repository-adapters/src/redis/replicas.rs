@@ -1,0 +1,75 @@
+//! The URL option `min_replicas`: no call returns until enough replicas have all that it saw.
+//!
+//! Waiting after writes alone would not do. A node also learns of commits by reading the log, and a
+//! read can see a write that no replica has yet. So a *barrier* follows every call, on the same
+//! connection: a write that means nothing, and a `WAIT` for it. Replication keeps the order, so a
+//! replica that has the barrier has everything before it.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
+
+use redis::aio::MultiplexedConnection;
+use tokio::sync::Mutex;
+
+use super::connection::{classify, run_script};
+use crate::reconnect::call_timeout;
+use crate::{Error, ErrorKind, Namespace};
+
+const SCRIPT: &str = include_str!("barrier.lua");
+
+/// The barriers of one connection. Calls that end while one barrier runs share the next.
+pub(super) struct Barriers {
+    replicas: u32,
+    write: redis::Cmd,
+    started: AtomicU64,
+    /// The number of the last barrier that ended, and its result. A running barrier holds the lock.
+    last: Mutex<(u64, Result<(), Error>)>,
+}
+
+impl Barriers {
+    pub(super) fn new(replicas: u32, namespace: &Namespace) -> Self {
+        let mut write = redis::cmd("EVALSHA");
+        write
+            .arg(redis::Script::new(SCRIPT).get_hash())
+            .arg(1)
+            .arg(format!("{{{namespace}}}:barrier"));
+        Self { replicas, write, started: AtomicU64::new(0), last: Mutex::new((0, Ok(()))) }
+    }
+
+    /// Waits for a barrier that starts after this call. `bytes` is the size of the call before it.
+    pub(super) async fn wait(
+        &self,
+        connection: &mut MultiplexedConnection,
+        bytes: usize,
+    ) -> Result<(), Error> {
+        let started_earlier = self.started.load(SeqCst);
+        let mut last = self.last.lock().await;
+        if last.0 <= started_earlier {
+            let number = self.started.fetch_add(1, SeqCst) + 1;
+            *last = (number, self.run(connection, bytes).await);
+        }
+        last.1.clone()
+    }
+
+    async fn run(&self, connection: &mut MultiplexedConnection, bytes: usize) -> Result<(), Error> {
+        let mut wait = redis::cmd("WAIT");
+        wait.arg(self.replicas).arg((call_timeout(bytes) * 2 / 5).as_millis() as u64);
+        let confirmed = async {
+            run_script::<()>(connection, SCRIPT, &self.write).await?;
+            wait.query_async::<u32>(connection).await
+        };
+        match confirmed.await {
+            Ok(count) if count >= self.replicas => Ok(()),
+            Ok(count) => Err(Error::uncertain(format_args!(
+                "Redis: min_replicas is {}, and only {count} replicas have the latest writes",
+                self.replicas
+            ))),
+            Err(error) => Err(classify(&error).context("min_replicas")),
+        }
+    }
+}
+
+/// A barrier's failure, as the failure of the call before it. That call has happened.
+pub(super) fn after_call(error: Error) -> Error {
+    Error::new(ErrorKind::Uncertain, error)
+}
