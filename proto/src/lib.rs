@@ -19,3 +19,6 @@ pub mod store {
 
     pub const FILE_DESCRIPTOR_SET: &[u8] = tonic::include_file_descriptor_set!("store");
 }
+
+/// The header that names a cluster. `docs/api.md` says how clients use it.
+pub const CLUSTER_HEADER: &str = "ordino-cluster";

@@ -11,7 +11,7 @@ use crate::format::{Batch, CommitId, Head, Piece, Record, Row};
 
 /// How long the holder of the lease may leave the head unchanged before another takes over, on a store
 /// that is quick. See [`WriteTimes`].
-const SHORTEST_LEASE: Duration = Duration::from_millis(1200);
+pub(crate) const SHORTEST_LEASE: Duration = Duration::from_millis(1200);
 const LONGEST_LEASE: Duration = Duration::from_secs(15);
 /// A batch gets one more second of lease for each of this many bytes.
 const BYTES_A_SECOND: usize = 4 << 20;

@@ -6,6 +6,7 @@ mod append;
 mod audit;
 mod blind;
 mod clients;
+mod maintenance;
 mod nemesis;
 mod ranges;
 mod watch;
@@ -17,43 +18,49 @@ use ordino_tests::{Store, indexed, open};
 use tokio::time::Instant;
 
 use clients::Clients;
+use maintenance::Maintenance;
 use nemesis::{LOCK, Nemesis, SEQUENCER};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn on_redis() {
-    run("Redis", Store::redis(), SEQUENCER).await;
+    run("Redis", (Store::redis(), Maintenance::None), SEQUENCER).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn on_redis_with_sentinel() {
+    run("Redis, Sentinel", Maintenance::sentinel(), SEQUENCER).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn on_postgres() {
-    run("Postgres", Store::postgres(), SEQUENCER).await;
+    run("Postgres", Maintenance::postgres().await, SEQUENCER).await;
 }
 
 #[cfg(feature = "rocksdb")]
 #[tokio::test(flavor = "multi_thread")]
 async fn on_rocksdb() {
-    run("RocksDB", Store::rocksdb(), SEQUENCER).await;
+    run("RocksDB", Maintenance::small_disk("rocksdb"), SEQUENCER).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn on_file() {
-    run("file:", Store::file(), SEQUENCER).await;
+    run("file:", Maintenance::small_disk("file"), SEQUENCER).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn on_redis_with_the_lock() {
-    run("Redis, lock", Store::redis(), LOCK).await;
+    run("Redis, lock", (Store::redis(), Maintenance::None), LOCK).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn on_postgres_with_the_lock() {
-    run("Postgres, lock", Store::postgres(), LOCK).await;
+    run("Postgres, lock", Maintenance::postgres().await, LOCK).await;
 }
 
-async fn run(name: &str, store: Store, ordering: &str) {
+async fn run(name: &str, deployment: (Store, Maintenance), ordering: &str) {
     let seconds = std::env::var("FAULT_SECONDS").map_or(20, |seconds| seconds.parse().unwrap());
-    let repository = open(&store.url()).await;
-    let mut nemesis = Nemesis::start(store, ordering).await;
+    let repository = open(&deployment.1.direct_url(&deployment.0)).await;
+    let mut nemesis = Nemesis::start(deployment, ordering).await;
     let rover = watch::Rover::start(nemesis.addresses()).await;
     let until = Instant::now() + Duration::from_secs(seconds);
     let clients = Clients::new(nemesis.clients(), until);

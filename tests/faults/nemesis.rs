@@ -7,6 +7,8 @@ use ordino_tests::{Client, Cluster, Process, Proxy, Server, Store, free_port};
 use rand::prelude::*;
 use tokio::time::{Instant, sleep};
 
+use crate::maintenance::Maintenance;
+
 /// A small cache and a short history keep eviction and GC at work. One node runs the thesis's protocol.
 const FLAGS: [&[&str]; 3] = [&["--cache-size", "64KiB"], &["--withhold-reads"], &[]];
 const ALL_NODES: &[&str] =
@@ -17,6 +19,7 @@ pub const LOCK: &str = "--ordering=lock";
 
 pub struct Nemesis {
     cluster: Cluster,
+    maintenance: Maintenance,
     store_proxy: Proxy,
     link_proxies: Vec<Proxy>,
 }
@@ -29,6 +32,8 @@ pub enum Fault {
     CutLink,
     /// Some nodes stop hearing the sequencer, and so fall behind the others.
     DelayLink,
+    /// It comes with no other fault.
+    Maintenance(&'static str),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -39,9 +44,9 @@ pub enum Victim {
 }
 
 impl Nemesis {
-    pub async fn start(store: Store, ordering: &str) -> Self {
+    pub async fn start((store, maintenance): (Store, Maintenance), ordering: &str) -> Self {
         let store_proxy = Proxy::to(store.port()).await;
-        let url = store.url_through(store_proxy.port);
+        let url = maintenance.url(&store, &store_proxy);
         let (mut sequencers, mut link_proxies) = (Vec::new(), Vec::new());
         for _ in 0..if ordering == LOCK { 0 } else { 2 } {
             let front = free_port();
@@ -58,7 +63,7 @@ impl Nemesis {
             .into();
         let mut cluster = Cluster { nodes, sequencers, store };
         cluster.serving().await;
-        Self { cluster, store_proxy, link_proxies }
+        Self { cluster, maintenance, store_proxy, link_proxies }
     }
 
     pub fn clients(&self) -> Vec<Client> {
@@ -72,8 +77,19 @@ impl Nemesis {
     /// Deals every kind of fault in turn, one or two at a time, and leaves all healed.
     pub async fn run(&mut self, until: Instant) -> BTreeMap<Fault, u32> {
         let (mut deck, mut dealt) = (Vec::new(), BTreeMap::new());
+        let mut next_maintenance = Instant::now() + Duration::from_secs(rand::random_range(1..4));
         while Instant::now() < until {
             sleep(Duration::from_millis(rand::random_range(300..2500))).await;
+            if let Some(name) =
+                self.maintenance.name().filter(|_| Instant::now() >= next_maintenance)
+            {
+                *dealt.entry(Fault::Maintenance(name)).or_default() += 1;
+                self.maintenance.begin(&mut self.cluster.store, &mut self.store_proxy);
+                sleep(Duration::from_millis(rand::random_range(500..2500))).await;
+                self.maintenance.end();
+                next_maintenance = Instant::now() + Duration::from_secs(rand::random_range(5..30));
+                continue;
+            }
             let mut struck = Vec::new();
             for _ in 0..rand::random_range(1..3) {
                 if deck.is_empty() {
@@ -95,6 +111,7 @@ impl Nemesis {
                     Fault::Kill(victim) => self.process(victim, which).kill(),
                     Fault::Pause(victim) => self.process(victim, which).pause(),
                     Fault::DelayLink => self.hold_publications(Some(which % 2)),
+                    Fault::Maintenance(_) => unreachable!("it is not in the deck"),
                     Fault::CutStore => self.store_proxy.cut_all(),
                     Fault::CutLink => {
                         self.link_proxies.iter().skip(which % 2).step_by(2).for_each(Proxy::cut_all)
@@ -105,6 +122,11 @@ impl Nemesis {
             sleep(Duration::from_millis(rand::random_range(50..2500))).await;
             struck.into_iter().for_each(|(fault, which)| self.heal(fault, which));
         }
+        assert!(
+            self.maintenance
+                .name()
+                .is_none_or(|name| dealt.contains_key(&Fault::Maintenance(name)))
+        );
         self.cluster.serving().await;
         for which in 0..3 {
             [Victim::Node, self.orderer()]
@@ -136,7 +158,7 @@ impl Nemesis {
                 self.process(victim, which).restart();
             }
             Fault::DelayLink => self.hold_publications(None),
-            Fault::CutStore | Fault::CutLink => {}
+            Fault::CutStore | Fault::CutLink | Fault::Maintenance(_) => {}
         }
     }
 

@@ -50,6 +50,13 @@ const MUST_HAPPEN: &[&str] = &[
     "progress mark",
     "backup",
     "pin lapsed",
+    "partial expiry",
+    "clock jumped forward",
+    "clock jumped back",
+    "history lengthened",
+    "history shortened",
+    "shorter history refused",
+    "task panicked",
 ];
 
 #[test]

@@ -3,8 +3,10 @@
 //! It has its own plain reading of the verdict rule, and keeps every state that there has ever been.
 //! A store that goes back in time makes those a tree, in which a stamp names one place.
 
+use std::cmp::Ordering;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use ordino_repository::{Key, Space, Write};
@@ -46,6 +48,8 @@ struct Step {
     point: Point,
     parent: Option<usize>,
     record: Option<Record>,
+    /// When it was appended, by the true clock.
+    time: Duration,
     weight: u64,
     committed: bool,
     state: Arc<State>,
@@ -61,6 +65,9 @@ pub struct Model {
     pub index: Option<Index>,
     pub intents: BTreeMap<CommitId, Intent>,
     pub rollbacks: usize,
+    /// The true time of the write that is being observed.
+    pub now: Duration,
+    retention: Option<Retention>,
     pub counts: BTreeMap<&'static str, u64>,
 }
 
@@ -131,6 +138,7 @@ impl Model {
     pub fn rolled_back(&mut self, get: impl Fn(Key) -> Option<Bytes>) {
         self.count("rollback");
         self.rollbacks += 1;
+        self.retention = None;
         self.head = get(Head::key()).map(|row| Head::unseal(&Head::key(), &row).unwrap());
         self.index = get(Index::key()).map(|row| Index::unseal(&Index::key(), &row).unwrap());
     }
@@ -182,6 +190,7 @@ impl Model {
                     point: head.end,
                     parent: None,
                     record: None,
+                    time: self.now,
                     weight: 0,
                     committed: false,
                     state: Arc::default(),
@@ -193,6 +202,26 @@ impl Model {
                 Some(_) => {}
             }
             self.head = Some(head);
+        }
+        let retention =
+            get(Retention::key()).map(|row| Retention::unseal(&Retention::key(), &row).unwrap());
+        if let (Some(old), Some(new)) =
+            (std::mem::replace(&mut self.retention, retention), &self.retention)
+        {
+            match new.period.cmp(&old.period) {
+                Ordering::Greater => self.count("history lengthened"),
+                Ordering::Less => self.count("history shortened"),
+                Ordering::Equal if old.proposal > new.proposal => {
+                    self.count("shorter history refused")
+                }
+                Ordering::Equal => {}
+            }
+        }
+        if rows::<Clock>(write, |key| *key == Clock::key())
+            .iter()
+            .any(|(_, it)| it.partial.is_some())
+        {
+            self.count("partial expiry");
         }
         for (_, index) in rows::<Index>(write, |key| *key == Index::key()) {
             self.check_index(&index);
@@ -232,6 +261,13 @@ impl Model {
             new.checkpoint.version >= old.checkpoint.version && new.horizon >= old.horizon,
             "the index went back"
         );
+        if new.horizon > old.horizon {
+            let passed =
+                self.history(new.checkpoint).find(|step| step.point.version == new.horizon);
+            let (age, period) =
+                (self.now - passed.unwrap().time, self.retention.as_ref().unwrap().period);
+            assert!(age >= period, "a record expired after {age:?} of {period:?}");
+        }
         if old.owner != 0 && new.owner != old.owner {
             self.count("indexer moved");
         }
@@ -285,6 +321,7 @@ impl Model {
             point,
             parent: Some(self.by_point[&after]),
             record: Some(record),
+            time: self.now,
             weight,
             committed,
             state,

@@ -13,6 +13,14 @@ use tokio_util::sync::CancellationToken;
 
 use crate::world::World;
 
+/// The time of day at which a run starts, so that a clock can jump back by hours.
+const NOON: Duration = Duration::from_secs(12 * 3600);
+
+tokio::task_local! {
+    /// Set in the tasks that the product starts, as opposed to the clients that the run starts.
+    static IS_BACKGROUND: ();
+}
+
 #[derive(Clone)]
 pub struct Process(Arc<Inner>);
 
@@ -24,8 +32,8 @@ pub struct Inner {
     pub isolated: AtomicBool,
     /// While it is paused, the tasks that have been woken.
     paused: Mutex<Option<Vec<Waker>>>,
-    /// How far its clock is ahead.
-    skew: Duration,
+    /// How far its time of day is ahead of the run's.
+    skew: Mutex<Duration>,
 }
 
 impl std::ops::Deref for Process {
@@ -39,7 +47,7 @@ impl std::ops::Deref for Process {
 impl Process {
     pub fn new(world: &Arc<World>, name: String) -> Self {
         world.event(&name, "starts");
-        let skew = world.millis(0..world.pick(&[1, 100, 5000]));
+        let skew = Mutex::new(NOON + world.millis(0..world.pick(&[1, 100, 5000])));
         let (killed, isolated, paused) = Default::default();
         Self(Arc::new(Inner { name, world: Arc::clone(world), killed, isolated, paused, skew }))
     }
@@ -58,6 +66,25 @@ impl Process {
             process.world.event(&process.name, "resumes");
             process.paused.lock().take().into_iter().flatten().for_each(Waker::wake);
         });
+    }
+
+    /// Sets its time of day to any time within twelve hours.
+    pub fn jump_clock(&self) {
+        let skew = self.world.millis(0..2 * NOON.as_millis() as u64);
+        let is_forward = skew > std::mem::replace(&mut *self.skew.lock(), skew);
+        self.world.event(&self.name, ("sets its clock", skew));
+        self.world.count(if is_forward { "clock jumped forward" } else { "clock jumped back" });
+    }
+
+    /// Now and then, makes the calling task panic if it is one of the product's own.
+    pub fn maybe_panic(&self) {
+        if IS_BACKGROUND.try_with(|()| ()).is_ok() && self.world.chance(self.world.weather().panic)
+        {
+            self.world.event(&self.name, "has a task panic");
+            self.world.count("task panicked");
+            // This skips the hook, which takes any other panic for a failed check.
+            std::panic::resume_unwind(Box::new("a simulated bug"));
+        }
     }
 
     pub fn is_isolated(&self) -> bool {
@@ -80,10 +107,9 @@ impl Process {
         }
         !passed_over
     }
-}
 
-impl Host for Process {
-    fn spawn(&self, mut task: BoxFuture<'static, ()>) {
+    /// Runs a task of this process.
+    pub fn start(&self, mut task: BoxFuture<'static, ()>) {
         let process = self.clone();
         tokio::spawn(async move {
             let steps = poll_fn(|context| match process.may_step(context.waker()) {
@@ -97,12 +123,18 @@ impl Host for Process {
             }
         });
     }
+}
+
+impl Host for Process {
+    fn spawn(&self, task: BoxFuture<'static, ()>) {
+        self.start(Box::pin(IS_BACKGROUND.scope((), task)));
+    }
 
     fn random(&self) -> u64 {
         self.world.roll(0..u64::MAX)
     }
 
     fn now_ms(&self) -> u64 {
-        (self.world.elapsed() + self.skew).as_millis() as u64
+        (self.world.elapsed() + *self.skew.lock()).as_millis() as u64
     }
 }

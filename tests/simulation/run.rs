@@ -23,6 +23,8 @@ use crate::store::{Connection, Disk};
 use crate::world::{Summary, Weather, World};
 
 const STORM: Duration = Duration::from_secs(10);
+/// In milliseconds.
+const HISTORIES: [u64; 3] = [1, 1000, 8000];
 /// How long the cluster has, in simulated time, to do each thing that is required of it.
 const RECOVERY: Duration = Duration::from_secs(60);
 
@@ -92,7 +94,7 @@ impl Cluster {
         };
         let mut options = Options::default();
         options.cache_bytes = world.pick(&[0, 2500, 1 << 20]);
-        options.history = Duration::from_millis(world.pick(&[1, 1000, 8000]));
+        options.history = Duration::from_millis(world.pick(&HISTORIES));
         options.timeout = Duration::from_millis(world.pick(&[500, 3000]));
         options.ordering = if world.chance(0.3) { Ordering::Lock } else { Ordering::Sequencer };
         let alone = world.chance(0.1);
@@ -124,7 +126,7 @@ impl Cluster {
             let repository =
                 Arc::new(Connection { disk: Arc::clone(&self.disk), process: process.clone() });
             if is_node {
-                process.spawn(Box::pin(Arc::clone(&self).run_node(
+                process.start(Box::pin(Arc::clone(&self).run_node(
                     seat,
                     process.clone(),
                     repository,
@@ -156,6 +158,9 @@ impl Cluster {
         let mut options = self.options.clone();
         options.name = Some(process.name.clone());
         options.withhold_reads = self.world.chance(0.4);
+        if self.world.chance(0.1) {
+            options.history = Duration::from_millis(self.world.pick(&HISTORIES));
+        }
         if self.is_mixed() {
             options.ordering = self.world.pick(&[Ordering::Sequencer, Ordering::Lock]);
             self.world.count("orderings mixed");
@@ -183,7 +188,7 @@ impl Cluster {
         let writers = (0..3).map(|_| client.clone().run().boxed());
         for run in writers.chain([client.clone().run_historian().boxed()]) {
             let run = self.storm_over.clone().run_until_cancelled_owned(run);
-            process.spawn(Box::pin(async {
+            process.start(Box::pin(async {
                 run.await;
             }));
         }
@@ -206,12 +211,16 @@ impl Cluster {
             store: world.pick(&[0.0, 0.003, 0.03]),
             shuffle: world.pick(&[0.0, 0.3]),
             strike: world.pick(&[0.0, 0.0001, 0.0005]),
+            panic: world.pick(&[0.0, 0.0, 0.002]),
         };
         self.populate();
         let (lull, rolls_back) = (world.pick(&[700, 3000]), !self.alone && world.chance(0.3));
         while world.elapsed() < STORM {
             sleep(world.millis(1..lull)).await;
             let process = world.pick(&self.seats.lock()).0;
+            if world.chance(0.3) {
+                world.pick(&self.seats.lock()).0.jump_clock();
+            }
             match world.roll(0..7) {
                 0 => process.kill(),
                 1 | 2 => process.pause(),

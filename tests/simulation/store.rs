@@ -46,6 +46,7 @@ impl Disk {
             ("writes", written == Written::Applied, write.changes.keys().collect::<Vec<_>>()),
         );
         if written == Written::Applied {
+            self.world.model.lock().now = self.world.elapsed();
             self.world
                 .model
                 .lock()
@@ -83,6 +84,7 @@ pub struct Connection {
 impl Connection {
     async fn reach(&self) -> Result<f64, Error> {
         let (world, odds) = (&self.disk.world, self.disk.world.weather().store);
+        self.process.maybe_panic();
         world.travel(odds).await;
         match self.disk.down.load(SeqCst) || world.chance(odds) {
             true => Err(Error::new(ErrorKind::Unavailable, "the store is down")),

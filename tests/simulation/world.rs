@@ -23,6 +23,8 @@ pub struct Weather {
     pub shuffle: f64,
     /// A process is killed or paused just as one of its tasks is about to take a step.
     pub strike: f64,
+    /// A background task panics as it calls the store.
+    pub panic: f64,
 }
 
 #[derive(Debug, PartialEq)]

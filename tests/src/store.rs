@@ -29,7 +29,11 @@ impl Store {
     }
 
     fn shared(scheme: &str) -> Self {
-        let directory = TempDir::new().unwrap();
+        Self::shared_in(scheme, TempDir::new().unwrap())
+    }
+
+    /// `ordino store`, on this directory.
+    pub fn shared_in(scheme: &str, directory: TempDir) -> Self {
         let mut server =
             Server::spawn("store", &format!("{scheme}:{}", directory.path().display()), &[]);
         server.process.address();

@@ -216,3 +216,19 @@ async fn one_sweep_cancels_many_pages_of_orphans() {
     tokio::time::sleep(Duration::from_secs(30)).await;
     assert_eq!(crate::support::rows(&*store, Space::WriteSets).await, 0);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_key_that_was_read_and_written_stays_a_conflict_when_a_huge_read_set_is_released() {
+    let mut options = Options::default();
+    options.cache_bytes = 1 << 20;
+    let node = Node::open_with("memory:", options).await.unwrap();
+    let mut txn = node.begin().await.unwrap();
+    txn.get("k").await.unwrap();
+    for number in 0..1_100_000u32 {
+        txn.get(number.to_be_bytes()).await.unwrap();
+    }
+    txn.put("k", "mine").unwrap();
+    txn.release_reads();
+    node.transact(async |rival| rival.put("k", "theirs")).await.unwrap();
+    assert_eq!(txn.commit().await.unwrap_err().kind(), ErrorKind::Conflict);
+}

@@ -1,6 +1,9 @@
 //! What these tests share, besides the harness.
 
+use std::sync::Arc;
+
 use ordino_node::{Node, Options};
+use ordino_repository::{Read, Repository, View, Write, Written, async_trait};
 pub use ordino_tests::*;
 
 /// Calls the macro `$tests` once for each store, with the name of its constructor.
@@ -106,4 +109,44 @@ pub fn json_lines(text: &str) -> Vec<serde_json::Value> {
     text.lines()
         .map(|line| serde_json::from_str(line).unwrap_or_else(|_| panic!("{line}")))
         .collect()
+}
+
+/// A store that passes every call through `Hooks` first.
+pub struct Hooked<H> {
+    pub store: Arc<dyn Repository>,
+    pub hooks: H,
+}
+
+#[async_trait]
+pub trait Hooks: Send + Sync + 'static {
+    async fn after_read(&self, _: &Read, _: &View) {}
+    async fn before_write(&self, _: &Write) {}
+}
+
+impl<H: Hooks> Hooked<H> {
+    /// Over an empty `memory:`.
+    pub async fn new(hooks: H) -> Arc<Self> {
+        Arc::new(Self { store: open("memory:").await, hooks })
+    }
+}
+
+#[async_trait]
+impl<H: Hooks> Repository for Hooked<H> {
+    async fn read(&self, read: Read) -> Result<View, ordino_repository::Error> {
+        let view = self.store.read(read.clone()).await?;
+        self.hooks.after_read(&read, &view).await;
+        Ok(view)
+    }
+
+    async fn write(&self, write: Write) -> Result<Written, ordino_repository::Error> {
+        self.hooks.before_write(&write).await;
+        self.store.write(write).await
+    }
+}
+
+/// The options of an embedded node that shares its store and needs no sequencer.
+pub fn with_lock() -> Options {
+    let mut options = Options::default();
+    options.ordering = ordino_node::Ordering::Lock;
+    options
 }

@@ -10,7 +10,7 @@ impl Client {
     #[doc(hidden)]
     pub async fn status(&self) -> Result<StatusResponse> {
         self.on_any_node(|node| async move {
-            let status = AdminClient::new(node.channel.clone()).status(StatusRequest {}).await;
+            let status = AdminClient::new(node.channel()).status(StatusRequest {}).await;
             Ok(status.map_err(|status| node.error(&status))?.into_inner())
         })
         .await

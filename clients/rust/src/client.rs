@@ -7,7 +7,8 @@ use std::time::Duration;
 use ordino_proto::v1::{self, ResolveRequest};
 use parking_lot::Mutex;
 
-use crate::stream::Node;
+use crate::identity::KnownCluster;
+use crate::node::Node;
 use crate::{Begin, ErrorKind, Identity, Point, Result, Transaction};
 
 /// A client of one cluster. It spreads transactions over the nodes, and avoids those that fail.
@@ -15,7 +16,8 @@ use crate::{Begin, ErrorKind, Identity, Point, Result, Transaction};
 /// Clones share their connections. It needs a `tokio` runtime.
 #[derive(Clone)]
 pub struct Client {
-    nodes: Arc<[Arc<Node>]>,
+    pub(crate) nodes: Arc<[Arc<Node>]>,
+    pub(crate) cluster: KnownCluster,
     turn: Arc<AtomicUsize>,
     pub(crate) retry_for: Duration,
     /// That of the last answer to an `Execute`.
@@ -63,7 +65,8 @@ pub enum Outcome {
 }
 
 impl Client {
-    /// Takes the `HOST:PORT` of each node, and fails unless one of them answers.
+    /// Takes the `HOST:PORT` of each node, and fails unless one of them answers. It also fails if two
+    /// are of different clusters.
     pub async fn connect(addresses: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self> {
         Self::connect_with(addresses, Options::default()).await
     }
@@ -73,16 +76,18 @@ impl Client {
         addresses: impl IntoIterator<Item = impl AsRef<str>>,
         options: Options,
     ) -> Result<Self> {
+        let cluster = KnownCluster::default();
         let nodes = addresses
             .into_iter()
-            .map(|address| Node::new(address.as_ref(), &options).map(Arc::new));
+            .map(|address| Node::new(address.as_ref(), &options, &cluster).map(Arc::new));
         let client = Self {
             nodes: nodes.collect::<Result<_>>()?,
+            cluster,
             turn: Arc::new(AtomicUsize::new(rand::random::<u16>().into())),
             retry_for: options.retry_for,
             known_version: Arc::default(),
         };
-        client.on_any_node(|node| async move { node.stream().await }).await?;
+        client.greet_nodes().await?;
         Ok(client)
     }
 
@@ -107,11 +112,13 @@ impl Client {
         begin: Begin,
         preferred: Option<Arc<Node>>,
     ) -> Result<Transaction> {
-        let stream = match preferred.filter(|node| !node.is_shunned()) {
+        let stream = match preferred.filter(|node| node.failed_at().is_none()) {
             Some(node) => node.stream().await?,
             None => self.on_any_node(|node| async move { node.stream().await }).await?,
         };
-        Ok(Transaction::new(stream, begin))
+        let mut txn = Transaction::new(stream, begin);
+        txn.is_retried = true;
+        Ok(txn)
     }
 
     /// Settles the transaction with this [`id`](Transaction::id) for good: if it has not committed
@@ -138,20 +145,26 @@ impl Client {
     ) -> Result<T> {
         let (first, count) = (self.turn.fetch_add(1, Relaxed), self.nodes.len());
         let mut order: Vec<_> = (0..count).map(|step| (first % count + step) % count).collect();
-        order.sort_by_cached_key(|&place| self.nodes[place].is_shunned());
+        order.sort_by_cached_key(|&place| self.nodes[place].failed_at());
+        self.nodes.iter().for_each(Node::probe_if_due);
         let mut last = None;
         for place in order {
-            match call(Arc::clone(&self.nodes[place])).await {
-                Err(error)
-                    if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Overloaded) =>
-                {
-                    last = Some(error)
+            let mut may_reconcile = true;
+            let error = loop {
+                let error = match call(Arc::clone(&self.nodes[place])).await {
+                    Ok(done) => return Ok(done),
+                    Err(error) => error,
+                };
+                if !error.is_wrong_cluster() || !std::mem::take(&mut may_reconcile) {
+                    break error;
                 }
+                Box::pin(self.reconcile()).await?;
+            };
+            match error.kind() {
+                ErrorKind::Unavailable | ErrorKind::Overloaded => last = Some(error),
                 // It may be of an older release, which lacks the call.
-                Err(error) if error.kind() == ErrorKind::Misconfigured => {
-                    last = last.or(Some(error))
-                }
-                done => return done,
+                ErrorKind::Misconfigured => last = last.or(Some(error)),
+                _ => return Err(error),
             }
         }
         Err(last

@@ -5,6 +5,8 @@ use tonic::service::Interceptor;
 use tonic::transport::{Certificate, ClientTlsConfig, Endpoint};
 use tonic::{Request, Status};
 
+use crate::identity::KnownCluster;
+use crate::node::PATIENCE;
 use crate::{ErrorKind, Options, Result};
 
 /// A client certificate, for nodes that ask for one.
@@ -24,27 +26,40 @@ impl std::fmt::Debug for Identity {
     }
 }
 
-/// Adds the token, if there is one, to each call.
+/// Adds the token and the name of the cluster to each call, if there are any.
 #[derive(Clone)]
-pub(crate) struct Bearer(Option<AsciiMetadataValue>);
+pub(crate) struct Headers {
+    authorization: Option<AsciiMetadataValue>,
+    pub(crate) cluster: KnownCluster,
+}
 
-impl Bearer {
-    pub(crate) fn new(options: &Options) -> Result<Self> {
-        let Some(token) = options.token.as_deref().map(str::trim) else { return Ok(Self(None)) };
+impl Headers {
+    pub(crate) fn new(options: &Options, cluster: &KnownCluster) -> Result<Self> {
+        let cluster = cluster.clone();
+        let Some(token) = options.token.as_deref().map(str::trim) else {
+            return Ok(Self { authorization: None, cluster });
+        };
         let is_word = !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic());
         let header =
             AsciiMetadataValue::try_from(format!("Bearer {token}")).ok().filter(|_| is_word);
         let mut header =
             header.ok_or_else(|| ErrorKind::Invalid.because("a token is one word of ASCII"))?;
         header.set_sensitive(true);
-        Ok(Self(Some(header)))
+        Ok(Self { authorization: Some(header), cluster })
+    }
+
+    pub(crate) fn for_any_cluster(&self) -> Self {
+        Self { authorization: self.authorization.clone(), cluster: KnownCluster::default() }
     }
 }
 
-impl Interceptor for Bearer {
+impl Interceptor for Headers {
     fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
-        if let Some(header) = &self.0 {
+        if let Some(header) = &self.authorization {
             request.metadata_mut().insert("authorization", header.clone());
+        }
+        if let Some(name) = self.cluster.name() {
+            request.metadata_mut().insert(ordino_proto::CLUSTER_HEADER, name);
         }
         Ok(request)
     }
@@ -71,7 +86,7 @@ pub fn endpoint(address: &str, options: &Options) -> Result<Endpoint> {
         return Ok(endpoint);
     }
     let host = endpoint.uri().host().unwrap_or_default().trim_matches(['[', ']']);
-    let config = tls(options)?.domain_name(host);
+    let config = tls(options)?.domain_name(host).timeout(PATIENCE);
     endpoint.tls_config(config).map_err(|error| {
         let why = std::error::Error::source(&error).map_or(error.to_string(), ToString::to_string);
         ErrorKind::Invalid.because(format_args!("cannot set up TLS: {why}"))

@@ -35,9 +35,10 @@ pub enum ErrorKind {
     Unavailable,
     /// The commit may have happened, or may yet. [`Client::resolve`](crate::Client::resolve) settles it.
     OutcomeUnknown,
-    /// The repository holds a damaged row.
+    /// The repository holds a damaged row, or has lost rows.
     Corrupt,
-    /// The server is no Ordino node, or refuses for a reason that this release does not know.
+    /// The nodes are of different clusters, or the server is no Ordino node, or
+    /// refuses for a reason that this release does not know.
     Misconfigured,
     /// The token is missing or unknown, has no grant for this, or did not begin the transaction.
     Denied,
@@ -51,6 +52,7 @@ impl ErrorKind {
             key: None,
             oldest: None,
             may_be_tls: false,
+            is_wrong_cluster: false,
         }
     }
 
@@ -69,7 +71,7 @@ impl ErrorKind {
                 Self::Misconfigured
             }
             // With no reason, it is the connection that failed.
-            (_, "UNAVAILABLE" | "") => Self::Unavailable,
+            (_, "UNAVAILABLE" | "WRONG_CLUSTER" | "") => Self::Unavailable,
             _ => Self::Misconfigured,
         }
     }
@@ -84,6 +86,7 @@ pub struct Error {
     key: Option<Bytes>,
     oldest: Option<Version>,
     may_be_tls: bool,
+    is_wrong_cluster: bool,
 }
 
 impl Error {
@@ -118,6 +121,16 @@ impl Error {
         self.is_retryable() || matches!(self.kind, ErrorKind::Unavailable | ErrorKind::Overloaded)
     }
 
+    /// Whether the node is of another cluster than the client. It did nothing.
+    pub(crate) fn is_wrong_cluster(&self) -> bool {
+        self.is_wrong_cluster
+    }
+
+    pub(crate) fn wrong_cluster(address: &str) -> Self {
+        let error = ErrorKind::Unavailable.because(format_args!("{address} is of another cluster"));
+        Self { is_wrong_cluster: true, ..error }
+    }
+
     pub(crate) fn unexpected() -> Self {
         ErrorKind::Misconfigured.because("the server does not answer as an Ordino node does")
     }
@@ -130,6 +143,7 @@ impl Error {
             key,
             oldest: oldest_version.map(Version),
             may_be_tls: false,
+            is_wrong_cluster: false,
         }
     }
 
@@ -157,6 +171,7 @@ impl Error {
                 .and_then(|key| BASE64_STANDARD.decode(key).ok())
                 .map(Bytes::from),
             oldest: fact("oldest_version").and_then(|version| version.parse().ok()).map(Version),
+            is_wrong_cluster: info.as_ref().is_some_and(|info| info.reason == "WRONG_CLUSTER"),
             ..error
         }
     }
@@ -169,7 +184,8 @@ impl Error {
             cause.downcast_ref::<std::io::Error>().is_some_and(|it| it.kind() == InvalidData)
         };
         let was_accepted = !was_never_sent(status) || causes(status).any(is_bad_tls);
-        error.may_be_tls = error.kind == ErrorKind::Unavailable && was_accepted;
+        error.may_be_tls =
+            error.kind == ErrorKind::Unavailable && was_accepted && !error.is_wrong_cluster;
         if error.may_be_tls {
             error.message += match endpoint.uri().scheme_str() {
                 Some("https") => {

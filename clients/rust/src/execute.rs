@@ -9,8 +9,9 @@ use ordino_proto::v1::{Condition, ExecuteRequest, ExecuteResponse, Write};
 use tonic_types::StatusExt;
 
 use crate::error::was_never_sent;
+use crate::nesting;
+use crate::node::Node;
 use crate::retry::Patience;
-use crate::stream::Node;
 use crate::{Client, ErrorKind, Point, Result};
 
 /// What to test, read and write.
@@ -101,6 +102,13 @@ impl Client {
             let error = match self.try_execute(&mut request, &in_doubt).await {
                 Ok(answer) => {
                     *self.known_version.lock() = Some(answer.version);
+                    if answer.applied && !answer.repeated {
+                        nesting::note_commit(
+                            &self.cluster,
+                            true,
+                            request.writes.iter().map(|it| &it.key),
+                        );
+                    }
                     return Ok(executed(answer));
                 }
                 // The version is too old. That is safe to change while no copy can have been applied.

@@ -8,7 +8,7 @@ use ordino_proto::v1::kv_client::KvClient;
 use ordino_proto::v1::{self, HistoryRequest, VersionAtRequest};
 use tonic::Streaming;
 
-use crate::stream::Node;
+use crate::node::Node;
 use crate::{Client, Error, Point, Result, Version};
 
 /// What one commit did to a key.

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
+use crate::nesting::Run;
 use crate::{Begin, Client, Error, ErrorKind, Outcome, Point, Result, Transaction};
 
 /// The pause before the third run. The second follows at once, since most conflicts are chance.
@@ -44,6 +45,8 @@ impl Client {
     ///
     /// After a conflict, or the failure of a node, `body` is run again, for up to a minute by
     /// default; so it should have no effect but through the transaction. An error from `body` rolls back.
+    /// If a transaction that `body` itself runs writes a key that this one has read, the error is
+    /// [`ErrorKind::Invalid`].
     //
     // Each run gets a clone. With `AsyncFnMut`, callers could not spawn the future.
     pub async fn transact<T>(
@@ -72,12 +75,13 @@ impl Client {
         let begin = begin.retry_key(begin.0.retry_key.unwrap_or_else(rand::random));
         let mut patience = Patience::new(self);
         // After a conflict it stays on its node, which is counting its losses.
-        let mut node = None;
+        let (mut node, mut was_warned) = (None, false);
         loop {
             let begun = self.begin_lazily(begin, node).await;
             node = begun.as_ref().ok().map(Transaction::node);
+            let run = Run::new(&self.cluster);
             let error = match begun {
-                Ok(mut txn) => match body.clone()(&mut txn).await {
+                Ok(mut txn) => match run.enter(body.clone()(&mut txn)).await {
                     Ok(value) => match self.commit_for_certain(txn).await {
                         Ok(point) => return Ok((value, point)),
                         Err(error) => error,
@@ -88,6 +92,7 @@ impl Client {
                 },
                 Err(error) => error,
             };
+            run.check(&error, &mut was_warned)?;
             node = node.filter(|_| error.is_retryable());
             patience.bear(error).await?;
         }

@@ -1,90 +1,25 @@
-//! One node, and the `Transact` streams to it. A stream serves one transaction after another.
+//! The `Transact` streams to a node. A stream serves one transaction after another.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures::FutureExt;
-use ordino_proto::v1::kv_client::KvClient;
 use ordino_proto::v1::transact_request::Call;
 use ordino_proto::v1::transact_response::Answer;
 use ordino_proto::v1::{TransactRequest, TransactResponse};
-use parking_lot::Mutex;
 use tokio::sync::mpsc;
-use tokio::time::{Instant, timeout};
-use tonic::service::interceptor::InterceptedService;
-use tonic::transport::{self, Endpoint};
-use tonic::{Status, Streaming};
+use tokio::time::timeout;
+use tonic::Streaming;
 
-use crate::credentials::{self, Bearer};
-use crate::{Error, ErrorKind, Options, Result};
+use crate::identity::cluster_in;
+use crate::node::{Node, PATIENCE};
+use crate::{Error, ErrorKind, Result};
 
-/// How long a node may take to accept a connection, or to show that it is still there.
-const PATIENCE: Duration = Duration::from_secs(3);
-/// How long a node that has failed is tried only when all have.
-const SHUNNED_FOR: Duration = Duration::from_secs(2);
 /// Streams to one node that are kept for later transactions.
 const IDLE_STREAMS: usize = 128;
 /// A stream holds on to a buffer of its largest message, at both ends. Past this it is not kept.
 const KEPT_BYTES: usize = 256 << 10;
 
-type Channel = InterceptedService<transport::Channel, Bearer>;
-
-pub(crate) struct Node {
-    pub(crate) address: String,
-    endpoint: Endpoint,
-    bearer: Bearer,
-    /// The connection that transactions and short calls share.
-    pub(crate) channel: Channel,
-    idle: Mutex<Vec<Wire>>,
-    failed_at: Mutex<Option<Instant>>,
-}
-
 impl Node {
-    /// Connects only when it is first used.
-    pub(crate) fn new(address: &str, options: &Options) -> Result<Self> {
-        let bearer = Bearer::new(options)?;
-        let endpoint = credentials::endpoint(address, options)?
-            .connect_timeout(PATIENCE)
-            .http2_keep_alive_interval(PATIENCE)
-            .keep_alive_timeout(PATIENCE);
-        Ok(Self {
-            address: address.into(),
-            channel: Channel::new(endpoint.connect_lazy(), bearer.clone()),
-            endpoint,
-            bearer,
-            idle: Mutex::default(),
-            failed_at: Mutex::default(),
-        })
-    }
-
-    pub(crate) fn kv(&self) -> KvClient<Channel> {
-        KvClient::new(self.channel.clone())
-    }
-
-    /// A connection for one stream that may go unread. On the shared one, a few of those would use up
-    /// the window, and hold up every transaction.
-    pub(crate) fn own_channel(&self) -> Channel {
-        Channel::new(self.endpoint.connect_lazy(), self.bearer.clone())
-    }
-
-    /// The error of a call to this node.
-    pub(crate) fn error(&self, status: &Status) -> Error {
-        self.blame(Error::from_status(&self.address, status))
-    }
-
-    pub(crate) fn is_shunned(&self) -> bool {
-        self.failed_at.lock().is_some_and(|at| at.elapsed() < SHUNNED_FOR)
-    }
-
-    /// Passes `error` on, and turns to other nodes for a while if it is this one's fault.
-    pub(crate) fn blame(&self, error: Error) -> Error {
-        if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::OutcomeUnknown) {
-            *self.failed_at.lock() = Some(Instant::now());
-            self.idle.lock().clear();
-        }
-        error
-    }
-
     pub(crate) async fn stream(self: &Arc<Self>) -> Result<Stream> {
         let kept = std::iter::from_fn(|| self.idle.lock().pop()).find_map(Wire::if_open);
         let wire = match kept {
@@ -105,14 +40,19 @@ impl Node {
             ErrorKind::Unavailable
                 .because(format_args!("cannot reach a node at {address}: no answer"))
         })?;
-        let answers = opened
-            .map_err(|status| Error::from_opening(&self.address, &self.endpoint, &status))?
-            .into_inner();
+        let opened =
+            opened.map_err(|status| Error::from_opening(&self.address, &self.endpoint, &status))?;
+        let cluster = cluster_in(opened.metadata());
+        self.cluster.lock().clone_from(&cluster);
+        if !self.known_cluster().admit(cluster, &self.address) {
+            return Err(Error::wrong_cluster(&self.address));
+        }
+        let answers = opened.into_inner();
         Ok(Wire { calls, answers, unanswered: 0, stale: 0, is_rolling_back: false, largest: 0 })
     }
 }
 
-struct Wire {
+pub(crate) struct Wire {
     calls: mpsc::UnboundedSender<TransactRequest>,
     answers: Streaming<TransactResponse>,
     unanswered: usize,

@@ -8,7 +8,9 @@ use ordino_proto::v1::transact_request::Call;
 use ordino_proto::v1::transact_response::Answer;
 use ordino_proto::v1::*;
 
-use crate::stream::{Node, Stream};
+use crate::nesting;
+use crate::node::Node;
+use crate::stream::Stream;
 use crate::{Begin, Error, ErrorKind, Point, Result, Scan};
 
 /// The keys in one `GetMany`. With the longest, that is 2 MiB.
@@ -27,6 +29,10 @@ pub struct Transaction {
     /// Those not sent yet. `None` is a delete.
     writes: BTreeMap<Bytes, Option<Bytes>>,
     has_written: bool,
+    /// Every key that it has written, if it began inside the body of a `transact`.
+    nested_keys: Option<Vec<Bytes>>,
+    /// Whether `transact` runs it.
+    pub(crate) is_retried: bool,
     /// The node has no transaction left to roll back.
     has_ended: bool,
     failure: Option<Error>,
@@ -41,6 +47,8 @@ impl Transaction {
             begun: None,
             writes: BTreeMap::new(),
             has_written: false,
+            nested_keys: nesting::is_nested().then(Vec::new),
+            is_retried: false,
             has_ended: false,
             failure: None,
         }
@@ -152,6 +160,7 @@ impl Transaction {
         }
         self.writes.insert(Bytes::copy_from_slice(key), value.map(Bytes::copy_from_slice));
         self.has_written = true;
+        self.nested_keys.iter_mut().for_each(|keys| keys.push(Bytes::copy_from_slice(key)));
         Ok(())
     }
 
@@ -176,6 +185,18 @@ impl Transaction {
     }
 
     pub(crate) async fn try_commit(&mut self) -> Result<Point> {
+        let done = self.send_commit().await;
+        if done.as_ref().err().is_none_or(|error| error.kind() == ErrorKind::OutcomeUnknown) {
+            nesting::note_commit(
+                self.stream.node.known_cluster(),
+                self.is_retried,
+                self.nested_keys.iter().flatten(),
+            );
+        }
+        done
+    }
+
+    async fn send_commit(&mut self) -> Result<Point> {
         let snapshot = self.snapshot().await?;
         self.failure.clone().map_or(Ok(()), Err)?;
         if !self.has_written {

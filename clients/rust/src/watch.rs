@@ -6,10 +6,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 use ordino_proto::v1::kv_client::KvClient;
 use ordino_proto::v1::{WatchRequest, WatchResponse};
+use tokio::task::JoinSet;
 use tonic::Streaming;
 
+use crate::node::Node;
 use crate::retry::Patience;
-use crate::stream::Node;
 use crate::{Client, ErrorKind, Point, Result, Version};
 
 /// Which keys to watch, and from when. The default is from now.
@@ -54,6 +55,8 @@ pub struct Watcher {
     /// What is left to watch.
     rest: Watch,
     feed: Option<Feed>,
+    /// The search for another node. It is a task, so that it goes on if a wait is dropped.
+    reopening: JoinSet<Result<Feed>>,
     /// The progress mark that the first node began with.
     first: Option<Change>,
 }
@@ -72,7 +75,13 @@ impl Client {
     pub async fn watch(&self, watch: Watch) -> Result<Watcher> {
         let (feed, mark) = self.on_any_node(|node| open(node, &watch)).await?;
         let rest = watch.after(mark.point);
-        Ok(Watcher { client: self.clone(), rest, feed: Some(feed), first: Some(mark) })
+        Ok(Watcher {
+            client: self.clone(),
+            rest,
+            feed: Some(feed),
+            reopening: JoinSet::new(),
+            first: Some(mark),
+        })
     }
 }
 
@@ -101,15 +110,18 @@ impl Watcher {
     }
 
     async fn receive(&mut self) -> Result<Change> {
-        match &mut self.feed {
-            Some(feed) => feed.next().await,
-            // Its first mark is only the cursor again, and no sign that the watch works.
-            none => {
-                none.insert(self.client.on_any_node(|node| open(node, &self.rest)).await?.0)
-                    .next()
-                    .await
-            }
+        if let Some(feed) = &mut self.feed {
+            return feed.next().await;
         }
+        if self.reopening.is_empty() {
+            let (client, rest) = (self.client.clone(), self.rest.clone());
+            // Its first mark is only the cursor again, and no sign that the watch works.
+            self.reopening
+                .spawn(async move { Ok(client.on_any_node(|node| open(node, &rest)).await?.0) });
+        }
+        let reopened = self.reopening.join_next().await.and_then(Result::ok);
+        let stopped = || ErrorKind::Unavailable.because("the runtime is shutting down");
+        self.feed.insert(reopened.ok_or_else(stopped)??).next().await
     }
 }
 

@@ -4,6 +4,7 @@ use ordino_repository::{Namespace, Read, Write, Written};
 use tokio::task::JoinHandle;
 
 use super::*;
+use crate::append::SHORTEST_LEASE;
 
 use crate::format::*;
 use crate::host::System;
@@ -97,11 +98,11 @@ async fn a_standby_takes_over_only_from_a_leader_that_is_gone() {
     let epoch = async || Head::read(&*repository).await.unwrap().epoch;
     let first = Running::start(&repository).await;
     let mut second = Running::start(&repository).await;
-    sleep(LEASE * 10).await;
+    sleep(SHORTEST_LEASE * 10).await;
     assert_eq!(epoch().await, 1);
 
     first.task.abort();
-    sleep(LEASE + POLL * 3).await;
+    sleep(SHORTEST_LEASE + POLL * 3).await;
     assert_eq!(epoch().await, 2);
     second.push(Record::Cancel(id(1)).encode()).await;
     assert_eq!(second.next_batch().await.end.version, Version(1));
@@ -124,6 +125,6 @@ async fn a_deposed_leader_appends_nothing() {
 
     deposed.push(Record::Cancel(id(1)).encode()).await;
 
-    assert!(tokio::time::timeout(LEASE, deposed.next_batch()).await.is_err());
+    assert!(tokio::time::timeout(SHORTEST_LEASE, deposed.next_batch()).await.is_err());
     assert_eq!(Head::read(&*repository).await.unwrap(), head);
 }

@@ -13,7 +13,7 @@ use tonic::{Request, Response, Status, Streaming};
 use super::calls::{Calls, to_the_end};
 use super::requests::{execute_options, watch_options};
 use super::scans::Scans;
-use super::{feeds, names, status, transact};
+use super::{feeds, identity, names, status, transact};
 use crate::gate::{Caller, Cap};
 
 pub(super) type Reply<T> = Result<Response<T>, Status>;
@@ -90,7 +90,8 @@ impl Kv for KvService {
         request: Request<Streaming<TransactRequest>>,
     ) -> Reply<Self::TransactStream> {
         let (caller, requests) = Caller::of(request)?;
-        Ok(Response::new(transact::serve(Arc::clone(&self.0), caller, requests).boxed()))
+        let answers = transact::serve(Arc::clone(&self.0), caller, requests).boxed();
+        Ok(identity::named(&self.0.node, Response::new(answers)))
     }
 
     async fn resolve(&self, request: Request<ResolveRequest>) -> Reply<ResolveResponse> {
@@ -157,7 +158,8 @@ impl Kv for KvService {
         let time = SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(time_ms));
         let found = self.0.node.version_at(time.unwrap_or_else(SystemTime::now)).await;
         let Point { version, stamp } = found.map_err(|error| caller.told(error))?;
-        Ok(VersionAtResponse { version: version.0, stamp: stamp.0 }.into())
+        let answer = VersionAtResponse { version: version.0, stamp: stamp.0 };
+        Ok(identity::named(&self.0.node, answer.into()))
     }
 }
 

@@ -3,6 +3,7 @@
 mod admin;
 mod calls;
 mod feeds;
+mod identity;
 mod kv;
 mod names;
 mod open;
@@ -21,10 +22,12 @@ use tokio::net::TcpListener;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
+use tonic::service::interceptor::InterceptedService;
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 
 use self::calls::Calls;
+use self::identity::SameCluster;
 use self::kv::KvService;
 use self::open::OpenTransactions;
 use crate::gate::{self, Gate};
@@ -50,8 +53,10 @@ pub(crate) async fn serve(
             .register_encoded_file_descriptor_set(ordino_proto::v1::FILE_DESCRIPTOR_SET)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
-    let routes = Routes::new(KvServer::new(kv.clone()).max_decoding_message_size(REQUEST_BYTES))
-        .add_service(AdminServer::new(kv))
+    let same_cluster = SameCluster(calls.node.clone());
+    let kv_server = KvServer::new(kv.clone()).max_decoding_message_size(REQUEST_BYTES);
+    let routes = Routes::new(InterceptedService::new(kv_server, same_cluster.clone()))
+        .add_service(AdminServer::with_interceptor(kv, same_cluster))
         .add_service(reflection().build_v1()?)
         // Many tools still know only this one.
         .add_service(reflection().build_v1alpha()?);

@@ -61,6 +61,12 @@ pub(super) fn no_transaction() -> Status {
     status(Code::FailedPrecondition, "NO_SUCH_TRANSACTION", message)
 }
 
+pub(super) fn wrong_cluster(own: &str) -> Status {
+    let message =
+        format!("the call is meant for another cluster; this node is of the cluster {own}");
+    status(Code::FailedPrecondition, "WRONG_CLUSTER", message)
+}
+
 pub(super) fn unknown_outcome(message: impl Into<String>) -> Status {
     status(Code::Unavailable, "OUTCOME_UNKNOWN", message)
 }
@@ -72,7 +78,11 @@ pub(crate) fn conflict() -> Status {
 
 /// Likewise, damage.
 pub(crate) fn corrupt() -> Status {
-    status(Code::DataLoss, "CORRUPT", "the repository holds a damaged row; the node's log names it")
+    status(
+        Code::DataLoss,
+        "CORRUPT",
+        "the repository has damaged or lost data; the node's log says which",
+    )
 }
 
 pub(crate) fn capped(message: String) -> Status {

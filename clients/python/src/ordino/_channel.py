@@ -1,8 +1,10 @@
 """The `Transact` stream of one transaction."""
 
+from collections import deque
+
 from . import _kv
 from ._errors import Error, InvalidError, from_failure
-from ._nodes import Node
+from ._node import Node
 from ._transport import Duplex, Runtime
 
 UNANSWERED = 256
@@ -16,7 +18,7 @@ class Channel:
         self.node = node
         self.begun: _kv.BeginResponse | None = None
         self.failure: Error | None = None
-        self._queued = [_kv.TransactRequest(begin=begin)]
+        self._queued = deque([_kv.TransactRequest(begin=begin)])
         self._stream: Duplex | None = None
         self._turn = runtime.lock()
 
@@ -28,11 +30,17 @@ class Channel:
         """It goes with the next call that needs an answer."""
         self._queued.append(call)
 
+    async def wait_for_earlier_calls(self) -> None:
+        async with self._turn:
+            self.check()
+
     async def call(self, call: _kv.TransactRequest | None) -> _kv.TransactResponse:
         """Sends what is queued, and then `call`. Returns the last answer."""
         async with self._turn:
             self.check()
-            calls, self._queued = self._queued + ([] if call is None else [call]), []
+            # One by one, since another thread may be adding to the queue.
+            calls = [self._queued.popleft() for _ in range(len(self._queued))]
+            calls += [] if call is None else [call]
             try:
                 with self.node.blamed():
                     return await self._exchange(calls)
@@ -43,7 +51,7 @@ class Channel:
                 raise
 
     async def _exchange(self, calls: list[_kv.TransactRequest]) -> _kv.TransactResponse:
-        stream = self._stream = self._stream or self.node.connection.duplex("Transact")
+        stream = self._stream = self._stream or self.node.transact()
         answer = _kv.TransactResponse()
         for first in range(0, len(calls), UNANSWERED):
             some = calls[first : first + UNANSWERED]

@@ -7,11 +7,14 @@ from datetime import UTC, datetime, timedelta
 from typing import Self, TypeVar, Unpack, overload
 
 from . import _kv
-from ._errors import PASSING, AbortedError, InvalidError
+from ._errors import PASSING, AbortedError, InvalidError, WrongClusterError
 from ._execute import execute
-from ._nodes import Node, Nodes, Patience
+from ._nesting import Nesting, note_commit
+from ._node import Node
+from ._nodes import Nodes, Patience
 from ._options import BeginOptions, begin_request
 from ._transaction import Transaction
+from ._unrun import check_has_run
 from ._values import (
     Condition,
     Data,
@@ -54,25 +57,32 @@ class Client:
         """Runs `body` in a transaction, commits it, and returns its result. It takes effect once.
 
         After a conflict, or the failure of a node, `body` is run again; so it should have no effect
-        but through the transaction. An exception from `body` rolls back.
+        but through the transaction. An exception from `body` rolls back. If a transaction that
+        `body` itself runs writes a key that this one has read, the error is `InvalidError`.
         """
         begin, patience = begin_request(options), Patience(self._nodes)
         begin.retry_key = secrets.randbits(64)
-        node = self._nodes.in_turn()[0]
+        node, nesting = self._nodes.in_turn()[0], Nesting(self._nodes.cluster)
         while True:
             txn = Transaction(self._nodes, node, begin)
             try:
                 async with txn:
-                    result = body(txn)
-                    return await result if inspect.isawaitable(result) else result
+                    with nesting.run():
+                        result = body(txn)
+                        result = await result if inspect.isawaitable(result) else result
+                    check_has_run(result, txn, was_used=txn._was_used)
+                    return result
             except Exception:
                 # Not what was raised, which `body` may have wrapped, or got from elsewhere.
                 failure = txn._channel.failure
                 if not isinstance(failure, PASSING):
                     raise
+            nesting.check(failure)
+            if isinstance(failure, WrongClusterError):
+                await self._nodes.reconcile()
             await patience.bear(failure)
             # After a conflict it stays on its node, which is counting its losses.
-            if not isinstance(failure, AbortedError) or node.is_shunned():
+            if not isinstance(failure, AbortedError) or node.failed_at:
                 node = self._nodes.in_turn()[0]
 
     async def begin(self, **options: Unpack[BeginOptions]) -> Transaction:
@@ -108,7 +118,11 @@ class Client:
             ],
             idempotency_key=to_bytes(idempotency_key or secrets.token_bytes(16)),
         )
-        return await execute(self._nodes, request)
+        executed = await execute(self._nodes, request)
+        if executed.applied and not executed.repeated:
+            keys = [write.key for write in request.writes]
+            note_commit(self._nodes.cluster, keys, is_retried=True)
+        return executed
 
     async def watch(
         self, prefix: Data = b"", *, after: Point | int | None = None, progress: bool = False
@@ -127,10 +141,10 @@ class Client:
         """The retained values of `key`, newest first."""
         if limit is not None and not 0 < limit < 2**32:
             raise InvalidError("a limit is at least 1, and under 2**32")
-        request = _kv.HistoryRequest(key=to_bytes(key), limit=limit).SerializeToString()
+        request = _kv.HistoryRequest(key=to_bytes(key), limit=limit)
 
         async def read(node: Node) -> list[Revision]:
-            messages, revisions = node.connection.stream("History", request), []
+            messages, revisions = node.stream("History", request), []
             with node.blamed():
                 while (message := await messages.next()) is not None:
                     revisions.append(_revision(_kv.Revision.FromString(message)))

@@ -52,6 +52,10 @@ class CutOffError(UnavailableError):
     """The connection failed, so that whatever had been sent on it may have been done."""
 
 
+class WrongClusterError(UnavailableError):
+    """The node is of another cluster than the client, and did nothing."""
+
+
 class OutcomeUnknownError(Error):
     """The commit may have happened, and no node could be reached to say."""
 
@@ -60,7 +64,7 @@ class OutcomeUnknownError(Error):
 
 
 class CorruptError(Error):
-    """The repository holds a damaged row."""
+    """The repository holds a damaged row, or has lost rows."""
 
 
 class DeniedError(Error):
@@ -68,7 +72,7 @@ class DeniedError(Error):
 
 
 class MisconfiguredError(Error):
-    """The server is no Ordino node, or refuses for a reason that this release does not know."""
+    """The nodes are of different clusters, or a server is no node that this release understands."""
 
 
 PASSING = (AbortedError, UnavailableError, OverloadedError)
@@ -83,6 +87,7 @@ _BY_REASON: dict[str, type[Error]] = {
     "VERSION_OUT_OF_RANGE": OutOfRangeError,
     "OVERLOADED": OverloadedError,
     "UNAVAILABLE": UnavailableError,
+    "WRONG_CLUSTER": WrongClusterError,
     "OUTCOME_UNKNOWN": OutcomeUnknownError,
     "CORRUPT": CorruptError,
     "UNAUTHENTICATED": DeniedError,

@@ -9,10 +9,9 @@ from ._errors import (
     OutOfRangeError,
     UnavailableError,
 )
-from ._nodes import Node, Nodes, Patience
+from ._node import END_OF_TIME, Node
+from ._nodes import Nodes, Patience
 from ._values import Executed, Point, value_of
-
-END_OF_TIME = 2**64 - 1
 
 
 async def execute(nodes: Nodes, request: _kv.ExecuteRequest) -> Executed:

@@ -3,11 +3,8 @@
 import itertools
 import random
 import time
-from collections.abc import Awaitable, Callable, Iterable, Iterator
-from contextlib import contextmanager
-from typing import Self, TypeVar
-
-from google.protobuf.message import Message
+from collections.abc import Awaitable, Callable, Coroutine, Iterable
+from typing import Any, Self, TypeVar
 
 from . import _kv
 from ._credentials import Target, targets
@@ -21,16 +18,17 @@ from ._errors import (
     OutcomeUnknownError,
     OverloadedError,
     UnavailableError,
+    WrongClusterError,
 )
+from ._node import Cluster, Node
 from ._options import ClientOptions, check_names
-from ._transport import Connection, Replies, Runtime
+from ._transport import Runtime
 from ._values import Point
 
 T = TypeVar("T")
-M = TypeVar("M", bound=Message)
 
-SHUNNED_FOR = 2.0
-"""Seconds for which a node that has failed is tried only when all have."""
+STRAGGLER_WAIT = 0.5
+"""Seconds for which connecting waits for the other nodes, once one has answered."""
 FIRST_PAUSE = 0.002
 """Before the third try. The second follows at once, since most conflicts are chance."""
 LONGEST_PAUSE = 0.016
@@ -42,37 +40,6 @@ _SYSTEM_RANDOM = random.SystemRandom()
 """Not the shared generator, which an application may have seeded alike in all its processes."""
 
 
-class Node:
-    def __init__(self, address: str, connection: Connection) -> None:
-        self.address = address
-        self.connection = connection
-        self._shunned_until = 0.0
-
-    def is_shunned(self) -> bool:
-        return time.monotonic() < self._shunned_until
-
-    @contextmanager
-    def blamed(self) -> Iterator[None]:
-        """Turns to other nodes for a while, if what fails in here is this one's fault."""
-        try:
-            yield
-        except (UnavailableError, OutcomeUnknownError):
-            self._shunned_until = time.monotonic() + SHUNNED_FOR
-            raise
-
-    async def call(self, method: str, request: Message, reply: type[M]) -> M:
-        with self.blamed():
-            return reply.FromString(await self.connection.call(method, request.SerializeToString()))
-
-    async def expect(self, replies: Replies, reply: type[M]) -> M:
-        """The next message of a stream that should not end."""
-        with self.blamed():
-            message = await replies.next()
-            if message is None:
-                raise CutOffError(f"{self.address} closed the stream")
-            return reply.FromString(message)
-
-
 class Nodes:
     """The nodes of one cluster."""
 
@@ -81,7 +48,8 @@ class Nodes:
         self.retry_for = retry_for
         self.known_version: int | None = None
         """That of the last answer to an `Execute`."""
-        self._nodes = [Node(node.address, runtime.connect(node)) for node in nodes]
+        self.cluster = Cluster()
+        self._nodes = [Node(node.address, runtime.connect(node), self.cluster) for node in nodes]
         self._turns = itertools.count(_SYSTEM_RANDOM.randrange(len(nodes)))
         self._is_closed = False
 
@@ -96,7 +64,7 @@ class Nodes:
             raise InvalidError("give the address of at least one node")
         nodes = cls(runtime, listed, options.get("retry_for", 60.0))
         try:
-            await nodes.on_any(_greet)
+            await nodes._greet()
         except BaseException as error:
             await nodes.close()
             if isinstance(error, CutOffError):
@@ -105,19 +73,78 @@ class Nodes:
             raise
         return nodes
 
+    async def _greet(self) -> None:
+        """Fails if no node answers, or if two are of different clusters."""
+        names, errors = await self._ask_all(Node.greet, STRAGGLER_WAIT)
+        if not names:
+            raise max(errors, key=_weight)
+        named = [(name, node.address) for node, name in names.items() if name is not None]
+        if named:
+            self.cluster.name, self.cluster.named_by = named[0]
+        if any(name != self.cluster.name for name, _ in named):
+            await self.reconcile()
+
+    async def reconcile(self) -> None:
+        """Finds out why a node is of another cluster, and fails if the client was given two.
+
+        A cluster gets a new name when its store is emptied or restored. The client tells that case
+        apart because the nodes that had the old name take the new one.
+        """
+        known = self.cluster.named_by, self.cluster.name
+        answers, _ = await self._ask_all(Node.ask_for_cluster, None)
+        names = {node: name for node, name in answers.items() if name is not None}
+        other = next(((it.address, name) for it, name in names.items() if name != known[1]), None)
+        if other is None:
+            return
+        for node, name in names.items():
+            if name != other[1]:
+                raise _two_clusters((node.address, name), other)
+        if not any(node.address == known[0] or node.greeted_as == known[1] for node in names):
+            raise _two_clusters(known, other)
+        self.cluster.named_by, self.cluster.name = other
+        for node in names:
+            node.greeted_as = other[1]
+
+    async def _ask_all(
+        self, ask: Callable[[Node], Coroutine[Any, Any, T]], straggler_wait: float | None
+    ) -> tuple[dict[Node, T], list[Error]]:
+        """Asks every node at once. After the first answer, it waits only `straggler_wait` more."""
+        jobs = {self.runtime.spawn(ask(node)): node for node in self._nodes}
+        answers: dict[Node, T] = {}
+        errors: list[Error] = []
+        deadline = None
+        while jobs and (deadline is None or time.monotonic() < deadline):
+            await self.runtime.wait_for_one(jobs, deadline and deadline - time.monotonic())
+            for job in [job for job in jobs if job.done()]:
+                node = jobs.pop(job)
+                try:
+                    answers[node] = job.result()
+                except Error as error:
+                    errors.append(error)
+            if answers and deadline is None and straggler_wait is not None:
+                deadline = time.monotonic() + straggler_wait
+        return answers, errors
+
     def in_turn(self) -> list[Node]:
         """Starting with the next in turn, and with those that have failed last."""
         if self._is_closed:
             raise InvalidError("the client is closed")
         first = next(self._turns) % len(self._nodes)
-        return sorted(self._nodes[first:] + self._nodes[:first], key=Node.is_shunned)
+        for node in self._nodes:
+            node.probe_if_due(self.runtime)
+        return sorted(self._nodes[first:] + self._nodes[:first], key=lambda node: node.failed_at)
 
-    async def on_any(self, call: Callable[[Node], Awaitable[T]]) -> T:
-        """Tries each node at most once."""
+    async def on_any(self, call: Callable[[Node], Awaitable[T]], may_repeat: bool = True) -> T:
+        """Tries each node once, and once more if the cluster turns out to have a new name."""
         errors: list[Error] = []
         for node in self.in_turn():
             try:
                 return await call(node)
+            except WrongClusterError as error:
+                errors.append(error)
+                await self.reconcile()
+                if may_repeat:
+                    return await self.on_any(call, may_repeat=False)
             except (UnavailableError, OverloadedError) as error:
                 errors.append(error)
             except MisconfiguredError as error:
@@ -151,15 +178,17 @@ def unknown_outcome(transaction: str, why: object) -> OutcomeUnknownError:
     return error
 
 
-async def _greet(node: Node) -> None:
-    """Asks for what needs no store, and changes nothing."""
-    stream = node.connection.duplex("Transact")
-    try:
-        with node.blamed():
-            await stream.send(_kv.TransactRequest(rollback={}).SerializeToString())
-        await node.expect(stream, _kv.TransactResponse)
-    finally:
-        stream.cancel()
+def _two_clusters(first: tuple[str, str | None], second: tuple[str, str | None]) -> Error:
+    one, other = (f"{address} is of the cluster {name}" for address, name in (first, second))
+    return MisconfiguredError(
+        f"these nodes are of different clusters: {one}, and {other}; "
+        "give a client the nodes of one cluster"
+    )
+
+
+def _weight(error: Error) -> tuple[bool, bool]:
+    """A refusal says more than a failure to connect. An answer that is not a node's says least."""
+    return not isinstance(error, MisconfiguredError), not isinstance(error, PASSING)
 
 
 class Patience:

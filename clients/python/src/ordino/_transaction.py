@@ -1,6 +1,7 @@
 """An open transaction. Its writes stay here until a scan or the commit needs them on the node."""
 
 import json
+import threading
 from collections.abc import AsyncGenerator, Iterable
 from typing import Any, Self, Unpack
 
@@ -15,7 +16,9 @@ from ._errors import (
     OutcomeUnknownError,
     ReadOnlyError,
 )
-from ._nodes import Node, Nodes, Patience, unknown_outcome
+from ._nesting import note_commit
+from ._node import Node
+from ._nodes import Nodes, Patience, unknown_outcome
 from ._options import Mode, ScanOptions, read_mode, scan_request
 from ._values import Data, Point, all_to_bytes, to_bytes, value_of
 
@@ -34,10 +37,19 @@ class Transaction:
         self._nodes = nodes
         self._channel = Channel(nodes.runtime, node, begin)
         self._read_only = begin.read_only
+        self._is_retried = begin.HasField("retry_key")
+        self._lock = threading.Lock()
+        """Guards the next three, since threads may share the transaction. Nothing waits under it."""
         self._unsent: dict[bytes, bytes | None] = {}
-        self._has_written = False
+        self._written: set[bytes] = set()
+        self._is_sealed = False
+        """The commit has taken the writes, so a later one would be lost."""
         self._was_ended = False
         """By the application: with a commit that worked, or a rollback."""
+
+    @property
+    def _was_used(self) -> bool:
+        return bool(self._written) or self._channel.begun is not None
 
     async def id(self) -> str:
         """Its name, for `Client.resolve`."""
@@ -70,12 +82,13 @@ class Transaction:
 
     async def get_many(self, keys: Iterable[Data], *, mode: Mode = None) -> list[bytes | None]:
         """The values of `keys`, in order, in one round trip unless they are many or large."""
-        self._channel.check()
         listed, how = all_to_bytes(keys), read_mode(mode)
         if mode == "for_update":
             # The node must hear of these reads, even of keys that have been written.
             self._send_writes()
-        values = {key: self._unsent[key] for key in listed if key in self._unsent}
+        with self._lock:
+            self._check_open()
+            values = {key: self._unsent[key] for key in listed if key in self._unsent}
         wanted = [key for key in dict.fromkeys(listed) if key not in values]
         while wanted:
             request = _kv.GetManyRequest(keys=wanted[:KEYS_A_CALL], mode=how)
@@ -140,9 +153,19 @@ class Transaction:
         """
         try:
             point = await self.snapshot()
-            self._channel.check()
-            if self._has_written:
+            # A task that is waiting for a read can still make the write that follows it.
+            await self._channel.wait_for_earlier_calls()
+        except BaseException:
+            if not self._is_sealed:
+                self._channel.end()
+            raise
+        with self._lock:
+            self._check_open()
+            self._is_sealed = True
+        try:
+            if self._written:
                 point = await self._commit_writes()
+                note_commit(self._nodes.cluster, self._written, is_retried=self._is_retried)
             self._was_ended = True
             return point
         finally:
@@ -201,16 +224,28 @@ class Transaction:
         return self._channel.begun
 
     def _write(self, key: bytes, value: bytes | None) -> None:
+        with self._lock:
+            self._check_open()
+            if self._read_only:
+                raise ReadOnlyError("the transaction is read-only")
+            self._unsent[key] = value
+            self._written.add(key)
+
+    def _check_open(self) -> None:
         self._channel.check()
-        if self._read_only:
-            raise ReadOnlyError("the transaction is read-only")
-        self._unsent[key] = value
-        self._has_written = True
+        if self._is_sealed:
+            raise InvalidError(
+                "the transaction is being committed, and takes no more calls; "
+                "wait for every task and thread that uses it before it ends"
+            )
 
     def _send_writes(self) -> None:
-        for key, value in self._unsent.items():
-            if value is None:
-                self._channel.queue(_kv.TransactRequest(delete={"key": key}))
-            else:
-                self._channel.queue(_kv.TransactRequest(put={"key": key, "value": value}))
-        self._unsent.clear()
+        with self._lock:
+            if self._is_sealed:
+                self._check_open()
+            for key, value in self._unsent.items():
+                if value is None:
+                    self._channel.queue(_kv.TransactRequest(delete={"key": key}))
+                else:
+                    self._channel.queue(_kv.TransactRequest(put={"key": key, "value": value}))
+            self._unsent.clear()

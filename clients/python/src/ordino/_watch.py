@@ -4,7 +4,8 @@ from typing import Self
 
 from . import _kv
 from ._errors import Error
-from ._nodes import Node, Nodes, Patience
+from ._node import Node
+from ._nodes import Nodes, Patience
 from ._transport import Replies
 from ._values import Change, Point, value_of
 
@@ -21,6 +22,7 @@ class Watcher:
         self._progress = progress
         self._feed: tuple[Node, Replies] | None = None
         self._is_closed = False
+        self._steps = nodes.runtime.resumable(self._step)
 
     @property
     def cursor(self) -> Point:
@@ -36,7 +38,9 @@ class Watcher:
         return self
 
     async def __anext__(self) -> Change:
-        while (change := await self._step()) is not None:
+        while not self._is_closed and (change := await self._steps.wait()) is not None:
+            # Only now, since a step may end while nobody is waiting for it.
+            self._move_to(change.point)
             if change.writes or self._progress:
                 return change
         raise StopAsyncIteration
@@ -61,10 +65,10 @@ class Watcher:
 
     async def _resume(self) -> tuple[Node, Replies]:
         async def open_on(node: Node) -> tuple[Node, Replies]:
-            feed = node, node.connection.stream("Watch", self._rest.SerializeToString())
+            feed = node, node.stream("Watch", self._rest)
             self._feed = feed
             # The first message is a mark. It settles "from now", and is no sign of progress.
-            await self._receive(*feed)
+            self._move_to((await self._receive(*feed)).point)
             return feed
 
         return await self._nodes.on_any(open_on)
@@ -81,8 +85,10 @@ class Watcher:
             messages.cancel()
             self._feed = None
             raise
-        self._rest.after_version, self._rest.stamp = message.version, message.stamp
-        return Change(point=self.cursor, writes=writes)
+        return Change(point=Point(message.version, message.stamp), writes=writes)
+
+    def _move_to(self, point: Point) -> None:
+        self._rest.after_version, self._rest.stamp = point.version, point.stamp
 
     def _hang_up(self) -> None:
         feed, self._feed = self._feed, None

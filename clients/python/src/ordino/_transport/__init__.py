@@ -4,12 +4,19 @@ The rest of the package is coroutines over these protocols. The blocking runtime
 its client runs them to their end with no event loop.
 """
 
+from collections.abc import Callable, Collection, Coroutine, Iterable
 from contextlib import AbstractAsyncContextManager
-from typing import Protocol
+from typing import Any, Protocol, TypeVar
 
 from .._credentials import Target
 
+T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
+
 SERVICE = "/ordino.v1.Kv/"
+CLUSTER_HEADER = "ordino-cluster"
+
+Metadata = Iterable[tuple[str, Any]]
 
 CHANNEL_OPTIONS = [
     # A node that has hung is given up on after 3 s with no answer to a ping.
@@ -26,9 +33,26 @@ CHANNEL_OPTIONS = [
 ]
 
 
+def path_of(method: str) -> str:
+    """A method of another service is given by its whole path."""
+    return method if method.startswith("/") else SERVICE + method
+
+
+def headers(target: Target, cluster: str | None) -> Metadata:
+    return (*(target.metadata or ()), *([] if cluster is None else [(CLUSTER_HEADER, cluster)]))
+
+
+def cluster_in(answer: Metadata | None) -> str | None:
+    """`None` from a node of a release that does not name its cluster."""
+    return next((str(value) for key, value in answer or () if key == CLUSTER_HEADER), None)
+
+
 class Replies(Protocol):
     async def next(self) -> bytes | None:
         """The next message, or `None` at the end. Raises one of this package's errors."""
+
+    async def cluster(self) -> str | None:
+        """The cluster that the node named. Call it once a message has come."""
 
     def cancel(self) -> None: ...
 
@@ -39,15 +63,33 @@ class Duplex(Replies, Protocol):
 
 
 class Connection(Protocol):
-    """To one node. It connects when it is first used, and again after a failure."""
+    """To one node. It connects when it is first used, and again after a failure.
 
-    async def call(self, method: str, request: bytes) -> bytes: ...
+    A node refuses a call whose `cluster` is not its own.
+    """
 
-    def stream(self, method: str, request: bytes) -> Replies: ...
+    async def call(self, method: str, request: bytes, cluster: str | None) -> bytes: ...
 
-    def duplex(self, method: str) -> Duplex: ...
+    def stream(self, method: str, request: bytes, cluster: str | None) -> Replies: ...
+
+    def duplex(self, method: str, cluster: str | None) -> Duplex: ...
 
     async def close(self) -> None: ...
+
+
+class Job(Protocol[T_co]):
+    """A coroutine that runs in the background."""
+
+    def done(self) -> bool: ...
+
+    def result(self) -> T_co: ...
+
+
+class Resumable(Protocol[T_co]):
+    """Calls a function for a caller that may stop waiting."""
+
+    async def wait(self) -> T_co:
+        """If an earlier wait was cancelled, this one gives the result of the same call."""
 
 
 class Runtime(Protocol):
@@ -56,3 +98,10 @@ class Runtime(Protocol):
     def lock(self) -> AbstractAsyncContextManager[object]: ...
 
     async def sleep(self, seconds: float) -> None: ...
+
+    def spawn(self, work: Coroutine[Any, Any, T]) -> Job[T]: ...
+
+    async def wait_for_one(self, jobs: Collection[Any], seconds: float | None) -> None:
+        """Returns when one of `jobs` is done, or the time is up."""
+
+    def resumable(self, step: Callable[[], Coroutine[Any, Any, T]]) -> Resumable[T]: ...

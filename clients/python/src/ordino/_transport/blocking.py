@@ -3,16 +3,17 @@
 import threading
 import time
 import weakref
-from collections.abc import Callable, Coroutine, Iterator
+from collections.abc import Callable, Collection, Coroutine, Iterator
+from concurrent import futures
 from functools import partial
 from queue import SimpleQueue
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import grpc
 
 from .._credentials import Target
 from .._errors import Error, from_status
-from . import CHANNEL_OPTIONS, SERVICE
+from . import CHANNEL_OPTIONS, cluster_in, headers, path_of
 
 T = TypeVar("T")
 
@@ -45,6 +46,9 @@ class _Replies:
             raise _error(self._address, error) from None
         return message
 
+    async def cluster(self) -> str | None:
+        return cluster_in(self._call.initial_metadata())
+
     def cancel(self) -> None:
         self._call.cancel()
 
@@ -68,31 +72,29 @@ class _Duplex(_Replies):
 class _Connection:
     def __init__(self, target: Target) -> None:
         self._address = target.address
-        self._metadata = target.metadata
+        self._target = target
         self._channel: Any = (
             grpc.insecure_channel(target.address, CHANNEL_OPTIONS)
             if target.tls is None
             else grpc.secure_channel(target.address, target.tls, CHANNEL_OPTIONS)
         )
 
-    async def call(self, method: str, request: bytes) -> bytes:
+    async def call(self, method: str, request: bytes, cluster: str | None) -> bytes:
         try:
-            reply: bytes = self._channel.unary_unary(SERVICE + method)(
-                request, metadata=self._metadata
+            reply: bytes = self._channel.unary_unary(path_of(method))(
+                request, metadata=headers(self._target, cluster)
             )
         except grpc.RpcError as error:
             raise _error(self._address, error) from None
         return reply
 
-    def stream(self, method: str, request: bytes) -> _Replies:
-        return _Replies(
-            self._address,
-            self._channel.unary_stream(SERVICE + method)(request, metadata=self._metadata),
-        )
+    def stream(self, method: str, request: bytes, cluster: str | None) -> _Replies:
+        call = self._channel.unary_stream(path_of(method))
+        return _Replies(self._address, call(request, metadata=headers(self._target, cluster)))
 
-    def duplex(self, method: str) -> _Duplex:
-        call = self._channel.stream_stream(SERVICE + method)
-        return _Duplex(self._address, partial(call, metadata=self._metadata))
+    def duplex(self, method: str, cluster: str | None) -> _Duplex:
+        call = self._channel.stream_stream(path_of(method))
+        return _Duplex(self._address, partial(call, metadata=headers(self._target, cluster)))
 
     async def close(self) -> None:
         self._channel.close()
@@ -109,6 +111,16 @@ class _Lock:
         self._lock.release()
 
 
+class _Resumable(Generic[T]):
+    """Nothing cancels a blocking wait, so each wait is one call."""
+
+    def __init__(self, step: Callable[[], Coroutine[Any, Any, T]]) -> None:
+        self._step = step
+
+    async def wait(self) -> T:
+        return await self._step()
+
+
 class BlockingRuntime:
     def connect(self, target: Target) -> _Connection:
         return _Connection(target)
@@ -118,3 +130,21 @@ class BlockingRuntime:
 
     async def sleep(self, seconds: float) -> None:
         time.sleep(seconds)  # noqa: ASYNC251
+
+    def spawn(self, work: Coroutine[Any, Any, T]) -> futures.Future[T]:
+        job: futures.Future[T] = futures.Future()
+
+        def finish() -> None:
+            try:
+                job.set_result(run(work))
+            except Exception as error:  # noqa: BLE001
+                job.set_exception(error)
+
+        threading.Thread(target=finish, name="ordino", daemon=True).start()
+        return job
+
+    async def wait_for_one(self, jobs: Collection[Any], seconds: float | None) -> None:
+        futures.wait(jobs, seconds, futures.FIRST_COMPLETED)
+
+    def resumable(self, step: Callable[[], Coroutine[Any, Any, T]]) -> _Resumable[T]:
+        return _Resumable(step)

@@ -1,0 +1,59 @@
+"""Notices a transaction whose own body commits to a key that it depends on.
+
+Such a transaction conflicts with itself. Running it again would repeat the inner commit each time,
+and never succeed.
+"""
+
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from ._errors import ConflictError, Error, InvalidError
+from ._node import Cluster
+
+_ENCLOSING: ContextVar[tuple["Nesting", ...]] = ContextVar("ordino_enclosing", default=())
+
+
+class Nesting:
+    """Watches the runs of the body of one `transact`."""
+
+    def __init__(self, client: Cluster) -> None:
+        self._client = client
+        self._is_running = False
+        self._was_warned = False
+        self._inner_writes: dict[bytes, bool] = {}
+        """Each with whether the same client's `transact` or `execute` wrote it."""
+
+    @contextmanager
+    def run(self) -> Iterator[None]:
+        self._inner_writes, self._is_running = {}, True
+        token = _ENCLOSING.set((*_ENCLOSING.get(), self))
+        try:
+            yield
+        finally:
+            # A task that the body started keeps its context, and may go on for long.
+            self._is_running = False
+            _ENCLOSING.reset(token)
+
+    def check(self, loss: Error) -> None:
+        """Fails if the last run lost to a commit of its own body.
+
+        A commit by hand or through another client may stand for a rival on purpose, as in a test,
+        so that is allowed once.
+        """
+        if not isinstance(loss, ConflictError) or loss.key not in self._inner_writes:
+            return
+        if self._inner_writes[loss.key] or self._was_warned:
+            raise InvalidError(
+                f"a transaction nested in this one has committed a write to {loss.key!r}, which "
+                "this one depends on, so this one can never commit; make that write through the "
+                "outer transaction"
+            ) from loss
+        self._was_warned = True
+
+
+def note_commit(client: Cluster, keys: Collection[bytes], *, is_retried: bool) -> None:
+    """Tells the enclosing bodies of a commit. `is_retried`: `transact` or `execute` made it."""
+    for outer in _ENCLOSING.get():
+        if outer._is_running and outer._client.name == client.name:
+            outer._inner_writes.update(dict.fromkeys(keys, is_retried and outer._client is client))

@@ -1,0 +1,79 @@
+//! Notices a transaction whose own body commits to a key that it depends on.
+//!
+//! Such a transaction conflicts with itself. Running it again would repeat the inner commit each time,
+//! and never succeed.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use crate::identity::KnownCluster;
+use crate::{Error, ErrorKind, Result};
+
+tokio::task_local! {
+    /// The run of a body that this task is inside.
+    static RUN: Arc<Run>;
+}
+
+/// One run of the body of a `transact`.
+pub(crate) struct Run {
+    client: KnownCluster,
+    outer: Option<Arc<Run>>,
+    /// The keys that commits inside the body wrote, each with whether the same client's `transact` or
+    /// `execute` did.
+    inner_writes: Mutex<HashMap<Bytes, bool>>,
+}
+
+impl Run {
+    pub(crate) fn new(client: &KnownCluster) -> Arc<Self> {
+        let outer = RUN.try_with(Arc::clone).ok();
+        Arc::new(Self { client: client.clone(), outer, inner_writes: Mutex::default() })
+    }
+
+    pub(crate) fn enter<F: Future>(
+        self: &Arc<Self>,
+        body: F,
+    ) -> impl Future<Output = F::Output> + use<F> {
+        RUN.scope(Arc::clone(self), body)
+    }
+
+    /// Fails if the run lost to a commit of its own body. A commit by hand or through another client may
+    /// stand for a rival on purpose, as in a test, so that is allowed once. `was_warned` keeps track of it.
+    pub(crate) fn check(&self, loss: &Error, was_warned: &mut bool) -> Result<()> {
+        let Some(key) = loss.key() else { return Ok(()) };
+        match self.inner_writes.lock().get(key) {
+            Some(&is_plain_nesting) if is_plain_nesting || std::mem::replace(was_warned, true) => {
+                Err(ErrorKind::Invalid.because(format_args!(
+                    "a transaction nested in this one has committed a write to \"{}\", which this one \
+                     depends on, so this one can never commit; make that write through the outer \
+                     transaction",
+                    key.escape_ascii()
+                )))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Tells every run that this task is inside of a commit to `keys`. `is_retried` says whether `transact`
+/// or `execute` made it.
+pub(crate) fn note_commit<'a>(
+    client: &KnownCluster,
+    is_retried: bool,
+    keys: impl Iterator<Item = &'a Bytes> + Clone,
+) {
+    let _ = RUN.try_with(|innermost| {
+        let runs = std::iter::successors(Some(innermost), |run| run.outer.as_ref());
+        for run in runs.filter(|run| run.client.name() == client.name()) {
+            let is_plain_nesting = is_retried && run.client.is_shared_with(client);
+            run.inner_writes.lock().extend(keys.clone().map(|key| (key.clone(), is_plain_nesting)));
+        }
+    });
+}
+
+/// Whether this task is inside the body of a `transact`.
+pub(crate) fn is_nested() -> bool {
+    RUN.try_with(|_| ()).is_ok()
+}

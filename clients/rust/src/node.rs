@@ -1,0 +1,145 @@
+//! One node: the connections to it, and whether it is well.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ordino_proto::v1::VersionAtRequest;
+use ordino_proto::v1::kv_client::KvClient;
+use parking_lot::Mutex;
+use tokio::time::Instant;
+use tonic::Status;
+use tonic::service::interceptor::InterceptedService;
+use tonic::transport::{self, Endpoint};
+use tonic_health::pb::HealthCheckRequest;
+use tonic_health::pb::health_check_response::ServingStatus;
+use tonic_health::pb::health_client::HealthClient;
+
+use crate::credentials::{self, Headers};
+use crate::identity::{ClusterName, KnownCluster, cluster_in};
+use crate::stream::Wire;
+use crate::{Error, ErrorKind, Options, Result};
+
+/// How long a node may take to accept a connection, or to show that it is still there.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(3);
+/// The least time from a node's failure to the next probe of it.
+const PROBE_PAUSE: Duration = Duration::from_secs(1);
+
+type Channel = InterceptedService<transport::Channel, Headers>;
+
+pub(crate) struct Node {
+    pub(crate) address: String,
+    pub(crate) endpoint: Endpoint,
+    headers: Headers,
+    /// The connection that transactions and short calls share.
+    connection: transport::Channel,
+    pub(crate) idle: Mutex<Vec<Wire>>,
+    /// The cluster that it last said it was of.
+    pub(crate) cluster: Mutex<Option<ClusterName>>,
+    /// When it last failed, unless a probe has found it well since.
+    failed_at: Mutex<Option<Instant>>,
+    /// Held by the probe that is under way.
+    probing: Arc<tokio::sync::Mutex<()>>,
+}
+
+impl Node {
+    /// Connects only when it is first used.
+    pub(crate) fn new(address: &str, options: &Options, known: &KnownCluster) -> Result<Self> {
+        let headers = Headers::new(options, known)?;
+        let endpoint = credentials::endpoint(address, options)?
+            .connect_timeout(PATIENCE)
+            .http2_keep_alive_interval(PATIENCE)
+            .keep_alive_timeout(PATIENCE)
+            // A connection counts as idle once its handle is dropped, though a stream still runs on it.
+            .keep_alive_while_idle(true);
+        let (idle, cluster, failed_at, probing) = Default::default();
+        let connection = endpoint.connect_lazy();
+        Ok(Self {
+            address: address.into(),
+            connection,
+            endpoint,
+            headers,
+            idle,
+            cluster,
+            failed_at,
+            probing,
+        })
+    }
+
+    pub(crate) fn channel(&self) -> Channel {
+        Channel::new(self.connection.clone(), self.headers.clone())
+    }
+
+    pub(crate) fn kv(&self) -> KvClient<Channel> {
+        KvClient::new(self.channel())
+    }
+
+    /// A connection for one stream that may go unread. On the shared one, a few of those would use up
+    /// the window, and hold up every transaction.
+    pub(crate) fn own_channel(&self) -> Channel {
+        Channel::new(self.endpoint.connect_lazy(), self.headers.clone())
+    }
+
+    /// The cluster that the client keeps to.
+    pub(crate) fn known_cluster(&self) -> &KnownCluster {
+        &self.headers.cluster
+    }
+
+    /// The error of a call to this node.
+    pub(crate) fn error(&self, status: &Status) -> Error {
+        self.blame(Error::from_status(&self.address, status))
+    }
+
+    /// A node that has failed is tried only when all have, and the latest to fail comes last.
+    pub(crate) fn failed_at(&self) -> Option<Instant> {
+        *self.failed_at.lock()
+    }
+
+    /// Passes `error` on, and turns to other nodes if it is this one's fault.
+    pub(crate) fn blame(&self, error: Error) -> Error {
+        if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::OutcomeUnknown)
+            && !error.is_wrong_cluster()
+        {
+            *self.failed_at.lock() = Some(Instant::now());
+            self.idle.lock().clear();
+        }
+        error
+    }
+
+    /// Has the node read its store, and returns the cluster that it found there.
+    pub(crate) async fn ask_for_cluster(&self) -> Result<Option<ClusterName>> {
+        let mut kv =
+            KvClient::new(Channel::new(self.connection.clone(), self.headers.for_any_cluster()));
+        let answer = kv.version_at(VersionAtRequest { time_ms: u64::MAX }).await;
+        Ok(cluster_in(answer.map_err(|status| self.error(&status))?.metadata()))
+    }
+
+    /// If the node has failed, finds out in the background whether it is well again. No call of the
+    /// application has to wait for that.
+    pub(crate) fn probe_if_due(self: &Arc<Self>) {
+        let Some(failed_at) = self.failed_at().filter(|at| at.elapsed() >= PROBE_PAUSE) else {
+            return;
+        };
+        let Ok(probing) = Arc::clone(&self.probing).try_lock_owned() else { return };
+        let node = Arc::clone(self);
+        tokio::spawn(async move {
+            let is_well = node.is_well().await;
+            let mut latest = node.failed_at.lock();
+            *latest =
+                if is_well { latest.filter(|at| *at != failed_at) } else { Some(Instant::now()) };
+            drop(probing);
+        });
+    }
+
+    /// Health alone would not do: it takes a node seconds to notice that its store has gone silent.
+    async fn is_well(&self) -> bool {
+        let read = self.ask_for_cluster().await;
+        if read.is_err_and(|error| error.kind() == ErrorKind::Unavailable) {
+            return false;
+        }
+        match HealthClient::new(self.channel()).check(HealthCheckRequest::default()).await {
+            Ok(health) => health.get_ref().status() == ServingStatus::Serving,
+            // A proxy may pass on only Ordino's own calls.
+            Err(status) => status.code() == tonic::Code::Unimplemented,
+        }
+    }
+}

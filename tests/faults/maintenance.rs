@@ -1,0 +1,96 @@
+//! What operators do to a store, or let happen to it: a switchover, a failover, a full disk.
+
+use ordino_tests::{Postgres, Proxy, Redis, Sentinel, SmallDisk, Store};
+use tempfile::TempDir;
+
+/// The rest of a deployment, besides the server that the cluster's `Store` stands for.
+#[allow(clippy::large_enum_variant, reason = "a test makes one")]
+pub enum Maintenance {
+    None,
+    /// The standby, and the proxy that nodes reach it through. It changes places with the primary.
+    Switchover(Postgres, Proxy),
+    /// The replica, which changes places with the master.
+    Failover(Redis, Sentinel),
+    FullDisk(SmallDisk),
+}
+
+impl Maintenance {
+    pub async fn postgres() -> (Store, Self) {
+        let primary = Postgres::start();
+        let standby = primary.start_standby();
+        let proxy = Proxy::to(standby.port).await;
+        (Store::Postgres(primary), Self::Switchover(standby, proxy))
+    }
+
+    pub fn sentinel() -> (Store, Self) {
+        let master = Redis::start();
+        let replica = master.start_replica();
+        let sentinel = Sentinel::start(&master);
+        (Store::Redis(master), Self::Failover(replica, sentinel))
+    }
+
+    pub fn small_disk(scheme: &str) -> (Store, Self) {
+        let disk = SmallDisk::new(2048);
+        (Store::shared_in(scheme, TempDir::new_in(disk.path("")).unwrap()), Self::FullDisk(disk))
+    }
+
+    /// The URL for nodes and sequencers. `proxy` leads to `store`.
+    pub fn url(&self, store: &Store, proxy: &Proxy) -> String {
+        let through_proxy = store.url_through(proxy.port);
+        match self {
+            Self::Switchover(_, standby) => {
+                through_proxy.replace('@', &format!("@127.0.0.1:{},", standby.port))
+            }
+            Self::Failover(_, sentinel) => format!("{}?min_replicas=1", sentinel.url()),
+            Self::None | Self::FullDisk(_) => through_proxy,
+        }
+    }
+
+    /// The URL for the checks, whose connections are not cut.
+    pub fn direct_url(&self, store: &Store) -> String {
+        match self {
+            Self::Switchover(standby, _) => {
+                store.url().replace('@', &format!("@127.0.0.1:{},", standby.port))
+            }
+            Self::Failover(_, sentinel) => format!("{}?min_replicas=1", sentinel.url()),
+            Self::None | Self::FullDisk(_) => store.url(),
+        }
+    }
+
+    /// What a report calls it.
+    pub fn name(&self) -> Option<&'static str> {
+        match self {
+            Self::None => None,
+            Self::Switchover(..) => Some("switchover"),
+            Self::Failover(..) => Some("Sentinel failover"),
+            Self::FullDisk(_) => Some("full disk"),
+        }
+    }
+
+    /// Afterwards `store` is the server that takes writes, and `proxy` leads to it.
+    pub fn begin(&mut self, store: &mut Store, proxy: &mut Proxy) {
+        match (self, store) {
+            (Self::Switchover(standby, its_proxy), Store::Postgres(primary)) => {
+                primary.switch_over_to(standby);
+                std::mem::swap(primary, standby);
+                std::mem::swap(proxy, its_proxy);
+            }
+            (Self::Failover(replica, sentinel), Store::Redis(master)) => {
+                replica.wait_until_following();
+                sentinel.fail_over_to(replica);
+                std::mem::swap(master, replica);
+            }
+            (Self::FullDisk(disk), _) => disk.fill(),
+            _ => unreachable!("there is no maintenance for this store"),
+        }
+    }
+
+    pub fn end(&mut self) {
+        match self {
+            // Until the sentinel has made the old master a replica, `min_replicas` holds commits back.
+            Self::Failover(replica, _) => replica.wait_until_following(),
+            Self::FullDisk(disk) => disk.free(),
+            Self::None | Self::Switchover(..) => {}
+        }
+    }
+}

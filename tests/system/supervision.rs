@@ -1,0 +1,83 @@
+//! A background task that panics makes its node unready, and then starts again.
+
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
+
+use ordino_node::internals::Parts;
+use ordino_node::{Execute, Node, Options};
+use ordino_repository::{Read, Space, View, Write, async_trait};
+use ordino_sequencer::format::{Head, Index};
+use tokio::time::sleep;
+
+use crate::support::{Hooked, Hooks, eventually, indexed, with_lock};
+
+/// Once armed, it panics in the next call that only this task makes.
+struct Mine {
+    task: &'static str,
+    is_armed: AtomicBool,
+}
+
+impl Mine {
+    fn step_on(&self, task: &str) {
+        if task == self.task && self.is_armed.swap(false, SeqCst) {
+            // Unlike `panic!`, this prints nothing.
+            std::panic::resume_unwind(Box::new("a bug in the adapter"));
+        }
+    }
+}
+
+#[async_trait]
+impl Hooks for Mine {
+    async fn after_read(&self, read: &Read, _: &View) {
+        match &read.gets[..] {
+            gets if gets == [Head::key(), Index::key()] => self.step_on("follower"),
+            [key] if key.bytes == "retention" => self.step_on("retention"),
+            _ => {}
+        }
+    }
+
+    async fn before_write(&self, write: &Write) {
+        self.step_on(match write.changes.keys().next() {
+            _ if write.changes.contains_key(&Index::key()) => "indexer",
+            _ if write.changes.contains_key(&Head::key()) => "appender",
+            Some(key) if key.space == Space::WriteSets => "persister",
+            _ => "status",
+        });
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn every_task_of_a_node_is_supervised() {
+    for task in ["indexer", "follower", "persister", "appender", "status", "retention"] {
+        let store = Hooked::new(Mine { task, is_armed: false.into() }).await;
+        let node = Node::with_repository(store.clone(), with_lock()).await.unwrap();
+        node.execute(Execute::default().put("before", "1")).await.unwrap();
+
+        store.hooks.is_armed.store(true, SeqCst);
+        let during = tokio::spawn({
+            let node = node.clone();
+            async move { node.execute(Execute::default().put("during", "1")).await }
+        });
+        eventually("the task panics", async || !store.hooks.is_armed.load(SeqCst)).await;
+        assert!(!node.is_ready(), "after a panic of the {task}");
+        let was_acknowledged = during.await.unwrap().is_ok();
+
+        eventually("the node is ready", async || node.is_ready()).await;
+        node.execute(Execute::default().put("after", "1")).await.unwrap();
+        indexed(&*store).await;
+        let mut txn = node.begin().await.unwrap();
+        assert!(txn.get("before").await.unwrap().is_some());
+        assert!(txn.get("during").await.unwrap().is_some() || !was_acknowledged);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_sequencer_that_panics_starts_again() {
+    let store = Hooked::new(Mine { task: "appender", is_armed: false.into() }).await;
+    let parts = Parts::new(store.clone(), true, &Options::default()).await.unwrap();
+    let node = Node::assemble(parts, Options::default()).await.unwrap();
+    sleep(Duration::from_secs(1)).await;
+    store.hooks.is_armed.store(true, SeqCst);
+    node.execute(Execute::default().put("k", "1")).await.unwrap();
+    assert!(!store.hooks.is_armed.load(SeqCst));
+}
