@@ -150,7 +150,7 @@ impl Node {
             closed: closed.clone(),
         });
         // A failure here is left to the task. The node can serve reads from a store that takes no writes.
-        let mut voter = Voter::new(shared.options.wanted_history(), shared.options.history, alone);
+        let mut voter = Voter::new(shared.options.wanted_history(), alone);
         let _ = retention::look(&shared, &mut voter).await;
 
         // What a task needs again after a panic is behind a lock, which only that task takes.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use ordino_repository::Namespace;
 use ordino_sequencer::format::{Cluster, limits};
 
-const DEFAULT_HISTORY: Duration = Duration::from_secs(600);
+pub(crate) const DEFAULT_HISTORY: Duration = Duration::from_secs(600);
 
 /// Who puts a cluster's commits in order. The stored data is the same either way.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

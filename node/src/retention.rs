@@ -20,6 +20,7 @@ use ordino_sequencer::host::Complaint;
 use tokio::time::sleep;
 
 use crate::Result;
+use crate::options::DEFAULT_HISTORY;
 use crate::shared::Shared;
 
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);
@@ -54,7 +55,8 @@ pub(crate) async fn look(shared: &Shared, voter: &mut Voter) -> Result<()> {
     let mut view = shared.repository.read(Read::default().get(key.clone())).await?;
     let stored = Retention::optional(&key, view.values.first())?;
     voter.log_period(stored.as_ref());
-    let Some(next) = voter.decide(stored.as_ref()) else { return Ok(()) };
+    let has_past = shared.replica.load().end().version.0 > 0;
+    let Some(next) = voter.decide(stored.as_ref(), has_past) else { return Ok(()) };
     let mut write = Write::default();
     write.guard(
         key.clone(),
@@ -72,8 +74,6 @@ pub(crate) async fn look(shared: &Shared, voter: &mut Voter) -> Result<()> {
 pub(crate) struct Voter {
     /// `None` goes by the cluster's period, and objects to any shorter one.
     wanted: Option<Duration>,
-    /// The period of a cluster that has none yet.
-    default: Duration,
     /// No other node can object.
     is_alone: bool,
     stage: Stage,
@@ -93,24 +93,23 @@ enum Stage {
 }
 
 impl Voter {
-    pub(crate) fn new(wanted: Option<Duration>, default: Duration, is_alone: bool) -> Self {
-        Self { wanted, default, is_alone, stage: Stage::Starting, logged: None }
+    pub(crate) fn new(wanted: Option<Duration>, is_alone: bool) -> Self {
+        Self { wanted, is_alone, stage: Stage::Starting, logged: None }
     }
 
     /// The row that should replace `stored`, if any.
-    fn decide(&mut self, stored: Option<&Retention>) -> Option<Retention> {
+    fn decide(&mut self, stored: Option<&Retention>, has_past: bool) -> Option<Retention> {
         let Some(&Retention { period, proposal, counter }) = stored else {
-            return Some(Retention {
-                period: self.wanted.unwrap_or(self.default),
-                proposal: None,
-                counter: 0,
-            });
+            // An earlier release stored no period. Its other nodes must get the time to object too.
+            let least = if has_past && !self.is_alone { DEFAULT_HISTORY } else { Duration::ZERO };
+            let period = self.wanted.unwrap_or(DEFAULT_HISTORY).max(least);
+            return Some(Retention { period, proposal: None, counter: 0 });
         };
         let next = |period, proposal| {
             Some(Retention { period, proposal, counter: counter.wrapping_add(1) })
         };
         let wanted =
-            self.wanted.unwrap_or(if self.is_alone { period.max(self.default) } else { period });
+            self.wanted.unwrap_or(if self.is_alone { period.max(DEFAULT_HISTORY) } else { period });
         if wanted >= period || self.is_alone {
             self.stage = Stage::Settled;
             return next(wanted, None).filter(|_| wanted != period || proposal.is_some());
@@ -142,6 +141,7 @@ impl Voter {
             Some(_) if self.stage != Stage::Settled => {
                 Stage::Proposing { counter: row.counter, looks: 0 }
             }
+            None if self.stage == Stage::Starting => Stage::Starting,
             _ => Stage::Settled,
         };
     }
@@ -160,14 +160,14 @@ mod tests {
     use super::*;
 
     fn voter(seconds: Option<u64>) -> Voter {
-        Voter::new(seconds.map(Duration::from_secs), Duration::from_secs(600), false)
+        Voter::new(seconds.map(Duration::from_secs), false)
     }
 
     /// Lets each voter look 20 times, and returns the period in seconds.
     fn settle(row: &mut Option<Retention>, voters: &mut [Voter]) -> u64 {
         for turn in 0..20 * voters.len() {
             let voter = &mut voters[turn % voters.len()];
-            if let Some(next) = voter.decide(row.as_ref()) {
+            if let Some(next) = voter.decide(row.as_ref(), false) {
                 voter.wrote(row.insert(next));
             }
         }

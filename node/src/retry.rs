@@ -19,8 +19,8 @@ impl Node {
     ///
     /// After a conflict `body` is run again, in turn with others that lost over the same key, for
     /// up to a minute; so it should have no effect but through the transaction.
-    /// An error from `body` rolls back. If a transaction that `body` itself runs writes a key that
-    /// this one has read, the error is [`ErrorKind::Invalid`].
+    /// An error from `body` rolls back. If this transaction conflicts with one that `body` itself
+    /// has committed, the error is [`ErrorKind::Invalid`].
     //
     // Each run gets a clone. With `AsyncFnMut`, the compiler cannot tell that the future of a closure
     // that borrows is `Send`, and callers could not spawn it.

@@ -2,13 +2,50 @@
 
 use rustix::process::{Resource, getrlimit};
 
-/// `wanted`, or this percentage of the process's limit on open files if that is less.
-///
-/// The shares are 25 for an embedded store, 40 for clients' connections, 10 for connections that have
-/// made no call yet, 3 for the same on each of a sequencer's two ports, and 3 for scrapes of metrics.
-pub fn share_of_open_files(percent: u64, wanted: usize) -> usize {
-    let share = getrlimit(Resource::Nofile).current.map(|limit| limit / 100 * percent);
-    share
-        .and_then(|share| usize::try_from(share).ok())
-        .map_or(wanted, |share| wanted.min(share.max(20)))
+/// What a process opens files for, besides the connections of its clients.
+#[derive(Clone, Copy)]
+pub enum FileUse {
+    /// The files of an embedded store.
+    Store,
+    /// Connections that have made no admitted call yet.
+    Strangers,
+    /// The same, on one of a sequencer's two ports.
+    LinkStrangers,
+    /// Scrapes of metrics.
+    Scrapes,
+    /// Connections to the store, the links of a cluster's nodes, and all else.
+    Other,
+}
+
+impl FileUse {
+    const ALL: [Self; 6] = [
+        Self::Store,
+        Self::Strangers,
+        Self::LinkStrangers,
+        Self::LinkStrangers,
+        Self::Scrapes,
+        Self::Other,
+    ];
+
+    /// How many files this use may have open.
+    pub fn limit(self) -> usize {
+        let (most, percent_of_process) = match self {
+            Self::Store => (900, 25),
+            Self::Strangers => (1024, 10),
+            Self::LinkStrangers => (128, 3),
+            Self::Scrapes => (64, 3),
+            Self::Other => (3200, 16),
+        };
+        (limit_of_process() / 100 * percent_of_process).clamp(16, most)
+    }
+
+    /// How many files are left for the connections of clients.
+    pub fn left_for_clients() -> usize {
+        limit_of_process().saturating_sub(Self::ALL.map(Self::limit).iter().sum()).max(16)
+    }
+}
+
+fn limit_of_process() -> usize {
+    let limit = getrlimit(Resource::Nofile).current;
+    limit.and_then(|limit| usize::try_from(limit).ok()).unwrap_or(usize::MAX)
 }

@@ -26,7 +26,7 @@ pub use bytes::Bytes;
 pub use call::{Condition, Guard, Key, Page, Read, Scan, Space, View, Write, Written};
 pub use error::{Error, ErrorKind};
 #[doc(hidden)]
-pub use files::share_of_open_files;
+pub use files::FileUse;
 pub use location::Location;
 #[doc(hidden)]
 pub use metered::metered;

@@ -9,7 +9,7 @@ use hyper::service::service_fn;
 use hyper::{Method, Request, Response, StatusCode, header};
 use hyper_util::rt::TokioIo;
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
-use ordino_repository::share_of_open_files;
+use ordino_repository::FileUse;
 use ordino_sequencer::supervise::panics;
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
@@ -22,9 +22,7 @@ const BUCKETS: [f64; 16] = [
 ];
 /// How often the samples that have been recorded are folded into those. Until then they take memory.
 const UPKEEP: Duration = Duration::from_secs(1);
-/// Scrapes under way at once. Past it, all are cut off.
-const CONNECTIONS: usize = 64;
-/// How long one may take, from its connection to its answer.
+/// How long a scrape may take, from its connection to its answer.
 const PATIENCE: Duration = Duration::from_secs(10);
 /// The longest request. This is the least that `hyper` allows.
 const REQUEST_BYTES: usize = 8192;
@@ -51,7 +49,7 @@ async fn serve(listener: &TcpListener, metrics: &PrometheusHandle) {
             continue;
         };
         while scrapes.try_join_next().is_some() {}
-        if scrapes.len() >= share_of_open_files(3, CONNECTIONS) {
+        if scrapes.len() >= FileUse::Scrapes.limit() {
             // A scrape takes a millisecond, so these are connections that say nothing.
             scrapes.shutdown().await;
         }

@@ -96,6 +96,7 @@ async fn node(process: Process<'_>, settings: &NodeSettings, mut options: Option
         program = program.display(),
     );
     process.announce("Ordino", address, hint);
+    settings.access.log_if_connections_are_fewer();
     let served =
         grpc::serve(node.clone(), (listener, gate), settings.idle_timeout, process.stop).await;
     node.close().await;
@@ -145,6 +146,7 @@ async fn store(process: Process<'_>, settings: &StoreSettings) -> Result<()> {
         "Start sequencers and nodes with --repository {scheme}://{token}{address}{issuer}"
     );
     process.announce("The store", address, hint);
+    access.log_if_connections_are_fewer();
     grpc::serve_routes(
         tonic::service::Routes::new(service),
         (listener, gate),

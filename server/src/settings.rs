@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{ArgAction, Args, ValueEnum};
-use ordino_repository::{Namespace, share_of_open_files};
+use ordino_repository::{FileUse, Namespace};
 use tracing_subscriber::filter::Targets;
 
 use crate::gate::{Cap, Caps};
@@ -123,14 +123,20 @@ pub(crate) struct Access {
 }
 
 impl Access {
-    pub(crate) fn caps(&self) -> Caps {
-        let connections = share_of_open_files(40, self.max_connections as usize);
-        if connections < self.max_connections as usize {
-            tracing::info!(
-                "the limit on open files allows {connections} connections; see `ulimit -n`"
-            );
+    fn connections(&self) -> usize {
+        FileUse::left_for_clients().min(self.max_connections as usize)
+    }
+
+    pub(crate) fn log_if_connections_are_fewer(&self) {
+        if let fewer = self.connections()
+            && fewer < self.max_connections as usize
+        {
+            tracing::info!("the limit on open files allows {fewer} connections; see `ulimit -n`");
         }
-        Caps::NONE.with(Cap::Connections, connections).with(Cap::Bytes, self.max_buffered)
+    }
+
+    pub(crate) fn caps(&self) -> Caps {
+        Caps::NONE.with(Cap::Connections, self.connections()).with(Cap::Bytes, self.max_buffered)
     }
 }
 

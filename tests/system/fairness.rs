@@ -148,6 +148,24 @@ async fn a_thousand_watchers_of_a_large_value_share_one_read() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn watchers_of_different_keys_share_their_reads_too() {
+    let (node, store) = start(Duration::from_secs(600)).await;
+    let watchers = join_all((0..100).map(|key| node.watch(Watch::prefix([key])))).await;
+    let mut watchers = Vec::from_iter(watchers.into_iter().map(Result::unwrap));
+    for (byte, key) in (0..2).flat_map(|byte| (0..100).map(move |key| (byte, key))) {
+        node.execute(Execute::default().put([key], [byte + key; 1100])).await.unwrap();
+    }
+    indexed(&*store.store).await;
+    // The first values are in *history*, and the second in *current*.
+    for byte in 0..2 {
+        store.hooks.data_reads.store(0, SeqCst);
+        let seen = join_all(watchers.iter_mut().map(next_value)).await;
+        assert!(seen.iter().zip(byte..).all(|(value, byte)| *value == [byte; 1100]));
+        assert!(store.hooks.data_reads.load(SeqCst) <= 4);
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn an_embedded_watcher_that_is_polled_briefly_still_delivers() {
     let (node, store) = start(Duration::from_secs(600)).await;
     let mut watcher = node.watch(Watch::all()).await.unwrap();

@@ -72,3 +72,19 @@ tests!(remote, ordino_client, async {
     let servers = [crate::support::Server::start("serve", "memory:", &[]).await];
     (crate::support::connect(&servers).await, servers)
 });
+
+/// A client's snapshot is taken at the first read.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_nested_write_before_the_snapshot_is_not_blamed_for_the_commit_of_a_rival() {
+    let servers = [crate::support::Server::start("serve", "memory:", &[]).await];
+    let (db, is_first) = (crate::support::connect(&servers).await, parking_lot::Mutex::new(true));
+    let outer = db.transact(async |outer| {
+        db.execute(ordino_client::Execute::default().put("k", "exists")).await?;
+        outer.get("k").await?;
+        if std::mem::take(&mut *is_first.lock()) {
+            servers[0].client().put("k", "rival").await.unwrap();
+        }
+        outer.put("k", "outer")
+    });
+    outer.await.unwrap();
+}

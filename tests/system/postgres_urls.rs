@@ -118,6 +118,35 @@ fn a_self_signed_certificate_can_be_its_own_root() {
 }
 
 #[test]
+fn a_version_1_certificate_and_the_dates_of_its_root_are_checked() {
+    // As the Postgres manual makes a root, and a server's certificate with no extensions.
+    let script = "openssl req -new -x509 -days 365 -nodes -subj /CN=root -out root.crt -keyout root.key
+        openssl req -new -x509 -days 365 -nodes -subj /CN=root -out other.crt -keyout other.key
+        openssl x509 -in root.crt -signkey root.key -days -1 -out expired.crt
+        openssl req -new -nodes -subj /CN=localhost -out server.csr -keyout server.key
+        openssl x509 -req -in server.csr -days 365 -CA root.crt -CAkey root.key -CAcreateserial -out server.crt";
+    let (folder, mut shell) = (TempDir::new().unwrap(), Command::new("sh"));
+    shell.args(["-ec", script]).current_dir(folder.path());
+    assert!(piped(shell, "").0);
+    let read = |name| fs::read_to_string(folder.path().join(name)).unwrap();
+    let machine = machine(
+        &["ssl=on"],
+        &[("server.crt", &read("server.crt")), ("server.key", &read("server.key"))],
+    );
+    let full =
+        |root| format!("PGSSLMODE=verify-full PGSSLROOTCERT={}/{root}", folder.path().display());
+    machine.check(BY_NAME, "PGSSLMODE=require PGSSLMAXPROTOCOLVERSION=TLSv1.2", None);
+    machine.check(BY_NAME, &full("root.crt"), None);
+    machine.check(BY_ADDRESS, &full("root.crt"), Some("not valid for name"));
+    machine.check(BY_NAME, &full("other.crt"), Some("invalid peer certificate"));
+    machine.check(BY_NAME, &full("expired.crt"), Some("valid today"));
+
+    machine.write(".postgresql/postgresql.crt", &read("server.crt"), 0o600);
+    machine.check(BY_NAME, "", None);
+    machine.check(BY_NAME, "PGSSLMODE=require", Some("postgresql.key"));
+}
+
+#[test]
 fn variables_and_files_say_where_and_who() {
     let machine = machine(&[], &[]);
     let place = "PGHOST=127.0.0.1 PGPORT=PORT PGUSER=ordino PGDATABASE=postgres";

@@ -96,6 +96,8 @@ async fn a_replica_is_never_read() {
     let replica = Redis::start_with(&["--replicaof", "127.0.0.1", &master.port.to_string()]);
     let error = open(&replica.url()).await.read(Read::default()).await.unwrap_err();
     assert!(error.to_string().contains("replica"), "{error}");
+    replica.ask("CONFIG SET replica-read-only no");
+    refusal(&replica.url(), "writable replica").await;
 }
 
 #[tokio::test]

@@ -107,6 +107,40 @@ async fn a_clock_that_was_a_day_ahead_does_not_stop_collection() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn the_clock_keeps_time_on_a_quiet_cluster_of_several_nodes() {
+    let (store, mut nodes, mut commits) = (open("memory:").await, Vec::new(), Vec::new());
+    for _ in 0..3 {
+        nodes.push(start(&store, with_history(5 * MINUTE), 0).await.0);
+        sleep(Duration::from_millis(33)).await;
+    }
+    for round in 0..200 {
+        let done = nodes[round % 3].execute(Execute::default().put("k", "1")).await.unwrap();
+        commits.push((Instant::now(), done.point.version));
+        sleep(Duration::from_millis(3517)).await;
+    }
+    let horizon = horizon(&store).await;
+    let oldest_kept = commits.iter().find(|(_, version)| *version > horizon).unwrap().0.elapsed();
+    assert!((290..=315).contains(&oldest_kept.as_secs()), "{oldest_kept:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_first_node_on_a_store_with_no_period_leaves_others_time_to_object() {
+    let store = open("memory:").await;
+    let (old, _) = start(&store, with_history(Duration::MAX), 0).await;
+    old.execute(Execute::default().put("k", "1")).await.unwrap();
+    old.close().await;
+    let mut write = Write::default();
+    write.delete(Space::Meta.key("retention"));
+    assert_eq!(store.write(write).await.unwrap(), Written::Applied);
+
+    let _hasty = start(&store, with_history(Duration::from_secs(1)), 0).await;
+    sleep(Duration::from_secs(6)).await;
+    let _keeper = start(&store, with_history(Duration::MAX), 0).await;
+    sleep(20 * MINUTE).await;
+    assert_eq!(horizon(&store).await, Version(0));
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_node_whose_clock_is_slow_is_not_shown_as_silent() {
     let store = open("memory:").await;
     let (node, _) = start(&store, with_lock(), 0).await;

@@ -98,7 +98,22 @@ def writes_and_then_returns_a_generator(txn):
     return generator(txn)
 
 
+class Shop:
+    def __init__(self, txn):
+        self.txn = txn
+
+    def restock(self):
+        yield self.txn.put("k", "1")
+
+
+def with_arguments(*arguments):
+    yield arguments[0].put("k", "1")
+
+
 NEVER_RUN = [
+    lambda txn: txn.put("other", "1") or Shop(txn).restock(),
+    lambda txn: txn.put("other", "1") or with_arguments(txn),
+    lambda txn: txn.put("other", "1") or filter(lambda key: txn.put(key, "1"), "ab"),
     generator,
     async_generator,
     forgets_to_await,
@@ -131,6 +146,23 @@ def test_a_body_may_return_a_generator_over_what_it_has_read(start):
     with ordino.connect(start().address) as client:
         client.execute(writes={"k": "1"})
         assert list(client.transact(lambda txn: (key for key, _ in txn.scan()))) == [b"k"]
+        assert list(client.transact(lambda txn: zip([], txn.get_many([]), strict=True))) == []
+
+
+def test_a_nested_write_before_the_first_read_is_not_blamed_for_a_rivals_commit(start):
+    def outer(txn):
+        client.execute(writes={"k": "exists"})
+        runs.append(txn.get("k"))
+        if len(runs) == 1:
+            rival = threading.Thread(target=lambda: client.execute(writes={"k": "rival"}))
+            rival.start()
+            rival.join()
+        txn.put("k", "outer")
+
+    runs = []
+    with ordino.connect(start().address) as client:
+        client.transact(outer)
+        assert (len(runs), stored(client)) == (2, {b"k": b"outer"})
 
 
 @pytest.mark.parametrize("way", ["transact", "execute", "two deep"])

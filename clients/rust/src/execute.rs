@@ -106,6 +106,7 @@ impl Client {
                         nesting::note_commit(
                             &self.cluster,
                             true,
+                            answer.version,
                             request.writes.iter().map(|it| &it.key),
                         );
                     }

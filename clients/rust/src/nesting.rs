@@ -21,9 +21,9 @@ tokio::task_local! {
 pub(crate) struct Run {
     client: KnownCluster,
     outer: Option<Arc<Run>>,
-    /// The keys that commits inside the body wrote, each with whether the same client's `transact` or
-    /// `execute` did.
-    inner_writes: Mutex<HashMap<Bytes, bool>>,
+    /// The keys that commits inside the body wrote, each with the version of the last, and with
+    /// whether the same client's `transact` or `execute` made it.
+    inner_writes: Mutex<HashMap<Bytes, (u64, bool)>>,
 }
 
 impl Run {
@@ -41,10 +41,16 @@ impl Run {
 
     /// Fails if the run lost to a commit of its own body. A commit by hand or through another client may
     /// stand for a rival on purpose, as in a test, so that is allowed once. `was_warned` keeps track of it.
-    pub(crate) fn check(&self, loss: &Error, was_warned: &mut bool) -> Result<()> {
-        let Some(key) = loss.key() else { return Ok(()) };
-        match self.inner_writes.lock().get(key) {
-            Some(&is_plain_nesting) if is_plain_nesting || std::mem::replace(was_warned, true) => {
+    pub(crate) fn check(
+        &self,
+        loss: &Error,
+        snapshot: Option<u64>,
+        was_warned: &mut bool,
+    ) -> Result<()> {
+        // A begin is sent with the first read, so an inner commit may be older than the snapshot.
+        let Some((key, snapshot)) = loss.key().zip(snapshot) else { return Ok(()) };
+        match self.inner_writes.lock().get(key).filter(|(version, _)| *version > snapshot) {
+            Some(&(_, is_plain_nesting)) if is_plain_nesting || std::mem::replace(was_warned, true) => {
                 Err(ErrorKind::Invalid.because(format_args!(
                     "a transaction nested in this one has committed a write to \"{}\", which this one \
                      depends on, so this one can never commit; make that write through the outer \
@@ -62,13 +68,16 @@ impl Run {
 pub(crate) fn note_commit<'a>(
     client: &KnownCluster,
     is_retried: bool,
+    version: u64,
     keys: impl Iterator<Item = &'a Bytes> + Clone,
 ) {
     let _ = RUN.try_with(|innermost| {
         let runs = std::iter::successors(Some(innermost), |run| run.outer.as_ref());
         for run in runs.filter(|run| run.client.name() == client.name()) {
             let is_plain_nesting = is_retried && run.client.is_shared_with(client);
-            run.inner_writes.lock().extend(keys.clone().map(|key| (key.clone(), is_plain_nesting)));
+            run.inner_writes
+                .lock()
+                .extend(keys.clone().map(|key| (key.clone(), (version, is_plain_nesting))));
         }
     });
 }

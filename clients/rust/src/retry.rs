@@ -45,7 +45,7 @@ impl Client {
     ///
     /// After a conflict, or the failure of a node, `body` is run again, for up to a minute by
     /// default; so it should have no effect but through the transaction. An error from `body` rolls back.
-    /// If a transaction that `body` itself runs writes a key that this one has read, the error is
+    /// If this transaction conflicts with one that `body` itself has committed, the error is
     /// [`ErrorKind::Invalid`].
     //
     // Each run gets a clone. With `AsyncFnMut`, callers could not spawn the future.
@@ -79,20 +79,25 @@ impl Client {
         loop {
             let begun = self.begin_lazily(begin, node).await;
             node = begun.as_ref().ok().map(Transaction::node);
-            let run = Run::new(&self.cluster);
             let error = match begun {
-                Ok(mut txn) => match run.enter(body.clone()(&mut txn)).await {
-                    Ok(value) => match self.commit_for_certain(txn).await {
-                        Ok(point) => return Ok((value, point)),
-                        Err(error) => error,
-                    },
-                    Err(error) => {
-                        txn.failure().filter(|it| it.is_passing()).cloned().ok_or(error)?
-                    }
-                },
+                Ok(mut txn) => {
+                    let run = Run::new(&self.cluster);
+                    let (ran, snapshot) =
+                        (run.enter(body.clone()(&mut txn)).await, txn.known_snapshot());
+                    let error = match ran {
+                        Ok(value) => match self.commit_for_certain(txn).await {
+                            Ok(point) => return Ok((value, point)),
+                            Err(error) => error,
+                        },
+                        Err(error) => {
+                            txn.failure().filter(|it| it.is_passing()).cloned().ok_or(error)?
+                        }
+                    };
+                    run.check(&error, snapshot, &mut was_warned)?;
+                    error
+                }
                 Err(error) => error,
             };
-            run.check(&error, &mut was_warned)?;
             node = node.filter(|_| error.is_retryable());
             patience.bear(error).await?;
         }

@@ -190,6 +190,7 @@ impl Transaction {
             nesting::note_commit(
                 self.stream.node.known_cluster(),
                 self.is_retried,
+                done.as_ref().map_or(u64::MAX, |point| point.version.0),
                 self.nested_keys.iter().flatten(),
             );
         }
@@ -225,6 +226,11 @@ impl Transaction {
         Err(ErrorKind::OutcomeUnknown.because(format_args!(
             "the outcome of transaction {id} is unknown until it is resolved: {why}"
         )))
+    }
+
+    /// The version that it reads, if the begin has been answered.
+    pub(crate) fn known_snapshot(&self) -> Option<u64> {
+        self.begun.as_ref().map(|begun| begun.version)
     }
 
     pub(crate) fn node(&self) -> Arc<Node> {

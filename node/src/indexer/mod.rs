@@ -42,6 +42,9 @@ const BUSY: Duration = Duration::from_millis(100);
 const IDLE: Duration = Duration::from_secs(1);
 /// How long the row may stand still before a node that does not own it tries the work.
 const TAKEOVER: Duration = Duration::from_secs(2);
+/// How long new records are left to the owner, even if the row has stood still. The clock loses a moment
+/// each time that it changes hands, so a quiet cluster must not pass it around.
+const HEAD_START: Duration = Duration::from_millis(500);
 /// How often garbage is collected, while one step a time keeps up with it. With a short history it
 /// is four times in the history's length, or there would be more garbage than history.
 const COLLECT: Duration = Duration::from_secs(1);
@@ -59,6 +62,7 @@ pub(crate) async fn run(shared: Arc<Shared>) {
         shared: &shared,
         id,
         watched: None,
+        backlog_since: None,
         collector: Collector::default(),
         census: Census::default(),
         last_small_commit: Version(0),
@@ -85,6 +89,8 @@ struct Indexer<'a> {
     id: u64,
     /// The row as last seen, and since when it has been so.
     watched: Option<(Index, Instant)>,
+    /// Since when there have been records to fold.
+    backlog_since: Option<Instant>,
     collector: Collector,
     census: Census,
     /// As it was after the previous round of steps.
@@ -96,6 +102,8 @@ struct Indexer<'a> {
 impl Indexer<'_> {
     async fn work(&mut self, Synced { replica, index }: Synced) -> Result<()> {
         replica.checkpointed(&index);
+        self.backlog_since =
+            (replica.backlog() > 0).then(|| self.backlog_since.unwrap_or_else(Instant::now));
         if !self.is_our_turn(&index) {
             return Ok(());
         }
@@ -157,7 +165,8 @@ impl Indexer<'_> {
         index.owner == self.id
             || index.owner == 0
             || self.shared.alone
-            || since.elapsed() >= TAKEOVER
+            || (since.elapsed() >= TAKEOVER
+                && self.backlog_since.is_none_or(|it| it.elapsed() >= HEAD_START))
     }
 }
 

@@ -1,7 +1,8 @@
 //! What watchers read from the repository. A node reads each thing once, however many want it.
 //!
 //! One read of values and one read of the log are under way at a time, so watchers never fill the
-//! store's queue ahead of commits. A read runs in a task of its own and leaves its result here. So a
+//! store's queue ahead of commits. A read of values serves all the watchers that are waiting, as far as its
+//! budget goes. A read runs in a task of its own and leaves its result here. So a
 //! watcher that stops waiting loses nothing.
 
 use std::collections::{BTreeMap, VecDeque};
@@ -9,6 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use ordino_repository::Key;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
@@ -28,6 +30,43 @@ pub(crate) struct SharedReads {
     pub(super) values: Arc<Cache<(Version, Bytes), Bytes>>,
     /// By the version that they follow.
     pub(super) pages: Arc<Cache<Version, Arc<[Past]>>>,
+    pub(super) waiting: Waiting,
+}
+
+/// Values of one commit that a watcher needs next.
+#[derive(Clone)]
+pub(super) struct Wanted {
+    pub(super) version: Version,
+    /// The piece of the write set that has the first value, until the commit is indexed.
+    pub(super) piece: Key,
+    /// Tagged, and at least one.
+    pub(super) keys: Arc<[Bytes]>,
+}
+
+/// What watchers are waiting for, by the order in which they began to, and the last such number.
+#[derive(Default)]
+pub(super) struct Waiting(Mutex<(BTreeMap<u64, Wanted>, u64)>);
+
+/// Takes an entry out of [`Waiting`] when it is dropped.
+pub(super) struct Place<'a>(&'a Waiting, u64);
+
+impl Waiting {
+    pub(super) fn add(&self, wanted: Wanted) -> Place<'_> {
+        let (all, last) = &mut *self.0.lock();
+        *last += 1;
+        all.insert(*last, wanted);
+        Place(self, *last)
+    }
+
+    pub(super) fn oldest(&self, count: usize) -> Vec<Wanted> {
+        self.0.lock().0.values().take(count).cloned().collect()
+    }
+}
+
+impl Drop for Place<'_> {
+    fn drop(&mut self) {
+        self.0.0.lock().0.remove(&self.1);
+    }
 }
 
 impl SharedReads {
@@ -71,6 +110,10 @@ impl<K: Ord, V> Entries<K, V> {
 }
 
 impl<K: Ord + Clone + Send + 'static, V: Send + 'static> Cache<K, V> {
+    pub(super) fn cached<T>(&self, find: impl Fn(&BTreeMap<K, V>) -> Option<T>) -> Option<T> {
+        find(&self.entries.lock().by_key)
+    }
+
     /// What `find` finds, after `read` if need be. `read` gives new entries, and their bytes.
     pub(super) async fn get<T, F>(
         self: &Arc<Self>,
@@ -81,7 +124,7 @@ impl<K: Ord + Clone + Send + 'static, V: Send + 'static> Cache<K, V> {
     where
         F: Future<Output = Result<(Vec<(K, V)>, usize)>> + Send + 'static,
     {
-        let cached = || find(&self.entries.lock().by_key);
+        let cached = || self.cached(&find);
         loop {
             if let Some(found) = cached() {
                 return Ok(found);

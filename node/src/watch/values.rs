@@ -1,17 +1,19 @@
 //! The values that a commit wrote. Small ones are in its record. The others are in its write set until
 //! it is indexed, then in *current*, and in *history* once they are overwritten.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
 use ordino_repository::Read;
-use ordino_sequencer::format::{KeyWrite, Placed, Row, Versioned, corrupt};
+use ordino_sequencer::format::{KeyWrite, Piece, Placed, Row, Versioned, corrupt};
 
 use super::Due;
+use super::shared_reads::Wanted;
 use crate::replica::Replica;
 use crate::shared::Shared;
 use crate::stored::{Stored, answered, check_retained, from_history};
-use crate::{CommitId, Result, Version};
+use crate::{Error, Result, Version};
 
 /// A part takes no further write once it has this many bytes. With the largest, it is under 4 MiB.
 const PART_BYTES: usize = 1 << 20;
@@ -34,20 +36,20 @@ pub(super) async fn first(
             Placed::Deleted => None,
             Placed::Inline(value) => Some(value.clone()),
             &Placed::Stored { piece } => {
-                let read = || {
-                    let is_stored = |it: &&KeyWrite| matches!(it.value, Placed::Stored { .. });
-                    let wanted = due.writes.range(place..).filter(is_stored).take(LOADS);
-                    let keys = wanted.map(|write| write.key.clone()).collect();
-                    load(Arc::clone(shared), Arc::clone(replica), version, (due.id, piece), keys)
-                };
-                let entry = (version, write.key.clone());
-                Some(
-                    replica
-                        .watch_reads
-                        .values
-                        .get(shared, |all| all.get(&entry).cloned(), read)
-                        .await?,
-                )
+                let (entry, reads) = ((version, write.key.clone()), &replica.watch_reads);
+                let find = |all: &BTreeMap<_, Bytes>| all.get(&entry).cloned();
+                match reads.values.cached(find) {
+                    Some(value) => Some(value),
+                    None => {
+                        let is_stored = |it: &&KeyWrite| matches!(it.value, Placed::Stored { .. });
+                        let keys = due.writes.range(place..).filter(is_stored).take(LOADS);
+                        let keys = keys.map(|write| write.key.clone()).collect();
+                        let own = Wanted { version, piece: Piece::key(due.id, piece), keys };
+                        let _waiting = reads.waiting.add(own.clone());
+                        let read = || load(Arc::clone(shared), Arc::clone(replica), own.clone());
+                        Some(reads.values.get(shared, find, read).await?)
+                    }
+                }
             }
         };
         bytes += FRAMING_BYTES + write.key.len() + value.as_ref().map_or(0, Bytes::len);
@@ -59,61 +61,95 @@ pub(super) async fn first(
     Ok(part)
 }
 
-/// The value of the first of `keys`, which is in `piece`, and the others that come with it. Also returns
-/// their memory.
-async fn load(
-    shared: Arc<Shared>,
-    replica: Arc<Replica>,
-    version: Version,
-    (id, piece): (CommitId, u32),
-    keys: Vec<Bytes>,
-) -> Result<(Vec<((Version, Bytes), Bytes)>, usize)> {
-    let stored = Stored::new(&shared, &replica);
+/// Values by their commit and their key.
+type Found = Vec<((Version, Bytes), Bytes)>;
+
+/// Reads the first value that `own` wants, and with it as many as fit of those that it and other
+/// watchers are waiting for. Also returns their memory.
+async fn load(shared: Arc<Shared>, replica: Arc<Replica>, own: Wanted) -> Result<(Found, usize)> {
+    let (stored, needed) = (Stored::new(&shared, &replica), (own.version, own.keys[0].clone()));
+    let mut wanted = vec![own];
+    wanted.extend(replica.watch_reads.waiting.oldest(LOADS));
+    let has_needed = |found: &Found| found.iter().any(|(entry, _)| *entry == needed);
     // As for a get: in neither place means damage, or a store that has gone back in time.
     for _ in 0..3 {
-        let is_indexed = version <= replica.checkpoint();
-        let piece = if is_indexed { None } else { stored.piece(id, piece).await? };
-        let values: Vec<_> = match piece {
-            // All of them, for the watchers of other keys.
-            Some(piece) => {
-                piece.writes.into_iter().filter_map(|(key, value)| Some((key, value?))).collect()
-            }
-            None => keys.iter().cloned().zip(indexed(stored, version, &keys).await?).collect(),
-        };
-        if values.iter().any(|(key, _)| *key == keys[0]) {
+        let (mut found, checkpoint) = (Found::new(), replica.checkpoint());
+        if needed.0 > checkpoint {
+            found =
+                in_write_sets(stored, wanted.iter().filter(|it| it.version > checkpoint)).await?;
+        }
+        if !has_needed(&found) {
+            found.extend(indexed(stored, &wanted).await?);
+        }
+        if has_needed(&found) {
             let bytes =
-                values.iter().map(|(key, value)| ENTRY_BYTES + key.len() + value.len()).sum();
-            return Ok((
-                values.into_iter().map(|(key, value)| ((version, key), value)).collect(),
-                bytes,
-            ));
+                found.iter().map(|((_, key), value)| ENTRY_BYTES + key.len() + value.len()).sum();
+            return Ok((found, bytes));
         }
         stored.sync().await?;
     }
-    let row = Versioned::current_key(&keys[0]);
-    Err(corrupt(&row, &format!("lacks the value of version {version}")).into())
+    let row = Versioned::current_key(&needed.1);
+    Err(corrupt(&row, &format!("lacks the value of version {}", needed.0)).into())
 }
 
-/// What the commit at `version` wrote to `keys`, as far as two reads tell.
-async fn indexed(stored: Stored<'_>, version: Version, keys: &[Bytes]) -> Result<Vec<Bytes>> {
+/// Every value in the wanted pieces, as far as one read tells. A piece that is gone has been indexed.
+async fn in_write_sets(stored: Stored<'_>, wanted: impl Iterator<Item = &Wanted>) -> Result<Found> {
+    let mut seen = BTreeSet::new();
+    let wanted = Vec::from_iter(wanted.filter(|it| seen.insert(&it.piece)));
     let mut read = Read::default().budget(PART_BYTES as u32);
-    read.gets.extend(keys.iter().map(Versioned::current_key));
-    let (index, view) = stored.read(read.clone()).await?;
-    check_retained(&index, version)?;
-    let written = |row: Versioned| row.value.filter(|_| row.version == version);
-    let mut values = Vec::new();
-    for (key, row) in read.gets.iter().zip(&view.values) {
-        values.push(Versioned::optional(key, Some(row))?.and_then(written));
+    read.gets.extend(wanted.iter().map(|it| it.piece.clone()));
+    let (view, mut found) = (stored.shared.repository.read(read).await?, Found::new());
+    for (place, (wanted, row)) in wanted.iter().zip(&view.values).enumerate() {
+        let piece = unless_of_another(
+            place,
+            Piece::optional(&wanted.piece, Some(row)).map_err(Error::from),
+        )?;
+        let writes = piece.flatten().into_iter().flat_map(|piece| piece.writes);
+        found.extend(writes.filter_map(|(key, value)| Some(((wanted.version, key), value?))));
     }
+    Ok(found)
+}
 
-    let replaced = Vec::from_iter(values.iter_mut().zip(keys).filter(|(value, _)| value.is_none()));
-    if !replaced.is_empty() {
-        let mut read = Read::default().budget(PART_BYTES as u32);
-        read.scans.extend(replaced.iter().map(|(_, key)| Versioned::scan_history(key, version)));
-        let (index, view) = stored.read(read).await?;
-        for ((value, _), page) in replaced.into_iter().zip(answered(&view)) {
-            *value = written(from_history(&index, Some(page), version)?);
+/// The wanted values that are in *current* or *history*, as far as two reads tell.
+async fn indexed(stored: Stored<'_>, wanted: &[Wanted]) -> Result<Found> {
+    let mut seen = BTreeSet::new();
+    let entries = wanted.iter().flat_map(|it| it.keys.iter().map(|key| (it.version, key.clone())));
+    let mut entries =
+        Vec::from_iter(entries.filter(|entry| seen.insert(entry.clone())).take(2 * LOADS));
+    let mut read = Read::default().budget(PART_BYTES as u32);
+    read.gets.extend(entries.iter().map(|(_, key)| Versioned::current_key(key)));
+    let (index, view) = stored.read(read.clone()).await?;
+    check_retained(&index, wanted[0].version)?;
+
+    let (mut found, mut replaced) = (Found::new(), Vec::new());
+    for (place, (entry, row)) in entries.drain(..).zip(&view.values).enumerate() {
+        let row = Versioned::optional(&read.gets[place], Some(row)).map_err(Error::from);
+        match unless_of_another(place, row)?.flatten() {
+            Some(row) if row.version == entry.0 => {
+                found.extend(row.value.map(|value| (entry, value)))
+            }
+            Some(row) if row.version > entry.0 => replaced.push((place, entry)),
+            _ => {}
         }
     }
-    Ok(values.into_iter().map_while(|value| value).collect())
+    if !replaced.is_empty() {
+        let mut read = Read::default().budget(PART_BYTES as u32);
+        read.scans.extend(
+            replaced.iter().map(|(_, (version, key))| Versioned::scan_history(key, *version)),
+        );
+        let (index, view) = stored.read(read).await?;
+        for ((place, entry), page) in replaced.into_iter().zip(answered(&view)) {
+            let row = unless_of_another(place, from_history(&index, Some(page), entry.0))?;
+            found.extend(
+                row.filter(|row| row.version == entry.0).and_then(|row| Some((entry, row.value?))),
+            );
+        }
+    }
+    Ok(found)
+}
+
+/// Only an error about the first thing in a read is the reader's own. Any other is left for the watcher
+/// that needs it to meet.
+fn unless_of_another<T>(place: usize, result: Result<T>) -> Result<Option<T>> {
+    if place == 0 { result.map(Some) } else { Ok(result.ok()) }
 }

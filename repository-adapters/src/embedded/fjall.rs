@@ -14,8 +14,8 @@ use parking_lot::Mutex;
 
 use super::fjall_journal::FjallJournal;
 use super::state::{Changes, Rows, State};
-use super::{Engine, Purpose, check_directory, in_use, journal, open_files_limit};
-use crate::{Error, ErrorKind};
+use super::{Engine, Purpose, check_directory, in_use, journal};
+use crate::{Error, ErrorKind, FileUse};
 
 pub(crate) struct Fjall {
     /// The state after the last batch. A snapshot that is taken during a commit can see part of the
@@ -33,7 +33,7 @@ impl Engine for Fjall {
             fjall::Error::Locked => in_use(),
             error => describe(error, ErrorKind::Misconfigured),
         };
-        let builder = Database::builder(path).max_cached_files(Some(open_files_limit()));
+        let builder = Database::builder(path).max_cached_files(Some(FileUse::Store.limit()));
         let database = builder.open().map_err(failed)?;
         let rows = database.keyspace("rows", KeyspaceCreateOptions::default).map_err(failed)?;
         Ok(Self { committed: Mutex::new(database.snapshot()), rows, database })

@@ -35,9 +35,10 @@ pub(super) struct TornTail {
     pub(super) good_bytes: u64,
 }
 
-/// Refuses a journal that is damaged anywhere but at its end. Changes nothing.
+/// Refuses a journal that is damaged anywhere but at its end, and then changes nothing. A torn
+/// tail is copied aside, since damage to the last write looks the same.
 pub(super) fn check<F: Format>(directory: &Path) -> Result<Vec<TornTail>, Error> {
-    let mut torn = Vec::<TornTail>::new();
+    let (mut torn, mut torn_bytes) = (Vec::<TornTail>::new(), Vec::new());
     for path in journal_files(directory, F::EXTENSION) {
         let journal = match read_from_disk(&path) {
             Ok(journal) => journal,
@@ -53,9 +54,14 @@ pub(super) fn check<F: Format>(directory: &Path) -> Result<Vec<TornTail>, Error>
         if found.has_later_batch {
             return Err(damaged(&tail, F::EXTENSION));
         }
-        if journal[found.good_bytes..].iter().any(|byte| *byte != 0) {
+        if let Some(last) = journal[found.good_bytes..].iter().rposition(|byte| *byte != 0) {
+            torn_bytes.extend_from_slice(&journal[found.good_bytes..][..=last]);
             torn.push(tail);
         }
+    }
+    if !torn.is_empty() {
+        // The disk may be full.
+        let _ = std::fs::write(directory.join("torn-write"), torn_bytes);
     }
     for TornTail { path, good_bytes } in &torn {
         tracing::warn!(

@@ -101,11 +101,6 @@ impl Drop for JoinOnDrop {
     }
 }
 
-/// How many of its files an engine may keep open.
-fn open_files_limit() -> usize {
-    crate::share_of_open_files(25, 900)
-}
-
 /// The error for a directory that another process holds.
 fn in_use() -> Error {
     Error::misconfigured(

@@ -11,8 +11,8 @@ use rocksdb::{
 
 use super::rocksdb_journal::RocksDbJournal;
 use super::state::{Changes, Rows, State};
-use super::{Engine, Purpose, check_directory, in_use, journal, open_files_limit};
-use crate::{Error, ErrorKind};
+use super::{Engine, Purpose, check_directory, in_use, journal};
+use crate::{Error, ErrorKind, FileUse};
 
 pub(crate) struct RocksDb(DB);
 
@@ -29,7 +29,7 @@ impl Engine for RocksDb {
         options.set_block_based_table_factory(&tables);
         options.set_compression_type(DBCompressionType::Lz4);
         options.set_keep_log_file_num(4);
-        options.set_max_open_files(open_files_limit() as i32);
+        options.set_max_open_files(FileUse::Store.limit() as i32);
         if purpose == Purpose::Loading {
             options.set_write_buffer_size(4 << 20);
             // Each open table keeps its index and its filter in memory.

@@ -2,6 +2,7 @@
 //!
 //! Having one writer makes guards atomic, and lets the writes that arrive during a sync share the next.
 
+use std::fs::File;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -71,7 +72,7 @@ impl<E: Engine> Writer<E> {
         synced
     }
 
-    /// An engine takes no more writes after a failure, until it is opened again. Until there is room
+    /// An engine takes no more writes after a failure, until it is opened again. Until the disk is fit
     /// for that, reads go on and writes are refused.
     fn recover(&mut self, mut failure: Error) {
         tracing::error!("the store cannot write, and will be opened again: {failure}");
@@ -88,7 +89,7 @@ impl<E: Engine> Writer<E> {
             if last_attempt.elapsed() < REOPEN_INTERVAL {
                 continue;
             }
-            if self.room().is_none_or(|room| room.free >= room.reserve / 2) {
+            if self.room().is_none_or(|room| room.free >= room.reserve / 2) && self.takes_writes() {
                 match self.reopen() {
                     Ok(()) => return tracing::info!("the store is open again"),
                     Err(error) => failure = error,
@@ -96,6 +97,15 @@ impl<E: Engine> Writer<E> {
             }
             last_attempt = Instant::now();
         }
+    }
+
+    /// Tries a small synced write, since a disk with room may still be read-only or failing.
+    fn takes_writes(&self) -> bool {
+        let probe = self.path.join("write-probe");
+        let written =
+            std::fs::write(&probe, [1; 4096]).and_then(|()| File::open(&probe)?.sync_all());
+        let _ = std::fs::remove_file(probe);
+        written.is_ok()
     }
 
     fn reopen(&self) -> Result<(), Error> {

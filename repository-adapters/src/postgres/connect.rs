@@ -39,12 +39,21 @@ pub(super) struct Connector {
     /// Connections of earlier generations are closed instead of being used again.
     generation: AtomicU64,
     has_warned_of_fsync: AtomicBool,
+    has_warned_of_plain_text: AtomicBool,
 }
 
 impl Connector {
     pub(super) fn new(settings: Settings, setup: String) -> Self {
-        let (last_primary, generation, has_warned_of_fsync) = Default::default();
-        Self { settings, setup, last_primary, generation, has_warned_of_fsync }
+        let (last_primary, generation, has_warned_of_fsync, has_warned_of_plain_text) =
+            Default::default();
+        Self {
+            settings,
+            setup,
+            last_primary,
+            generation,
+            has_warned_of_fsync,
+            has_warned_of_plain_text,
+        }
     }
 
     pub(super) fn connect_timeout(&self) -> Duration {
@@ -91,11 +100,17 @@ impl Connector {
             log_in(config, None).await
         } else {
             config.ssl_mode(ssl.mode()).ssl_negotiation(ssl.negotiation);
-            match log_in(config.clone(), Some(ssl.client_config()?)).await {
-                Err(error) if ssl.mode() == SslMode::Prefer && may_work_without_tls(&error) => {
-                    log_in(config, None).await.or(Err(error))
+            match ssl.client_config() {
+                Ok(tls) => match log_in(config.clone(), Some(tls)).await {
+                    Err(error) if ssl.mode() == SslMode::Prefer && may_work_without_tls(&error) => {
+                        self.log_in_without_tls(config, classify(&error)).await.or(Err(error))
+                    }
+                    logged_in => logged_in,
+                },
+                Err(unusable) if ssl.may_ignore_files() => {
+                    self.log_in_without_tls(config, unusable).await
                 }
-                logged_in => logged_in,
+                Err(unusable) => return Err(unusable),
             }
         };
         let (client, _driver) = logged_in.map_err(|error| match passfile_problem {
@@ -104,6 +119,19 @@ impl Connector {
         })?;
         self.check_server(&client).await?;
         Ok(Connection { client, generation, _driver })
+    }
+
+    /// What `sslmode=prefer` does when TLS has failed for this `reason`.
+    async fn log_in_without_tls(
+        &self,
+        config: Config,
+        reason: Error,
+    ) -> Result<(Client, Driver), tokio_postgres::Error> {
+        let logged_in = log_in(config, None).await?;
+        if !self.has_warned_of_plain_text.swap(true, Relaxed) {
+            tracing::warn!("connected to Postgres without TLS, as sslmode=prefer allows: {reason}");
+        }
+        Ok(logged_in)
     }
 
     async fn check_server(&self, client: &Client) -> Result<(), Error> {

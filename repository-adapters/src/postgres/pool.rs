@@ -31,7 +31,8 @@ const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL lock_timeou
 const COMMIT: &str = "COMMIT /* ordino_ */";
 /// Finds writes that have been waiting for the disk or for a standby since before their time limit.
 const STUCK_WRITES: &str = "SELECT wait_event FROM pg_stat_activity \
-    WHERE usename = current_user AND datname = current_database() AND strpos(query, 'ordino_') > 0 \
+    WHERE backend_type = 'client backend' AND usename = session_user \
+    AND datname = current_database() AND strpos(query, 'ordino_') > 0 \
     AND (wait_event = 'SyncRep' OR wait_event ILIKE 'wal%') AND query_start < now() - interval '4 s'";
 
 pub(super) type Argument<'a> = (&'a (dyn ToSql + Sync), Type);

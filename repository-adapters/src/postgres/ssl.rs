@@ -99,6 +99,14 @@ impl Ssl {
         }
     }
 
+    /// Whether a file that is of no use may be passed over, by connecting without TLS as `libpq` does.
+    pub(super) fn may_ignore_files(&self) -> bool {
+        let identity = self.identity.iter().flat_map(|(certificate, key)| [certificate, key]);
+        let mut files = self.roots.iter().chain([&self.revocations]).chain(identity);
+        self.mode() == SslMode::Prefer
+            && !files.any(|file| file.named.as_ref().is_some_and(|it| it.is_from_url))
+    }
+
     /// Reads the files afresh, so that certificates can be replaced while Ordino runs.
     pub(super) fn client_config(&self) -> Result<ClientConfig, Error> {
         let builder = ClientConfig::builder_with_provider(tls::provider())
@@ -138,8 +146,8 @@ impl Ssl {
         let Some((certificate, key)) = &self.identity else { return Ok(None) };
         let Some(chain) = certificate.read_pem(false)? else { return Ok(None) };
         let key = key.read_pem(true)?.and_then(|keys| keys.into_iter().next());
-        tls::identity(Some(()), key.as_ref().map(drop))?;
-        Ok(key.map(|key| (chain, key)))
+        let missing = "a client certificate and its key go together; give sslkey, or ~/.postgresql/postgresql.key";
+        Ok(Some((chain, key.ok_or(Error::misconfigured(missing))?)))
     }
 }
 

@@ -1,7 +1,8 @@
 //! Checks the certificate of a Postgres server as `libpq` does.
 //!
-//! `rustls` alone refuses two things that the Postgres manual teaches: a self-signed certificate
-//! that is its own root, and a certificate that has the host's name only as its common name.
+//! `rustls` alone refuses three things that the Postgres manual teaches: a self-signed certificate
+//! that is its own root, an X.509 version 1 certificate, and a certificate that has the host's name only
+//! as its common name. It also trusts a root that has expired.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -12,9 +13,9 @@ use rustls::crypto::{self, WebPkiSupportedAlgorithms};
 use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, ServerName, UnixTime};
 use rustls::{CertificateError, DigitallySignedStruct, RootCertStore, SignatureScheme};
 use x509_cert::der::oid::db::rfc4519::COMMON_NAME;
-use x509_cert::der::{Decode, Encode};
-use x509_cert::ext::pkix::SubjectAltName;
+use x509_cert::der::{Decode, Encode, EncodeValue};
 use x509_cert::ext::pkix::name::GeneralName;
+use x509_cert::ext::pkix::{BasicConstraints, NameConstraints, SubjectAltName};
 use x509_cert::{Certificate, TbsCertificate, Version};
 
 use crate::{Error, tls};
@@ -30,6 +31,7 @@ pub(super) struct Verifier {
 struct Trust {
     roots: Vec<CertificateDer<'static>>,
     chains: Arc<WebPkiServerVerifier>,
+    has_revocations: bool,
     checks_name: bool,
 }
 
@@ -39,17 +41,52 @@ impl Verifier {
     }
 
     pub(super) fn new(
-        roots: Vec<CertificateDer<'static>>,
+        mut roots: Vec<CertificateDer<'static>>,
         revocations: Vec<CertificateRevocationListDer<'static>>,
         checks_name: bool,
     ) -> Result<Self, Error> {
-        let mut store = RootCertStore::empty();
+        roots.retain(|root| {
+            parse(root).map_or(true, |it| check_dates(&it, UnixTime::now()).is_ok())
+        });
+        if roots.is_empty() {
+            return Err(Error::misconfigured("sslrootcert has no certificate that is valid today"));
+        }
+        let (mut store, has_revocations) = (RootCertStore::empty(), !revocations.is_empty());
         store.add_parsable_certificates(roots.iter().cloned());
         let chains = WebPkiServerVerifier::builder_with_provider(store.into(), tls::provider())
             .with_crls(revocations)
+            .enforce_revocation_expiration()
             .build()
             .map_err(|error| Error::misconfigured(error).context("sslrootcert or sslcrl"))?;
-        Ok(Self { trust: Some(Trust { roots, chains, checks_name }), ..Self::accepting_all() })
+        Ok(Self {
+            trust: Some(Trust { roots, chains, has_revocations, checks_name }),
+            ..Self::accepting_all()
+        })
+    }
+
+    /// Whether `root` has signed `certificate`, and may do so for any name. `None` if one is malformed.
+    fn has_signed(&self, root: &[u8], certificate: &[u8]) -> Option<bool> {
+        let (root, signed) = (parse(root).ok()?, Certificate::from_der(certificate).ok()?);
+        let is_authority = root
+            .get::<BasicConstraints>()
+            .ok()?
+            .map_or(root.version == Version::V1, |(_, it)| it.ca);
+        let is_unconstrained = root.get::<NameConstraints>().ok()?.is_none();
+        // `rustls` names an algorithm by the content of its identifier, without the outer header.
+        let mut algorithm = Vec::new();
+        signed.signature_algorithm.encode_value(&mut algorithm).ok()?;
+        let key = root.subject_public_key_info.subject_public_key.raw_bytes();
+        let (message, signature) =
+            (signed.tbs_certificate.to_der().ok()?, signed.signature.raw_bytes());
+        let mut candidates =
+            self.algorithms.all.iter().filter(|it| *it.signature_alg_id() == *algorithm);
+        let is_signed = candidates.any(|it| it.verify_signature(key, &message, signature).is_ok());
+        Some(
+            is_authority
+                && is_unconstrained
+                && root.subject == signed.tbs_certificate.issuer
+                && is_signed,
+        )
     }
 }
 
@@ -78,11 +115,16 @@ impl ServerCertVerifier for Verifier {
                 check_dates(&fields, now)?;
             }
             _ if fields.version == Version::V1 => {
-                return Err(rustls::Error::General(
-                    "invalid peer certificate: Ordino cannot check the issuer of an X.509 version 1 \
-                     certificate; issue it again with a subjectAltName"
-                        .into(),
-                ));
+                let is_issuer =
+                    |root: &CertificateDer| self.has_signed(root, certificate) == Some(true);
+                if trust.has_revocations || !trust.roots.iter().any(is_issuer) {
+                    return Err(rustls::Error::General(
+                        "invalid peer certificate: an X.509 version 1 certificate must be signed by \
+                         one in sslrootcert, and cannot be checked against sslcrl"
+                            .into(),
+                    ));
+                }
+                check_dates(&fields, now)?;
             }
             refusal => return Err(refusal),
         }

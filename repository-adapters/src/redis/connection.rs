@@ -118,6 +118,7 @@ impl Connection {
         reply.await.flatten().inspect_err(|error| {
             if error.kind() != ErrorKind::Corrupt {
                 self.sessions.discard(&lease);
+                self.connector.sentinels.iter().for_each(Sentinels::forget_unreachable);
             }
         })
     }

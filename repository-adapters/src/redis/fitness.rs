@@ -91,6 +91,12 @@ fn judge(info: Option<InfoDict>, mut config: BTreeMap<String, String>) -> Result
             "this is Redis {version}, and Ordino needs 7.0 or later"
         )));
     }
+    // Any other replica refuses Ordino's scripts by itself.
+    if shown("slave_read_only").as_deref() == Some("0") {
+        return Err(Error::unavailable(
+            "it is a writable replica, and Ordino uses only the master",
+        ));
+    }
     let policy = config.remove("maxmemory-policy").or_else(|| shown("maxmemory_policy"));
     if let Some(policy) = policy.filter(|policy| policy.starts_with("allkeys")) {
         return Err(Error::misconfigured(format_args!(

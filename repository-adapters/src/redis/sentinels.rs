@@ -92,7 +92,7 @@ impl Sentinels {
             timeout_at(began + PROMOTION_WAIT, reports.wait_for(|all| since(all).is_none())).await;
     }
 
-    /// The master cannot be reached. If only a sentinel that is gone named it, believe the others.
+    /// The master has failed a call. If only a sentinel that is gone named it, believe the others.
     pub(super) fn forget_unreachable(&self) {
         self.reports.send_modify(|reports| {
             if reports.iter().any(|report| report.failure.is_none() && report.master.is_some()) {

@@ -13,7 +13,7 @@ use bytes::Bytes;
 use futures::future::BoxFuture;
 use futures::stream::BoxStream;
 use futures::{FutureExt, StreamExt, sink, stream};
-use ordino_repository::share_of_open_files;
+use ordino_repository::FileUse;
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
 use tokio::task::{AbortHandle, JoinSet};
@@ -31,9 +31,7 @@ use crate::supervise::panics;
 const PORT_TRIES: usize = 32;
 /// Connections to one port, and so nodes in a cluster.
 const CONNECTIONS: usize = 512;
-/// Connections to one port that have not shown the key yet. Past it, the oldest is closed.
-const STRANGERS: usize = 128;
-/// How long they have to show it.
+/// How long a connection has to show the key. If too many are waiting to, the oldest is closed.
 const HANDSHAKE: Duration = Duration::from_secs(5);
 /// The pause after a failure to accept, which most likely means that file descriptors have run out.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
@@ -106,7 +104,7 @@ async fn dial(
 /// Lets the peers that hold the key in to `socket`, each through a guard,
 /// for ever. Those that do not can take no place from them.
 async fn accept(listener: &TcpListener, kind: Peer, socket: &PrivateSocket, keyring: &Keyring) {
-    let (path, most_strangers) = (socket.path(), share_of_open_files(3, STRANGERS));
+    let (path, most_strangers) = (socket.path(), FileUse::LinkStrangers.limit());
     let (mut guards, mut handshakes) = (JoinSet::new(), JoinSet::new());
     let mut strangers = VecDeque::<AbortHandle>::new();
     loop {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use hyper::server::conn::http2;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
-use ordino_repository::share_of_open_files;
+use ordino_repository::FileUse;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
@@ -18,8 +18,6 @@ use tonic::service::Routes;
 use super::Gate;
 use super::connection::Connection;
 
-/// Connections that have made no admitted call. Past it, the oldest is closed.
-const STRANGERS: usize = 1024;
 /// How long a connection may take to make its first call, of any kind.
 const FIRST_CALL: Duration = Duration::from_secs(10);
 /// How long it then has to leave by itself, having been asked to.
@@ -38,7 +36,7 @@ pub(crate) async fn serve(
     routes: Routes,
     stop: &CancellationToken,
 ) {
-    let (routes, most_strangers) = (routes.prepare(), share_of_open_files(10, STRANGERS));
+    let (routes, most_strangers) = (routes.prepare(), FileUse::Strangers.limit());
     let (mut tasks, mut strangers) = (JoinSet::new(), VecDeque::<Weak<Connection>>::new());
     while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
         while tasks.try_join_next().is_some() {}
@@ -47,6 +45,7 @@ pub(crate) async fn serve(
             continue;
         };
         strangers.retain(|it| it.upgrade().is_some_and(|it| it.is_stranger()));
+        // The oldest connection that has made no admitted call gives way.
         if strangers.len() >= most_strangers {
             strangers.pop_front().and_then(|it| it.upgrade()).inspect(|oldest| oldest.close());
         }

@@ -146,8 +146,8 @@ class Client:
         """Runs `body` in a transaction, commits it, and returns its result. It takes effect once.
 
         After a conflict, or the failure of a node, `body` is run again; so it should have no effect
-        but through the transaction. An exception from `body` rolls back. If a transaction that
-        `body` itself runs writes a key that this one has read, the error is `InvalidError`.
+        but through the transaction. An exception from `body` rolls back. If this transaction
+        conflicts with one that `body` itself has committed, the error is `InvalidError`.
         """
 
         async def attempt(txn: _transaction.Transaction) -> T:

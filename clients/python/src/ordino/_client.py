@@ -57,8 +57,8 @@ class Client:
         """Runs `body` in a transaction, commits it, and returns its result. It takes effect once.
 
         After a conflict, or the failure of a node, `body` is run again; so it should have no effect
-        but through the transaction. An exception from `body` rolls back. If a transaction that
-        `body` itself runs writes a key that this one has read, the error is `InvalidError`.
+        but through the transaction. An exception from `body` rolls back. If this transaction
+        conflicts with one that `body` itself has committed, the error is `InvalidError`.
         """
         begin, patience = begin_request(options), Patience(self._nodes)
         begin.retry_key = secrets.randbits(64)
@@ -70,14 +70,15 @@ class Client:
                     with nesting.run():
                         result = body(txn)
                         result = await result if inspect.isawaitable(result) else result
-                    check_has_run(result, txn, was_used=txn._was_used)
+                    check_has_run(result, txn)
                     return result
             except Exception:
                 # Not what was raised, which `body` may have wrapped, or got from elsewhere.
                 failure = txn._channel.failure
                 if not isinstance(failure, PASSING):
                     raise
-            nesting.check(failure)
+            if txn._channel.begun is not None:
+                nesting.check(failure, txn._channel.begun.version)
             if isinstance(failure, WrongClusterError):
                 await self._nodes.reconcile()
             await patience.bear(failure)
@@ -121,7 +122,7 @@ class Client:
         executed = await execute(self._nodes, request)
         if executed.applied and not executed.repeated:
             keys = [write.key for write in request.writes]
-            note_commit(self._nodes.cluster, keys, is_retried=True)
+            note_commit(self._nodes.cluster, keys, executed.point.version, is_retried=True)
         return executed
 
     async def watch(

@@ -21,8 +21,8 @@ class Nesting:
         self._client = client
         self._is_running = False
         self._was_warned = False
-        self._inner_writes: dict[bytes, bool] = {}
-        """Each with whether the same client's `transact` or `execute` wrote it."""
+        self._inner_writes: dict[bytes, tuple[int, bool]] = {}
+        """Each with its version, and whether the same client's `transact` or `execute` wrote it."""
 
     @contextmanager
     def run(self) -> Iterator[None]:
@@ -35,15 +35,19 @@ class Nesting:
             self._is_running = False
             _ENCLOSING.reset(token)
 
-    def check(self, loss: Error) -> None:
-        """Fails if the last run lost to a commit of its own body.
+    def check(self, loss: Error, snapshot: int) -> None:
+        """Fails if the last run, which read `snapshot`, lost to a commit of its own body.
 
         A commit by hand or through another client may stand for a rival on purpose, as in a test,
         so that is allowed once.
         """
         if not isinstance(loss, ConflictError) or loss.key not in self._inner_writes:
             return
-        if self._inner_writes[loss.key] or self._was_warned:
+        version, is_plain_nesting = self._inner_writes[loss.key]
+        if version <= snapshot:
+            # A begin is sent with the first read, so the inner commit may have come before it.
+            return
+        if is_plain_nesting or self._was_warned:
             raise InvalidError(
                 f"a transaction nested in this one has committed a write to {loss.key!r}, which "
                 "this one depends on, so this one can never commit; make that write through the "
@@ -52,8 +56,11 @@ class Nesting:
         self._was_warned = True
 
 
-def note_commit(client: Cluster, keys: Collection[bytes], *, is_retried: bool) -> None:
+def note_commit(
+    client: Cluster, keys: Collection[bytes], version: int, *, is_retried: bool
+) -> None:
     """Tells the enclosing bodies of a commit. `is_retried`: `transact` or `execute` made it."""
     for outer in _ENCLOSING.get():
         if outer._is_running and outer._client.name == client.name:
-            outer._inner_writes.update(dict.fromkeys(keys, is_retried and outer._client is client))
+            is_plain_nesting = is_retried and outer._client is client
+            outer._inner_writes.update(dict.fromkeys(keys, (version, is_plain_nesting)))

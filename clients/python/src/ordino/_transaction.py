@@ -47,10 +47,6 @@ class Transaction:
         self._was_ended = False
         """By the application: with a commit that worked, or a rollback."""
 
-    @property
-    def _was_used(self) -> bool:
-        return bool(self._written) or self._channel.begun is not None
-
     async def id(self) -> str:
         """Its name, for `Client.resolve`."""
         return (await self._begun()).txn
@@ -165,7 +161,9 @@ class Transaction:
         try:
             if self._written:
                 point = await self._commit_writes()
-                note_commit(self._nodes.cluster, self._written, is_retried=self._is_retried)
+                note_commit(
+                    self._nodes.cluster, self._written, point.version, is_retried=self._is_retried
+                )
             self._was_ended = True
             return point
         finally:

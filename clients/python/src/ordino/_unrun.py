@@ -4,35 +4,46 @@ Calling a generator function, or an async function, runs none of its body. Commi
 report success for a transaction that did nothing.
 """
 
+import gc
 import inspect
-from collections.abc import AsyncIterator, Iterator
-from typing import Any
+from collections.abc import Iterable
+from itertools import islice, starmap
+from types import AsyncGeneratorType, FunctionType, GeneratorType, ModuleType
+
+LAZY = (GeneratorType, AsyncGeneratorType, map, filter, starmap)
+"""What runs code only when it is iterated over."""
+LOOKED_AT = 500
+"""The most objects that the search for the transaction looks at."""
 
 
-def check_has_run(result: object, txn: object, *, was_used: bool) -> None:
-    """`result` is what the function returned. `was_used` says whether it had called `txn` at all.
-
-    A function may return a generator over values that it has read.
-    """
+def check_has_run(result: object, txn: object) -> None:
+    """`result` is what the function returned. It may be lazy, if it no longer needs `txn`."""
     if inspect.iscoroutine(result):
         result.close()
         raise TypeError("the function returned a coroutine that it had not awaited")
     # `contextlib.contextmanager` keeps its generator there.
-    lazy = result.__dict__.get("gen") if type(result).__module__ == "contextlib" else result
-    if not (isinstance(lazy, Iterator | AsyncIterator) or inspect.isawaitable(lazy)):
-        return
-    frame = getattr(lazy, "gi_frame", None) or getattr(lazy, "ag_frame", None)
-    variables = [] if frame is None else frame.f_locals.values()
-    if not was_used or any(_holds(value, txn) for value in variables):
+    lazy = getattr(result, "gen", None) if type(result).__module__ == "contextlib" else result
+    if isinstance(lazy, LAZY) and _leads_to(lazy, txn):
         raise TypeError(
             f"the function returned {type(result).__name__!r}, whose work has not run; "
             "a transaction's function must do its work before it returns, without `yield`"
         )
 
 
-def _holds(value: Any, txn: object) -> bool:
-    """Whether `value` is the transaction, or a method, a wrapper or the arguments that have it."""
-    if inspect.ismethod(value):
-        value = value.__self__
-    parts = value if isinstance(value, tuple) else getattr(value, "__dict__", {}).values()
-    return value is txn or any(part is txn for part in parts)
+def _leads_to(start: object, txn: object) -> bool:
+    found = [start]
+    for value in islice(found, LOOKED_AT):
+        if value is txn:
+            return True
+        found.extend(islice(_parts(value), LOOKED_AT // 10))
+    return False
+
+
+def _parts(value: object) -> Iterable[object]:
+    """What code could call through `value`. A list counts as data."""
+    if isinstance(value, GeneratorType | AsyncGeneratorType):
+        frame = value.gi_frame if isinstance(value, GeneratorType) else value.ag_frame
+        return [] if frame is None else list(frame.f_locals.values())
+    if isinstance(value, FunctionType):
+        return [*(value.__closure__ or ()), *(value.__defaults__ or ())]
+    return [] if isinstance(value, type | ModuleType | list) else gc.get_referents(value)

@@ -30,13 +30,6 @@ class _Stream:
         self._address = address
         self._call = call
 
-    async def send(self, message: bytes) -> None:
-        try:
-            with suppress(asyncio.InvalidStateError):
-                await self._call.write(message)
-        except (grpc.aio.AioRpcError, asyncio.CancelledError) as error:
-            raise _error(self._address, error) from None
-
     async def next(self) -> bytes | None:
         try:
             message = await self._call.read()
@@ -49,6 +42,31 @@ class _Stream:
 
     def cancel(self) -> None:
         self._call.cancel()
+
+
+class _Duplex(_Stream):
+    def __init__(self, address: str, call: Any, reopen: Callable[[], _Stream]) -> None:
+        """`reopen` makes the same call with one empty request."""
+        super().__init__(address, call)
+        self._reopen = reopen
+        self._has_answered = False
+
+    async def send(self, message: bytes) -> None:
+        try:
+            with suppress(asyncio.InvalidStateError):
+                await self._call.write(message)
+        except grpc.aio.AioRpcError as error:
+            if error.code() == grpc.StatusCode.INTERNAL and not self._has_answered:
+                # If a node refuses a call during a write, gRPC loses the reason. So ask again.
+                await self._reopen().next()
+            raise _error(self._address, error) from None
+        except asyncio.CancelledError as error:
+            raise _error(self._address, error) from None
+
+    async def next(self) -> bytes | None:
+        message = await super().next()
+        self._has_answered = True
+        return message
 
 
 class _Connection:
@@ -74,9 +92,9 @@ class _Connection:
         call = self._channel.unary_stream(path_of(method))
         return _Stream(self._address, call(request, metadata=headers(self._target, cluster)))
 
-    def duplex(self, method: str, cluster: str | None) -> _Stream:
-        call = self._channel.stream_stream(path_of(method))
-        return _Stream(self._address, call(metadata=headers(self._target, cluster)))
+    def duplex(self, method: str, cluster: str | None) -> _Duplex:
+        call = self._channel.stream_stream(path_of(method))(metadata=headers(self._target, cluster))
+        return _Duplex(self._address, call, lambda: self.stream(method, b"", cluster))
 
     async def close(self) -> None:
         await self._channel.close(None)
