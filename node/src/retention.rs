@@ -15,7 +15,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ordino_repository::{Condition, Read, Write, Written};
-use ordino_sequencer::format::{Retention, Row};
+use ordino_sequencer::format::{Head, Retention, Row};
 use ordino_sequencer::host::Complaint;
 use tokio::time::sleep;
 
@@ -52,15 +52,17 @@ pub(crate) async fn keep(shared: Arc<Shared>, voter: Arc<tokio::sync::Mutex<Vote
 
 pub(crate) async fn look(shared: &Shared, voter: &mut Voter) -> Result<()> {
     let key = Retention::key();
-    let mut view = shared.repository.read(Read::default().get(key.clone())).await?;
+    let mut view =
+        shared.repository.read(Read::default().get(key.clone()).get(Head::key())).await?;
     let stored = Retention::optional(&key, view.values.first())?;
     voter.log_period(stored.as_ref());
-    let has_past = shared.replica.load().end().version.0 > 0;
+    let has_past = Head::optional(&Head::key(), view.values.get(1))?
+        .is_some_and(|head| head.end.version.0 > 0);
     let Some(next) = voter.decide(stored.as_ref(), has_past) else { return Ok(()) };
     let mut write = Write::default();
     write.guard(
         key.clone(),
-        view.values.pop().flatten().map_or(Condition::Absent, Condition::Equals),
+        view.values.swap_remove(0).map_or(Condition::Absent, Condition::Equals),
     );
     next.put(key, &mut write);
     if shared.repository.write(write).await? == Written::Applied {
@@ -77,6 +79,8 @@ pub(crate) struct Voter {
     /// No other node can object.
     is_alone: bool,
     stage: Stage,
+    /// That of the row that it saw or wrote last.
+    counter: Option<u64>,
     logged: Option<Duration>,
 }
 
@@ -94,11 +98,16 @@ enum Stage {
 
 impl Voter {
     pub(crate) fn new(wanted: Option<Duration>, is_alone: bool) -> Self {
-        Self { wanted, is_alone, stage: Stage::Starting, logged: None }
+        Self { wanted, is_alone, stage: Stage::Starting, counter: None, logged: None }
     }
 
     /// The row that should replace `stored`, if any.
     fn decide(&mut self, stored: Option<&Retention>, has_past: bool) -> Option<Retention> {
+        let counter = stored.map(|row| row.counter);
+        if std::mem::replace(&mut self.counter, counter) > counter {
+            // The store has gone back in time, perhaps to before the period was shortened.
+            self.stage = Stage::Starting;
+        }
         let Some(&Retention { period, proposal, counter }) = stored else {
             // An earlier release stored no period. Its other nodes must get the time to object too.
             let least = if has_past && !self.is_alone { DEFAULT_HISTORY } else { Duration::ZERO };
@@ -137,6 +146,7 @@ impl Voter {
     }
 
     fn wrote(&mut self, row: &Retention) {
+        self.counter = Some(row.counter);
         self.stage = match row.proposal {
             Some(_) if self.stage != Stage::Settled => {
                 Stage::Proposing { counter: row.counter, looks: 0 }

@@ -49,10 +49,17 @@ impl Redis {
         replica
     }
 
+    /// Waits until this replica receives what its master is sent. That starts up to a second after its link is up.
     pub fn wait_until_following(&self) {
-        wait_until("the replica follows", || {
-            self.ask("INFO replication").contains("link_status:up")
-        });
+        let field = |port, name: &str| -> Option<u64> {
+            let info = ask(port, "INFO replication");
+            info.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')?.parse().ok())
+        };
+        wait_until("the link is up", || self.ask("INFO replication").contains("link_status:up"));
+        let master = field(self.port, "master_port").unwrap() as u16;
+        ask(master, "PUBLISH replicas hello");
+        let sent = field(master, "master_repl_offset");
+        wait_until("the replica follows", || field(self.port, "slave_repl_offset") >= sent);
     }
 
     /// What `redis-cli` prints for a command whose words are separated by spaces.

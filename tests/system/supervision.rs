@@ -31,7 +31,7 @@ impl Hooks for Mine {
     async fn after_read(&self, read: &Read, _: &View) {
         match &read.gets[..] {
             gets if gets == [Head::key(), Index::key()] => self.step_on("follower"),
-            [key] if key.bytes == "retention" => self.step_on("retention"),
+            [key, _] if key.bytes == "retention" => self.step_on("retention"),
             _ => {}
         }
     }

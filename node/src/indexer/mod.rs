@@ -52,8 +52,9 @@ const COLLECT: Duration = Duration::from_secs(1);
 const PAUSE_PER_STEP: u32 = 2;
 /// Well under [`TAKEOVER`].
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
-/// The bytes of values read for one step. More than any one write needs.
-const READ_BYTES: u32 = 8 << 20;
+/// The bytes of values read for one step. It is more than the largest piece of a write set, so a step
+/// always gets to the row of *current* that follows one.
+const READ_BYTES: u32 = 3 << 20;
 
 /// The task. Every node runs it, because every node must learn where the checkpoint is.
 pub(crate) async fn run(shared: Arc<Shared>) {

@@ -18,7 +18,7 @@ use crate::{Error, Space, Write, Written};
 
 /// A group takes no further write once it has this many bytes.
 const GROUP_BYTES: usize = 4 << 20;
-/// New commits are refused when the disk has less than this free, or less than a sixteenth of its size
+/// New commits are refused when the disk has less than this free, or less than a quarter of its size
 /// if that is smaller. The rest is for commits under way, for garbage collection and for compaction.
 const RESERVE_BYTES: u64 = 256 << 20;
 const REOPEN_INTERVAL: Duration = Duration::from_secs(1);
@@ -128,7 +128,7 @@ impl<E: Engine> Writer<E> {
         let bytes = |blocks: u64| blocks.saturating_mul(disk.f_frsize);
         Some(Room {
             free: bytes(disk.f_bavail),
-            reserve: RESERVE_BYTES.min(bytes(disk.f_blocks) / 16),
+            reserve: RESERVE_BYTES.min(bytes(disk.f_blocks) / 4),
         })
     }
 }
