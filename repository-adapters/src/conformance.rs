@@ -285,8 +285,9 @@ async fn reads_see_whole_writes(store: &Store) {
 /// A log-structured store moves rows from memory to files in the background. A read that starts just
 /// as that ends, during a large write, must still see all of the write or none of it.
 async fn reads_see_whole_writes_while_the_store_flushes(store: &Store) {
-    const ROWS: u32 = 2000;
-    const ROUNDS: u32 = 200;
+    // With this many rows, about one flush in two ends while a write is being applied.
+    const ROWS: u32 = 10_000;
+    const ROUNDS: u32 = 120;
     let row = |index: u32| key(index.to_be_bytes().to_vec());
     let rows = move |round: u32| {
         let value = Bytes::from(round.to_be_bytes().repeat(225));
