@@ -3,8 +3,7 @@
 use std::fmt::Display;
 
 use bytes::Bytes;
-
-use crate::Version;
+use ordino_format::Version;
 
 /// The result of a call to a node.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -126,12 +125,12 @@ impl From<ordino_repository::Error> for Error {
 }
 
 #[doc(hidden)]
-impl From<ordino_sequencer::Error> for Error {
-    fn from(error: ordino_sequencer::Error) -> Self {
+impl From<ordino_format::Error> for Error {
+    fn from(error: ordino_format::Error) -> Self {
         match error {
-            ordino_sequencer::Error::Repository(error) => error.into(),
-            ordino_sequencer::Error::Corrupt(_) => ErrorKind::Corrupt.because(error),
-            ordino_sequencer::Error::NewerFormat(_) | ordino_sequencer::Error::Restoring => {
+            ordino_format::Error::Repository(error) => error.into(),
+            ordino_format::Error::Corrupt(_) => ErrorKind::Corrupt.because(error),
+            ordino_format::Error::NewerFormat(_) | ordino_format::Error::Restoring => {
                 ErrorKind::Misconfigured.because(error)
             }
         }

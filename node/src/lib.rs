@@ -20,50 +20,37 @@
 //! `ordino sequencer`, or host it in a node with [`Options::sequencer`]. A small cluster can do
 //! without, with [`Ordering::Lock`].
 
-mod backup;
-mod begin;
-mod cache;
+mod api;
 mod commit;
-mod contention;
+mod context;
 mod error;
-mod execute;
-mod history;
-mod indexer;
-mod log;
+mod keys;
+mod maintenance;
 mod meters;
-mod nesting;
-mod node;
 mod options;
 mod replica;
-mod resolve;
-mod restore;
-mod retention;
-mod retry;
-mod shared;
-mod status;
-mod stored;
-mod supervise;
+mod store;
 mod transaction;
 mod value;
-mod watch;
 
-pub use begin::{Begin, Isolation};
+pub use api::execute::{Execute, Executed};
+pub use api::history::{History, Revision};
+pub use api::node::Node;
+pub use api::resolve::Outcome;
+pub use api::watch::{Change, Watch, Watcher};
 pub use bytes::Bytes;
 pub use error::{Error, ErrorKind, Result};
-pub use execute::{Execute, Executed};
-pub use history::{History, Revision};
-pub use node::Node;
 pub use options::{Options, Ordering};
+pub use ordino_format::{CommitId, InvalidCommitId, Point, Stamp, Version};
 pub use ordino_repository as repository;
-pub use ordino_sequencer::format::{CommitId, InvalidCommitId, Point, Stamp, Version};
-pub use resolve::Outcome;
-pub use transaction::{Scan, Transaction};
+pub use transaction::Transaction;
+pub use transaction::options::{Begin, Isolation};
+pub use transaction::scan::Scan;
 pub use value::Value;
-pub use watch::{Change, Watch, Watcher};
 
 /// The limits on one transaction. Going past one is an error of kind [`ErrorKind::Invalid`].
 pub mod limits {
-    pub use ordino_sequencer::format::limits::{
+    pub use ordino_format::limits::{
         EXECUTE_READ_BYTES, EXECUTE_READS, IDEMPOTENCY_KEY_BYTES, KEY_BYTES, READS, VALUE_BYTES,
         WRITE_BYTES, WRITES,
     };
@@ -73,17 +60,17 @@ pub mod limits {
 /// public API.
 #[doc(hidden)]
 pub mod internals {
-    pub use crate::backup::Backup;
+    pub use crate::api::node::Parts;
     pub use crate::error::quoted;
-    pub use crate::node::Parts;
+    pub use crate::maintenance::backup::Backup;
+    pub use crate::maintenance::restore::Restore;
+    pub use crate::maintenance::retention::describe_period;
+    pub use crate::maintenance::status::{Report, Status};
     pub use crate::options::Tuning;
-    pub use crate::restore::Restore;
-    pub use crate::retention::describe_period;
-    pub use crate::status::{Report, Status};
-    pub use crate::transaction::ReadMode;
+    pub use crate::transaction::get::ReadMode;
 
     /// Checks one write against the limits. `None` is a delete.
     pub fn check_write(key: &[u8], value: Option<&[u8]>) -> crate::Result<()> {
-        crate::transaction::check_write(key, value)
+        crate::keys::check_write(key, value)
     }
 }

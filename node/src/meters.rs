@@ -5,12 +5,10 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use metrics::{Counter, Gauge, Histogram, describe_counter, describe_gauge, describe_histogram};
-use ordino_sequencer::format::Index;
+use ordino_format::Index;
 use tokio::time::Instant;
 
-use crate::ErrorKind;
-use crate::replica::Replica;
-use crate::shared::Shared;
+use crate::error::ErrorKind;
 
 const FAILURES: &str = "ordino_commit_failures_total";
 const STEPS: &str = "ordino_step_seconds";
@@ -26,12 +24,12 @@ pub(crate) struct Meters {
     pub(crate) watchers: Gauge,
     failures: [Counter; 4],
     lag: (AtomicU64, Gauge),
-    version: Gauge,
-    checkpoint: Gauge,
+    pub(crate) version: Gauge,
+    pub(crate) checkpoint: Gauge,
     horizon: Gauge,
-    backlog: Gauge,
-    cache_bytes: Gauge,
-    ready: Gauge,
+    pub(crate) backlog: Gauge,
+    pub(crate) cache_bytes: Gauge,
+    pub(crate) ready: Gauge,
 }
 
 pub(crate) struct Steps {
@@ -156,14 +154,5 @@ impl Meters {
 
     pub(crate) fn lag(&self) -> u64 {
         self.lag.0.load(Relaxed)
-    }
-
-    /// Brings the other gauges up to date.
-    pub(crate) fn observe(&self, shared: &Shared, replica: &Replica) {
-        self.version.set(replica.end().version.0 as f64);
-        self.checkpoint.set(replica.checkpoint().0 as f64);
-        self.backlog.set(replica.backlog() as f64);
-        self.cache_bytes.set(replica.cache.bytes() as f64);
-        self.ready.set(u8::from(shared.is_ready()));
     }
 }

@@ -3,8 +3,8 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use ordino_format::{Cluster, limits};
 use ordino_repository::Namespace;
-use ordino_sequencer::format::{Cluster, limits};
 
 pub(crate) const DEFAULT_HISTORY: Duration = Duration::from_secs(600);
 

@@ -3,11 +3,10 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use ordino_format::Error;
+use ordino_format::{Batch, CommitId, Head, Piece, Record, Row};
 use ordino_repository::{Condition, Repository, Write, Written};
 use tokio::time::Instant;
-
-use crate::Error;
-use crate::format::{Batch, CommitId, Head, Piece, Record, Row};
 
 /// How long the holder of the lease may leave the head unchanged before another takes over, on a store
 /// that is quick. See [`WriteTimes`].
@@ -48,7 +47,7 @@ impl Waiting {
     }
 
     pub(crate) fn is_full(&self) -> bool {
-        self.bytes >= crate::format::limits::BATCH_BYTES
+        self.bytes >= ordino_format::limits::BATCH_BYTES
     }
 
     /// How much longer than usual the lease must be for appending them.

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use futures::future::BoxFuture;
+use ordino_format::Random;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -42,6 +43,18 @@ impl Host for System {
 
     fn now_ms(&self) -> u64 {
         SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)
+    }
+}
+
+impl Random for dyn Host + '_ {
+    fn bits(&self) -> u64 {
+        self.random()
+    }
+}
+
+impl Random for System {
+    fn bits(&self) -> u64 {
+        self.random()
     }
 }
 

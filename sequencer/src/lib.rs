@@ -1,12 +1,9 @@
-//! The log and its stored format, the sequencer that appends to it, and a node's link to that.
+//! The sequencer, which appends commit requests to the log, and a node's link to it.
 //!
-//! This crate is the inside of Ordino, shared by its other crates. It has no public API: the items
-//! that `ordino-node` re-exports are stable there, and the rest may change in any release.
+//! This crate is the inside of Ordino, shared by its other crates. It has no public API, and any of it
+//! may change in any release.
 
 mod append;
-mod error;
-#[doc(hidden)]
-pub mod format;
 #[doc(hidden)]
 pub mod host;
 #[doc(hidden)]
@@ -17,4 +14,4 @@ pub mod service;
 pub mod supervise;
 
 #[doc(hidden)]
-pub use error::Error;
+pub use ordino_format::{self as format, Error};

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use anyhow::{Result, bail};
 use clap::Subcommand;
+use ordino_format::Cluster;
 use ordino_node::{Node, Options};
-use ordino_sequencer::format::Cluster;
 use ordino_sequencer::host::System;
 use ordino_sequencer::service::Sequencer;
 

@@ -1,16 +1,14 @@
 //! Making write sets durable. Those that arrive during one call of the repository share the next.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use ordino_repository::{Space, Write};
+use ordino_repository::{Repository, Space, Write};
 use ordino_sequencer::host::let_others_join;
 use tokio::sync::{Mutex, mpsc, oneshot};
 use tokio::time::timeout;
 
-use crate::shared::Shared;
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 /// Write sets that may wait before committers have to.
 const QUEUED: usize = 4096;
@@ -23,13 +21,15 @@ type Job = (Write, oneshot::Sender<Result<()>>);
 
 pub(crate) struct Persister {
     jobs: mpsc::Sender<Job>,
+    /// Held by the task that runs [`run`](Self::run), and taken again if that task starts again.
+    queue: Mutex<mpsc::Receiver<Job>>,
     failing: AtomicBool,
 }
 
 impl Persister {
-    pub(crate) fn new() -> (Self, mpsc::Receiver<Job>) {
+    pub(crate) fn new() -> Self {
         let (jobs, queue) = mpsc::channel(QUEUED);
-        (Self { jobs, failing: AtomicBool::new(false) }, queue)
+        Self { jobs, queue: Mutex::new(queue), failing: AtomicBool::new(false) }
     }
 
     /// Whether the last call worked.
@@ -43,8 +43,8 @@ impl Persister {
         persisted.await.map_err(|_| Error::task_stopped())?
     }
 
-    pub(crate) async fn run(shared: Arc<Shared>, queue: Arc<Mutex<mpsc::Receiver<Job>>>) {
-        let mut queue = queue.lock().await;
+    pub(crate) async fn run(&self, repository: &dyn Repository) {
+        let mut queue = self.queue.lock().await;
         loop {
             let (mut group, mut replies, mut bytes) = (Write::default(), Vec::new(), 0);
             let mut next = timeout(PROBE, queue.recv()).await.ok().flatten();
@@ -58,14 +58,14 @@ impl Persister {
                 next = if bytes < GROUP_BYTES { queue.try_recv().ok() } else { None };
             }
             if group.changes.is_empty() {
-                if shared.persister.is_healthy() {
+                if self.is_healthy() {
                     continue;
                 }
                 // An unhealthy node is sent no work, so it must find out for itself that it can write again.
                 group.delete(Space::WriteSets.key("probe"));
             }
-            let written = shared.repository.write(group).await.map(drop).map_err(Error::from);
-            shared.persister.failing.store(written.is_err(), Ordering::Relaxed);
+            let written = repository.write(group).await.map(drop).map_err(Error::from);
+            self.failing.store(written.is_err(), Ordering::Relaxed);
             for reply in replies {
                 let _ = reply.send(written.clone());
             }

@@ -1,14 +1,13 @@
 //! From a transaction's writes to its write set and its request.
 
 use bytes::Bytes;
+use ordino_format::{CommitId, ConflictSet, KeyWrite, Piece, Placed, Point, Request, Row};
 use ordino_repository::Write;
-use ordino_sequencer::format::{ConflictSet, KeyWrite, Piece, Placed, Request, Row};
 
 use crate::options::Tuning;
-use crate::{CommitId, Point};
 
 /// The request, with its conflict set still to be filled in, and the rows of the write set.
-pub(super) fn build(
+pub(super) fn build_request(
     id: CommitId,
     valid_at: Point,
     writes: Vec<(Bytes, Option<Bytes>)>,

@@ -2,8 +2,10 @@
 
 use std::ops::ControlFlow;
 
-use super::{Transaction, check_key, tagged};
-use crate::{Result, Value};
+use crate::error::Result;
+use crate::keys::{check_key, tagged};
+use crate::transaction::Transaction;
+use crate::value::Value;
 
 /// The keys that one transaction loads at a time.
 const LOADS: usize = 16;
@@ -29,7 +31,7 @@ impl Transaction {
         if let Some(value) = self.hit(key.as_ref(), ReadMode::Get) {
             return Ok(value);
         }
-        self.read_with_care(key.as_ref(), ReadMode::Get).await
+        self.read_in_general(key.as_ref(), ReadMode::Get).await
     }
 
     /// Like [`get`](Self::get), and another's write to `key` is a conflict at either level.
@@ -50,7 +52,7 @@ impl Transaction {
         if let Some(value) = self.hit(key, mode) {
             return Ok(value);
         }
-        self.read_with_care(key, mode).await
+        self.read_in_general(key, mode).await
     }
 
     /// The values of `keys`, in order. Those that are not cached are loaded side by side.
@@ -83,7 +85,7 @@ impl Transaction {
                 prefetched = keys.len().min(done + LOADS);
                 self.prefetch(&keys[done..prefetched]).await?;
             }
-            values.push(self.read_with_care(rest[0].as_ref(), mode).await?);
+            values.push(self.read_in_general(rest[0].as_ref(), mode).await?);
             if values.last().is_some_and(&mut is_enough) {
                 break;
             }
@@ -115,7 +117,7 @@ impl Transaction {
     }
 
     /// Most reads find the transaction like this, and need to do little: a key that is in the cache
-    /// is a valid one, and a transaction that has not written cannot be doomed.
+    /// is a valid one, and a transaction that has not written can have no conflict.
     #[inline]
     fn is_plain(&self) -> bool {
         self.writes.is_empty() && !self.reader.is_left_behind()
@@ -171,7 +173,7 @@ impl Transaction {
     }
 
     /// Any read of any transaction.
-    async fn read_with_care(&mut self, key: &[u8], mode: ReadMode) -> Result<Option<Value>> {
+    async fn read_in_general(&mut self, key: &[u8], mode: ReadMode) -> Result<Option<Value>> {
         self.reader.gets += 1;
         check_key(key)?;
         self.check()?;

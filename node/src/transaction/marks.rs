@@ -6,13 +6,13 @@
 //! and both write them. A commits at 7, and B is in conflict with that. B runs again, finds the
 //! marks at 7, and gives A's answer.
 
+use ordino_format::{Marks, Point, Row, Version, Versioned};
 use ordino_repository::Read;
-use ordino_sequencer::format::{Marks, Row, Versioned};
 
-use super::Transaction;
-use crate::log::{past_the_end, point_at};
-use crate::stored::check_retained;
-use crate::{Point, Result, Version};
+use crate::error::Result;
+use crate::store::check_retained;
+use crate::store::locate::{past_the_end, point_at};
+use crate::transaction::Transaction;
 
 /// What a snapshot holds of an idempotency key.
 pub(crate) enum Marked {
@@ -31,7 +31,11 @@ impl Transaction {
     /// newer than the snapshot does not count: it is a conflict for [`mark`](Self::mark).
     pub(crate) async fn look_for(&mut self, marks: &Marks, since: Version) -> Result<Marked> {
         self.check()?;
-        self.reader.shared.in_time("reading the repository", self.find(marks, since)).await
+        self.reader
+            .follower
+            .context
+            .in_time("reading the repository", self.find(marks, since))
+            .await
     }
 
     async fn find(&self, marks: &Marks, since: Version) -> Result<Marked> {

@@ -1,11 +1,12 @@
 //! An open transaction: a snapshot, what it has read, and what it will write.
 
-mod doom;
-mod get;
-mod marks;
-mod read_set;
-mod reader;
-mod scan;
+mod early_conflict;
+pub(crate) mod get;
+pub(crate) mod marks;
+pub(crate) mod nesting;
+pub(crate) mod options;
+pub(crate) mod reader;
+pub(crate) mod scan;
 mod typed;
 
 use std::collections::BTreeMap;
@@ -13,20 +14,18 @@ use std::hash::BuildHasher;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use ordino_sequencer::format::{Fingerprint, Marks, USER_TAG};
+use ordino_format::verdict::KeySet;
+use ordino_format::{CommitId, Fingerprint, Marks, Point, Version};
 use tokio::time::Instant;
 
-pub use self::get::ReadMode;
-pub(crate) use self::marks::Marked;
-pub(crate) use self::read_set::Conflicts;
-use self::read_set::ReadSet;
-pub(crate) use self::reader::Reader;
-pub use self::scan::Scan;
-use crate::commit::Commit;
-use crate::contention::{Attempt, Claim};
-use crate::error::check_limit;
-use crate::nesting::{self, Committer};
-use crate::{Begin, CommitId, Error, ErrorKind, Isolation, Point, Result, Version, limits};
+use crate::commit::committer::{Claim, Committer};
+use crate::commit::conflict_set::Conflicts;
+use crate::commit::contention::starvation::Attempt;
+use crate::error::{Error, ErrorKind, Result};
+use crate::keys::{check_write, check_writes, tagged};
+use crate::transaction::nesting::{Author, is_nested, note_commit};
+use crate::transaction::options::{Begin, Isolation};
+use crate::transaction::reader::Reader;
 
 /// The memory that a write takes besides its key and its value.
 const WRITE_OVERHEAD: usize = 128;
@@ -42,7 +41,9 @@ pub struct Transaction {
     began: Instant,
     reader: Reader,
     /// `None` if it is read-only.
-    reads: Option<ReadSet>,
+    committer: Option<Arc<Committer>>,
+    /// `None` if it is read-only.
+    reads: Option<Conflicts>,
     /// By untagged key. `None` is a delete.
     writes: BTreeMap<Bytes, Option<Bytes>>,
     write_bytes: usize,
@@ -53,7 +54,7 @@ pub struct Transaction {
     /// No commit up to here is known to be in conflict with it. `None`: that is left to the commit.
     checked: Option<Version>,
     /// The conflict that it has been told of.
-    doom: Option<Error>,
+    conflict: Option<Error>,
     /// If an earlier attempt has reserved keys for it.
     claim: Option<Claim>,
     /// Whether `transact` runs it.
@@ -61,21 +62,26 @@ pub struct Transaction {
 }
 
 impl Transaction {
-    pub(crate) fn new(reader: Reader, begin: Begin) -> Self {
-        let id = CommitId::new(reader.point.version, reader.shared.host.random());
+    pub(crate) fn new(reader: Reader, committer: Option<&Arc<Committer>>, begin: Begin) -> Self {
+        let committer = committer.filter(|_| !begin.read_only).cloned();
+        let id = CommitId::new(reader.point.version, reader.follower.context.host.random());
         Self {
             id,
-            claim: begin.retry_key.and_then(|holder| Claim::new(&reader.shared, holder, id)),
+            claim: committer
+                .as_ref()
+                .zip(begin.retry_key)
+                .and_then(|(it, holder)| Claim::new(it, holder, id)),
             begin,
             began: Instant::now(),
             checked: Some(reader.point.version),
             reader,
-            reads: (!begin.read_only).then(ReadSet::default),
+            reads: committer.is_some().then(Conflicts::default),
+            committer,
             writes: BTreeMap::new(),
             write_bytes: 0,
             marks: None,
             first_write: 0,
-            doom: None,
+            conflict: None,
             is_retried: false,
         }
     }
@@ -93,7 +99,7 @@ impl Transaction {
     /// About the memory that its writes, its read set and the last piece that it read take.
     #[doc(hidden)]
     pub fn memory(&self) -> usize {
-        let reads = self.reads.as_ref().map_or(0, ReadSet::memory);
+        let reads = self.reads.as_ref().map_or(0, Conflicts::memory);
         let piece = self.reader.piece_bytes.load(std::sync::atomic::Ordering::Relaxed);
         self.write_bytes + self.writes.len() * WRITE_OVERHEAD + reads + piece
     }
@@ -111,7 +117,7 @@ impl Transaction {
         for key in self.writes.keys() {
             let tagged = tagged(key);
             // A set that has overflowed no longer knows which keys were read, so any may have been.
-            if old.has_overflowed() || old.holds(&tagged, Fingerprint::of(&tagged)) {
+            if old.has_overflowed() || old.indexed().holds(&tagged, Fingerprint::of(&tagged)) {
                 reads.add_key(key);
             }
         }
@@ -157,39 +163,39 @@ impl Transaction {
     /// If the future is dropped, the outcome is unknown, as after [`ErrorKind::OutcomeUnknown`].
     pub async fn commit(mut self) -> Result<Point> {
         self.reader.check()?;
-        let (attempt, committer) = (self.attempt(), self.committer());
-        if let Some(conflict) = self.doom {
+        let (attempt, author) = (self.attempt(), self.author());
+        if let Some(conflict) = self.conflict {
             return Err(conflict);
         }
-        let Some(reads) = self.reads.filter(|_| !self.writes.is_empty() || self.marks.is_some())
-        else {
+        let has_writes = !self.writes.is_empty() || self.marks.is_some();
+        let Some((reads, committer)) = self.reads.zip(self.committer).filter(|_| has_writes) else {
             return Ok(self.reader.point);
         };
         // The reader lives to the end: its snapshot keeps the records that validation needs.
-        let Reader { shared, replica, point, .. } = &self.reader;
+        let Reader { replica, point, .. } = &self.reader;
         let marks = self.marks.into_iter().flat_map(|it| [(it.key, None), (it.request, None)]);
         let writes = self.writes.into_iter().map(|(key, value)| (tagged(&key), value));
         let writes: Vec<_> = marks.chain(writes).collect();
-        let nested_keys = nesting::is_nested()
-            .then(|| Vec::from_iter(writes.iter().map(|(key, _)| Fingerprint::of(key))));
+        let nested_keys =
+            is_nested().then(|| Vec::from_iter(writes.iter().map(|(key, _)| Fingerprint::of(key))));
         let done =
-            Box::pin(Commit::run(shared, replica, attempt, *point, reads.finish()?, writes)).await;
+            Box::pin(committer.commit(replica, attempt, *point, reads.seal()?, writes)).await;
         if done.as_ref().is_err_and(Error::is_retryable) {
             self.claim.iter_mut().for_each(Claim::pass_on);
         }
         let may_have_committed =
             done.as_ref().err().is_none_or(|it| it.kind() == ErrorKind::OutcomeUnknown);
         if let Some(keys) = nested_keys.filter(|_| may_have_committed) {
-            nesting::note_commit(committer, keys.iter().copied());
+            note_commit(author, keys.iter().copied());
         }
         done
     }
 
-    pub(crate) fn committer(&self) -> Committer {
-        let Reader { shared, replica, .. } = &self.reader;
-        Committer {
+    pub(crate) fn author(&self) -> Author {
+        let Reader { follower, replica, .. } = &self.reader;
+        Author {
             cluster: replica.cluster.id,
-            node: Arc::as_ptr(shared).addr(),
+            node: Arc::as_ptr(follower).addr(),
             is_retried: self.is_retried,
         }
     }
@@ -210,20 +216,20 @@ impl Transaction {
     /// Commits, and begins a transaction of the same kind whose snapshot is exactly the point that
     /// [`commit`](Self::commit) would return. Nothing that the first read is a conflict for the second.
     pub async fn commit_and_begin(mut self) -> Result<Self> {
-        let begin = self.begin;
+        let (begin, committer) = (self.begin, self.committer.clone());
         if self.writes.is_empty() {
             self.reader.check()?;
-            return Ok(Self::new(self.reader, begin));
+            return Ok(Self::new(self.reader, committer.as_ref(), begin));
         }
         // Taken first, so that it is older than the commit.
         let mut reader =
-            Reader::new(Arc::clone(&self.reader.shared), Arc::clone(&self.reader.replica));
+            Reader::new(Arc::clone(&self.reader.follower), Arc::clone(&self.reader.replica));
         reader.advance_to(self.commit().await?);
-        Ok(Self::new(reader, begin))
+        Ok(Self::new(reader, committer.as_ref(), begin))
     }
 
     fn attempt(&self) -> Attempt {
-        let is_long = self.reads.as_ref().is_some_and(ReadSet::is_long);
+        let is_long = self.reads.as_ref().is_some_and(Conflicts::is_long);
         let holder = self.begin.retry_key.or(is_long.then_some(self.first_write));
         Attempt { id: self.id, began: self.began, holder }
     }
@@ -238,7 +244,7 @@ impl Transaction {
 
     /// Why it cannot commit, if a call has said so or would.
     pub(crate) fn loss(&self) -> Option<Error> {
-        self.doom.clone().or_else(|| self.reader.replica.check().err())
+        self.conflict.clone().or_else(|| self.reader.replica.check().err())
     }
 }
 
@@ -246,28 +252,4 @@ impl std::fmt::Debug for Transaction {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Transaction").field("id", &self.id).finish_non_exhaustive()
     }
-}
-
-#[inline]
-pub(crate) fn check_key(key: &[u8]) -> Result<()> {
-    if key.is_empty() {
-        return Err(ErrorKind::Invalid.because("a key has at least 1 byte, and this has 0"));
-    }
-    check_limit("the bytes in a key", key.len(), limits::KEY_BYTES)
-}
-
-/// `None` is a delete.
-pub(crate) fn check_write(key: &[u8], value: Option<&[u8]>) -> Result<()> {
-    check_key(key)?;
-    check_limit("the bytes in a value", value.map_or(0, <[u8]>::len), limits::VALUE_BYTES)
-}
-
-/// `bytes` are those of the keys and the values.
-pub(crate) fn check_writes(keys: usize, bytes: usize) -> Result<()> {
-    check_limit("the keys that a transaction writes", keys, limits::WRITES)?;
-    check_limit("the bytes that a transaction writes", bytes, limits::WRITE_BYTES)
-}
-
-pub(crate) fn tagged(key: &[u8]) -> Bytes {
-    [&[USER_TAG], key].concat().into()
 }

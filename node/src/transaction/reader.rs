@@ -4,20 +4,21 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use bytes::Bytes;
-use ordino_sequencer::format::{Piece, Versioned, corrupt};
+use ordino_format::{CommitId, Piece, Point, Stamp, Version, Versioned, corrupt};
 use ordino_stm::ordered::Snapshot;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::cache::{Body, Entry, Place, Source};
-use crate::log;
+use crate::error::Result;
 use crate::replica::Replica;
-use crate::shared::Shared;
-use crate::stored::Stored;
-use crate::{CommitId, Point, Result, Stamp, Value, Version};
+use crate::replica::cache::entry::{Body, Entry, Place, Source};
+use crate::replica::follower::Follower;
+use crate::store::Stored;
+use crate::store::locate::retained_point;
+use crate::value::Value;
 
 pub(crate) struct Reader {
-    pub(super) shared: Arc<Shared>,
+    pub(super) follower: Arc<Follower>,
     pub(super) replica: Arc<Replica>,
     pub(super) point: Point,
     /// Given up once the replica has left the point behind. The checkpoint is past it by then, so
@@ -33,25 +34,25 @@ pub(crate) struct Reader {
 
 impl Drop for Reader {
     fn drop(&mut self) {
-        self.shared.meters.reads.add(self.gets);
+        self.follower.context.meters.reads.add(self.gets);
     }
 }
 
 impl Reader {
-    pub(crate) fn new(shared: Arc<Shared>, replica: Arc<Replica>) -> Self {
+    pub(crate) fn new(follower: Arc<Follower>, replica: Arc<Replica>) -> Self {
         let (snapshot, point) = replica.snapshot();
         let (piece, piece_bytes) = Default::default();
-        Self { shared, replica, point, snapshot: Some(snapshot), piece, piece_bytes, gets: 0 }
+        Self { follower, replica, point, snapshot: Some(snapshot), piece, piece_bytes, gets: 0 }
     }
 
     /// A reader of exactly `version`.
     pub(crate) async fn at(
-        shared: &Arc<Shared>,
+        follower: &Arc<Follower>,
         version: Version,
         stamp: Option<Stamp>,
     ) -> Result<Self> {
-        let (replica, point) = log::retained_point(shared, version, stamp).await?;
-        let reader = Self::new(Arc::clone(shared), replica);
+        let (replica, point) = retained_point(follower, version, stamp).await?;
+        let reader = Self::new(Arc::clone(follower), replica);
         if reader.point == point { Ok(reader) } else { reader.rewound(point).await }
     }
 
@@ -71,7 +72,7 @@ impl Reader {
     }
 
     pub(super) fn stored(&self) -> Stored<'_> {
-        Stored::new(&self.shared, &self.replica)
+        Stored::new(&self.follower, &self.replica)
     }
 
     /// Whether [`check`](Self::check) has anything to do.
@@ -114,9 +115,9 @@ impl Reader {
             Ok(self.stored().at(&key, self.point.version).await?.value.map(Value::from))
         };
         let started = Instant::now();
-        self.shared.meters.misses.add(1);
-        let value = self.shared.in_time("reading the repository", load).await?;
-        self.shared.meters.steps.load.record(started.elapsed());
+        self.follower.context.meters.misses.add(1);
+        let value = self.follower.context.in_time("reading the repository", load).await?;
+        self.follower.context.meters.steps.load.record(started.elapsed());
         Ok(value)
     }
 
@@ -135,13 +136,15 @@ impl Reader {
             return Ok(());
         }
         let keys = Vec::from_iter(wanted.iter().map(|(entry, ..)| &entry.key));
-        let rows =
-            self.shared.in_time("reading the repository", self.stored().first_current(&keys));
+        let rows = self
+            .follower
+            .context
+            .in_time("reading the repository", self.stored().first_current(&keys));
         let (mut rows, failure) = match rows.await {
             Ok(rows) => (rows.into_iter(), Ok(())),
             Err(error) => (Vec::new().into_iter(), Err(error)),
         };
-        self.shared.meters.misses.add(rows.len() as u64);
+        self.follower.context.meters.misses.add(rows.len() as u64);
         for (entry, body, loading) in wanted {
             rows.next().into_iter().for_each(|row| body.fill(row));
             drop(loading);

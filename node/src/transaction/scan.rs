@@ -8,14 +8,14 @@ use std::ops::Bound;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use ordino_format::{KeyRange, Row, USER_TAG, Versioned, limits};
 use ordino_repository::{Read, Space};
-use ordino_sequencer::format::{KeyRange, Row, USER_TAG, Versioned};
 
-use super::{Transaction, tagged};
-use crate::cache::{Entry, Source};
-use crate::error::check_limit;
-use crate::stored::{answered, check_retained, from_history};
-use crate::{Result, limits};
+use crate::error::{Result, check_limit};
+use crate::keys::tagged;
+use crate::replica::cache::entry::{Entry, Source};
+use crate::store::{answered, check_retained, from_history};
+use crate::transaction::Transaction;
 
 /// A page takes no further entry once it has this many bytes. With the largest, it is under 4 MiB.
 const PAGE_BYTES: usize = 1 << 20;
@@ -165,7 +165,8 @@ impl Transaction {
     /// Takes one page of the repository out of `scan`, which is not finished. It may give no entry.
     pub(crate) async fn scan_step(&mut self, scan: &mut Scan) -> Result<Vec<(Bytes, Bytes)>> {
         let conflicts = scan.conflicts.unwrap_or(self.is_serializable());
-        let page = self.reader.shared.in_time("scanning the repository", self.read_page(scan));
+        let page =
+            self.reader.follower.context.in_time("scanning the repository", self.read_page(scan));
         let (entries, last) = Box::pin(page).await?;
         scan.limit -= entries.len();
         let done = scan.advance(last.as_ref());
@@ -204,7 +205,7 @@ impl Transaction {
 
     async fn candidates(&self, scan: &Scan) -> Result<Candidates> {
         let (reader, version) = (&self.reader, self.reader.point.version);
-        let rows = scan.limit.max(MIN_ROWS).min(reader.shared.tuning.page_rows as usize);
+        let rows = scan.limit.max(MIN_ROWS).min(reader.follower.context.tuning.page_rows as usize);
         let tail = reader
             .snapshot
             .as_ref()

@@ -1,11 +1,12 @@
 //! Values as text, and as JSON.
 
+use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Scan, Transaction};
-use crate::error::quoted;
-use crate::{Bytes, Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result, quoted};
+use crate::transaction::Transaction;
+use crate::transaction::scan::Scan;
 
 impl Transaction {
     /// Like [`get`](Self::get), for a value that is UTF-8. Any other is [`ErrorKind::Invalid`].

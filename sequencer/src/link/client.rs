@@ -7,6 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::stream::BoxStream;
 use futures::{SinkExt, StreamExt};
+use ordino_format::{Batch, Cluster, Head, Point};
 use ordino_repository::Repository;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -15,7 +16,6 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::queue::{self, Pusher, Queue};
 use super::{Channel, Envelope, Key, Network, Published, Pushed};
-use crate::format::{Batch, Cluster, Head, Point};
 use crate::host::{Complaint, Host, let_others_join};
 
 /// A message takes no further record once it has this many bytes.

@@ -12,13 +12,13 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::BytesMut;
+use ordino_format::limits::MESSAGE_BYTES;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::UnixStream;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
 use super::seal::{Opener, Port, Sealed, Sealer, refusal};
-use crate::format::limits::MESSAGE_BYTES;
 
 /// The bytes moved at a time.
 const CHUNK: usize = 64 << 10;

@@ -1,12 +1,12 @@
 //! A link with no sockets, for a node whose sequencer is in the same process and serves no other.
 
 use std::io;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::future::BoxFuture;
 use futures::{StreamExt, sink, stream};
 use parking_lot::Mutex;
-use std::sync::Arc;
 use tokio::sync::mpsc;
 
 use super::{Channel, Endpoint, Key, Keyring, Network};

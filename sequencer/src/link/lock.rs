@@ -14,13 +14,13 @@
 
 use std::time::Duration;
 
+use ordino_format::{Head, Leader};
 use ordino_repository::Repository;
 use tokio::time::{sleep, timeout};
 
 use super::queue::Queue;
 use super::{Link, Listener};
 use crate::append::{Appended, LeaseWatch, Waiting, WriteTimes, swap_head};
-use crate::format::{Head, Leader};
 use crate::host::{Complaint, Host};
 
 /// How often an idle node looks at the head, and the pause after a failure.

@@ -1,10 +1,9 @@
 //! The messages of the link.
 
 use bytes::Bytes;
+use ordino_format::{Batch, Cluster, Point};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-
-use crate::format::{self, Batch, Cluster, Point};
 
 /// From a node to the sequencer.
 #[derive(Debug, Serialize, Deserialize)]
@@ -38,11 +37,11 @@ impl Envelope {
 
     /// The bytes to send.
     pub fn seal(&self, message: &impl Serialize) -> Bytes {
-        format::encode(message, self.0.to_vec()).into()
+        ordino_format::encode(message, self.0.to_vec()).into()
     }
 
     /// The message, unless it is malformed or another cluster's.
     pub fn open<M: DeserializeOwned>(&self, bytes: &[u8]) -> Option<M> {
-        format::decode(bytes.strip_prefix(&self.0)?)
+        ordino_format::decode(bytes.strip_prefix(&self.0)?)
     }
 }

@@ -3,9 +3,8 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use ordino_format::limits::RECORD_BYTES;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
-
-use crate::format::limits::RECORD_BYTES;
 
 /// Records that may wait before pushers have to.
 const RECORDS: usize = 1024;

@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use futures::{FutureExt, SinkExt, StreamExt};
+use ordino_format::Error;
+use ordino_format::Head;
 use tokio::task::coop::unconstrained;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::{BEAT, Sequencer};
-use crate::Error;
 use crate::append::{Appended, Waiting, swap_head};
-use crate::format::Head;
 use crate::link::{Channel, Envelope, Published, Pushed};
 
 /// Messages taken for one batch, so that a flood of pings or noise cannot keep it from being sent.

@@ -27,14 +27,14 @@ mod tests;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ordino_format::Error;
+use ordino_format::{Cluster, Head, Leader};
 use ordino_repository::Repository;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use self::meters::Meters;
-use crate::Error;
 use crate::append::{WriteTimes, swap_head};
-use crate::format::{Cluster, Head, Leader};
 use crate::host::{Complaint, Host};
 use crate::link::{Endpoint, Envelope};
 use crate::supervise::panics_with_cleanup;

@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use futures::StreamExt;
+use ordino_format::Error;
+use ordino_format::Head;
 use tokio::time::timeout;
 
 use super::{POLL, Sequencer};
-use crate::Error;
 use crate::append::{LeaseWatch, swap_head};
-use crate::format::Head;
 
 impl Sequencer {
     /// Returns a head that names this process.

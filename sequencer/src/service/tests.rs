@@ -6,9 +6,9 @@ use tokio::task::JoinHandle;
 use super::*;
 use crate::append::SHORTEST_LEASE;
 
-use crate::format::*;
 use crate::host::System;
 use crate::link::{Channel, Published, Pushed, local};
+use ordino_format::*;
 
 /// A running sequencer, and a node's channel to it.
 struct Running {

@@ -6,8 +6,8 @@ use std::path::Path;
 use anyhow::{Context, Result, bail};
 use futures::TryStreamExt;
 use ordino_client::Client;
+use ordino_format::backup::{Header, Writer};
 use ordino_node::{Point, Stamp, Version};
-use ordino_sequencer::format::backup::{Header, Writer};
 use ordino_sequencer::host::{Host, System};
 use serde_json::json;
 

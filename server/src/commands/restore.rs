@@ -5,9 +5,9 @@ use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, ensure};
+use ordino_format::backup::{Header, Reader};
 use ordino_node::internals::Restore;
 use ordino_repository::Location;
-use ordino_sequencer::format::backup::{Header, Reader};
 use serde_json::json;
 
 use super::files::Input;

@@ -1,0 +1,70 @@
+//! The rows that decide when the past is collected. A repository may lack them.
+
+use std::time::Duration;
+
+use ordino_repository::{Key, Space};
+use serde::{Deserialize, Serialize};
+
+use crate::{Row, Version};
+
+/// The cluster's elapsed time, and how old the log is by it. It changes only together with the index row.
+///
+/// Nodes advance it by their monotonic clocks. So it never jumps, and it runs slow while no node runs.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Clock {
+    /// The time when the row was written.
+    pub now: Duration,
+    /// The node that wrote it.
+    pub writer: u64,
+    /// For the log after the horizon, oldest first.
+    pub readings: Vec<Reading>,
+    /// The commit at the horizon, if only some of what it replaced has been deleted.
+    pub partial: Option<PartialExpiry>,
+}
+
+impl Row for Clock {}
+
+impl Clock {
+    /// The key of this row.
+    pub fn key() -> Key {
+        Space::Meta.key("clock")
+    }
+}
+
+/// Every record up to `version` was in the log at `time`.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Reading {
+    /// A checkpoint.
+    pub version: Version,
+    /// By the [`Clock`].
+    pub time: Duration,
+}
+
+/// A commit too large to collect in one write.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct PartialExpiry {
+    /// The commit.
+    pub version: Version,
+    /// How many of its writes have been dealt with.
+    pub writes: u32,
+}
+
+/// How long the cluster keeps the past. Every move of the horizon is guarded on this row.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Retention {
+    /// `Duration::MAX` is for ever.
+    pub period: Duration,
+    /// A shorter period that a node has asked for. It applies unless another node objects.
+    pub proposal: Option<Duration>,
+    /// Raised by each write.
+    pub counter: u64,
+}
+
+impl Row for Retention {}
+
+impl Retention {
+    /// The key of this row.
+    pub fn key() -> Key {
+        Space::Meta.key("retention")
+    }
+}

@@ -1,0 +1,257 @@
+//! The backup file: a line that names the format, and then frames.
+//!
+//! A frame is a length of 4 bytes, a [`Frame`], and a checksum of 8 that is seeded with the one before.
+//! So a file with a frame damaged, missing, repeated or out of place fails a checksum, and one that is
+//! cut short lacks its last frame.
+
+use std::io::{self, BufRead, Read, Write};
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use crate::{Point, decode, encode, limits};
+
+const MAGIC: &str = "ordino backup ";
+/// The backup format that this release writes. It is apart from the storage format.
+const FORMAT: u32 = 1;
+/// A frame takes no further entry once it has this many, or this many bytes.
+const FULL: (usize, usize) = (1024, 1 << 20);
+/// A full frame, with the largest entry and the framing of all, is shorter.
+const FRAME_BYTES: usize = 4 << 20;
+/// A commit UUID has 60 bits for a version. Past this, a restored log would soon run out of them.
+const LAST_VERSION: u64 = 1 << 59;
+
+/// Users' keys, untagged and in order, with their values.
+pub type Entries = Vec<(Bytes, Bytes)>;
+
+#[derive(Serialize, Deserialize)]
+enum Frame {
+    Start(Header),
+    Entries(Entries),
+    End { keys: u64 },
+}
+
+/// What a backup is of.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Header {
+    /// The snapshot.
+    pub point: Point,
+    /// When it was taken, in milliseconds since 1970.
+    pub time_ms: u64,
+}
+
+/// Writes a backup. Without [`finish`](Self::finish), what it has written is refused as cut short.
+pub struct Writer<W> {
+    out: W,
+    checksum: u64,
+    keys: u64,
+}
+
+impl<W: Write> Writer<W> {
+    /// Writes the start of the file.
+    pub fn new(mut out: W, header: Header) -> io::Result<Self> {
+        writeln!(out, "{MAGIC}{FORMAT}")?;
+        let mut writer = Self { out, checksum: 0, keys: 0 };
+        writer.frame(&Frame::Start(header)).map(|()| writer)
+    }
+
+    /// Adds entries, whose keys are above all those before.
+    pub fn add(&mut self, entries: impl IntoIterator<Item = (Bytes, Bytes)>) -> io::Result<()> {
+        let (mut entries, mut frame, mut bytes) = (entries.into_iter().peekable(), Vec::new(), 0);
+        while let Some((key, value)) = entries.next() {
+            (self.keys, bytes) = (self.keys + 1, bytes + key.len() + value.len());
+            frame.push((key, value));
+            if frame.len() >= FULL.0 || bytes >= FULL.1 || entries.peek().is_none() {
+                self.frame(&Frame::Entries(std::mem::take(&mut frame)))?;
+                bytes = 0;
+            }
+        }
+        Ok(())
+    }
+
+    /// Writes the end of the file.
+    pub fn finish(mut self) -> io::Result<()> {
+        self.frame(&Frame::End { keys: self.keys })?;
+        self.out.flush()
+    }
+
+    fn frame(&mut self, frame: &Frame) -> io::Result<()> {
+        let body = encode(frame, Vec::new());
+        self.checksum = xxh3_64_with_seed(&body, self.checksum);
+        self.out.write_all(&(body.len() as u32).to_le_bytes())?;
+        self.out.write_all(&body)?;
+        self.out.write_all(&self.checksum.to_le_bytes())
+    }
+}
+
+/// Reads a backup, and checks it as it goes. It is whole only if it is read to the end with no error.
+pub struct Reader<R> {
+    frames: Frames<R>,
+    /// What the backup is of.
+    pub header: Header,
+    /// The keys read so far.
+    pub keys: u64,
+    last_key: Bytes,
+}
+
+impl<R: BufRead> Reader<R> {
+    /// Reads the start of the file.
+    pub fn new(mut input: R) -> io::Result<Self> {
+        let mut line = Vec::new();
+        (&mut input).take(32).read_until(b'\n', &mut line)?;
+        let digits = str::from_utf8(&line).ok().and_then(|line| line.strip_prefix(MAGIC));
+        match digits.and_then(|digits| digits.strip_suffix('\n')?.parse().ok()) {
+            Some(FORMAT) => {}
+            Some(newer) if newer > FORMAT => {
+                return Err(refusal(format!(
+                    "it has backup format {newer}, and this release reads up to {FORMAT}; upgrade Ordino"
+                )));
+            }
+            _ => return Err(refusal("it is not an Ordino backup".into())),
+        }
+        let mut frames = Frames { input, checksum: 0, offset: line.len() as u64 };
+        match frames.next()? {
+            Frame::Start(header) if header.point.version.0 <= LAST_VERSION => {
+                Ok(Self { frames, header, keys: 0, last_key: Bytes::new() })
+            }
+            _ => Err(frames.damaged()),
+        }
+    }
+
+    /// The next entries, or `None` at the end of a file that is whole.
+    pub fn next_entries(&mut self) -> io::Result<Option<Entries>> {
+        match self.frames.next()? {
+            Frame::Entries(entries) if entries.len() <= FULL.0 => {
+                for (key, value) in &entries {
+                    let fits = key.len() <= limits::KEY_BYTES && value.len() <= limits::VALUE_BYTES;
+                    if !fits || *key <= self.last_key {
+                        return Err(self.frames.damaged());
+                    }
+                    self.last_key = key.clone();
+                }
+                self.keys += entries.len() as u64;
+                Ok(Some(entries))
+            }
+            Frame::End { keys } if keys == self.keys => match self.frames.input.fill_buf()? {
+                [] => Ok(None),
+                _ => Err(refusal(format!("it goes on past its end, at byte {}", self.offset()))),
+            },
+            _ => Err(self.frames.damaged()),
+        }
+    }
+
+    /// The bytes read so far.
+    pub fn offset(&self) -> u64 {
+        self.frames.offset
+    }
+}
+
+struct Frames<R> {
+    input: R,
+    checksum: u64,
+    /// The end of the last frame that passed its checksum.
+    offset: u64,
+}
+
+impl<R: Read> Frames<R> {
+    fn next(&mut self) -> io::Result<Frame> {
+        let (mut length, mut checksum) = ([0; 4], [0; 8]);
+        self.fill(&mut length)?;
+        let length = u32::from_le_bytes(length) as usize;
+        if length > FRAME_BYTES {
+            return Err(self.damaged());
+        }
+        let mut body = vec![0; length];
+        self.fill(&mut body)?;
+        self.fill(&mut checksum)?;
+        self.checksum = xxh3_64_with_seed(&body, self.checksum);
+        let frame = (self.checksum.to_le_bytes() == checksum).then(|| decode(&body)).flatten();
+        let frame = frame.ok_or_else(|| self.damaged())?;
+        self.offset += (4 + length + 8) as u64;
+        Ok(frame)
+    }
+
+    fn fill(&mut self, buffer: &mut [u8]) -> io::Result<()> {
+        self.input.read_exact(buffer).map_err(|error| match error.kind() {
+            io::ErrorKind::UnexpectedEof => {
+                refusal(format!("it is cut short, or damaged, after byte {}", self.offset))
+            }
+            _ => error,
+        })
+    }
+
+    fn damaged(&self) -> io::Error {
+        refusal(format!("it is damaged near byte {}", self.offset))
+    }
+}
+
+fn refusal(why: String) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, why)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::{Stamp, Version};
+    use super::*;
+
+    const HEADER: Header =
+        Header { point: Point { version: Version(7), stamp: Stamp(9) }, time_ms: 1000 };
+
+    fn file(pages: &[Entries]) -> Vec<u8> {
+        let mut file = Vec::new();
+        let mut writer = Writer::new(&mut file, HEADER).unwrap();
+        pages.iter().for_each(|page| writer.add(page.clone()).unwrap());
+        writer.finish().unwrap();
+        file
+    }
+
+    fn read(file: &[u8]) -> io::Result<Entries> {
+        let (mut reader, mut all) = (Reader::new(file)?, Vec::new());
+        while let Some(entries) = reader.next_entries()? {
+            all.extend(entries);
+        }
+        assert_eq!(reader.header, HEADER);
+        Ok(all)
+    }
+
+    fn entry(key: &'static str) -> Entries {
+        vec![(key.into(), "value".into())]
+    }
+
+    #[test]
+    fn entries_of_any_size_and_number_come_back() {
+        let sizes = [0; 3000].into_iter().chain([FULL.1 - 5000]).chain([limits::VALUE_BYTES; 3]);
+        let key = |number: usize| number.to_be_bytes().repeat(limits::KEY_BYTES / 8).into();
+        let entries: Entries =
+            sizes.enumerate().map(|(number, size)| (key(number), vec![1; size].into())).collect();
+        assert!(read(&file(std::slice::from_ref(&entries))).unwrap() == entries);
+        assert_eq!(read(&file(&[])).unwrap(), []);
+    }
+
+    #[test]
+    fn any_cut_change_or_addition_is_refused() {
+        let whole = file(&[entry("a"), entry("b")]);
+        for at in 0..whole.len() {
+            assert!(read(&whole[..at]).is_err());
+            for bit in 0..8 {
+                let mut flipped = whole.clone();
+                flipped[at] ^= 1 << bit;
+                assert!(read(&flipped).is_err());
+            }
+            for end in at + 1..whole.len() {
+                assert!(read(&[&whole[..at], &whole[end..]].concat()).is_err());
+            }
+        }
+        assert!(read(&[&whole[..], b"\n"].concat()).is_err());
+    }
+
+    #[test]
+    fn keys_that_a_node_could_not_have_given_are_refused() {
+        for pages in [[entry("b"), entry("a")], [entry("a"), entry("a")], [entry(""), entry("a")]] {
+            assert!(read(&file(&pages)).is_err());
+        }
+        let newer = read(b"ordino backup 2\n").unwrap_err();
+        assert!(newer.to_string().contains("upgrade Ordino"));
+    }
+}

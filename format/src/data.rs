@@ -1,0 +1,106 @@
+//! The rows that hold users' values, and the verdicts that put them there.
+
+use bytes::Bytes;
+use ordino_repository::{Key, Scan, Space};
+use serde::{Deserialize, Serialize};
+
+use crate::{CommitId, Row, Version};
+
+/// The first byte of a user's key, as logged and stored. Other tags are for keys of our own.
+pub const USER_TAG: u8 = b'u';
+
+/// Part of a write set. All the pieces of one are written, and deleted, in one call.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Piece {
+    /// The origin's clock, in milliseconds since 1970. It decides nothing.
+    pub time_ms: u64,
+    /// How many pieces the write set has.
+    pub of: u32,
+    /// Sorted by key. `None` is a delete.
+    pub writes: Vec<(Bytes, Option<Bytes>)>,
+}
+
+impl Row for Piece {}
+
+impl Piece {
+    /// The key of piece `number` of a write set.
+    pub fn key(id: CommitId, number: u32) -> Key {
+        Space::WriteSets.key([id.as_bytes(), &number.to_be_bytes()].concat())
+    }
+
+    /// The value that the piece gives to `key`.
+    pub fn value(&self, key: &[u8]) -> Option<Bytes> {
+        let place = self.writes.binary_search_by(|(written, _)| written[..].cmp(key)).ok()?;
+        self.writes[place].1.clone()
+    }
+}
+
+/// What a key holds from one version on: a row of *current* or of *history*.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Versioned {
+    /// The commit that wrote it.
+    pub version: Version,
+    /// `None` is a tombstone.
+    pub value: Option<Bytes>,
+}
+
+impl Row for Versioned {}
+
+impl Versioned {
+    /// Where the newest value of `key` is.
+    pub fn current_key(key: &Bytes) -> Key {
+        Space::Current.key(key.clone())
+    }
+
+    /// Where what `key` held before commit `replaced_by` is. A key's first write leaves no such row.
+    pub fn history_key(key: &[u8], replaced_by: Version) -> Key {
+        // The length keeps the rows of a key together, clear of those of keys that extend it.
+        let length = (key.len() as u16).to_be_bytes();
+        Space::History.key([&length, key, &replaced_by.to_key()].concat())
+    }
+
+    /// Finds what the first commit to `key` after `version` replaced.
+    pub fn scan_history(key: &[u8], version: Version) -> Scan {
+        let bound = |version| Self::history_key(key, version).bytes;
+        Space::History.scan(1).from(bound(version.next())).before(bound(Version(u64::MAX)))
+    }
+}
+
+/// Which of a run of records were commits. The indexer stores one for each advance of the checkpoint.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Verdicts {
+    /// The position before the first record.
+    pub after: Version,
+    /// The position of the last.
+    pub end: Version,
+    /// One for each record, lowest first.
+    bits: Bytes,
+}
+
+impl Row for Verdicts {}
+
+impl Verdicts {
+    /// The verdicts of the records that follow `after`.
+    pub fn new(after: Version, committed: &[bool]) -> Self {
+        let byte =
+            |eight: &[bool]| eight.iter().rev().fold(0, |byte, &bit| byte << 1 | u8::from(bit));
+        let end = Version(after.0 + committed.len() as u64);
+        Self { after, end, bits: committed.chunks(8).map(byte).collect() }
+    }
+
+    /// The key of this row.
+    pub fn key(&self) -> Key {
+        Space::Verdicts.key(self.end.to_key())
+    }
+
+    /// Finds the verdicts of the records after `version`.
+    pub fn scan_after(version: Version, limit: u32) -> Scan {
+        Space::Verdicts.scan(limit).from(version.next().to_key())
+    }
+
+    /// Whether the record at `version` was a commit, if this row covers it.
+    pub fn committed(&self, version: Version) -> Option<bool> {
+        let index = version.0.checked_sub(self.after.next().0).filter(|_| version <= self.end)?;
+        self.bits.get(usize::try_from(index / 8).ok()?).map(|byte| byte >> (index % 8) & 1 == 1)
+    }
+}

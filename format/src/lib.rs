@@ -1,0 +1,107 @@
+//! Everything that Ordino stores. `docs/storage-format.md` has the same as a table.
+//!
+//! This crate has no public API. The items that `ordino-node` re-exports are stable there, and the rest
+//! may change in any release.
+//!
+//! A row is a `postcard` value and a checksum. `postcard` goes by position, so the order of the
+//! fields and variants in this crate is the format: changing one takes a new [`FORMAT_VERSION`].
+
+mod ageing;
+pub mod backup;
+mod data;
+mod error;
+mod ids;
+pub mod limits;
+mod log;
+mod marks;
+mod meta;
+mod notices;
+mod open;
+mod record;
+#[cfg(test)]
+mod tests;
+pub mod verdict;
+
+use bytes::Bytes;
+use ordino_repository::{Key, Write};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+pub use self::ageing::{Clock, PartialExpiry, Reading, Retention};
+pub use self::data::{Piece, USER_TAG, Verdicts, Versioned};
+pub use self::error::Error;
+pub use self::ids::{CommitId, Fingerprint, InvalidCommitId, Point, Stamp, Version};
+pub use self::log::Batch;
+pub use self::marks::Marks;
+pub use self::meta::{Cluster, Head, Index, Leader, PartialFold, RESTORING};
+pub use self::notices::{Member, Pin};
+pub use self::open::Random;
+pub use self::record::{ConflictSet, KeyRange, KeyWrite, Placed, Record, Request, Reservation};
+
+/// The storage format that this release writes.
+pub const FORMAT_VERSION: u32 = 1;
+
+/// A value that is stored as one row.
+pub trait Row: Serialize + DeserializeOwned {
+    /// The row to store under `key`. Its checksum covers the key, so a misplaced row is caught too.
+    fn seal(&self, key: &Key) -> Bytes {
+        let mut row = encode(self, Vec::new());
+        row.extend(checksum(key, &row));
+        row.into()
+    }
+
+    /// Adds the row to `write`.
+    fn put(&self, key: Key, write: &mut Write) {
+        let row = self.seal(&key);
+        write.put(key, row);
+    }
+
+    /// Reads the row that was found under `key`.
+    fn unseal(key: &Key, row: &[u8]) -> Result<Self, Error> {
+        match row.split_last_chunk() {
+            Some((body, sum)) if *sum == checksum(key, body) => {
+                decode(body).ok_or_else(|| corrupt(key, "cannot be decoded"))
+            }
+            _ => Err(corrupt(key, "fails its checksum")),
+        }
+    }
+
+    /// Reads the answer to a get of a row that may be absent.
+    fn optional(key: &Key, value: Option<&Option<Bytes>>) -> Result<Option<Self>, Error> {
+        let value = value.ok_or_else(|| corrupt(key, "was left out of the store's answer"))?;
+        value.as_ref().map(|row| Self::unseal(key, row)).transpose()
+    }
+
+    /// Reads the answer to a get of a row that must exist.
+    fn required(key: &Key, value: Option<&Option<Bytes>>) -> Result<Self, Error> {
+        Self::optional(key, value)?.ok_or_else(|| corrupt(key, "is missing"))
+    }
+}
+
+/// The error for a row of which `problem` is true.
+pub fn corrupt(key: &Key, problem: &str) -> Error {
+    let name = match key.space {
+        ordino_repository::Space::Log | ordino_repository::Space::Verdicts => {
+            Version::from_prefix(&key.bytes).map(|version| version.to_string())
+        }
+        _ => None,
+    };
+    let name = name.unwrap_or_else(|| format!("\"{}\"", key.bytes.escape_ascii()));
+    Error::Corrupt(format!("the repository's {} row {name} {problem}", key.space.name()))
+}
+
+fn checksum(key: &Key, body: &[u8]) -> [u8; 8] {
+    xxh3_64_with_seed(body, xxh3_64_with_seed(&key.bytes, key.space.id().into())).to_le_bytes()
+}
+
+/// Appends the encoding of `value` to `prefix`.
+#[allow(clippy::expect_used)]
+pub fn encode(value: &impl Serialize, prefix: Vec<u8>) -> Vec<u8> {
+    postcard::to_extend(value, prefix).expect("plain data always encodes into a vector")
+}
+
+/// Decodes a value that takes up all of `bytes`.
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    postcard::take_from_bytes(bytes).ok().and_then(|(value, rest)| rest.is_empty().then_some(value))
+}

@@ -1,0 +1,74 @@
+//! The rows that running nodes keep up, and that are deleted once they stop. No verdict depends on them.
+
+use ordino_repository::{Key, Scan, Space};
+use serde::{Deserialize, Serialize};
+
+use crate::{Row, Version};
+
+/// The rows of one kind that are read. A cluster has far fewer.
+const ROWS: u32 = 4096;
+
+fn scan(kind: &str) -> Scan {
+    // `0` follows `/`.
+    Space::Meta.scan(ROWS).from(format!("{kind}/")).before(format!("{kind}0"))
+}
+
+/// A backup's hold on the horizon. It lapses if it stops changing.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Pin {
+    /// The horizon is not to move past this.
+    pub version: Version,
+    /// Raised by each renewal.
+    pub beat: u64,
+}
+
+impl Row for Pin {}
+
+impl Pin {
+    /// The key of the pin that has this random number.
+    pub fn key(number: u64) -> Key {
+        Space::Meta.key(format!("pin/{number:016x}"))
+    }
+
+    /// Finds every pin.
+    pub fn scan() -> Scan {
+        scan("pin")
+    }
+}
+
+/// What a node last said of itself, for `ordino status`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Member {
+    /// What operators know it by.
+    pub name: String,
+    /// The version of Ordino that it runs.
+    pub release: String,
+    /// Its clock, in milliseconds since 1970.
+    pub time_ms: u64,
+    /// Whether it could commit.
+    pub ready: bool,
+    /// The last record that it had decided.
+    pub version: Version,
+    /// The records that it lacked when it last read the head.
+    pub lag: u64,
+    /// The memory of its cache.
+    pub cache_bytes: u64,
+    /// Gets since it started.
+    pub cache_reads: u64,
+    /// Those that went to the repository.
+    pub cache_misses: u64,
+}
+
+impl Row for Member {}
+
+impl Member {
+    /// The key of this node's row. One that restarts under the same name replaces it.
+    pub fn key(name: &str) -> Key {
+        Space::Meta.key(format!("node/{name}"))
+    }
+
+    /// Finds every node's row.
+    pub fn scan() -> Scan {
+        scan("node")
+    }
+}

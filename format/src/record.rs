@@ -1,0 +1,181 @@
+//! The records of the log. Every key in them is tagged.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::{CommitId, Fingerprint, Point, Version, limits};
+
+/// What one position of the log holds.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Record {
+    /// Asks to commit. Whether it does is the verdict, which each node works out.
+    Request(Request),
+    /// Makes sure that a transaction that has not committed before this never does.
+    Cancel(CommitId),
+    /// Asks origins to hold back for a starving transaction. Verdicts ignore it.
+    Reserve(Reservation),
+}
+
+impl Record {
+    /// The transaction that it is about.
+    pub fn id(&self) -> CommitId {
+        match self {
+            Self::Request(request) => request.id,
+            Self::Cancel(id) => *id,
+            Self::Reserve(reservation) => reservation.id,
+        }
+    }
+
+    /// The bytes that are sent, stored and hashed.
+    pub fn encode(&self) -> Bytes {
+        crate::encode(self, Vec::new()).into()
+    }
+
+    /// Accepts only what every node can judge and index: the log must hold nothing else.
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        if bytes.len() > limits::RECORD_BYTES {
+            return None;
+        }
+        crate::decode(bytes).filter(|record| match record {
+            Self::Request(request) => request.is_well_formed(),
+            Self::Cancel(_) => true,
+            Self::Reserve(reservation) => reservation.keys.is_well_formed(),
+        })
+    }
+}
+
+/// A commit request.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Request {
+    /// The name of the transaction and of its write set.
+    pub id: CommitId,
+    /// The origin has validated the transaction against every record up to here.
+    pub valid_at: Point,
+    /// Sorted by key, each key once.
+    pub writes: Vec<KeyWrite>,
+    /// How many pieces the write set has.
+    pub pieces: u32,
+    /// The bytes of the values that are not inline.
+    pub stored_bytes: u32,
+    /// What no commit after `valid_at` may have written.
+    pub conflicts: ConflictSet,
+    /// Sorted. Requests that the origin has seen, and found not to conflict should they commit.
+    pub benign: Vec<CommitId>,
+    /// The holder of the reservation that ends if this commits.
+    pub releases: Option<u64>,
+}
+
+/// Asks every node not to commit writes to some keys, for a time.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Reservation {
+    /// The attempt that has just lost.
+    pub id: CommitId,
+    /// What the attempts of the transaction have in common. It replaces that holder's last.
+    pub holder: u64,
+    /// The snapshot of the first attempt. Of two holders, the later gives way.
+    pub since: Version,
+    /// How long it lasts, from when a node hears of it.
+    pub lease_ms: u32,
+    /// The keys. Withheld: all.
+    pub keys: ConflictSet,
+}
+
+impl Request {
+    /// The same bytes as [`Record::encode`] gives, without moving the request into a record.
+    pub fn encode(&self) -> Bytes {
+        /// Encodes as the first variant of [`Record`].
+        #[derive(Serialize)]
+        enum Borrowed<'a> {
+            Request(&'a Request),
+        }
+        crate::encode(&Borrowed::Request(self), Vec::new()).into()
+    }
+
+    fn is_well_formed(&self) -> bool {
+        let fits = |write: &KeyWrite| {
+            (2..=1 + limits::KEY_BYTES).contains(&write.key.len())
+                && match &write.value {
+                    Placed::Deleted => true,
+                    Placed::Inline(value) => value.len() <= limits::VALUE_BYTES,
+                    Placed::Stored { piece } => *piece < self.pieces,
+                }
+        };
+        (1..=limits::WRITES).contains(&self.writes.len())
+            && (1..=self.writes.len()).contains(&(self.pieces as usize))
+            && self.writes.iter().all(fits)
+            && self.writes.is_sorted_by(|a, b| a.key < b.key)
+            && self.benign.is_sorted()
+            && self.conflicts.is_well_formed()
+    }
+}
+
+/// One key that a request writes.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct KeyWrite {
+    /// The key.
+    pub key: Bytes,
+    /// Its new value.
+    pub value: Placed,
+}
+
+/// Where a written value is.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Placed {
+    /// There is none.
+    Deleted,
+    /// It is small, and travels with the request, so that caches are updated and not invalidated.
+    Inline(Bytes),
+    /// Only in the write set.
+    Stored {
+        /// The piece that holds it.
+        piece: u32,
+    },
+}
+
+/// The keys whose being written makes a request undecided.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum ConflictSet {
+    /// Not sent, so it matches every key: the thesis's protocol.
+    Withheld,
+    /// These.
+    Listed {
+        /// Sorted.
+        fingerprints: Vec<Fingerprint>,
+        /// Sorted, and apart from each other.
+        ranges: Vec<KeyRange>,
+    },
+}
+
+impl ConflictSet {
+    /// Whether it holds `key`, whose fingerprint is given to save working it out again.
+    pub fn matches(&self, key: &[u8], fingerprint: Fingerprint) -> bool {
+        match self {
+            Self::Withheld => true,
+            Self::Listed { fingerprints, ranges } => {
+                fingerprints.binary_search(&fingerprint).is_ok() || KeyRange::any_holds(ranges, key)
+            }
+        }
+    }
+
+    fn is_well_formed(&self) -> bool {
+        let Self::Listed { fingerprints, ranges } = self else { return true };
+        fingerprints.is_sorted() && ranges.iter().flat_map(|r| [&r.start, &r.end]).is_sorted()
+    }
+}
+
+/// The keys from `start`, included, to `end`, excluded.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct KeyRange {
+    /// The lowest key.
+    pub start: Bytes,
+    /// The first key past the range.
+    pub end: Bytes,
+}
+
+impl KeyRange {
+    /// Whether one of `ranges`, which are sorted and apart, holds `key`.
+    pub fn any_holds(ranges: &[Self], key: &[u8]) -> bool {
+        let first_not_below = ranges.partition_point(|range| range.end <= key);
+        ranges.get(first_not_below).is_some_and(|range| range.start <= key)
+    }
+}

@@ -1,0 +1,74 @@
+//! Choosing a transaction's snapshot.
+
+use std::sync::Arc;
+
+use ordino_format::Point;
+use tokio::time::Instant;
+
+use crate::api::node::Node;
+use crate::error::Result;
+use crate::replica::Replica;
+use crate::replica::follower::Follower;
+use crate::replica::window::Fit;
+use crate::store::Stored;
+use crate::store::locate::{another_history, past_the_end, point_at};
+use crate::transaction::Transaction;
+use crate::transaction::options::{Begin, Freshness};
+use crate::transaction::reader::Reader;
+
+impl Node {
+    /// Begins a strictly serializable transaction.
+    pub async fn begin(&self) -> Result<Transaction> {
+        self.begin_with(Begin::default()).await
+    }
+
+    /// Begins a transaction.
+    pub async fn begin_with(&self, begin: Begin) -> Result<Transaction> {
+        let follower = &self.0.follower;
+        let mut replica = follower.replica.load_full();
+        let fresh_enough = match begin.freshness {
+            Freshness::Strict => follower.context.alone,
+            Freshness::Local => true,
+            Freshness::Exactly(version, stamp) => {
+                let reader = follower
+                    .context
+                    .in_time("going back in time", Reader::at(follower, version, stamp));
+                return Ok(Transaction::new(
+                    Box::pin(reader).await?,
+                    Some(&self.0.committer),
+                    begin,
+                ));
+            }
+            Freshness::AtLeast(version, None) => replica.end().version >= version,
+            Freshness::AtLeast(version, Some(stamp)) => {
+                replica.fit(Point { version, stamp }) == Fit::Same
+            }
+        };
+        if !fresh_enough || replica.has_failed() || follower.context.closed.is_cancelled() {
+            let started = Instant::now();
+            let caught_up =
+                follower.context.in_time("reading the log", catch_up(follower, begin.freshness));
+            replica = Box::pin(caught_up).await?;
+            follower.context.meters.steps.begin.record(started.elapsed());
+        }
+        Ok(Transaction::new(
+            Reader::new(Arc::clone(follower), replica),
+            Some(&self.0.committer),
+            begin,
+        ))
+    }
+}
+
+async fn catch_up(follower: &Follower, freshness: Freshness) -> Result<Arc<Replica>> {
+    let replica = follower.sync().await?.replica;
+    let Freshness::AtLeast(version, stamp) = freshness else { return Ok(replica) };
+    if version > replica.end().version {
+        return Err(past_the_end(version, &replica));
+    }
+    if let Some(stamp) = stamp
+        && point_at(Stored::new(follower, &replica), version).await?.stamp != stamp
+    {
+        return Err(another_history(version));
+    }
+    Ok(replica)
+}

@@ -1,0 +1,175 @@
+//! Questions about the past: what one key has held, and which version was the newest at some time.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use ordino_format::{Batch, Point, Row, Version, Versioned};
+use ordino_repository::{Read, Space};
+
+use crate::api::node::Node;
+use crate::error::{Error, Result};
+use crate::keys::{check_key, tagged};
+use crate::replica::follower::{Follower, Synced};
+use crate::replica::past::PAGE_BYTES;
+use crate::replica::{Replica, rejoined};
+use crate::store::locate::batch_holding;
+use crate::store::{Stored, answered, history_row};
+
+/// The revisions, and their bytes, that are read at a time.
+const PAGE: (u32, u32) = (64, 1 << 20);
+
+/// What one commit did to a key.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Revision {
+    /// The commit.
+    pub version: Version,
+    /// When it was, by the sequencer's clock, if the log still goes back that far.
+    pub time: Option<SystemTime>,
+    /// `None` if it deleted the key.
+    pub value: Option<Bytes>,
+}
+
+/// The retained values of one key, newest first.
+pub struct History {
+    follower: Arc<Follower>,
+    /// Weak, so that a reader that stalls does not keep an old cache.
+    replica: Weak<Replica>,
+    /// Tagged.
+    key: Bytes,
+    page: VecDeque<Revision>,
+    /// The oldest revision read, unless there is none before it.
+    oldest: Option<Version>,
+}
+
+impl Node {
+    /// The values of `key`, from the one that it has now back to the one that it had at the horizon.
+    pub async fn history(&self, key: impl AsRef<[u8]>) -> Result<History> {
+        check_key(key.as_ref())?;
+        let (follower, key) = (&self.0.follower, tagged(key.as_ref()));
+        let start = async {
+            let replica = follower.sync().await?.replica;
+            let stored = Stored::new(follower, &replica);
+            if let Some(version) = replica.cache.unindexed_commit(&key) {
+                stored.indexed(version).await?;
+            }
+            let row = Versioned::current_key(&key);
+            let (_, view) = stored.read(Read::default().get(row.clone())).await?;
+            let newest = Versioned::optional(&row, view.values.first())?;
+            Ok(History {
+                oldest: newest.as_ref().map(|row| row.version),
+                page: dated(stored, Vec::from_iter(newest)).await?,
+                follower: Arc::clone(follower),
+                replica: Arc::downgrade(&replica),
+                key: key.clone(),
+            })
+        };
+        follower.context.in_time("reading a key's history", start).await
+    }
+
+    /// The point that was the newest at `time`, to pass to [`Begin::at`](crate::Begin::at). It goes by
+    /// the sequencer's clock, to the millisecond. A time to come gives the newest point now.
+    pub async fn version_at(&self, time: SystemTime) -> Result<Point> {
+        let time_ms = time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |it| it.as_millis());
+        self.0
+            .follower
+            .context
+            .in_time("searching the log", search(&self.0.follower, time_ms))
+            .await
+    }
+}
+
+impl History {
+    /// The next older value, or `None` after the last.
+    pub async fn next(&mut self) -> Result<Option<Revision>> {
+        if let Some(oldest) = self.oldest.filter(|_| self.page.is_empty()) {
+            let read =
+                self.follower.context.in_time("reading a key's history", self.before(oldest));
+            self.page = read.await?;
+            self.oldest = self.page.back().map(|revision| revision.version);
+        }
+        Ok(self.page.pop_front())
+    }
+
+    /// About the memory of the values that it has read ahead.
+    #[doc(hidden)]
+    pub fn memory(&self) -> usize {
+        self.page.iter().flat_map(|revision| &revision.value).map(Bytes::len).sum()
+    }
+
+    async fn before(&self, version: Version) -> Result<VecDeque<Revision>> {
+        let replica = self.replica.upgrade().ok_or_else(rejoined)?;
+        let stored = Stored::new(&self.follower, &replica);
+        // A row is keyed by the commit that replaced it.
+        let bound = |version| Versioned::history_key(&self.key, version).bytes;
+        let scan =
+            Space::History.scan(PAGE.0).from(bound(Version(0))).before(bound(version.next()));
+        let (_, view) =
+            stored.read(Read::default().scan(scan.reverse(true)).budget(PAGE.1)).await?;
+        let rows = view.pages.iter().flat_map(|page| &page.rows).map(history_row);
+        dated(stored, rows.collect::<Result<_>>()?).await
+    }
+}
+
+impl std::fmt::Debug for History {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("History").finish_non_exhaustive()
+    }
+}
+
+/// Looks up in the log when each of `rows` was written.
+async fn dated(stored: Stored<'_>, rows: Vec<Versioned>) -> Result<VecDeque<Revision>> {
+    let (mut rows, mut revisions) = (VecDeque::from(rows), VecDeque::new());
+    while !rows.is_empty() {
+        let mut read = Read::default().budget(PAGE_BYTES);
+        let holder =
+            |row: &Versioned| Batch::scan_after(Version(row.version.0.saturating_sub(1)), 1);
+        read.scans.extend(rows.iter().map(holder));
+        let (_, view) = stored.read(read).await?;
+        for page in answered(&view) {
+            let Some(Versioned { version, value }) = rows.pop_front() else { break };
+            let batch = page.rows.first().map(Batch::from_row).transpose()?;
+            let since_1970 = batch.filter(|it| it.after.version < version).map(|it| it.time_ms);
+            let time = since_1970
+                .and_then(|ms| SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(ms)));
+            revisions.push_back(Revision { version, time, value });
+        }
+    }
+    Ok(revisions)
+}
+
+/// A binary search for the last batch that was appended by `time_ms`.
+async fn search(follower: &Follower, time_ms: u128) -> Result<Point> {
+    let Synced { replica, index } = follower.sync().await?;
+    let end = replica.end();
+    let (mut low, mut high) = (index.horizon.0.max(1), end.version.0);
+    // With no record yet, the cluster is as it has always been, unless it was restored.
+    if index.trimmed == end.version
+        && (high == 0 || time_ms >= follower.context.host.now_ms().into())
+    {
+        return Ok(end);
+    }
+    // Clients ask this to learn the newest version. The last batch, which may be large, is not needed.
+    if time_ms >= u64::MAX.into() {
+        return Ok(end);
+    }
+    let (mut found, mut first) = (None, Some(high));
+    while low <= high {
+        // The end is asked for most.
+        let middle = first.take().unwrap_or(low + (high - low) / 2);
+        match batch_holding(Stored::new(follower, &replica), Version(middle)).await? {
+            Some(batch) if u128::from(batch.time_ms) <= time_ms => {
+                (found, low) = (Some(batch.end), batch.end.version.next().0);
+            }
+            Some(Batch { after, .. }) => {
+                (found, high) =
+                    (found.or((after.version.0 == 0).then_some(after)), after.version.0);
+            }
+            None => (found, low) = (None, middle + 1),
+        }
+    }
+    let found = found.filter(|point| point.version >= index.horizon);
+    found.ok_or_else(|| Error::too_old("that time", index.horizon))
+}

@@ -1,0 +1,9 @@
+//! The calls of a [`Node`](node::Node). Each file adds the calls for one purpose.
+
+mod begin;
+pub(crate) mod execute;
+pub(crate) mod history;
+pub(crate) mod node;
+pub(crate) mod resolve;
+mod retry;
+pub(crate) mod watch;

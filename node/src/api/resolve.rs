@@ -1,0 +1,117 @@
+//! Settling a transaction whose outcome is unknown.
+//!
+//! The first commit or cancel of a UUID after its snapshot decides for good, because the verdict
+//! rule makes any later request undecided. So look for one, and append a cancel if there is none.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ordino_format::{CommitId, Point, Record, Version};
+use ordino_sequencer::link::Link;
+use tokio::time::{Instant, timeout_at};
+
+use crate::api::node::Node;
+use crate::commit::committer::Committer;
+use crate::error::Result;
+use crate::replica::Replica;
+use crate::replica::follower::Follower;
+use crate::replica::past::{Past, decode_past, past_read};
+use crate::store::Stored;
+
+/// How long to wait for a cancel to appear in the log before sending it again.
+const RESEND: Duration = Duration::from_millis(250);
+
+/// What became of a transaction.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Outcome {
+    /// Its writes were applied, here.
+    Committed(Point),
+    /// No write of it was or will be applied.
+    Aborted,
+    /// It will not commit from now on, but it began too long ago to tell whether it had.
+    Forgotten,
+}
+
+impl Node {
+    /// Settles a transaction of any node for good: one that has not committed yet never will.
+    pub async fn resolve(&self, id: CommitId) -> Result<Outcome> {
+        self.0.follower.context.in_time("resolving", resolve(&self.0.committer, id)).await
+    }
+}
+
+async fn resolve(committer: &Committer, id: CommitId) -> Result<Outcome> {
+    let (follower, link) = (&*committer.follower, &committer.link);
+    loop {
+        let replica = follower.sync().await?.replica;
+        // A snapshot past the end of the log is of a history that the repository has lost.
+        let seen = id.snapshot().min(replica.end().version);
+        let mut search = Search { follower, link, replica, id, seen, skipped: false };
+        match search.settle().await {
+            Err(_) if search.replica.has_failed() => {}
+            settled => return settled,
+        }
+    }
+}
+
+struct Search<'a> {
+    follower: &'a Follower,
+    link: &'a Link,
+    replica: Arc<Replica>,
+    id: CommitId,
+    /// No record up to here settles the transaction, of those that were seen.
+    seen: Version,
+    /// Some were not: they had been deleted.
+    skipped: bool,
+}
+
+impl Search<'_> {
+    async fn settle(&mut self) -> Result<Outcome> {
+        let replica = Arc::clone(&self.replica);
+        let mut resend_at = Instant::now();
+        loop {
+            let progress = replica.progress();
+            replica.check()?;
+            if let Some(outcome) = self.read_on().await? {
+                return Ok(outcome);
+            }
+            if Instant::now() >= resend_at {
+                self.link.wait_until_up().await;
+                self.link.push(Record::Cancel(self.id).encode()).await;
+                resend_at = Instant::now() + RESEND;
+            }
+            let _ = timeout_at(resend_at, progress).await;
+        }
+    }
+
+    /// Reads to the end of the log: from the repository until the node's memory takes over.
+    async fn read_on(&mut self) -> Result<Option<Outcome>> {
+        loop {
+            if let Some(recent) = self.replica.records_after(self.seen) {
+                return Ok(recent.iter().find_map(|r| self.see(r.point, &r.record, r.committed)));
+            }
+            let read = past_read(self.seen, self.follower.context.tuning.page_rows);
+            let (index, view) = Stored::new(self.follower, &self.replica).read(read).await?;
+            if index.trimmed > self.seen {
+                (self.seen, self.skipped) = (index.trimmed, true);
+                continue;
+            }
+            for Past { point, record, committed, .. } in decode_past(self.seen, &index, &view)? {
+                if let Some(outcome) = self.see(point, &record, committed) {
+                    return Ok(Some(outcome));
+                }
+            }
+        }
+    }
+
+    fn see(&mut self, point: Point, record: &Record, committed: bool) -> Option<Outcome> {
+        self.seen = point.version;
+        match record {
+            _ if record.id() != self.id => None,
+            Record::Request(_) => committed.then_some(Outcome::Committed(point)),
+            Record::Reserve(_) => None,
+            Record::Cancel(_) if self.skipped => Some(Outcome::Forgotten),
+            Record::Cancel(_) => Some(Outcome::Aborted),
+        }
+    }
+}

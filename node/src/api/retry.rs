@@ -1,0 +1,114 @@
+//! Running a closure as a transaction until it commits.
+
+use std::time::Duration;
+
+use ordino_format::{CommitId, Point};
+use tokio::time::{Instant, sleep};
+
+use crate::api::node::Node;
+use crate::api::resolve::Outcome;
+use crate::error::{Error, ErrorKind, Result};
+use crate::transaction::Transaction;
+use crate::transaction::nesting::Run;
+use crate::transaction::options::Begin;
+
+/// After this long, the last error is returned.
+const GIVE_UP_AFTER: Duration = Duration::from_secs(60);
+/// The pause after an abort that is over no key.
+const FIRST_PAUSE: Duration = Duration::from_millis(2);
+/// Pauses double up to this.
+const LONGEST_PAUSE: Duration = Duration::from_millis(100);
+
+impl Node {
+    /// Runs `body` in a strict transaction, and commits it. It takes effect at most once.
+    ///
+    /// After a conflict `body` is run again, in turn with others that lost over the same key, for
+    /// up to a minute; so it should have no effect but through the transaction.
+    /// An error from `body` rolls back. If this transaction conflicts with one that `body` itself
+    /// has committed, the error is [`ErrorKind::Invalid`].
+    //
+    // Each run gets a clone. With `AsyncFnMut`, the compiler cannot tell that the future of a closure
+    // that borrows is `Send`, and callers could not spawn it.
+    pub async fn transact<T>(
+        &self,
+        body: impl AsyncFnOnce(&mut Transaction) -> Result<T> + Clone,
+    ) -> Result<T> {
+        self.transact_with(Begin::default(), body).await
+    }
+
+    /// Like [`transact`](Self::transact), with a choice of snapshot and of error type.
+    pub async fn transact_with<T, E: From<Error>>(
+        &self,
+        begin: Begin,
+        body: impl AsyncFnOnce(&mut Transaction) -> Result<T, E> + Clone,
+    ) -> Result<T, E> {
+        self.transact_to_point(begin, body).await.map(|(value, _)| value)
+    }
+
+    /// Also returns the point of the commit.
+    pub(crate) async fn transact_to_point<T, E: From<Error>>(
+        &self,
+        begin: Begin,
+        body: impl AsyncFnOnce(&mut Transaction) -> Result<T, E> + Clone,
+    ) -> Result<(T, Point), E> {
+        let deadline = Instant::now() + GIVE_UP_AFTER;
+        let key = begin.retry_key.unwrap_or_else(|| self.0.follower.context.host.random());
+        let (begin, mut pause) = (begin.retry_key(key), FIRST_PAUSE);
+        let (mut turn, mut was_warned) = (None, false);
+        loop {
+            let mut txn = self.begin_with(begin).await?;
+            txn.is_retried = true;
+            let run = Run::new(txn.author());
+            let loss = match run.enter(body.clone()(&mut txn)).await {
+                Ok(value) => match self.commit_for_certain(txn, deadline).await {
+                    Ok(point) => return Ok((value, point)),
+                    Err(error) => error,
+                },
+                // If it was told of a conflict, or the node rejoined under it, most likely that is why it failed.
+                Err(error) => { txn }.loss().ok_or(error)?,
+            };
+            run.check(&loss, &mut was_warned)?;
+            if !loss.is_retryable() || Instant::now() >= deadline {
+                return Err(loss.into());
+            }
+            if let (None, Some(key)) = (&turn, loss.key()) {
+                turn = self.0.committer.queues.turn(key).await;
+            } else if self.0.committer.starvation.has_reserved(key) {
+                // Others are waiting for it now. This is only for its reservation to be heard.
+                sleep(self.0.follower.context.host.jitter(FIRST_PAUSE)).await;
+            } else if turn.is_none() {
+                sleep(self.0.follower.context.host.jitter(pause)).await;
+                pause = LONGEST_PAUSE.min(pause * 2);
+            }
+        }
+    }
+
+    async fn commit_for_certain(&self, txn: Transaction, deadline: Instant) -> Result<Point> {
+        let id = txn.id();
+        match txn.commit().await {
+            Err(unknown) if unknown.kind() == ErrorKind::OutcomeUnknown => {
+                match self.resolve_by(id, deadline).await {
+                    Some(Outcome::Committed(point)) => Ok(point),
+                    Some(Outcome::Aborted) => {
+                        Err(ErrorKind::Aborted.because("the commit was cancelled"))
+                    }
+                    Some(Outcome::Forgotten) | None => Err(unknown),
+                }
+            }
+            known => known,
+        }
+    }
+
+    async fn resolve_by(&self, id: CommitId, deadline: Instant) -> Option<Outcome> {
+        loop {
+            let outcome = self.resolve(id).await.ok();
+            if outcome.is_some()
+                || Instant::now() >= deadline
+                || self.0.follower.context.closed.is_cancelled()
+            {
+                return outcome;
+            }
+            sleep(LONGEST_PAUSE).await;
+        }
+    }
+}

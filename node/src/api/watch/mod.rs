@@ -1,0 +1,306 @@
+//! Following the commits to a range of keys.
+//!
+//! A watcher is a cursor in the log, and it pulls. Nothing is queued for it and no commit knows of it,
+//! so one that is slow holds only the page that it is on. It reads from the node's memory while it keeps
+//! up, and from the repository when it does not.
+//!
+//! # Invariants
+//!
+//! 1. Every commit up to the cursor has been given out, whole and once.
+//! 2. Each page is checked to follow the cursor by its stamp, so a watcher never mixes two histories.
+
+mod values;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::mem;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use bytes::Bytes;
+use ordino_format::{KeyWrite, Placed, Point, Record, Stamp, Version, limits};
+use tokio::time::{Instant, sleep_until};
+
+use crate::api::node::Node;
+use crate::api::watch::values::{Due, first_part};
+use crate::error::{ErrorKind, Result, check_limit};
+use crate::keys::tagged;
+use crate::replica::follower::Follower;
+use crate::replica::past::{Past, decode_past, past_read};
+use crate::replica::window::Fit;
+use crate::replica::{Replica, rejoined};
+use crate::store::locate::{another_history, past_the_end, retained_point};
+use crate::store::{Stored, check_retained};
+
+/// How long a watcher goes without a change before it gives a progress mark.
+const MARK: Duration = Duration::from_secs(1);
+/// The records taken from memory, or the rows from the repository, at a time.
+const PAGE: usize = 256;
+/// A page takes no further record once it has this many writes.
+const PAGE_WRITES: usize = 4096;
+
+/// Which keys to watch, and from when. The default is from now.
+#[derive(Clone, Debug)]
+pub struct Watch {
+    prefixes: Vec<Bytes>,
+    after: Option<(Version, Option<Stamp>)>,
+}
+
+impl Watch {
+    /// Every key.
+    pub fn all() -> Self {
+        Self::prefix("")
+    }
+
+    /// The keys that start with `prefix`.
+    pub fn prefix(prefix: impl AsRef<[u8]>) -> Self {
+        Self::prefixes([prefix])
+    }
+
+    /// The keys that start with one of `prefixes`, which are sorted, and of which none starts with another.
+    #[doc(hidden)]
+    pub fn prefixes(prefixes: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Self {
+        Self { prefixes: prefixes.into_iter().map(|it| tagged(it.as_ref())).collect(), after: None }
+    }
+
+    /// Starts with the first commit after `point`: that of the last [`Change`] seen, or of a snapshot.
+    pub fn after(self, point: Point) -> Self {
+        Self { after: Some((point.version, Some(point.stamp))), ..self }
+    }
+
+    /// Like [`after`](Self::after), with no check that the repository has not been restored since.
+    pub fn after_version(self, version: Version) -> Self {
+        Self { after: Some((version, None)), ..self }
+    }
+}
+
+/// What one transaction wrote to the watched keys.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Change {
+    /// Where to resume from, once this has been dealt with.
+    pub point: Point,
+    /// In order of their keys. `None` is a delete. With no writes, this is a progress mark.
+    pub writes: Vec<(Bytes, Option<Bytes>)>,
+}
+
+/// Commits, in order, each once.
+pub struct Watcher {
+    follower: Arc<Follower>,
+    /// Tagged.
+    prefixes: Vec<Bytes>,
+    cursor: Point,
+    /// What follows the cursor.
+    page: VecDeque<Due>,
+    /// Its memory, when it was read.
+    page_bytes: usize,
+    /// Where the page is from. Weak, so that a watcher that stalls does not keep an old cache.
+    source: Weak<Replica>,
+    /// The start of the first commit of the page.
+    gathered: Vec<(Bytes, Option<Bytes>)>,
+    has_begun: bool,
+}
+
+impl Node {
+    /// Follows the commits of the whole cluster. A start that is no longer retained is
+    /// [`ErrorKind::OutOfRange`], with an [`oldest_version`](crate::Error::oldest_version).
+    pub async fn watch(&self, Watch { prefixes, after }: Watch) -> Result<Watcher> {
+        let longest = prefixes.iter().map(|prefix| prefix.len() - 1).max().unwrap_or(0);
+        check_limit("the bytes in a prefix", longest, limits::KEY_BYTES)?;
+        let follower = Arc::clone(&self.0.follower);
+        let start = async {
+            match after {
+                Some((version, stamp)) => Ok(retained_point(&follower, version, stamp).await?.1),
+                None => Ok(follower.sync().await?.replica.end()),
+            }
+        };
+        let cursor = follower.context.in_time("reading the log", start).await?;
+        follower.context.meters.watchers.increment(1);
+        let (page, source, gathered) = Default::default();
+        Ok(Watcher {
+            follower,
+            prefixes,
+            cursor,
+            page,
+            page_bytes: 0,
+            source,
+            gathered,
+            has_begun: false,
+        })
+    }
+}
+
+impl Watcher {
+    /// Waits for the next commit to the watched keys. At the start, and after each second with none, it
+    /// gives a progress mark instead.
+    ///
+    /// If it fails, or its future is dropped, nothing is lost, and it can be called again.
+    pub async fn next(&mut self) -> Result<Change> {
+        loop {
+            match self.next_part().await {
+                Ok((Change { writes, .. }, true)) => self.gathered.extend(writes),
+                Ok((Change { point, writes }, false)) => {
+                    self.gathered.extend(writes);
+                    return Ok(Change { point, writes: mem::take(&mut self.gathered) });
+                }
+                Err(error) if error.kind() == ErrorKind::Aborted => {
+                    self.follower.context.in_time("rejoining", self.follower.sync()).await?;
+                }
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
+    /// Like [`next`](Self::next), in parts of about 1 MiB, each with whether more follow. After an
+    /// error, the commit that was under way starts again.
+    #[doc(hidden)]
+    pub async fn next_part(&mut self) -> Result<(Change, bool)> {
+        let part = self.advance().await;
+        if part.is_err() {
+            (self.page, self.gathered) = Default::default();
+        }
+        part.inspect(|_| self.has_begun = true)
+    }
+
+    /// About the memory of the page of the log that it is on.
+    #[doc(hidden)]
+    pub fn memory(&self) -> usize {
+        self.page_bytes
+    }
+
+    async fn advance(&mut self) -> Result<(Change, bool)> {
+        let follower = Arc::clone(&self.follower);
+        let mark_at = Instant::now() + if self.has_begun { MARK } else { Duration::ZERO };
+        loop {
+            let replica = follower.replica.load_full();
+            let (stored, progress) = (Stored::new(&follower, &replica), replica.progress());
+            // Before anything can fail, so that a commit that has been given out is not given again.
+            while let Some(passed) = self.page.pop_front_if(|due| due.writes.is_empty()) {
+                self.cursor = passed.point;
+            }
+            replica.check()?;
+            if let Some(due) = self.page.front_mut() {
+                if self.source.as_ptr() != Arc::as_ptr(&replica) {
+                    return Err(rejoined());
+                }
+                let writes = follower
+                    .context
+                    .in_time("reading a commit", first_part(&follower, &replica, due))
+                    .await?;
+                due.writes.drain(..writes.len());
+                return Ok((Change { point: due.point, writes }, !due.writes.is_empty()));
+            }
+            if Instant::now() >= mark_at {
+                if !follower.is_healthy() || follower.context.closed.is_cancelled() {
+                    // Or a node that is cut off would pass for one on which nothing happens.
+                    follower.context.in_time("reading the log", stored.sync()).await?;
+                }
+                return Ok((Change { point: self.cursor, writes: Vec::new() }, false));
+            }
+            self.page =
+                follower.context.in_time("reading the log", self.read_page(&replica)).await?;
+            self.page_bytes = self.page.iter().flat_map(|due| &due.writes).map(memory).sum();
+            self.source = Arc::downgrade(&replica);
+            if self.page.is_empty() {
+                tokio::select! {
+                    biased;
+                    () = progress => {}
+                    () = sleep_until(mark_at) => {}
+                }
+            } else {
+                // A long run of records for other keys would otherwise never yield.
+                tokio::task::coop::consume_budget().await;
+            }
+        }
+    }
+
+    async fn read_page(&self, replica: &Arc<Replica>) -> Result<VecDeque<Due>> {
+        let (stored, after) = (Stored::new(&self.follower, replica), self.cursor.version);
+        match replica.fit(self.cursor) {
+            Fit::Different => return Err(another_history(after)),
+            // The node has rejoined, and may not have caught up yet.
+            Fit::Ahead => {
+                stored.sync().await?;
+                return match replica.fit(self.cursor) {
+                    Fit::Ahead => Err(past_the_end(after, replica)),
+                    _ => Box::pin(self.read_page(replica)).await,
+                };
+            }
+            Fit::Behind => {}
+            Fit::Same => {
+                if let Some(recent) = replica.some_records_after(after, PAGE) {
+                    return Ok(
+                        self.sift(recent.iter().map(|it| (it.point, &it.record, it.committed)))
+                    );
+                }
+            }
+        }
+        let holding_next = |pages: &BTreeMap<Version, Arc<[Past]>>| {
+            let (start, page) = pages.range(..=after).next_back()?;
+            let skipped = usize::try_from(after.0 - start.0).ok()?;
+            (skipped == 0 || skipped < page.len()).then(|| (Arc::clone(page), skipped))
+        };
+        let read = || read_past(Arc::clone(&self.follower), Arc::clone(replica), after);
+        let (page, skipped) =
+            replica.watch_cache.pages.get(&self.follower.context, holding_next, read).await?;
+        let past = &page[skipped..];
+        if past.first().is_some_and(|first| first.before != self.cursor) {
+            return Err(another_history(after));
+        }
+        Ok(self.sift(past.iter().map(|it| (it.point, &it.record, it.committed))))
+    }
+
+    /// Keeps, of each record that is a commit, the writes to the watched keys.
+    fn sift<'a>(&self, records: impl Iterator<Item = (Point, &'a Record, bool)>) -> VecDeque<Due> {
+        let (mut page, mut count) = (VecDeque::<Due>::new(), 0);
+        for (point, record, committed) in records {
+            let all = match record {
+                Record::Request(request) if committed => &request.writes[..],
+                _ => &[],
+            };
+            let watched = self.prefixes.iter().flat_map(|prefix| {
+                let from_prefix = &all[all.partition_point(|write| write.key < prefix)..];
+                from_prefix.iter().take_while(move |write| write.key.starts_with(prefix))
+            });
+            let writes: VecDeque<_> = watched.cloned().collect();
+            // A record with nothing to give only moves the cursor, and the next moves it further.
+            page.pop_back_if(|last| last.writes.is_empty());
+            count += writes.len();
+            page.push_back(Due { point, id: record.id(), writes });
+            if count >= PAGE_WRITES {
+                break;
+            }
+        }
+        page
+    }
+}
+
+/// A page of the records after `after`, as an entry of [`WatchCache`], and about its memory.
+async fn read_past(
+    follower: Arc<Follower>,
+    replica: Arc<Replica>,
+    after: Version,
+) -> Result<(Vec<(Version, Arc<[Past]>)>, usize)> {
+    let read = past_read(after, follower.context.tuning.page_rows.min(PAGE as u32));
+    let (index, view) = Stored::new(&follower, &replica).read(read).await?;
+    check_retained(&index, after)?;
+    let past = decode_past(after, &index, &view)?;
+    let bytes = past.iter().map(|past| size_of::<Past>() + 2 * past.size).sum();
+    Ok((vec![(after, past.into())], bytes))
+}
+
+fn memory(write: &KeyWrite) -> usize {
+    let inline = if let Placed::Inline(value) = &write.value { value.len() } else { 0 };
+    size_of::<KeyWrite>() + write.key.len() + inline
+}
+
+impl Drop for Watcher {
+    fn drop(&mut self) {
+        self.follower.context.meters.watchers.decrement(1);
+    }
+}
+
+impl std::fmt::Debug for Watcher {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Watcher").field("cursor", &self.cursor).finish_non_exhaustive()
+    }
+}

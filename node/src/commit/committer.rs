@@ -1,0 +1,104 @@
+//! What all the commits of one node share.
+
+use std::sync::Arc;
+
+use ordino_format::{CommitId, Record};
+use ordino_sequencer::link::{Link, Network, Queue};
+use tokio::sync::Mutex;
+
+use crate::commit::conflict_set::Conflicts;
+use crate::commit::contention::flights::Flights;
+use crate::commit::contention::queues::Queues;
+use crate::commit::contention::starvation::{Attempt, Starvation};
+use crate::commit::persist::Persister;
+use crate::context::Context;
+use crate::options::Ordering;
+use crate::replica::follower::Follower;
+
+pub(crate) struct Committer {
+    pub(crate) follower: Arc<Follower>,
+    pub(crate) link: Link,
+    /// The other end of the link's queue. The task that runs the link holds the lock.
+    unsent: Mutex<Queue>,
+    pub(crate) persister: Persister,
+    pub(crate) flights: Flights,
+    pub(crate) starvation: Starvation,
+    pub(crate) queues: Queues,
+}
+
+impl Committer {
+    /// The tasks [`run_link`](Self::run_link) and [`run_persister`](Self::run_persister) must then run.
+    pub(crate) fn new(follower: Arc<Follower>) -> Self {
+        let ((link, unsent), (flights, starvation, queues)) = (Link::new(), Default::default());
+        Self {
+            follower,
+            link,
+            unsent: Mutex::new(unsent),
+            persister: Persister::new(),
+            flights,
+            starvation,
+            queues,
+        }
+    }
+
+    /// Carries requests to the sequencer, or appends them under the lock.
+    pub(crate) async fn run_link(self: Arc<Self>, network: Arc<dyn Network>) {
+        let (link, follower, unsent) =
+            (&self.link, &*self.follower, &mut *self.unsent.lock().await);
+        let Context { repository, host, options, alone, .. } = &*follower.context;
+        let cluster = || follower.replica.load().cluster.clone();
+        // After a panic, the link may still count as up.
+        link.fall("still connecting");
+        match options.ordering {
+            Ordering::Sequencer => {
+                link.run(unsent, &**repository, &*network, &**host, cluster, follower).await
+            }
+            Ordering::Lock => {
+                link.run_with_lock(unsent, &**repository, &**host, *alone, follower).await
+            }
+        }
+    }
+
+    pub(crate) async fn run_persister(self: Arc<Self>) {
+        self.persister.run(&*self.follower.context.repository).await;
+    }
+
+    /// Asks every node to hold back for the next attempt of a transaction that keeps losing. Returns
+    /// the reservation's holder.
+    pub(crate) fn reserve(&self, attempt: Attempt, conflicts: &Conflicts) -> Option<u64> {
+        let reservation = self.starvation.reservation(attempt, conflicts)?;
+        self.link.try_push(Record::Reserve(reservation).encode());
+        attempt.holder
+    }
+}
+
+/// An attempt's hold on its transaction's reservation. If the attempt ends with neither a commit of
+/// writes nor a conflict, there will be no further attempt, and dropping this ends the reservation.
+pub(crate) struct Claim {
+    committer: Arc<Committer>,
+    id: CommitId,
+    holder: Option<u64>,
+}
+
+impl Claim {
+    /// `None` if `holder` has no reservation.
+    pub(crate) fn new(committer: &Arc<Committer>, holder: u64, id: CommitId) -> Option<Self> {
+        let claim = || Self { committer: Arc::clone(committer), id, holder: Some(holder) };
+        committer.starvation.has_reserved(holder).then(claim)
+    }
+
+    /// Leaves the reservation to the next attempt.
+    pub(crate) fn pass_on(&mut self) {
+        self.holder = None;
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        if let Some(nothing) =
+            self.holder.and_then(|it| self.committer.starvation.abandon(it, self.id))
+        {
+            self.committer.link.try_push(Record::Reserve(nothing).encode());
+        }
+    }
+}

@@ -1,0 +1,28 @@
+//! Transactions that have lost over one key retry one at a time, in the order in which they lost.
+//! Side by side, all but one would only lose again.
+
+use std::time::Duration;
+
+use ordino_format::Fingerprint;
+use tokio::sync::{Mutex, MutexGuard};
+use tokio::time::timeout;
+
+/// Keys share this many queues.
+const QUEUES: usize = 1024;
+/// The longest wait for a turn. The one ahead may be slow, or be waiting for this one.
+const PATIENCE: Duration = Duration::from_secs(1);
+
+pub(crate) struct Queues(Box<[Mutex<()>]>);
+
+impl Default for Queues {
+    fn default() -> Self {
+        Self((0..QUEUES).map(|_| Mutex::new(())).collect())
+    }
+}
+
+impl Queues {
+    /// Waits for a turn at `key`. `None` if that takes too long.
+    pub(crate) async fn turn(&self, key: &[u8]) -> Option<MutexGuard<'_, ()>> {
+        timeout(PATIENCE, self.0[Fingerprint::of(key).bucket(QUEUES)].lock()).await.ok()
+    }
+}

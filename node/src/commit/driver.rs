@@ -1,0 +1,274 @@
+//! Runs a commit's [`Machine`]: waits for its turn, makes its calls, and sends its request again.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use ordino_format::{Fingerprint, Point, Record};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+
+use crate::commit::committer::Committer;
+use crate::commit::conflict_set::Conflicts;
+use crate::commit::contention::flights::InFlight;
+use crate::commit::contention::starvation::Attempt;
+use crate::commit::machine::{Machine, Sending, Stopped, WITHHELD_TRIES, WriteSet};
+use crate::context::Context;
+use crate::error::{Error, ErrorKind, Result};
+use crate::meters::Laps;
+use crate::options::Ordering;
+use crate::replica::origins::Ticket;
+use crate::replica::{Replica, is_small};
+
+/// How long a request may go unanswered before it is sent again. It doubles each time.
+const FIRST_RESEND: Duration = Duration::from_millis(250);
+/// A large request gets a further millisecond for each of this many bytes.
+const BYTES_A_MILLISECOND: usize = 4096;
+/// The longest pause between a request that was undecided and the next.
+const LONGEST_PAUSE: Duration = Duration::from_millis(200);
+/// How long a loser waits to see its reservation in the log. Without that wait, the next attempt would
+/// start too early to be protected.
+const RESERVATION_WAIT: Duration = Duration::from_millis(250);
+
+impl Committer {
+    /// Commits a transaction that read `snapshot` of `replica`. `conflicts` is sealed, and `writes` is
+    /// not empty.
+    pub(crate) async fn commit(
+        &self,
+        replica: &Replica,
+        attempt: Attempt,
+        snapshot: Point,
+        conflicts: Conflicts,
+        writes: WriteSet,
+    ) -> Result<Point> {
+        let (context, started) = (&*self.follower.context, Instant::now());
+        let bytes =
+            writes.iter().map(|(key, value)| key.len() + value.as_ref().map_or(0, Bytes::len));
+        let values = writes.iter().map(|(_, value)| value.clone()).collect();
+        let mut driver = Driver {
+            committer: self,
+            context,
+            replica,
+            attempt,
+            keys: writes.iter().map(|(key, _)| (key.clone(), Fingerprint::of(key))).collect(),
+            is_small: is_small(writes.len(), bytes.sum()),
+            ticket: replica.origins.register(attempt.id, values),
+            machine: Machine::new(attempt.id, snapshot, conflicts, writes),
+            waiting_for: Awaited::Indexer,
+            flight: None,
+            honours_reservations_until: started + context.options.timeout / 2,
+        };
+        let result = context.in_time("committing", driver.run()).await;
+        driver.flight = None;
+        match driver.ticket.committed().map_or(result, Ok) {
+            Ok(point) => {
+                self.starvation.committed(attempt);
+                context.meters.commits.increment(1);
+                context.meters.steps.commit.record(started.elapsed());
+                Ok(point)
+            }
+            Err(error) => Err(driver.fail(error).await),
+        }
+    }
+}
+
+struct Driver<'a> {
+    committer: &'a Committer,
+    context: &'a Context,
+    replica: &'a Replica,
+    attempt: Attempt,
+    /// The keys that this commit writes.
+    keys: Arc<[(Bytes, Fingerprint)]>,
+    is_small: bool,
+    /// How the commit hears of its verdicts.
+    ticket: Ticket<'a>,
+    machine: Machine,
+    waiting_for: Awaited,
+    flight: Option<InFlight<'a>>,
+    honours_reservations_until: Instant,
+}
+
+/// What a commit is waiting for, to explain a timeout.
+#[derive(Clone, Copy)]
+enum Awaited {
+    Indexer,
+    Repository,
+    /// Or its turn, behind other commits that are waiting for the sequencer.
+    Sequencer,
+}
+
+impl Driver<'_> {
+    async fn run(&mut self) -> Result<Point> {
+        let (Context { host, tuning, meters, .. }, mut laps) = (self.context, Laps::start());
+        self.wait_for_indexer().await?;
+        // This validates, so that a transaction that has already lost costs no I/O.
+        self.wait_for_turn().await?;
+        laps.record(&meters.steps.validate);
+
+        if let Some(rows) = self.machine.start_persisting(host.now_ms(), tuning) {
+            self.waiting_for = Awaited::Repository;
+            self.committer.persister.persist(rows).await?;
+            self.machine.persisted();
+        }
+        laps.record(&meters.steps.persist);
+
+        // Again, for the reservations that came meanwhile.
+        self.wait_for_turn().await?;
+        let decided = self.send_until_decided().await;
+        laps.record(&meters.steps.sequence);
+        decided
+    }
+
+    /// Shows the machine the new records. Returns the commit, if the log holds it by now.
+    fn validate(&mut self) -> Result<Option<Point>> {
+        let records = self.replica.records_after(self.machine.valid_at().version);
+        self.replica.check()?;
+        // Read after the records: if they are gone, the ticket has heard every one of them.
+        match (self.ticket.committed(), records) {
+            (Some(point), _) => Ok(Some(point)),
+            (None, Some(records)) => self.machine.see(records.iter().map(|logged| &***logged)),
+            (None, None) => Err(self.machine.lose_track()),
+        }
+    }
+
+    async fn wait_for_indexer(&self) -> Result<()> {
+        loop {
+            let progress = self.replica.progress();
+            self.replica.check()?;
+            let backlog = if self.is_small {
+                self.replica.backlog_of_others()
+            } else {
+                self.replica.backlog()
+            };
+            if backlog <= self.context.tuning.backlog_bytes {
+                return Ok(());
+            }
+            progress.await;
+        }
+    }
+
+    /// Waits while this commit would lose to one in flight, or would defeat a transaction that is
+    /// starving. Returns with the commit among the flights.
+    async fn wait_for_turn(&mut self) -> Result<()> {
+        let (replica, until) = (self.replica, self.honours_reservations_until);
+        self.waiting_for = Awaited::Sequencer;
+        loop {
+            let progress = replica.progress();
+            let reserved = replica.reservations.in_the_way(&self.keys, self.attempt.holder);
+            if let Some(lease_end) = reserved.filter(|_| Instant::now() < until) {
+                // Otherwise the holder would wait for this commit.
+                self.flight = None;
+                let _ = timeout_at(lease_end.min(until), progress).await;
+            } else if self.flight.is_some() {
+                return Ok(());
+            } else {
+                match self.committer.flights.enter(&self.keys, self.machine.conflicts()) {
+                    Ok(flight) => self.flight = Some(flight),
+                    Err(ahead) => ahead.cancelled().await,
+                }
+            }
+            // Also on entering: the commit in its way may have ended just before.
+            self.validate()?;
+        }
+    }
+
+    async fn send_until_decided(&mut self) -> Result<Point> {
+        let (Committer { link, starvation, .. }, context) = (self.committer, self.context);
+        let is_reserved = |holder: &u64| {
+            starvation.has_reserved(*holder) || self.replica.reservations.held_by(*holder).is_some()
+        };
+        let sending = Sending {
+            withhold_reads: context.options.withhold_reads,
+            most_benign: context.tuning.benign,
+            releases: self.attempt.holder.filter(is_reserved),
+        };
+        let (mut resend_after, mut transit) = (FIRST_RESEND, Duration::ZERO);
+        loop {
+            if let Some(point) = self.validate()? {
+                return Ok(point);
+            }
+            let (reconnected, is_resend) = (link.reconnected(), self.machine.has_sent());
+            if link.is_up()
+                && let Some(request) = self.machine.send(sending)
+            {
+                context.meters.resends.increment(is_resend.into());
+                transit = Duration::from_millis((request.len() / BYTES_A_MILLISECOND) as u64);
+                link.push(request).await;
+            }
+            tokio::select! {
+                biased;
+                () = self.ticket.heard() => {}
+                () = reconnected => {}
+                () = sleep(resend_after + transit) => resend_after *= 2,
+            }
+            // Only chance keeps a request with fingerprints undecided. A random pause breaks the rhythm.
+            if self.validate()?.is_none()
+                && let Some(extra @ 1..) =
+                    self.machine.undecided_copies().checked_sub(WITHHELD_TRIES)
+            {
+                let pause = Duration::from_millis(1 << extra.min(16)).min(LONGEST_PAUSE);
+                sleep(context.host.jitter(pause + transit)).await;
+            }
+        }
+    }
+
+    /// Cleans up after `error`, and returns the error for the application.
+    async fn fail(&self, error: Error) -> Error {
+        if self.machine.stop() == Stopped::WithWriteSet {
+            self.committer.link.try_push(Record::Cancel(self.attempt.id).encode());
+        }
+        if error.kind() == ErrorKind::Conflict {
+            self.reserve_if_starving().await;
+        }
+        let error = self.explain(error);
+        self.context.meters.commit_failed(error.kind());
+        error
+    }
+
+    async fn reserve_if_starving(&self) {
+        let (committer, replica, attempt) = (self.committer, self.replica, self.attempt);
+        if committer.starvation.lost(attempt)
+            && committer.link.is_up()
+            && let Some(holder) = committer.reserve(attempt, self.machine.conflicts())
+        {
+            let is_in_log = async {
+                while let progress = replica.progress()
+                    && replica.reservations.held_by(holder) != Some(attempt.id)
+                {
+                    progress.await;
+                }
+            };
+            let _ = timeout(RESERVATION_WAIT, is_in_log).await;
+        }
+    }
+
+    fn explain(&self, error: Error) -> Error {
+        if self.machine.stop() == Stopped::InDoubt {
+            let why = if self.replica.has_failed() {
+                "the node had to rejoin".into()
+            } else {
+                error.to_string()
+            };
+            return ErrorKind::OutcomeUnknown.because(format_args!(
+                "the outcome of transaction {} is unknown until it is resolved: {why}",
+                self.attempt.id
+            ));
+        }
+        let has_timed_out = error.kind() == ErrorKind::Unavailable
+            && self.committer.follower.is_healthy()
+            && !self.context.closed.is_cancelled();
+        match self.waiting_for {
+            Awaited::Indexer if has_timed_out => {
+                ErrorKind::Overloaded.because("the indexer is too far behind to take more commits")
+            }
+            Awaited::Sequencer if has_timed_out && !self.committer.link.is_up() => {
+                let what = match self.context.options.ordering {
+                    Ordering::Sequencer => "reach a sequencer",
+                    Ordering::Lock => "take the lock",
+                };
+                let why = self.committer.link.trouble();
+                ErrorKind::Unavailable.because(format_args!("cannot {what}: {why}"))
+            }
+            _ => error,
+        }
+    }
+}

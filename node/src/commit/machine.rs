@@ -1,0 +1,237 @@
+//! The commit protocol, as a state machine. It does no I/O, and has no timer and no randomness.
+//!
+//! An origin validates its transaction against the log, persists the write set, and sends a request
+//! until the log settles the transaction.
+//!
+//! # Invariants
+//!
+//! 1. The write set is durable before any request is sent.
+//! 2. A request's `valid_at` is a point up to which the origin has seen every record, and found no
+//!    conflict, commit or cancel of this transaction. The verdict rule covers the rest, so any number
+//!    of copies may be in flight and at most one commits.
+//! 3. Once a request has been sent, the origin says "aborted" only when every copy must be undecided:
+//!    after a true conflict, after a cancel, or when the window has passed them all. In any other
+//!    trouble the outcome is unknown.
+//!
+//! # A timeline
+//!
+//! T read x at version 4, and withholds its read set. It validates records 5 and 6, persists, and
+//! sends a request with `valid_at` 6. Commit 7 lands first, so T's request, at 8, is undecided. T
+//! validates 7, which wrote only y, and sends again with `valid_at` 8. That is valid at 9, on every node.
+
+use std::collections::BTreeSet;
+
+use bytes::Bytes;
+use ordino_format::limits::BENIGN;
+use ordino_format::verdict::Decided;
+use ordino_format::{CommitId, ConflictSet, Point, Record, Request};
+use ordino_repository::Write;
+
+use crate::commit::conflict_set::Conflicts;
+use crate::commit::request::build_request;
+use crate::error::{Error, ErrorKind, Result};
+use crate::options::Tuning;
+
+/// A conflict set larger than this is withheld at first. Its fingerprints would be 128 KiB.
+const LARGE_CONFLICT_SET: usize = 16_384;
+/// A withheld request can starve, so after this many undecided copies it is sent with fingerprints.
+pub(super) const WITHHELD_TRIES: u32 = 3;
+
+/// Tagged keys in order, with their new values. `None` is a delete.
+pub(crate) type WriteSet = Vec<(Bytes, Option<Bytes>)>;
+
+/// One commit, at its origin.
+pub(super) struct Machine {
+    id: CommitId,
+    conflicts: Conflicts,
+    /// The origin has seen every record up to here, and none stands in the commit's way.
+    valid_at: Point,
+    /// Others' requests that were undecided, and so may come again, and would do no harm if they commit.
+    benign: BTreeSet<CommitId>,
+    /// How many copies of the request the log has left undecided.
+    undecided: u32,
+    state: State,
+}
+
+enum State {
+    /// Nothing has left this node.
+    New(WriteSet),
+    /// The write set may be in the repository.
+    Persisting(Request),
+    /// The write set is durable.
+    Persisted(Request),
+    /// A copy of the request may be in the log, or on its way there.
+    Sent(Request),
+    /// The log holds the commit.
+    Committed,
+    /// The transaction will never commit. The flag says whether its write set may be in the repository.
+    Aborted { has_write_set: bool },
+}
+
+/// What it means to stop a commit that has not committed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Stopped {
+    /// It will never commit, and has left nothing behind.
+    Cleanly,
+    /// It will never commit. Send a cancel, whose fold deletes the write set. Deleting that directly
+    /// would not be safe: a store that goes back in time can forget a conflict, and then commit a copy
+    /// of the request that is still on its way.
+    WithWriteSet,
+    /// It may commit yet.
+    InDoubt,
+}
+
+impl Machine {
+    /// `conflicts` is sealed, and `writes` is not empty.
+    pub(super) fn new(
+        id: CommitId,
+        snapshot: Point,
+        conflicts: Conflicts,
+        writes: WriteSet,
+    ) -> Self {
+        Self {
+            id,
+            conflicts,
+            valid_at: snapshot,
+            benign: BTreeSet::new(),
+            undecided: 0,
+            state: State::New(writes),
+        }
+    }
+
+    pub(super) fn valid_at(&self) -> Point {
+        self.valid_at
+    }
+
+    pub(super) fn conflicts(&self) -> &Conflicts {
+        &self.conflicts
+    }
+
+    pub(super) fn undecided_copies(&self) -> u32 {
+        self.undecided
+    }
+
+    /// Validates against the records that follow [`valid_at`](Self::valid_at). It goes by the keys in
+    /// the log, never by the cache. Returns the commit if it is among them. An error is an abort.
+    pub(super) fn see<'a>(
+        &mut self,
+        records: impl IntoIterator<Item = &'a Decided>,
+    ) -> Result<Option<Point>> {
+        for decided in records {
+            let (id, conflict) = (decided.record.id(), || decided.first_write_to(&self.conflicts));
+            match &decided.record {
+                Record::Request(_) if id == self.id && decided.committed => {
+                    self.state = State::Committed;
+                    return Ok(Some(decided.point));
+                }
+                Record::Request(_) if id == self.id => self.undecided += 1,
+                Record::Cancel(_) if id == self.id => {
+                    return Err(self.abort(
+                        ErrorKind::Aborted.because("the transaction was cancelled by a resolve"),
+                    ));
+                }
+                Record::Request(_) if !decided.committed => {
+                    if conflict().is_none() && self.benign.insert(id) && self.benign.len() > BENIGN
+                    {
+                        // Ids sort by age, and the oldest is the likeliest to have given up.
+                        self.benign.pop_first();
+                    }
+                }
+                Record::Request(_) | Record::Cancel(_) => match conflict() {
+                    Some(key) => {
+                        return Err(self.abort(Error::conflict(decided.point.version, key)));
+                    }
+                    None => drop(self.benign.remove(&id)),
+                },
+                Record::Reserve(_) => {}
+            }
+            self.valid_at = decided.point;
+        }
+        Ok(None)
+    }
+
+    /// The records after `valid_at` are gone from memory, and none of them was this commit. They have
+    /// left the window too, so no copy of the request can be valid any more.
+    pub(super) fn lose_track(&mut self) -> Error {
+        self.abort(
+            ErrorKind::Aborted
+                .because("too much was committed during the transaction to validate it"),
+        )
+    }
+
+    fn abort(&mut self, reason: Error) -> Error {
+        self.state = State::Aborted { has_write_set: self.stop() != Stopped::Cleanly };
+        reason
+    }
+
+    /// The rows of the write set, to be made durable. `None` unless this is the first step.
+    pub(super) fn start_persisting(&mut self, time_ms: u64, tuning: &Tuning) -> Option<Write> {
+        let State::New(writes) = &mut self.state else { return None };
+        let (request, rows) =
+            build_request(self.id, self.valid_at, std::mem::take(writes), time_ms, tuning);
+        self.state = State::Persisting(request);
+        Some(rows)
+    }
+
+    /// Takes note that those rows are durable.
+    pub(super) fn persisted(&mut self) {
+        self.state = match std::mem::replace(&mut self.state, State::Committed) {
+            State::Persisting(request) => State::Persisted(request),
+            other => other,
+        };
+    }
+
+    /// The next copy of the request, encoded, which now counts as sent. `None` while the write set is not
+    /// durable, and once the commit is settled.
+    pub(super) fn send(&mut self, sending: Sending) -> Option<Bytes> {
+        let mut request = match std::mem::replace(&mut self.state, State::Committed) {
+            State::Persisted(request) | State::Sent(request) => request,
+            other => {
+                self.state = other;
+                return None;
+            }
+        };
+        let size = self.conflicts.size();
+        let prefers_withholding = size > LARGE_CONFLICT_SET || (size > 0 && sending.withhold_reads);
+        (request.valid_at, request.releases) = (self.valid_at, sending.releases);
+        (request.conflicts, request.benign) = if prefers_withholding
+            && self.undecided < WITHHELD_TRIES
+        {
+            (ConflictSet::Withheld, self.benign.iter().take(sending.most_benign).copied().collect())
+        } else {
+            (self.conflicts.listed(), Vec::new())
+        };
+        let bytes = request.encode();
+        self.state = State::Sent(request);
+        Some(bytes)
+    }
+
+    pub(super) fn has_sent(&self) -> bool {
+        matches!(self.state, State::Sent(_))
+    }
+
+    /// What stopping now would mean.
+    pub(super) fn stop(&self) -> Stopped {
+        match self.state {
+            State::New(_) | State::Aborted { has_write_set: false } => Stopped::Cleanly,
+            State::Persisting(_) | State::Persisted(_) | State::Aborted { .. } => {
+                Stopped::WithWriteSet
+            }
+            State::Sent(_) | State::Committed => Stopped::InDoubt,
+        }
+    }
+}
+
+/// The choices that the driver makes about a request.
+#[derive(Clone, Copy)]
+pub(super) struct Sending {
+    pub(super) withhold_reads: bool,
+    /// The longest benign list.
+    pub(super) most_benign: usize,
+    /// The holder of the reservation that ends if the request commits.
+    pub(super) releases: Option<u64>,
+}
+
+#[cfg(test)]
+#[path = "machine_tests.rs"]
+mod tests;

@@ -1,0 +1,31 @@
+//! The limits on users' keys and values, and the tag that sets users' keys apart from Ordino's own.
+
+use bytes::Bytes;
+use ordino_format::{USER_TAG, limits};
+
+use crate::error::{ErrorKind, Result, check_limit};
+
+#[inline]
+pub(crate) fn check_key(key: &[u8]) -> Result<()> {
+    if key.is_empty() {
+        return Err(ErrorKind::Invalid.because("a key has at least 1 byte, and this has 0"));
+    }
+    check_limit("the bytes in a key", key.len(), limits::KEY_BYTES)
+}
+
+/// `None` is a delete.
+pub(crate) fn check_write(key: &[u8], value: Option<&[u8]>) -> Result<()> {
+    check_key(key)?;
+    check_limit("the bytes in a value", value.map_or(0, <[u8]>::len), limits::VALUE_BYTES)
+}
+
+/// `bytes` are those of the keys and the values.
+pub(crate) fn check_writes(keys: usize, bytes: usize) -> Result<()> {
+    check_limit("the keys that a transaction writes", keys, limits::WRITES)?;
+    check_limit("the bytes that a transaction writes", bytes, limits::WRITE_BYTES)
+}
+
+/// A user's key as it is logged and stored.
+pub(crate) fn tagged(key: &[u8]) -> Bytes {
+    [&[USER_TAG], key].concat().into()
+}

@@ -1,0 +1,130 @@
+//! Reading every key at one version, while a pin keeps that version from being collected.
+//!
+//! The pin is renewed only as pages are taken, so a reader that stalls lets the horizon go. Safety does
+//! not rest on it: a page of a version that is gone is an error, never other data.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ordino_format::backup::Entries;
+use ordino_format::{Pin, Point, Row, Version};
+use ordino_repository::{Condition, Key, Write, Written};
+use tokio::time::{Instant, sleep};
+
+use crate::context::Context;
+use crate::error::{ErrorKind, Result};
+use crate::replica::follower::Follower;
+use crate::transaction::Transaction;
+use crate::transaction::options::Begin;
+use crate::transaction::reader::Reader;
+use crate::transaction::scan::Scan;
+
+/// How often the pin is renewed, and the pause before a page that failed is tried again.
+const RENEWAL: Duration = Duration::from_secs(1);
+
+/// A backup under way. It reads only the repository, so it keeps no old version in memory.
+pub struct Backup {
+    hold: Hold,
+    txn: Transaction,
+    rest: Scan,
+}
+
+impl Backup {
+    pub(crate) async fn start(follower: &Arc<Follower>) -> Result<Self> {
+        let start = async {
+            let mut hold = Hold::take(&follower.context).await?;
+            // Only now: see `indexer/pins.rs` for why.
+            let replica = follower.sync().await?.replica;
+            let point = replica.end();
+            hold.pin.version = point.version;
+            let reader = Reader::new(Arc::clone(follower), replica).rewound(point).await?;
+            let txn = Transaction::new(reader, None, Begin::default().read_only());
+            Ok(Backup { hold, txn, rest: Scan::all() })
+        };
+        follower.context.in_time("starting the backup", start).await
+    }
+
+    /// The version that it is of. That holds every commit acknowledged before it began.
+    pub fn point(&self) -> Point {
+        self.txn.snapshot()
+    }
+
+    /// The next keys in order, of which there may be none, or `None` at the end. It waits out a short
+    /// failure of the repository.
+    pub async fn next_page(&mut self) -> Result<Option<Entries>> {
+        if self.rest.is_finished() {
+            return Ok(None);
+        }
+        let (context, started) = (Arc::clone(&self.hold.context), Instant::now());
+        loop {
+            let page = async {
+                self.hold.renew().await?;
+                self.txn.scan_step(&mut self.rest).await.map(Some)
+            };
+            match page.await {
+                Err(error) if error.kind() == ErrorKind::OutOfRange => return Err(lost_hold()),
+                Err(error)
+                    if error.kind() == ErrorKind::Unavailable
+                        && started.elapsed() < context.tuning.pin_lease / 2
+                        && !context.closed.is_cancelled() =>
+                {
+                    sleep(RENEWAL).await;
+                }
+                page => return page,
+            }
+        }
+    }
+}
+
+fn lost_hold() -> crate::Error {
+    ErrorKind::OutOfRange.because(
+        "the backup lost its hold on the history: it made no progress for a minute, or a node of an \
+         older release ignores holds",
+    )
+}
+
+/// A pin in the repository. Dropping this deletes it, or else it lapses.
+struct Hold {
+    context: Arc<Context>,
+    key: Key,
+    pin: Pin,
+    renewed: Instant,
+}
+
+impl Hold {
+    async fn take(context: &Arc<Context>) -> Result<Self> {
+        let mut hold = Self {
+            context: Arc::clone(context),
+            key: Pin::key(context.host.random()),
+            // Until the version is chosen, it holds the horizon wherever that is.
+            pin: Pin { version: Version(0), beat: 0 },
+            renewed: Instant::now(),
+        };
+        hold.write(Condition::Absent).await.map(|()| hold)
+    }
+
+    async fn renew(&mut self) -> Result<()> {
+        if self.renewed.elapsed() < RENEWAL { Ok(()) } else { self.write(Condition::Exists).await }
+    }
+
+    async fn write(&mut self, condition: Condition) -> Result<()> {
+        let (mut write, sent) = (Write::default(), Instant::now());
+        self.pin.beat += 1;
+        self.pin.put(self.key.clone(), write.guard(self.key.clone(), condition));
+        if self.context.repository.write(write).await? != Written::Applied {
+            return Err(lost_hold());
+        }
+        self.renewed = sent;
+        Ok(())
+    }
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        let (repository, mut write) = (Arc::clone(&self.context.repository), Write::default());
+        write.delete(self.key.clone());
+        self.context.host.spawn(Box::pin(async move {
+            let _ = repository.write(write).await;
+        }));
+    }
+}

@@ -1,0 +1,172 @@
+//! Folding decided commits into *current* and *history*.
+//!
+//! A step is bounded in writes and in bytes, even within one commit: deleting many large values
+//! moves them all to *history*. A commit that is folded in part is harmless, because its keys stay
+//! pinned in every cache until the checkpoint passes it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use ordino_format::{
+    Batch, CommitId, Index, KeyWrite, PartialFold, Piece, Placed, Record, Request, Row, Verdicts,
+    Version, Versioned, corrupt,
+};
+use ordino_repository::{Condition, Key, Read, Write};
+use tokio::time::Instant;
+
+use crate::error::Result;
+use crate::maintenance::indexer::step::{IndexWriter, READ_BYTES, Step};
+use crate::replica::window::Logged;
+
+impl IndexWriter<'_> {
+    pub(super) async fn fold(&mut self) -> Result<Step> {
+        let limit = self.context.tuning.fold_writes;
+        let records = self.replica.some_records_after(self.index.checkpoint.version, limit);
+        let Some(records) = records.filter(|records| !records.is_empty()) else {
+            return Ok(Step::Done);
+        };
+
+        let (mut read, started) = (Read::default().budget(READ_BYTES), Instant::now());
+        read.gets = inputs(&self.index, &records, limit);
+        let Some(view) = self.read(read.clone()).await? else { return Ok(Step::Lost) };
+        let rows = read.gets.into_iter().zip(view.values).collect();
+        let (next, write) = plan(&self.index, &records, rows, limit)?;
+        let more = records.len() == limit
+            || records.last().is_some_and(|last| last.point != next.checkpoint);
+        let step = self.write(next, write, more).await?;
+        self.context.meters.steps.index.record(started.elapsed());
+        Ok(step)
+    }
+}
+
+/// The writes of `decided` that are still to be folded.
+fn unfolded<'a>(index: &Index, decided: &'a Logged) -> &'a [KeyWrite] {
+    let done = index
+        .partial
+        .filter(|partial| partial.commit == decided.point)
+        .map_or(0, |partial| partial.writes);
+    decided.commit().and_then(|request| request.writes.get(done as usize..)).unwrap_or_default()
+}
+
+/// The rows that the first `limit` writes need, in the order of need.
+fn inputs(index: &Index, records: &[Arc<Logged>], mut limit: usize) -> Vec<Key> {
+    let mut keys = Vec::new();
+    for decided in records {
+        let id = decided.record.id();
+        if let Record::Cancel(_) = decided.record {
+            keys.push(Piece::key(id, 0));
+        }
+        for write in unfolded(index, decided).iter().take(limit) {
+            if let Placed::Stored { piece } = write.value {
+                keys.push(Piece::key(id, piece));
+            }
+            keys.push(Versioned::current_key(&write.key));
+            limit -= 1;
+        }
+    }
+    let mut seen = foldhash::HashSet::default();
+    keys.retain(|key| seen.insert(key.clone()));
+    keys
+}
+
+/// The next index row and the write that earns it, going as far as `rows` and `limit` allow.
+fn plan(
+    index: &Index,
+    records: &[Arc<Logged>],
+    rows: foldhash::HashMap<Key, Option<Bytes>>,
+    mut limit: usize,
+) -> Result<(Index, Write)> {
+    let mut fold = Fold { rows, piece: None, current: BTreeMap::new(), write: Write::default() };
+    let (mut next, mut verdicts, mut last_batch) = (index.clone(), Vec::new(), None);
+    for decided in records {
+        if let Some(request) = decided.commit() {
+            let mut left = unfolded(index, decided);
+            while let [write, rest @ ..] = left
+                && limit > 0
+                && fold.add(request, write, decided.point.version)?
+            {
+                (left, limit) = (rest, limit - 1);
+                let writes = (request.writes.len() - left.len()) as u32;
+                (next.partial, last_batch) =
+                    (Some(PartialFold { commit: decided.point, writes }), Some(decided.batch));
+            }
+            if !left.is_empty() {
+                break;
+            }
+            fold.delete_write_set(request.id, request.pieces);
+        } else if let Record::Cancel(id) = decided.record {
+            // Only now is it safe: a commit before the cancel has been folded, and none can follow.
+            let first = Piece::key(id, 0);
+            let Some(row) = fold.rows.get(&first) else { break };
+            fold.delete_write_set(
+                id,
+                Piece::optional(&first, Some(row))?.map_or(0, |piece| piece.of),
+            );
+        }
+        verdicts.push(decided.committed);
+        (next.checkpoint, next.partial, next.window_start) =
+            (decided.point, None, decided.window_start);
+        last_batch = Some(decided.batch);
+    }
+
+    let Fold { current, mut write, .. } = fold;
+    for (key, row) in current {
+        row.put(Versioned::current_key(&key), &mut write);
+    }
+    if !verdicts.is_empty() {
+        let verdicts = Verdicts::new(index.checkpoint.version, &verdicts);
+        verdicts.put(verdicts.key(), &mut write);
+    }
+    if let Some(batch) = last_batch {
+        // A store that has gone back in time may have this index row, and another log after it.
+        write.guard(Batch::key(batch), Condition::Exists);
+    }
+    Ok((next, write))
+}
+
+struct Fold {
+    /// What was read. A key that is not here did not fit in the read's budget.
+    rows: foldhash::HashMap<Key, Option<Bytes>>,
+    /// The last piece decoded. The writes of a piece are next to each other.
+    piece: Option<(Key, Piece)>,
+    current: BTreeMap<Bytes, Versioned>,
+    write: Write,
+}
+
+impl Fold {
+    fn delete_write_set(&mut self, id: CommitId, pieces: u32) {
+        self.write.changes.extend((0..pieces).map(|number| (Piece::key(id, number), None)));
+    }
+
+    /// Folds one write, unless a row that it needs was not read.
+    fn add(&mut self, request: &Request, write: &KeyWrite, version: Version) -> Result<bool> {
+        let current_key = Versioned::current_key(&write.key);
+        let Some(stored) = self.rows.get(&current_key) else { return Ok(false) };
+        let value = match write.value {
+            Placed::Deleted => None,
+            Placed::Inline(ref value) => Some(value.clone()),
+            Placed::Stored { piece } => {
+                let key = Piece::key(request.id, piece);
+                let Some(row) = self.rows.get(&key) else { return Ok(false) };
+                let (_, piece) = match self.piece.take().filter(|(decoded, _)| *decoded == key) {
+                    Some(same) => self.piece.insert(same),
+                    None => self.piece.insert((key.clone(), Piece::required(&key, Some(row))?)),
+                };
+                Some(
+                    piece
+                        .value(&write.key)
+                        .ok_or_else(|| corrupt(&key, "lacks a value that its commit wrote"))?,
+                )
+            }
+        };
+        let replaced = match self.current.insert(write.key.clone(), Versioned { version, value }) {
+            Some(in_this_step) => Some(in_this_step),
+            None => Versioned::optional(&current_key, Some(stored))?,
+        };
+        if let Some(replaced) = replaced {
+            replaced.put(Versioned::history_key(&write.key, version), &mut self.write);
+        }
+        Ok(true)
+    }
+}

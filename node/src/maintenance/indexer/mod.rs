@@ -1,0 +1,177 @@
+//! The background work on the repository: folding commits into *current*, and collecting garbage.
+//!
+//! # Invariants
+//!
+//! 1. Every step reads the index row, plans, and then makes one write that changes the row and is
+//!    guarded on it. A plan made from a state that has since moved on does nothing.
+//! 2. So any node may do any step at any time. Taking turns only saves work: the node that wrote
+//!    the row last carries on, and the others step in if it stops changing.
+//!
+//! # A timeline
+//!
+//! A plans to fold records 11 to 20, and is paused. B sees the row stand still, folds 11 to 30, and
+//! later collects their history. A wakes and writes: its guard fails, so the old values of 11 to 20
+//! never overwrite newer ones. A reads the row, sees B's name in it, and leaves the work to B.
+
+mod clock;
+mod collect;
+mod fold;
+mod orphans;
+mod pins;
+mod step;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ordino_format::{Index, Version};
+use ordino_sequencer::host::Complaint;
+use tokio::time::{Instant, sleep};
+
+use crate::context::Context;
+use crate::error::{ErrorKind, Result};
+use crate::maintenance::health::Health;
+use crate::maintenance::indexer::collect::Collector;
+use crate::maintenance::indexer::orphans::Census;
+use crate::maintenance::indexer::step::{IndexWriter, Step};
+use crate::replica::follower::Synced;
+
+/// How often the index row is looked at while there are records past the checkpoint.
+const BUSY: Duration = Duration::from_millis(100);
+/// How often otherwise. This is also how an idle node notices a store that is down.
+const IDLE: Duration = Duration::from_secs(1);
+/// How long the row may stand still before a node that does not own it tries the work.
+const TAKEOVER: Duration = Duration::from_secs(2);
+/// How long new records are left to the owner, even if the row has stood still. The clock loses a moment
+/// each time that it changes hands, so a quiet cluster must not pass it around.
+const HEAD_START: Duration = Duration::from_millis(500);
+/// How often garbage is collected, while one step a time keeps up with it. With a short history it
+/// is four times in the history's length, or there would be more garbage than history.
+const COLLECT: Duration = Duration::from_secs(1);
+/// While small commits arrive, each step of a large commit is followed by a pause this many times as long.
+const PAUSE_PER_STEP: u32 = 2;
+/// Well under [`TAKEOVER`].
+const LONGEST_PAUSE: Duration = Duration::from_millis(500);
+
+/// The task. Every node runs it, because every node must learn where the checkpoint is.
+pub(crate) async fn keep_indexing(health: Arc<Health>) {
+    let follower = &*health.committer.follower;
+    let (id, now) = (follower.context.host.random() | 1, Instant::now());
+    let mut indexer = Indexer {
+        health: &health,
+        context: &follower.context,
+        id,
+        watched: None,
+        backlog_since: None,
+        collector: Collector::default(),
+        census: Census::default(),
+        last_small_commit: Version(0),
+        next_collection: now,
+        next_sweep: now,
+    };
+    let mut complaint = Complaint::new("index");
+    let mut looked = Instant::now();
+    loop {
+        sleep(BUSY).await;
+        if follower.replica.load().backlog() == 0 && looked.elapsed() < IDLE {
+            continue;
+        }
+        looked = Instant::now();
+        // The follower reports its own failures.
+        if let Ok(synced) = follower.sync().await {
+            complaint.note(indexer.work(synced).await);
+        }
+    }
+}
+
+struct Indexer<'a> {
+    health: &'a Health,
+    context: &'a Context,
+    id: u64,
+    /// The row as last seen, and since when it has been so.
+    watched: Option<(Index, Instant)>,
+    /// Since when there have been records to fold.
+    backlog_since: Option<Instant>,
+    collector: Collector,
+    census: Census,
+    /// As it was after the previous round of steps.
+    last_small_commit: Version,
+    next_collection: Instant,
+    next_sweep: Instant,
+}
+
+impl Indexer<'_> {
+    async fn work(&mut self, Synced { replica, index }: Synced) -> Result<()> {
+        replica.checkpointed(&index);
+        self.backlog_since =
+            (replica.backlog() > 0).then(|| self.backlog_since.unwrap_or_else(Instant::now));
+        if !self.is_our_turn(&index) {
+            return Ok(());
+        }
+        let mut writer = IndexWriter {
+            context: self.context,
+            follower: &self.health.committer.follower,
+            replica: &replica,
+            index,
+            owner: self.id,
+        };
+        // Round and round, so that under any load no kind of work starves another.
+        let mut step = Step::More;
+        while step == Step::More {
+            let started = Instant::now();
+            step = writer.fold().await.inspect_err(|error| {
+                // No commit will be indexed until the store is mended.
+                if error.kind() == ErrorKind::Corrupt {
+                    self.health.note_failure();
+                }
+            })?;
+            if step != Step::Lost && Instant::now() >= self.next_collection {
+                step = step.max(self.collect(&mut writer).await?);
+            }
+            if Instant::now() >= self.next_sweep {
+                self.next_sweep = Instant::now() + self.context.tuning.orphan_age / 4;
+                if writer.cancel_orphans(&self.health.committer.link, &mut self.census).await? {
+                    self.next_sweep = Instant::now() + IDLE;
+                }
+            }
+            if step == Step::More && self.should_make_way(&writer) {
+                sleep(LONGEST_PAUSE.min(PAUSE_PER_STEP * started.elapsed())).await;
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether the indexer is working through a large commit, while small commits need the store too.
+    /// It does not wait for them once they are themselves about to wait for it.
+    fn should_make_way(&mut self, writer: &IndexWriter) -> bool {
+        let earlier =
+            std::mem::replace(&mut self.last_small_commit, writer.replica.last_small_commit());
+        (writer.index.partial.is_some() || self.collector.is_inside_commit)
+            && earlier != self.last_small_commit
+            && writer.replica.backlog_of_others() < self.context.tuning.backlog_bytes / 2
+    }
+
+    async fn collect(&mut self, writer: &mut IndexWriter<'_>) -> Result<Step> {
+        let period = self.collector.period.unwrap_or(self.context.options.history);
+        self.next_collection = Instant::now() + COLLECT.min(period / 4);
+        let step = match writer.expire(&mut self.collector).await? {
+            Step::Lost => Step::Lost,
+            step => step.max(writer.trim().await?),
+        };
+        if step == Step::More {
+            self.next_collection = Instant::now();
+        }
+        Ok(step)
+    }
+
+    fn is_our_turn(&mut self, index: &Index) -> bool {
+        let (_, since) = match self.watched.take() {
+            Some(watched) if watched.0 == *index => self.watched.insert(watched),
+            _ => self.watched.insert((index.clone(), Instant::now())),
+        };
+        index.owner == self.id
+            || index.owner == 0
+            || self.context.alone
+            || (since.elapsed() >= TAKEOVER
+                && self.backlog_since.is_none_or(|it| it.elapsed() >= HEAD_START))
+    }
+}

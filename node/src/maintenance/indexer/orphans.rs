@@ -1,0 +1,80 @@
+//! Write sets whose origin died, or gave up, before its commit.
+//!
+//! No clocks are compared: a write set is old once this node has seen it for long enough. An old one is
+//! only *likely* to be an orphan, since its request may be on its way. So it is cancelled through the
+//! log like any transaction, and the fold of that cancel deletes it.
+
+use std::collections::BTreeMap;
+use std::mem;
+
+use ordino_format::{CommitId, Piece, Record, Row};
+use ordino_repository::{Read, Space};
+use ordino_sequencer::link::Link;
+use tokio::time::Instant;
+
+use crate::error::Result;
+use crate::maintenance::indexer::step::IndexWriter;
+
+/// The bytes of write sets in one page.
+const PAGE_BYTES: u32 = 1 << 20;
+/// The pages in one sweep, which holds up the folds.
+const PAGES: usize = 16;
+
+/// When this node first saw each write set. A pass over them all may take several sweeps.
+#[derive(Default)]
+pub(super) struct Census {
+    /// Found by the previous pass, and not yet by this one.
+    earlier: BTreeMap<CommitId, Instant>,
+    found: BTreeMap<CommitId, Instant>,
+    /// The last write set that this pass has found.
+    cursor: Option<CommitId>,
+}
+
+impl IndexWriter<'_> {
+    /// Cancels old write sets. Returns whether the next sweep should come soon.
+    pub(super) async fn cancel_orphans(&self, link: &Link, census: &mut Census) -> Result<bool> {
+        let (context, orphans) = (self.context, self.find_orphans(census).await?);
+        if orphans.is_empty() || !link.is_up() {
+            return Ok(census.cursor.is_some());
+        }
+        let cancel_all = async {
+            for id in orphans {
+                link.push(Record::Cancel(id).encode()).await;
+            }
+            Ok(true)
+        };
+        context.in_time("cancelling orphans", cancel_all).await
+    }
+
+    async fn find_orphans(&self, census: &mut Census) -> Result<Vec<CommitId>> {
+        let (context, mut orphans) = (self.context, Vec::new());
+        for _ in 0..PAGES {
+            // Past the other pieces of the last write set too.
+            let start = census.cursor.map(|last| Piece::key(last, u32::MAX).bytes);
+            let scan =
+                Space::WriteSets.scan(context.tuning.page_rows).from(start.unwrap_or_default());
+            let (read, asked) = (Read::default().scan(scan).budget(PAGE_BYTES), Instant::now());
+            let page = context.repository.read(read).await?.pages.pop().unwrap_or_default();
+            let mut last = None;
+            for (key, row) in &page.rows {
+                // The fold of a cancel could not get past a piece that is damaged.
+                Piece::unseal(&Space::WriteSets.key(key.clone()), row)?;
+                let Some(id) = CommitId::from_prefix(key).filter(|id| last != Some(*id)) else {
+                    continue;
+                };
+                let since = census.earlier.remove(&id).unwrap_or_else(Instant::now);
+                let since = *census.found.entry(id).or_insert(since);
+                if asked.saturating_duration_since(since) >= context.tuning.orphan_age {
+                    orphans.push(id);
+                }
+                last = Some(id);
+            }
+            census.cursor = last.filter(|_| page.more);
+            if census.cursor.is_none() {
+                census.earlier = mem::take(&mut census.found);
+                break;
+            }
+        }
+        Ok(orphans)
+    }
+}

@@ -1,0 +1,64 @@
+//! One step of the indexer: a read that finds the index row unchanged, and a write that is guarded on it.
+
+use std::sync::Arc;
+
+use ordino_format::{Index, Row};
+use ordino_repository::{Condition, Read, View, Write, Written};
+
+use crate::context::Context;
+use crate::error::Result;
+use crate::replica::Replica;
+use crate::replica::follower::Follower;
+use crate::store::Stored;
+
+/// The bytes of values read for one step. It is more than the largest piece of a write set, so a step
+/// always gets to the row of *current* that follows one.
+pub(super) const READ_BYTES: u32 = 3 << 20;
+
+/// What is left after a step. Of two, the greater decides what to do next.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Step {
+    /// Little or nothing.
+    Done,
+    /// The step was a full one.
+    More,
+    /// Another node has changed the row.
+    Lost,
+}
+
+/// A run of steps by this node.
+pub(super) struct IndexWriter<'a> {
+    pub(super) context: &'a Context,
+    pub(super) follower: &'a Follower,
+    pub(super) replica: &'a Arc<Replica>,
+    /// The row as this node last read or wrote it.
+    pub(super) index: Index,
+    /// This node's id in the row.
+    pub(super) owner: u64,
+}
+
+impl IndexWriter<'_> {
+    /// Makes `read`, unless the row has changed.
+    pub(super) async fn read(&self, read: Read) -> Result<Option<View>> {
+        let (index, view) = Stored::new(self.follower, self.replica).read(read).await?;
+        Ok((index == self.index).then_some(view))
+    }
+
+    /// Applies `write` and changes the row to `next`, unless it has changed already.
+    pub(super) async fn write(
+        &mut self,
+        next: Index,
+        mut write: Write,
+        more: bool,
+    ) -> Result<Step> {
+        let next = Index { owner: self.owner, counter: self.index.counter.wrapping_add(1), ..next };
+        write.guard(Index::key(), Condition::Equals(self.index.seal(&Index::key())));
+        next.put(Index::key(), &mut write);
+        if self.context.repository.write(write).await? != Written::Applied {
+            return Ok(Step::Lost);
+        }
+        self.replica.checkpointed(&next);
+        self.index = next;
+        Ok(if more { Step::More } else { Step::Done })
+    }
+}

@@ -1,0 +1,194 @@
+//! The state of the whole cluster. Nodes know nothing of each other, so each reports to the repository.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use ordino_format::{Head, Index, Member, Pin, Retention, Row};
+use ordino_repository::{Condition, Page, Read, Space, Write};
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::context::Context;
+use crate::error::Result;
+use crate::maintenance::health::Health;
+
+/// How often a node reports.
+const REPORT: Duration = Duration::from_secs(2);
+/// A node whose report is this old is shown as silent.
+const SILENT: Duration = Duration::from_secs(7);
+/// And when it is this old, the node is no longer shown.
+const FORGOTTEN: Duration = Duration::from_secs(600);
+/// How long a node that closes waits to take back its report.
+const SIGN_OFF: Duration = Duration::from_secs(1);
+/// The characters of a name that are kept.
+const NAME: usize = 128;
+
+/// A cluster, at one instant.
+pub struct Status {
+    /// The end of the log, and who leads.
+    pub head: Head,
+    /// The checkpoint and the horizon.
+    pub index: Index,
+    /// How long the past is kept.
+    pub history: Duration,
+    /// By name.
+    pub nodes: Vec<Report>,
+    /// How many backups hold back the horizon.
+    pub backups: usize,
+}
+
+/// What a node last reported.
+pub struct Report {
+    /// If it is silent, its lag is how far the log has gone on since.
+    pub member: Member,
+    /// How long ago that was.
+    pub age: Duration,
+    /// Whether it has stopped reporting.
+    pub is_silent: bool,
+}
+
+/// The nodes' rows as this node last saw them, by key. Ages go by this, so that no clocks are compared.
+#[derive(Default)]
+struct Roster(Mutex<BTreeMap<Bytes, Seen>>);
+
+#[derive(Clone)]
+struct Seen {
+    row: Bytes,
+    since: Instant,
+    has_changed: bool,
+}
+
+impl Roster {
+    fn observe(&self, page: &Page) -> BTreeMap<Bytes, Seen> {
+        let mut known = self.0.lock();
+        let seen = page.rows.iter().map(|(key, row)| match known.remove(key) {
+            Some(same) if same.row == row => (key.clone(), same),
+            old => (
+                key.clone(),
+                Seen { row: row.clone(), since: Instant::now(), has_changed: old.is_some() },
+            ),
+        });
+        *known = seen.collect();
+        known.clone()
+    }
+}
+
+/// Keeps up this node's report, and reads the others'.
+pub(crate) struct Reporter {
+    context: Arc<Context>,
+    health: Arc<Health>,
+    /// What the cluster's status calls this node.
+    name: String,
+    roster: Roster,
+}
+
+impl Reporter {
+    pub(crate) fn new(health: Arc<Health>) -> Self {
+        let context = Arc::clone(&health.committer.follower.context);
+        let unnamed = || {
+            format!("{}/{:08x}", gethostname::gethostname().display(), context.host.random() as u32)
+        };
+        let name =
+            context.options.name.clone().unwrap_or_else(unnamed).chars().take(NAME).collect();
+        Self { context, health, name, roster: Roster::default() }
+    }
+
+    pub(crate) async fn status(&self) -> Result<Status> {
+        let read = Read::default().get(Head::key()).get(Index::key()).get(Retention::key());
+        let read = self.context.repository.read(read.scan(Member::scan()).scan(Pin::scan()));
+        let view =
+            self.context.in_time("reading the repository", async { Ok(read.await?) }).await?;
+        let head = Head::required(&Head::key(), view.values.first())?;
+
+        let rows = view.pages.first().map(|page| self.roster.observe(page)).unwrap_or_default();
+        let others = rows.iter().filter_map(|(key, seen)| {
+            let member = Member::unseal(&Space::Meta.key(key.clone()), &seen.row).ok()?;
+            // Until a row has been seen to change, only its own clock can say how old it is.
+            let by_clock =
+                Duration::from_millis(self.context.host.now_ms().saturating_sub(member.time_ms));
+            let age =
+                seen.since.elapsed().max(if seen.has_changed { Duration::ZERO } else { by_clock });
+            (member.name != self.name).then_some((member, age))
+        });
+        let all = others.chain([(self.own_report(), Duration::ZERO)]);
+        let mut nodes = Vec::from_iter(all.map(|(mut member, age)| {
+            if age >= SILENT {
+                member.lag = head.end.version.0.saturating_sub(member.version.0);
+            }
+            Report { member, age, is_silent: age >= SILENT }
+        }));
+        nodes.sort_by(|a, b| a.member.name.cmp(&b.member.name));
+        let index = Index::required(&Index::key(), view.values.get(1))?;
+        let retention = Retention::optional(&Retention::key(), view.values.get(2))?;
+        Ok(Status {
+            history: retention.map_or(self.context.options.history, |retention| retention.period),
+            head,
+            index,
+            nodes,
+            backups: view.pages.get(1).map_or(0, |pins| pins.rows.len()),
+        })
+    }
+
+    /// The task that keeps up this node's row.
+    pub(crate) async fn keep_reporting(self: Arc<Self>) {
+        if self.context.alone {
+            // Nobody else could read it.
+            return;
+        }
+        loop {
+            let (report, mut write) = (self.own_report(), Write::default());
+            report.put(Member::key(&self.name), &mut write);
+            // Other tasks say so if the repository is in trouble.
+            let _ = self.context.repository.write(write).await;
+            let _ = self.forget_the_dead().await;
+            // A node that has just started is about to be ready.
+            let change = async {
+                while self.health.is_ready() == report.ready {
+                    sleep(REPORT / 20).await;
+                }
+            };
+            let _ = timeout(REPORT, change).await;
+        }
+    }
+
+    pub(crate) async fn sign_off(&self) {
+        if !self.context.alone {
+            let mut write = Write::default();
+            write.delete(Member::key(&self.name));
+            let _ = timeout(SIGN_OFF, self.context.repository.write(write)).await;
+        }
+    }
+
+    /// Deletes the rows of nodes that are long gone. One that is not writes its own again.
+    async fn forget_the_dead(&self) -> Result<()> {
+        let view = self.context.repository.read(Read::default().scan(Member::scan())).await?;
+        let mut write = Write::default();
+        for (key, seen) in view.pages.iter().flat_map(|page| self.roster.observe(page)) {
+            if seen.since.elapsed() >= FORGOTTEN {
+                let key = Space::Meta.key(key);
+                write.guard(key.clone(), Condition::Equals(seen.row)).delete(key);
+            }
+        }
+        if !write.changes.is_empty() {
+            let _ = self.context.repository.write(write).await?;
+        }
+        Ok(())
+    }
+
+    fn own_report(&self) -> Member {
+        let replica = self.health.committer.follower.replica.load();
+        Member {
+            name: self.name.clone(),
+            release: env!("CARGO_PKG_VERSION").into(),
+            time_ms: self.context.host.now_ms(),
+            ready: self.health.is_ready(),
+            version: replica.end().version,
+            lag: self.context.meters.lag(),
+            cache_bytes: replica.cache.bytes(),
+            cache_reads: self.context.meters.reads.get(),
+            cache_misses: self.context.meters.misses.get(),
+        }
+    }
+}

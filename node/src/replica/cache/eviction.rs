@@ -1,0 +1,77 @@
+//! Holding the cache to its budget, with the CLOCK policy: a hit costs a reader one flag.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicIsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crossbeam_queue::SegQueue;
+
+use crate::replica::cache::entry::Entry;
+
+/// The memory of an entry besides its key and a long value: itself, and its places in the table and
+/// in the line.
+const ENTRY_BYTES: usize = 416;
+/// `charged` of an entry that has left the cache. A late load must not count it again.
+const GONE: usize = usize::MAX;
+
+/// An entry's memory, less its value.
+fn weight(entry: &Entry) -> usize {
+    ENTRY_BYTES + entry.key.len()
+}
+
+pub(super) struct Clock {
+    /// Every entry of the cache, in the order in which the hand reaches them.
+    line: SegQueue<Arc<Entry>>,
+    /// Signed, because an eviction may subtract a charge just before it is added.
+    bytes: AtomicIsize,
+    budget: isize,
+}
+
+impl Clock {
+    pub(super) fn new(budget: usize) -> Self {
+        let budget = isize::try_from(budget).unwrap_or(isize::MAX);
+        Self { line: SegQueue::new(), bytes: AtomicIsize::new(0), budget }
+    }
+
+    pub(super) fn bytes(&self) -> u64 {
+        self.bytes.load(Relaxed).max(0) as u64
+    }
+
+    pub(super) fn admit(&self, entry: Arc<Entry>) {
+        self.bytes.fetch_add(weight(&entry) as isize, Relaxed);
+        self.line.push(entry);
+    }
+
+    /// Changes the bytes of value that `entry` counts for.
+    pub(super) fn charge(&self, entry: &Entry, change: impl Fn(usize) -> usize) {
+        if let Ok(old) =
+            entry.charged.fetch_update(Relaxed, Relaxed, |old| (old != GONE).then(|| change(old)))
+        {
+            self.bytes.fetch_add(change(old) as isize - old as isize, Relaxed);
+        }
+    }
+
+    /// Calls `remove` on victims until the rest fit, or `patience` pinned entries have been passed.
+    pub(super) fn evict(&self, mut patience: usize, remove: impl Fn(&Arc<Entry>)) {
+        let over = || self.bytes.load(Relaxed) > self.budget;
+        // Two turns: the first may only clear the flags.
+        let mut steps = if over() { 2 * self.line.len() } else { 0 };
+        while steps > 0
+            && over()
+            && let Some(entry) = self.line.pop()
+        {
+            steps -= 1;
+            if entry.take_use() {
+                self.line.push(entry);
+            } else if entry.condemn() {
+                remove(&entry);
+                let value = entry.charged.swap(GONE, Relaxed);
+                self.bytes.fetch_sub((weight(&entry) + value) as isize, Relaxed);
+            } else {
+                self.line.push(entry);
+                let Some(left) = patience.checked_sub(1) else { return };
+                patience = left;
+            }
+        }
+    }
+}

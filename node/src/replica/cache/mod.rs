@@ -1,0 +1,176 @@
+//! Keys to versioned boxes.
+//!
+//! # Invariants
+//!
+//! 1. While an entry is in the table, every commit to its key is written into its box.
+//! 2. An entry is pinned in the table, and in the tail, while its last commit is past the
+//!    replica's checkpoint. So a key with no entry has no commit that *current* lacks.
+//! 3. A box starts with one body, its *base*, which stands for whatever the key held before the
+//!    first commit in the box. A reader makes the entry first, and then loads the base from *current*.
+//!
+//! A load therefore cannot pass for newer than it is. It only ever fills the base, which commits
+//! cover and never replace; and the row loaded says from which version it holds, so that an older
+//! snapshot knows to go to *history*. If the entry was evicted meanwhile, it fills a box that later
+//! readers will not find.
+//!
+//! The STM makes a box compact by cloning its newest body, once every snapshot in memory has reached
+//! that. The clone of a base still says from which version it holds. A load that lands after the
+//! clone fills a body that later readers will not find, and one of them loads it again.
+//!
+//! # A timeline
+//!
+//! R, at version 5, misses x and makes its entry. Its load is slow. Commit 6 writes x into the same
+//! box. The load lands, with the value of version 3. R reads that; snapshots at 6 read the commit.
+//! Had the indexer folded 6 first, the base would say "from 6", and R would ask *history*.
+
+pub(crate) mod entry;
+mod eviction;
+mod hits;
+mod tail;
+#[cfg(test)]
+mod tests;
+
+use std::hash::{BuildHasher, Hasher};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use ordino_format::{KeyRange, Placed, Request, USER_TAG, Version};
+use ordino_stm::internals::Table;
+use ordino_stm::ordered::{Snapshot, Timeline, Writes};
+use parking_lot::Mutex;
+
+use crate::replica::cache::entry::{Body, Entry, Place, Source, untag};
+use crate::replica::cache::eviction::Clock;
+use crate::replica::cache::tail::Tail;
+
+pub(crate) struct Cache {
+    timeline: Arc<Timeline>,
+    entries: Table<Entry>,
+    hasher: foldhash::fast::RandomState,
+    tail: Mutex<Tail>,
+    clock: Clock,
+}
+
+impl Cache {
+    pub(crate) fn new(timeline: Arc<Timeline>, budget: usize) -> Self {
+        Self {
+            timeline,
+            entries: Table::default(),
+            hasher: Default::default(),
+            tail: Mutex::default(),
+            clock: Clock::new(budget),
+        }
+    }
+
+    /// Whether the cache shows that a user's key has been written since `snapshot`.
+    pub(crate) fn is_overwritten(&self, key: &[u8], snapshot: &Snapshot) -> bool {
+        self.hits().find((USER_TAG, key)).is_some_and(|entry| entry.is_overwritten(snapshot))
+    }
+
+    /// The last commit to a tagged key, if *current* may lack it.
+    pub(crate) fn unindexed_commit(&self, key: &[u8]) -> Option<Version> {
+        self.hits().find(untag(key))?.pinned_by()
+    }
+
+    /// It leaves out the tag, so that a user's key is found without a copy.
+    #[inline]
+    fn hash(&self, untagged: &[u8]) -> u64 {
+        let mut hasher = self.hasher.build_hasher();
+        hasher.write(untagged);
+        hasher.finish()
+    }
+
+    /// The memory that it counts itself as taking.
+    pub(crate) fn bytes(&self) -> u64 {
+        self.clock.bytes()
+    }
+
+    /// The entry of a tagged key, made if there is none.
+    pub(crate) fn entry(&self, key: &Bytes) -> Arc<Entry> {
+        let (tag, untagged) = untag(key);
+        if let Some(entry) = self.hits().find((tag, untagged)) {
+            return Arc::clone(&entry);
+        }
+        let entry = Arc::new(Entry::new(key.clone(), &self.timeline));
+        let other = self.entries.insert(self.hash(untagged), &entry, |it| it.is_of(tag, untagged));
+        other.unwrap_or_else(|| {
+            self.clock.admit(Arc::clone(&entry));
+            entry
+        })
+    }
+
+    /// Adds the writes of a commit to `writes`, and pins their keys. `own` has the values, in the
+    /// same order, if this node is the origin. Commits come one at a time, in order.
+    pub(crate) fn stage(
+        &self,
+        writes: &mut Writes,
+        request: &Request,
+        version: Version,
+        own: Option<&[Option<Bytes>]>,
+    ) {
+        let mut tail = self.tail.lock();
+        for (place, write) in request.writes.iter().enumerate() {
+            let body = match (&write.value, own.and_then(|values| values.get(place))) {
+                (Placed::Deleted, _) => Body::known(version, None),
+                (Placed::Inline(value), _) => Body::known(version, Some(value)),
+                (Placed::Stored { .. }, Some(value)) => Body::known(version, value.as_ref()),
+                (&Placed::Stored { piece }, None) => {
+                    Body::unloaded(Source::WriteSet(Box::new(Place {
+                        id: request.id,
+                        piece,
+                        version,
+                    })))
+                }
+            };
+            let entry = self.pin(&write.key, version);
+            self.clock.charge(&entry, |_| body.heap_bytes());
+            entry.write(writes, body);
+            tail.push(version, entry);
+        }
+    }
+
+    fn pin(&self, key: &Bytes, version: Version) -> Arc<Entry> {
+        loop {
+            let entry = self.entry(key);
+            if entry.pin(version) {
+                return entry;
+            }
+            // It is being evicted. Finish that, so that no reader finds it once this commit shows.
+            self.remove(&entry);
+        }
+    }
+
+    /// Unpins the keys that no commit after `checkpoint` has written.
+    pub(crate) fn unpin(&self, checkpoint: Version) {
+        self.tail.lock().unpin(checkpoint);
+    }
+
+    /// The first `limit` pinned entries of a range.
+    pub(crate) fn tail(&self, range: &KeyRange, reverse: bool, limit: usize) -> Vec<Arc<Entry>> {
+        self.tail.lock().range(range, reverse, limit)
+    }
+
+    /// Counts what was loaded into `body`, which is of `entry`, and makes room for it.
+    pub(crate) fn loaded(&self, entry: &Entry, body: &Body) {
+        self.clock.charge(entry, |held| held.max(body.heap_bytes()));
+        self.evict();
+    }
+
+    /// Evicts down to the budget, giving up early if the entries in line are pinned.
+    pub(crate) fn evict(&self) {
+        self.evict_with(64);
+    }
+
+    /// Evicts down to the budget, or until all that is left is pinned.
+    pub(crate) fn evict_thoroughly(&self) {
+        self.evict_with(self.entries.count());
+    }
+
+    fn evict_with(&self, patience: usize) {
+        self.clock.evict(patience, |entry| self.remove(entry));
+    }
+
+    fn remove(&self, entry: &Arc<Entry>) {
+        self.entries.remove(self.hash(untag(&entry.key).1), entry);
+    }
+}

@@ -1,0 +1,204 @@
+//! Keeping the replica level with the log.
+//!
+//! Published batches are applied as they come. Anything that does not fit, a gap or a strange stamp,
+//! only prompts a *sync*, which reads the head and the missing batches from the repository. Only
+//! what the repository says can fail a replica. One task does all syncs, and all rejoins.
+
+use std::mem;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use futures::FutureExt;
+use ordino_format::{Batch, Head, Index, Point, Row};
+use ordino_repository::Read;
+use ordino_sequencer::host::{Complaint, let_others_join};
+use ordino_sequencer::link::Listener;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, oneshot};
+use tokio::time::{Instant, sleep};
+
+use crate::context::Context;
+use crate::error::{Error, ErrorKind, Result};
+use crate::replica::join::join;
+use crate::replica::past::{PAGE_BYTES, missing};
+use crate::replica::window::Fit;
+use crate::replica::{Fault, Replica};
+
+/// The least time from the start of a sync that fails to the next.
+const RETRY: Duration = Duration::from_millis(20);
+
+/// A sync asks for the head alone, since as a rule the link has brought the log already. If it has not,
+/// the sync needs a second read. That costs about as much as asking for the log this many times in vain.
+const COST_OF_SECOND_READ: u32 = 3;
+/// So a score rises by that cost with each sync that needs the log, and falls by one with each other
+/// sync. From this score on, a sync asks for the log together with the head. The score stops at twice this.
+const SCORE_TO_ASK_FOR_LOG: u32 = 8;
+
+/// The state of the repository at some instant during a sync.
+#[derive(Clone)]
+pub(crate) struct Synced {
+    /// It has applied the whole log as it was then.
+    pub(crate) replica: Arc<Replica>,
+    pub(crate) index: Index,
+}
+
+/// Holds the node's replica, and keeps it level with the log.
+pub(crate) struct Follower {
+    pub(crate) context: Arc<Context>,
+    /// Replaced when the node rejoins. Transactions keep the one that they began on.
+    pub(crate) replica: ArcSwap<Replica>,
+    waiting: Mutex<Vec<oneshot::Sender<Result<Synced>>>>,
+    wake: Notify,
+    healthy: AtomicBool,
+    /// See [`SCORE_TO_ASK_FOR_LOG`]. Only the follower's task changes it.
+    score: AtomicU32,
+}
+
+impl Follower {
+    /// Joins the cluster. The task [`follow`] must then run.
+    pub(crate) async fn new(context: Arc<Context>) -> Result<Self> {
+        let replica = ArcSwap::from_pointee(join(&context).await?);
+        let (waiting, wake, healthy, score) = Default::default();
+        Ok(Self { context, replica, waiting, wake, healthy, score })
+    }
+
+    /// Whether the last sync worked.
+    pub(crate) fn is_healthy(&self) -> bool {
+        self.healthy.load(Ordering::Relaxed)
+    }
+
+    fn should_ask_for_log(&self) -> bool {
+        self.score.load(Ordering::Relaxed) >= SCORE_TO_ASK_FOR_LOG
+    }
+
+    fn note_need_of_log(&self, needed: bool) {
+        let score = self.score.load(Ordering::Relaxed);
+        let score = if needed { score + COST_OF_SECOND_READ } else { score.saturating_sub(1) };
+        self.score.store(score.min(2 * SCORE_TO_ASK_FOR_LOG), Ordering::Relaxed);
+    }
+
+    /// Asks for a sync, without waiting for it.
+    pub(crate) fn nudge(&self) {
+        self.wake.notify_one();
+    }
+
+    /// Waits for a sync that starts after this call: the barrier that makes a begin strict.
+    pub(crate) async fn sync(&self) -> Result<Synced> {
+        let (reply, synced) = oneshot::channel();
+        self.waiting.lock().push(reply);
+        self.nudge();
+        synced.await.map_err(|_| Error::task_stopped())?
+    }
+}
+
+impl Listener for Follower {
+    fn batch(&self, batch: Batch) {
+        if !matches!(self.replica.load().apply(&batch), Ok(Fit::Same | Fit::Behind)) {
+            self.nudge();
+        }
+    }
+
+    fn end(&self, end: Point) {
+        // An end short of ours is usually a late message, but may be a store that went back in time.
+        if self.replica.load().end() != end {
+            self.nudge();
+        }
+    }
+}
+
+/// The task that serves [`Follower::sync`].
+pub(crate) async fn follow(follower: Arc<Follower>) {
+    let mut complaint = Complaint::new("follow the log");
+    loop {
+        follower.wake.notified().await;
+        let_others_join().await;
+        // Whoever has asked up to now is answered by this read, and whoever comes later must not be.
+        let _ = follower.wake.notified().now_or_never();
+        let waiting = mem::take(&mut *follower.waiting.lock());
+        let started = Instant::now();
+        let synced = sync_or_rejoin(&follower).await;
+        follower.healthy.store(synced.is_ok(), Ordering::Relaxed);
+        for waiter in waiting {
+            let _ = waiter.send(synced.clone());
+        }
+        if complaint.note(synced).is_none() {
+            sleep(RETRY.saturating_sub(started.elapsed())).await;
+        }
+    }
+}
+
+async fn sync_or_rejoin(follower: &Follower) -> Result<Synced> {
+    for _ in 0..3 {
+        let mut replica = follower.replica.load_full();
+        if replica.has_failed() {
+            replica = Arc::new(join(&follower.context).await?);
+            tracing::info!(version = replica.end().version.0, "rejoined with an empty cache");
+            follower.replica.store(Arc::clone(&replica));
+            follower.context.meters.rejoins.increment(1);
+        }
+        match catch_up(follower, &replica).await? {
+            Ok(index) => return Ok(Synced { replica, index }),
+            Err(fault) => replica.fail(fault),
+        }
+    }
+    Err(ErrorKind::Unavailable
+        .because("the repository keeps changing under the node as it rejoins"))
+}
+
+/// Applies the log up to its end as first read, and checks that it is the replica's own history.
+async fn catch_up(follower: &Follower, replica: &Replica) -> Result<Result<Index, Fault>> {
+    let (mut goal, mut with_log) = (None, follower.should_ask_for_log());
+    loop {
+        // Noted before the read, so that the repository cannot rightly be short of either.
+        let (from, checkpoint) = (replica.end(), replica.checkpoint());
+        let mut read = Read::default().get(Head::key()).get(Index::key()).budget(PAGE_BYTES);
+        if with_log {
+            read = read.scan(Batch::scan_after(from.version, follower.context.tuning.page_rows));
+        }
+        let view = follower.context.repository.read(read).await?;
+        if view.values == [None, None] {
+            return Ok(Err(Fault::WentBack));
+        }
+        let head = Head::required(&Head::key(), view.values.first())?;
+        let index = Index::required(&Index::key(), view.values.get(1))?;
+        if head.end.version < from.version || index.checkpoint.version < checkpoint {
+            return Ok(Err(Fault::WentBack));
+        }
+        if index.trimmed > from.version {
+            return Ok(Err(Fault::FellBehind));
+        }
+
+        let lag = head.end.version.0.saturating_sub(replica.end().version.0);
+        if goal.is_none() {
+            follower.context.meters.synced(lag, &index);
+            follower.note_need_of_log(lag > 0);
+        }
+        let mut reached = from.version;
+        for row in view.pages.iter().flat_map(|page| &page.rows) {
+            let batch = Batch::from_row(row)?;
+            if batch.after.version > reached {
+                break;
+            }
+            if replica.apply(&batch)? == Fit::Different {
+                return Ok(Err(Fault::WentBack));
+            }
+            reached = batch.end.version;
+        }
+        if with_log && reached == from.version && head.end.version > reached {
+            return Err(missing("log row", reached.next()));
+        }
+
+        // One that the repository has since lost would never be reached.
+        let kept = goal.take().filter(|(end, _): &(Point, _)| end.version <= head.end.version);
+        let (end, index) = kept.unwrap_or((head.end, index));
+        match replica.fit(end) {
+            Fit::Same => return Ok(Ok(index)),
+            Fit::Different => return Ok(Err(Fault::WentBack)),
+            Fit::Ahead => (goal, with_log) = (Some((end, index)), true),
+            // The read took so long that the replica has moved on, and cannot tell. Read again.
+            Fit::Behind => {}
+        }
+    }
+}

@@ -1,0 +1,321 @@
+//! A node's picture of one history: the decided log, and the cache that it feeds.
+//!
+//! A replica applies every position of the log, in order. If it cannot, it fails for good, along
+//! with its transactions, and the node builds another. So nothing ever mixes two histories.
+//!
+//! Records are decided under one short lock, by whichever task brings them. Commits then enter the
+//! STM's commit queue, and are written back outside the lock by every task that wants a snapshot.
+//! Snapshots and cached reads never take the lock.
+
+pub(crate) mod cache;
+pub(crate) mod follower;
+mod join;
+pub(crate) mod origins;
+pub(crate) mod past;
+pub(crate) mod reservations;
+pub(crate) mod watch_cache;
+pub(crate) mod window;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use ordino_format::{Batch, Cluster, Index, PartialFold, Point, Record, Stamp, Version};
+use ordino_stm::VBox;
+use ordino_stm::ordered::{Snapshot, Timeline, Writes};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::sync::futures::Notified;
+use tokio::time::Instant;
+
+use crate::error::{Error, ErrorKind, Result};
+use crate::replica::cache::Cache;
+use crate::replica::origins::{Origin, Origins};
+use crate::replica::reservations::Reservations;
+use crate::replica::watch_cache::WatchCache;
+use crate::replica::window::{Fit, Logged, Window};
+
+/// The floor of a replica that has failed.
+const FAILED: u64 = u64::MAX;
+
+/// Why a replica cannot go on.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Fault {
+    WentBack,
+    FellBehind,
+    Panicked,
+}
+
+pub(crate) struct Replica {
+    pub(crate) cluster: Cluster,
+    pub(crate) cache: Cache,
+    pub(crate) origins: Origins,
+    pub(crate) reservations: Reservations,
+    pub(crate) watch_cache: WatchCache,
+    timeline: Arc<Timeline>,
+    /// Written by every entry of the commit queue, so that a snapshot knows its own stamp.
+    stamp: VBox<Stamp>,
+    window: Mutex<Window>,
+    /// The version of the last commit decided.
+    last_commit: AtomicU64,
+    /// The version of the last commit that was small.
+    last_small_commit: AtomicU64,
+    /// A version that the repository's checkpoint has reached. The cache pins what is newer.
+    checkpoint: AtomicU64,
+    /// Snapshots older than this keep too much in memory, and should let go. Or `FAILED`.
+    floor: AtomicU64,
+    backlog: AtomicU64,
+    /// The same, without its largest record.
+    backlog_of_others: AtomicU64,
+    /// When the indexer last made progress or had nothing to do, and the partial fold that it had then.
+    indexed_at: Mutex<(Instant, Option<PartialFold>)>,
+    progress: Notify,
+}
+
+impl Replica {
+    /// `window` ends at the checkpoint.
+    pub(crate) fn new(cluster: Cluster, window: Window, cache_bytes: usize) -> Self {
+        let Point { version, stamp } = window.end();
+        let timeline = Arc::new(Timeline::new(version.0));
+        Self {
+            cluster,
+            cache: Cache::new(Arc::clone(&timeline), cache_bytes),
+            origins: Origins::default(),
+            reservations: Reservations::default(),
+            watch_cache: WatchCache::default(),
+            last_commit: AtomicU64::new(version.0),
+            last_small_commit: AtomicU64::new(version.0),
+            stamp: timeline.vbox(stamp),
+            timeline,
+            checkpoint: AtomicU64::new(version.0),
+            floor: AtomicU64::new(window.base().0),
+            window: Mutex::new(window),
+            backlog: AtomicU64::new(0),
+            backlog_of_others: AtomicU64::new(0),
+            indexed_at: Mutex::new((Instant::now(), None)),
+            progress: Notify::new(),
+        }
+    }
+
+    /// Helps to write back every decided commit, and takes a snapshot of them.
+    pub(crate) fn snapshot(&self) -> (Snapshot, Point) {
+        let snapshot = self.timeline.snapshot();
+        let point =
+            Point { version: Version(snapshot.version()), stamp: *snapshot.read(&self.stamp) };
+        (snapshot, point)
+    }
+
+    /// The last record decided.
+    pub(crate) fn end(&self) -> Point {
+        self.window.lock().end()
+    }
+
+    #[inline]
+    pub(crate) fn last_commit(&self) -> Version {
+        Version(self.last_commit.load(SeqCst))
+    }
+
+    pub(crate) fn last_small_commit(&self) -> Version {
+        Version(self.last_small_commit.load(SeqCst))
+    }
+
+    pub(crate) fn fit(&self, point: Point) -> Fit {
+        self.window.lock().fit(point)
+    }
+
+    /// The point at `version`, if that is in memory.
+    pub(crate) fn point(&self, version: Version) -> Option<Point> {
+        self.window.lock().point(version)
+    }
+
+    /// The records after `version`, unless some are no longer in memory.
+    pub(crate) fn records_after(&self, version: Version) -> Option<Vec<Arc<Logged>>> {
+        self.some_records_after(version, usize::MAX)
+    }
+
+    pub(crate) fn some_records_after(
+        &self,
+        version: Version,
+        limit: usize,
+    ) -> Option<Vec<Arc<Logged>>> {
+        Some(self.window.lock().after(version)?.take(limit).cloned().collect())
+    }
+
+    pub(crate) fn checkpoint(&self) -> Version {
+        Version(self.checkpoint.load(SeqCst))
+    }
+
+    /// The weight of the records after the checkpoint.
+    pub(crate) fn backlog(&self) -> u64 {
+        self.backlog.load(SeqCst)
+    }
+
+    /// The backlog without its largest record. One large commit must not hold up the small ones.
+    pub(crate) fn backlog_of_others(&self) -> u64 {
+        self.backlog_of_others.load(SeqCst)
+    }
+
+    fn measure_backlog(&self, window: &Window) {
+        let checkpoint = self.checkpoint();
+        let backlog = window.backlog(checkpoint);
+        self.backlog.store(backlog, SeqCst);
+        self.backlog_of_others
+            .store(backlog.saturating_sub(window.largest_after(checkpoint)), SeqCst);
+    }
+
+    /// Whether the backlog is past `limit`, and the indexer has stood still for `patience`.
+    pub(crate) fn is_stuck(&self, limit: u64, patience: Duration) -> bool {
+        self.backlog() > limit && self.indexed_at.lock().0.elapsed() >= patience
+    }
+
+    /// Completes when the log or the checkpoint moves on, or the replica fails.
+    pub(crate) fn progress(&self) -> Notified<'_> {
+        self.progress.notified()
+    }
+
+    /// Whether the replica has failed, or a snapshot at `version` should read from the repository.
+    #[inline]
+    pub(crate) fn has_left(&self, version: Version) -> bool {
+        self.floor.load(SeqCst) > version.0
+    }
+
+    pub(crate) fn has_failed(&self) -> bool {
+        self.floor.load(SeqCst) == FAILED
+    }
+
+    pub(crate) fn check(&self) -> Result<()> {
+        if self.has_failed() { Err(rejoined()) } else { Ok(()) }
+    }
+
+    pub(crate) fn fail(&self, fault: Fault) {
+        if self.floor.swap(FAILED, SeqCst) == FAILED {
+            return;
+        }
+        let version = self.end().version.0;
+        match fault {
+            Fault::WentBack => tracing::error!(
+                version,
+                "THE REPOSITORY HAS GONE BACK IN TIME, and acknowledged commits may be lost. It was \
+                 restored, failed over or restarted without its latest writes. Rejoining"
+            ),
+            Fault::FellBehind => tracing::warn!(version, "fell behind the retained log; rejoining"),
+            Fault::Panicked => {
+                tracing::warn!(version, "dropping the cache after a panic; rejoining")
+            }
+        }
+        self.origins.wake_all();
+        self.progress.notify_waiters();
+    }
+
+    /// Decides the records of `batch` that are new. Returns how the batch fits: `Ahead` is a gap.
+    pub(crate) fn apply(&self, batch: &Batch) -> Result<Fit> {
+        match self.fit(batch.end) {
+            Fit::Ahead => {}
+            known => return Ok(known),
+        }
+        let records = batch.decode()?;
+
+        let mut window = self.window.lock();
+        let end = window.end();
+        let mut points = [batch.after].into_iter().chain(records.iter().map(|(point, ..)| *point));
+        let Some(known) = points.position(|point| point == end) else {
+            return Ok(match window.fit(batch.after) {
+                Fit::Ahead => Fit::Ahead,
+                _ if batch.end.version > end.version => Fit::Different,
+                _ => window.fit(batch.end),
+            });
+        };
+        let (mut queue, mut verdicts) = (Vec::new(), Vec::new());
+        for (point, record, size) in records.into_iter().skip(known) {
+            let logged = self.decide(&mut window, (point, record, size), batch.end);
+            let origin = self.origins.find(logged.record.id());
+            // The last record gets an entry even if it is no commit, so that snapshots reach it.
+            if logged.committed || point == batch.end {
+                queue.push((point.version.0, self.stage(&logged, size, origin.as_deref())));
+            }
+            verdicts.extend(origin.map(|origin| (origin, logged.committed.then_some(point))));
+        }
+        self.timeline.append(queue);
+        // Under the lock, so that an origin that finds its commit in the window has heard of it.
+        verdicts.iter().for_each(|(origin, commit)| origin.hear(*commit));
+        self.measure_backlog(&window);
+        drop(window);
+
+        self.progress.notify_waiters();
+        self.timeline.help();
+        self.cache.evict();
+        Ok(Fit::Same)
+    }
+
+    /// Gives the next record its verdict, and adds it to the window.
+    fn decide(
+        &self,
+        window: &mut Window,
+        (point, record, size): (Point, Record, usize),
+        batch: Point,
+    ) -> Arc<Logged> {
+        let is_valid = matches!(&record, Record::Request(request) if window.is_valid(request));
+        self.reservations.follow(&record, is_valid);
+        window.push(point, batch, record, size, is_valid)
+    }
+
+    /// The entry of the STM's commit queue for a record of `size` bytes. `origin` is the commit's task,
+    /// if this node made the commit.
+    fn stage(&self, logged: &Logged, size: usize, origin: Option<&Origin>) -> Writes {
+        let (Point { version, stamp }, mut writes) = (logged.point, self.timeline.writes());
+        writes.set(&self.stamp, stamp);
+        if let Some(request) = logged.commit() {
+            self.cache.stage(
+                &mut writes,
+                request,
+                version,
+                origin.map(|origin| &origin.values[..]),
+            );
+            self.last_commit.store(version.0, SeqCst);
+            if is_small(request.writes.len(), size + request.stored_bytes as usize) {
+                self.last_small_commit.store(version.0, SeqCst);
+            }
+        }
+        writes
+    }
+
+    /// Drops the versions and records that no snapshot needs, or that are past `budget`.
+    pub(crate) fn tidy(&self, budget: u64) {
+        self.watch_cache.forget_old();
+        let Some(oldest_snapshot) = self.timeline.collect() else { return };
+        let mut window = self.window.lock();
+        let checkpoint = self.checkpoint();
+        let floor = window.oldest_within(budget).min(checkpoint);
+        self.floor.fetch_max(floor.0, SeqCst);
+        let gone = window.trim(floor.max(Version(oldest_snapshot)).min(checkpoint));
+        drop(window);
+        drop(gone);
+        self.cache.evict_thoroughly();
+    }
+
+    /// Takes note that the repository's checkpoint has reached that of `index`, a row of this history.
+    pub(crate) fn checkpointed(&self, index: &Index) {
+        let checkpoint = index.checkpoint.version;
+        // Raised before any key is unpinned: a reader that misses a key then expects it indexed.
+        let old = Version(self.checkpoint.fetch_max(checkpoint.0, SeqCst));
+        self.cache.unpin(checkpoint);
+        self.measure_backlog(&self.window.lock());
+        let mut indexed_at = self.indexed_at.lock();
+        if old < checkpoint || self.backlog() == 0 || indexed_at.1 != index.partial {
+            *indexed_at = (Instant::now(), index.partial);
+        }
+        drop(indexed_at);
+        self.progress.notify_waiters();
+    }
+}
+
+/// Whether a commit of this many keys and bytes is one that large commits must make way for.
+pub(crate) fn is_small(keys: usize, bytes: usize) -> bool {
+    keys <= 128 && bytes <= 128 << 10
+}
+
+/// The error for what was under way on a replica that has failed.
+pub(crate) fn rejoined() -> Error {
+    ErrorKind::Aborted.because("the node had to rejoin; run the transaction again")
+}

@@ -1,0 +1,78 @@
+//! The commits of this node that are waiting for their verdicts.
+//!
+//! This is the way back from a verdict to the task that asked for it. That task registers its commit
+//! UUID here and keeps the [`Ticket`]. Whichever task decides a record looks its UUID up, and calls
+//! [`Origin::hear`].
+
+use std::sync::{Arc, OnceLock};
+
+use bytes::Bytes;
+use dashmap::DashMap;
+use ordino_format::{CommitId, Point};
+use tokio::sync::Notify;
+
+#[derive(Default)]
+pub(crate) struct Origins(DashMap<CommitId, Arc<Origin>, foldhash::fast::RandomState>);
+
+/// What whoever decides a record needs from the task that sent it.
+pub(crate) struct Origin {
+    /// In the order of the request's writes: the origin's cache need not load them back.
+    pub(crate) values: Vec<Option<Bytes>>,
+    committed: OnceLock<Point>,
+    heard: Notify,
+}
+
+impl Origin {
+    /// Tells the origin of a record of its transaction. A commit must be in the commit queue by
+    /// now, because the origin may acknowledge it at once.
+    pub(crate) fn hear(&self, commit: Option<Point>) {
+        if let Some(point) = commit {
+            let _ = self.committed.set(point);
+        }
+        self.heard.notify_one();
+    }
+}
+
+impl Origins {
+    pub(crate) fn register(&self, id: CommitId, values: Vec<Option<Bytes>>) -> Ticket<'_> {
+        let origin = Arc::new(Origin { values, committed: OnceLock::new(), heard: Notify::new() });
+        self.0.insert(id, Arc::clone(&origin));
+        Ticket { origins: self, id, origin }
+    }
+
+    pub(crate) fn find(&self, id: CommitId) -> Option<Arc<Origin>> {
+        self.0.get(&id).map(|origin| Arc::clone(origin.value()))
+    }
+
+    pub(crate) fn wake_all(&self) {
+        let mut origins: Vec<_> =
+            self.0.iter().map(|entry| (*entry.key(), Arc::clone(entry.value()))).collect();
+        // In a fixed order, so that a simulation replays.
+        origins.sort_unstable_by_key(|(id, _)| *id);
+        origins.iter().for_each(|(_, origin)| origin.hear(None));
+    }
+}
+
+/// A commit's place in [`Origins`], for as long as it runs.
+pub(crate) struct Ticket<'a> {
+    origins: &'a Origins,
+    id: CommitId,
+    origin: Arc<Origin>,
+}
+
+impl Ticket<'_> {
+    pub(crate) fn committed(&self) -> Option<Point> {
+        self.origin.committed.get().copied()
+    }
+
+    /// Completes when the log has had a record of this transaction since the last call.
+    pub(crate) async fn heard(&self) {
+        self.origin.heard.notified().await;
+    }
+}
+
+impl Drop for Ticket<'_> {
+    fn drop(&mut self) {
+        self.origins.0.remove(&self.id);
+    }
+}

@@ -1,0 +1,163 @@
+//! What watchers read from the repository. A node reads each thing once, however many want it.
+//!
+//! One read of values and one read of the log are under way at a time, so watchers never fill the
+//! store's queue ahead of commits. A read of values serves all the watchers that are waiting, as far as its
+//! budget goes. A read runs in a task of its own and leaves its result here. So a
+//! watcher that stops waiting loses nothing.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use ordino_format::Version;
+use ordino_repository::Key;
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+
+use crate::context::Context;
+use crate::error::{Error, Result};
+use crate::replica::past::Past;
+
+/// The bytes that each cache keeps, besides its latest read.
+const KEPT_BYTES: usize = 4 << 20;
+/// How long it keeps them.
+const KEPT_FOR: Duration = Duration::from_secs(30);
+
+#[derive(Default)]
+pub(crate) struct WatchCache {
+    /// By the commit that wrote them, and their tagged key.
+    pub(crate) values: Arc<ReadCache<(Version, Bytes), Bytes>>,
+    /// By the version that they follow.
+    pub(crate) pages: Arc<ReadCache<Version, Arc<[Past]>>>,
+    pub(crate) waiting: Waiting,
+}
+
+/// Values of one commit that a watcher needs next.
+#[derive(Clone)]
+pub(crate) struct Wanted {
+    pub(crate) version: Version,
+    /// The piece of the write set that has the first value, until the commit is indexed.
+    pub(crate) piece: Key,
+    /// Tagged, and at least one.
+    pub(crate) keys: Arc<[Bytes]>,
+}
+
+/// What watchers are waiting for, by the order in which they began to, and the last such number.
+#[derive(Default)]
+pub(crate) struct Waiting(Mutex<(BTreeMap<u64, Wanted>, u64)>);
+
+/// Takes an entry out of [`Waiting`] when it is dropped.
+pub(crate) struct WaitingEntry<'a>(&'a Waiting, u64);
+
+impl Waiting {
+    pub(crate) fn add(&self, wanted: Wanted) -> WaitingEntry<'_> {
+        let (all, last) = &mut *self.0.lock();
+        *last += 1;
+        all.insert(*last, wanted);
+        WaitingEntry(self, *last)
+    }
+
+    pub(crate) fn oldest(&self, count: usize) -> Vec<Wanted> {
+        self.0.lock().0.values().take(count).cloned().collect()
+    }
+}
+
+impl Drop for WaitingEntry<'_> {
+    fn drop(&mut self) {
+        self.0.0.lock().0.remove(&self.1);
+    }
+}
+
+impl WatchCache {
+    pub(crate) fn forget_old(&self) {
+        self.values.entries.lock().trim();
+        self.pages.entries.lock().trim();
+    }
+}
+
+pub(crate) struct ReadCache<K, V> {
+    entries: Mutex<Entries<K, V>>,
+    /// Held by the read that is under way.
+    reading: Arc<tokio::sync::Mutex<()>>,
+}
+
+impl<K, V> Default for ReadCache<K, V> {
+    fn default() -> Self {
+        let entries = Entries { by_key: BTreeMap::new(), reads: VecDeque::new(), bytes: 0 };
+        Self { entries: Mutex::new(entries), reading: Arc::default() }
+    }
+}
+
+struct Entries<K, V> {
+    by_key: BTreeMap<K, V>,
+    /// When each read ended, its bytes and its keys, oldest first.
+    reads: VecDeque<(Instant, usize, Vec<K>)>,
+    bytes: usize,
+}
+
+impl<K: Ord, V> Entries<K, V> {
+    fn trim(&mut self) {
+        while let Some((ended, ..)) = self.reads.front()
+            && (ended.elapsed() >= KEPT_FOR
+                || self.bytes - self.reads.back().map_or(0, |it| it.1) > KEPT_BYTES)
+            && let Some((_, bytes, keys)) = self.reads.pop_front()
+        {
+            self.bytes -= bytes;
+            keys.iter().for_each(|key| drop(self.by_key.remove(key)));
+        }
+    }
+}
+
+impl<K: Ord + Clone + Send + 'static, V: Send + 'static> ReadCache<K, V> {
+    pub(crate) fn cached<T>(&self, find: impl Fn(&BTreeMap<K, V>) -> Option<T>) -> Option<T> {
+        find(&self.entries.lock().by_key)
+    }
+
+    /// What `find` finds, after `read` if need be. `read` gives new entries, and their bytes.
+    pub(crate) async fn get<T, F>(
+        self: &Arc<Self>,
+        context: &Arc<Context>,
+        find: impl Fn(&BTreeMap<K, V>) -> Option<T>,
+        read: impl Fn() -> F,
+    ) -> Result<T>
+    where
+        F: Future<Output = Result<(Vec<(K, V)>, usize)>> + Send + 'static,
+    {
+        let cached = || self.cached(&find);
+        loop {
+            if let Some(found) = cached() {
+                return Ok(found);
+            }
+            let reading = Arc::clone(&self.reading).lock_owned().await;
+            if let Some(found) = cached() {
+                return Ok(found);
+            }
+            let (reply, done) = oneshot::channel();
+            let (cache, reader, read) = (Arc::clone(self), Arc::clone(context), read());
+            context.host.spawn(Box::pin(async move {
+                let read = reader.in_time("reading the repository", read).await;
+                // The lock goes with the reply, so that no other read evicts this one before it is used.
+                let _ = reply
+                    .send((read.map(|(entries, bytes)| cache.insert(entries, bytes)), reading));
+            }));
+            let (read, _reading) = done.await.map_err(|_| Error::task_stopped())?;
+            if let Some(found) = read.map(|()| cached())? {
+                return Ok(found);
+            }
+        }
+    }
+
+    fn insert(&self, new: Vec<(K, V)>, bytes: usize) {
+        let mut entries = self.entries.lock();
+        entries.reads.push_back((
+            Instant::now(),
+            bytes,
+            new.iter().map(|(key, _)| key.clone()).collect(),
+        ));
+        entries.bytes += bytes;
+        entries.trim();
+        entries.by_key.extend(new);
+    }
+}

@@ -1,0 +1,148 @@
+//! Reading *current*, *history* and write sets, and making sure that they are the replica's own.
+
+pub(crate) mod locate;
+
+use bytes::Bytes;
+use ordino_format::{CommitId, Index, Piece, Row, Version, Versioned};
+use ordino_repository::{Page, Read, Space, View};
+
+use crate::error::{Error, Result};
+use crate::replica::follower::Follower;
+use crate::replica::window::Fit;
+use crate::replica::{Fault, Replica};
+
+/// The repository, as one replica may read it.
+#[derive(Clone, Copy)]
+pub(crate) struct Stored<'a> {
+    pub(crate) follower: &'a Follower,
+    pub(crate) replica: &'a Replica,
+}
+
+impl<'a> Stored<'a> {
+    pub(crate) fn new(follower: &'a Follower, replica: &'a Replica) -> Self {
+        Self { follower, replica }
+    }
+
+    /// Makes `read`, and reads the index row in the same view.
+    ///
+    /// What it returns is of the replica's history, and its checkpoint is no older than the one
+    /// that the replica knew at the call. So it has every commit whose keys the cache had unpinned.
+    pub(crate) async fn read(self, mut read: Read) -> Result<(Index, View)> {
+        read.gets.insert(0, Index::key());
+        loop {
+            let known = self.replica.checkpoint();
+            let mut view = self.follower.context.repository.read(read.clone()).await?;
+            if view.values.first() == Some(&None) {
+                // Damage, unless the whole store has been emptied.
+                self.sync().await?;
+            }
+            let index = Index::required(&Index::key(), view.values.first())?;
+            view.values.remove(0);
+
+            let mut fit = self.replica.fit(index.frontier());
+            if fit == Fit::Ahead {
+                self.sync().await?;
+                fit = self.replica.fit(index.frontier());
+            }
+            if index.checkpoint.version < known || matches!(fit, Fit::Different | Fit::Ahead) {
+                self.replica.fail(Fault::WentBack);
+                self.follower.nudge();
+            }
+            self.replica.check()?;
+            // `Behind`: the read took so long that the replica can no longer tell.
+            if fit == Fit::Same {
+                return Ok((index, view));
+            }
+        }
+    }
+
+    /// Catches up, and fails if that showed the replica to be lost.
+    pub(crate) async fn sync(self) -> Result<()> {
+        let synced = self.follower.sync().await;
+        self.replica.check().and(synced.map(drop))
+    }
+
+    /// Waits until the indexer has folded the log up to `version`, which the replica has reached.
+    pub(crate) async fn indexed(self, version: Version) -> Result<()> {
+        loop {
+            let progress = self.replica.progress();
+            self.replica.check()?;
+            if self.replica.checkpoint() >= version {
+                return Ok(());
+            }
+            progress.await;
+        }
+    }
+
+    /// What `key` holds at the checkpoint, and since when.
+    pub(crate) async fn current(self, key: &Bytes) -> Result<Versioned> {
+        let row = Versioned::current_key(key);
+        let (index, view) = self.read(Read::default().get(row.clone())).await?;
+        Ok(Versioned::optional(&row, view.values.first())?.unwrap_or(absent(&index)))
+    }
+
+    /// Like [`current`](Self::current), for as many of the first `keys` as fit in about 1 MiB.
+    pub(crate) async fn first_current(self, keys: &[&Bytes]) -> Result<Vec<Versioned>> {
+        let mut read = Read::default().budget(1 << 20);
+        read.gets.extend(keys.iter().map(|key| Versioned::current_key(key)));
+        let (index, view) = self.read(read.clone()).await?;
+        let found = |(key, row)| Ok(Versioned::optional(key, Some(row))?.unwrap_or(absent(&index)));
+        read.gets.iter().zip(&view.values).map(found).collect()
+    }
+
+    /// What `key` held at `version`, leaving aside commits after the checkpoint.
+    pub(crate) async fn at(self, key: &Bytes, version: Version) -> Result<Versioned> {
+        let row = Versioned::current_key(key);
+        let read = Read::default().get(row.clone()).scan(Versioned::scan_history(key, version));
+        let (index, view) = self.read(read).await?;
+        match Versioned::optional(&row, view.values.first())? {
+            Some(current) if current.version <= version => Ok(current),
+            _ => from_history(&index, view.pages.first(), version),
+        }
+    }
+
+    /// `None` means that the write set has been indexed by now, never that its keys are absent.
+    pub(crate) async fn piece(self, id: CommitId, number: u32) -> Result<Option<Piece>> {
+        let key = Piece::key(id, number);
+        let view = self.follower.context.repository.read(Read::default().get(key.clone())).await?;
+        Ok(Piece::optional(&key, view.values.first())?)
+    }
+}
+
+/// A key with no row may have had a tombstone that was collected, so it is absent from the horizon on.
+fn absent(index: &Index) -> Versioned {
+    Versioned { version: index.horizon, value: None }
+}
+
+/// What a key held at `version`, given the answer to [`Versioned::scan_history`], if *current* has
+/// nothing that old.
+pub(crate) fn from_history(
+    index: &Index,
+    page: Option<&Page>,
+    version: Version,
+) -> Result<Versioned> {
+    check_retained(index, version)?;
+    let replaced = page.and_then(|page| page.rows.first()).map(history_row);
+    // With no row, or one that is newer still, the key was first written after `version`.
+    Ok(replaced
+        .transpose()?
+        .filter(|replaced| replaced.version <= version)
+        .unwrap_or(absent(index)))
+}
+
+/// Reads a row that a scan of *history* found.
+pub(crate) fn history_row((key, row): &(Bytes, Bytes)) -> Result<Versioned> {
+    Ok(Versioned::unseal(&Space::History.key(key.clone()), row)?)
+}
+
+/// Of scans for one row each, those that the read's budget reached. There is one at least.
+pub(crate) fn answered(view: &View) -> impl Iterator<Item = &Page> {
+    view.pages.iter().take_while(|page| !(page.more && page.rows.is_empty()))
+}
+
+pub(crate) fn check_retained(index: &Index, version: Version) -> Result<()> {
+    if version >= index.horizon {
+        return Ok(());
+    }
+    Err(Error::too_old(format_args!("version {version}"), index.horizon))
+}

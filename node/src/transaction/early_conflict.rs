@@ -1,0 +1,81 @@
+//! Telling a writer, at its next call, that it has already lost.
+//!
+//! Each call checks the conflict set against the commits that are new since the last. A key that
+//! joins the set later may have been written by one that has been passed, and the cache says if so.
+//! If the cache has forgotten, or too much has been passed to go back over, the commit finds out, as it would have anyway.
+
+use ordino_format::Version;
+
+use crate::commit::committer::Claim;
+use crate::commit::conflict_set::Conflicts;
+use crate::error::{Error, Result};
+use crate::transaction::Transaction;
+
+/// The records that a transaction goes back over after a scan. It would do so after every page.
+const RECHECKED: u64 = 256;
+
+impl Transaction {
+    /// What every call starts with.
+    #[inline]
+    pub(super) fn check(&mut self) -> Result<()> {
+        self.reader.check()?;
+        if self.writes.is_empty() { Ok(()) } else { self.check_writer() }
+    }
+
+    fn check_writer(&mut self) -> Result<()> {
+        if let Some(checked) = self.checked
+            && self.reader.replica.last_commit() > checked
+        {
+            self.look_for_conflict(checked);
+        }
+        self.conflict.clone().map_or(Ok(()), Err)
+    }
+
+    /// Adds an untagged key to the conflict set.
+    #[inline]
+    pub(super) fn depend_on(&mut self, key: &[u8]) {
+        let Some(reads) = &mut self.reads else { return };
+        reads.add_key(key);
+        if self.checked > Some(self.reader.point.version)
+            && let Some(snapshot) = &self.reader.snapshot
+            && self.reader.replica.cache.is_overwritten(key, snapshot)
+        {
+            self.checked = Some(self.reader.point.version);
+        }
+    }
+
+    /// Has the next call check a range that has joined the conflict set.
+    pub(super) fn after_scan(&mut self) {
+        let snapshot = self.reader.point.version;
+        if self.checked.is_some_and(|checked| checked.0 - snapshot.0 <= RECHECKED) {
+            self.checked = Some(snapshot);
+        }
+    }
+
+    fn look_for_conflict(&mut self, checked: Version) {
+        self.checked = None;
+        let (Some(reads), Some(records)) =
+            (&mut self.reads, self.reader.replica.records_after(checked))
+        else {
+            return;
+        };
+        for decided in records.iter().filter(|decided| decided.committed) {
+            if let Some(key) = decided.first_write_to(reads.indexed()) {
+                self.conflict = Some(Error::conflict(decided.point.version, key));
+                self.reader.follower.context.meters.conflicts.increment(1);
+                self.claim.iter_mut().for_each(Claim::pass_on);
+                return self.note_loss();
+            }
+        }
+        self.checked = Some(records.last().map_or(checked, |last| last.point.version));
+    }
+
+    fn note_loss(&self) {
+        if let Some(committer) = &self.committer
+            && committer.starvation.lost(self.attempt())
+            && let Some(Ok(conflicts)) = self.reads.clone().map(Conflicts::seal)
+        {
+            committer.reserve(self.attempt(), &conflicts);
+        }
+    }
+}

@@ -1,0 +1,80 @@
+//! How to begin a transaction.
+
+use ordino_format::{Point, Stamp, Version};
+
+/// How to begin a transaction. The default is strict and serializable, and may write.
+///
+/// A strict snapshot holds every commit acknowledged anywhere before the begin. That costs one read
+/// of the repository, shared with the begins made at the same time.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Begin {
+    pub(crate) read_only: bool,
+    pub(crate) isolation: Isolation,
+    pub(crate) retry_key: Option<u64>,
+    pub(crate) freshness: Freshness,
+}
+
+/// Which commits by others abort a transaction that writes. One that only reads is never aborted.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Isolation {
+    /// Those that wrote what it read or scanned.
+    #[default]
+    Serializable,
+    /// Those that wrote what it writes, or what it read for update. This allows write skew.
+    Snapshot,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) enum Freshness {
+    #[default]
+    Strict,
+    Local,
+    AtLeast(Version, Option<Stamp>),
+    Exactly(Version, Option<Stamp>),
+}
+
+impl Begin {
+    /// Refuses writes, and so keeps no read set.
+    pub fn read_only(self) -> Self {
+        Self { read_only: true, ..self }
+    }
+
+    /// Sets the isolation level.
+    pub fn isolation(self, isolation: Isolation) -> Self {
+        Self { isolation, ..self }
+    }
+
+    /// Marks it as one of the attempts at a transaction: pass the same random number with each. One
+    /// that keeps losing then has its keys reserved. [`Node::transact`](crate::Node::transact) does this by itself.
+    pub fn retry_key(self, key: u64) -> Self {
+        Self { retry_key: Some(key), ..self }
+    }
+
+    /// Takes this node's newest version, with no I/O. It is consistent, but may lag other nodes.
+    pub fn local(self) -> Self {
+        Self { freshness: Freshness::Local, ..self }
+    }
+
+    /// Takes this version or a newer one, with no I/O if the node has reached it.
+    pub fn min_version(self, version: Version) -> Self {
+        Self { freshness: Freshness::AtLeast(version, None), ..self }
+    }
+
+    /// Like [`min_version`](Self::min_version), and fails if the repository has lost that point,
+    /// or no longer retains enough to tell. Pass a commit's to read your own writes on any node.
+    pub fn after(self, point: Point) -> Self {
+        Self { freshness: Freshness::AtLeast(point.version, Some(point.stamp)), ..self }
+    }
+
+    /// Reads the past: takes exactly this version, and refuses writes. The version must still be
+    /// retained ([`Options::history`](crate::Options::history)). Reads of it are not cached.
+    pub fn at_version(self, version: Version) -> Self {
+        Self { freshness: Freshness::Exactly(version, None), ..self.read_only() }
+    }
+
+    /// Like [`at_version`](Self::at_version), and fails if the repository has lost that point.
+    pub fn at(self, point: Point) -> Self {
+        Self { freshness: Freshness::Exactly(point.version, Some(point.stamp)), ..self.read_only() }
+    }
+}
