@@ -1,6 +1,13 @@
 //! The store under Ordino: ordered bytes to bytes, with no knowledge of transactions.
 //!
-//! [`Repository`] is the whole contract, and [`open`] picks an adapter by URL.
+//! [`Repository`] is the whole contract, and [`open`] picks an adapter by URL. Each adapter but
+//! `memory:` is a cargo feature: `file`, `postgres`, `redis` and `store` by default, and `rocksdb`.
+
+// The adapters share helpers. A build that leaves some adapters out leaves some helpers unused.
+#![cfg_attr(
+    not(all(feature = "file", feature = "postgres", feature = "redis", feature = "store")),
+    allow(dead_code, unused_imports, unused_variables)
+)]
 
 mod anchored;
 mod call;
@@ -12,11 +19,15 @@ mod files;
 mod location;
 mod metered;
 mod namespace;
+#[cfg(feature = "postgres")]
 mod postgres;
 mod reconnect;
+#[cfg(feature = "redis")]
 mod redis;
 mod server_url;
+#[cfg(feature = "store")]
 mod store;
+#[cfg(any(feature = "postgres", feature = "redis", feature = "store"))]
 mod tls;
 
 use std::sync::Arc;
@@ -32,10 +43,11 @@ pub use location::Location;
 pub use metered::metered;
 pub use namespace::Namespace;
 #[doc(hidden)]
+#[cfg(feature = "store")]
 pub use store::{MESSAGE_BYTES as STORE_MESSAGE_BYTES, store_service};
 
 use anchored::Anchored;
-use embedded::{Embedded, Fjall, Memory, Purpose};
+use embedded::{Embedded, Memory, Purpose};
 use location::Kind;
 use namespace::Prefixed;
 
@@ -84,10 +96,19 @@ async fn open_for(
             Kind::File(_) | Kind::RocksDb(_) => {
                 Arc::new(Prefixed::new(open_embedded(location, purpose).await?, namespace))
             }
+            #[cfg(feature = "store")]
             Kind::Store(url) => {
                 Arc::new(Prefixed::new(Arc::new(store::StoreClient::open(url).await?), namespace))
             }
+            #[cfg(not(feature = "store"))]
+            Kind::Store(_) => return Err(left_out("store")),
+            #[cfg(not(feature = "redis"))]
+            Kind::Redis(_) => return Err(left_out("redis")),
+            #[cfg(not(feature = "postgres"))]
+            Kind::Postgres(_) => return Err(left_out("postgres")),
+            #[cfg(feature = "redis")]
             Kind::Redis(url) => Arc::new(Anchored(redis::Redis::open(url, namespace).await?)),
+            #[cfg(feature = "postgres")]
             Kind::Postgres(url) => {
                 Arc::new(Anchored(postgres::Postgres::open(url, namespace).await?))
             }
@@ -102,7 +123,10 @@ async fn open_embedded(
 ) -> Result<Arc<dyn Repository>, Error> {
     match &location.kind {
         Kind::Memory => Ok(Arc::new(Memory::default())),
-        Kind::File(path) => Ok(Arc::new(Embedded::<Fjall>::open(path, purpose).await?)),
+        #[cfg(not(feature = "file"))]
+        Kind::File(_) => Err(left_out("file")),
+        #[cfg(feature = "file")]
+        Kind::File(path) => Ok(Arc::new(Embedded::<embedded::Fjall>::open(path, purpose).await?)),
         #[cfg(feature = "rocksdb")]
         Kind::RocksDb(path) => {
             Ok(Arc::new(Embedded::<embedded::RocksDb>::open(path, purpose).await?))
@@ -116,4 +140,11 @@ async fn open_embedded(
             "nodes reach that store directly; only rocksdb: and file: need sharing",
         )),
     }
+}
+
+#[cfg(not(all(feature = "file", feature = "postgres", feature = "redis", feature = "store")))]
+fn left_out(feature: &str) -> Error {
+    Error::misconfigured(format_args!(
+        "this build lacks that store; turn on the cargo feature `{feature}`"
+    ))
 }

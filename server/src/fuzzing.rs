@@ -2,12 +2,12 @@
 
 use bytes::Bytes;
 
-use crate::commands::shell::{put_of, words};
-use crate::config_file::SmallFile;
-use crate::gate::framing::Framing;
+use crate::cli::commands::shell::{put_of, words};
+use crate::cli::jsonl;
 use crate::gate::tokens;
-use crate::jsonl;
-use crate::lines::Lines;
+use crate::protocols::grpc::framing::Framing;
+use crate::text::lines::Lines;
+use crate::text::small_file::SmallFile;
 
 /// Reads `input` as a script, an import and a tokens file. What is accepted prints and reads back.
 pub fn text(input: &[u8]) {
@@ -34,7 +34,7 @@ pub fn requests(input: &[u8]) {
             weight = messages.decoded_bytes.max(weight);
         }
         assert!(input.starts_with(&passed) && passed.len() + framing.gathered() == input.len());
-        Ok::<_, crate::gate::framing::TooLarge>((passed.len(), weight))
+        Ok::<_, crate::protocols::grpc::framing::TooLarge>((passed.len(), weight))
     };
     let whole = read(usize::MAX);
     assert!([1, 7].into_iter().all(|step| read(step) == whole));

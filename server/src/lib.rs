@@ -1,26 +1,18 @@
 //! The `ordino` command. To use Ordino from Rust, see the `ordino-node` and `ordino-client` crates.
 
 mod cli;
-mod commands;
-mod config_file;
-mod escape;
 #[doc(hidden)]
 pub mod fuzzing;
 mod gate;
-mod grpc;
-mod jsonl;
-mod lines;
-mod output;
-mod process;
-mod prometheus;
-mod roles;
-mod settings;
+mod protocols;
+mod session;
+mod text;
 
 use std::process::ExitCode;
 
-use cli::Task;
-use output::Format;
-use roles::Role;
+use cli::output::{self, Format};
+use cli::parse::{self, Task};
+use cli::roles::Role;
 
 /// A commit makes many small allocations, and frees them on other threads, which is slow in glibc's.
 #[global_allocator]
@@ -30,7 +22,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 #[doc(hidden)]
 pub fn main() -> ExitCode {
     let mut format = Format::Text;
-    let Err(error) = cli::parse(&mut format).and_then(|task| run(task, format)) else {
+    let Err(error) = parse::parse(&mut format).and_then(|task| run(task, format)) else {
         return ExitCode::SUCCESS;
     };
     if output::reader_has_left(&error) {
@@ -49,7 +41,7 @@ fn run(task: Task, format: Format) -> anyhow::Result<()> {
     };
     runtime.enable_all().build()?.block_on(async {
         match task {
-            Task::Server(role) => role.run(format).await,
+            Task::Server(role) => role.run(&parse::unknown_variables(), format).await,
             Task::Command(command) => command.run(format).await,
             Task::Print(text) => Ok(output::print(&text)?),
         }

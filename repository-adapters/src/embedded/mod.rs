@@ -1,6 +1,8 @@
 //! Stores that live in this process. They share all but the engine: see [`Engine`].
 
+#[cfg(feature = "file")]
 mod fjall;
+#[cfg(feature = "file")]
 mod fjall_journal;
 mod journal;
 mod memory;
@@ -20,6 +22,7 @@ use parking_lot::RwLock;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::spawn_blocking;
 
+#[cfg(feature = "file")]
 pub(crate) use self::fjall::Fjall;
 pub(crate) use self::memory::Memory;
 #[cfg(feature = "rocksdb")]

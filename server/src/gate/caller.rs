@@ -3,27 +3,23 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
-use ordino_node::internals::quoted;
-use ordino_node::{Error, ErrorKind};
 use parking_lot::Mutex;
 use tokio::sync::OwnedSemaphorePermit;
-use tonic::{Request, Status};
 
 use super::grants::Grants;
-use super::quota::Quota;
-use super::{Cap, Held, Pass};
-use crate::grpc::status;
+use super::passes::Pass;
+use super::quota::{Cap, Held, Quota};
+use super::refusal::Refusal;
 
 /// The buffer that every call has for its requests, and again for its answers. A message that fits is
 /// not counted, so that a transaction can be ended on its stream even when there is no room.
 const SMALL_BYTES: usize = 8 << 10;
-/// The most that `tonic` sends at a time, if it is all small answers.
+/// The most that a protocol sends at a time, if it is all small answers.
 const BATCH_BYTES: usize = (32 << 10) + SMALL_BYTES;
 /// A call's two buffers, and its task.
 const CALL_BYTES: usize = 2 * SMALL_BYTES + (4 << 10);
 
-pub(super) enum Rights {
+pub(crate) enum Rights {
     /// The server has no tokens.
     All,
     Token(Arc<Pass>),
@@ -57,7 +53,7 @@ impl Rights {
         if let Self::Token(pass) = self { Some(pass) } else { None }
     }
 
-    pub(super) fn allow(&self, test: impl FnOnce(&Grants) -> bool) -> bool {
+    pub(crate) fn allow(&self, test: impl FnOnce(&Grants) -> bool) -> bool {
         match self {
             Self::All => true,
             Self::Token(pass) => test(&pass.grants),
@@ -66,9 +62,9 @@ impl Rights {
     }
 
     /// `what` follows "no grant".
-    pub(super) fn lack(&self, what: std::fmt::Arguments) -> Status {
+    pub(crate) fn lack(&self, what: std::fmt::Arguments) -> Refusal {
         let name = self.pass().map_or("", |pass| &pass.name);
-        status::denied(format!("the token {name} has no grant {what}"))
+        Refusal::Denied(format!("the token {name} has no grant {what}"))
     }
 }
 
@@ -77,62 +73,20 @@ impl Caller {
         rights: Rights,
         server: &Arc<Quota>,
         spare: Option<OwnedSemaphorePermit>,
-    ) -> Result<Self, Status> {
+    ) -> Result<Self, Refusal> {
         let held = Held::new(Cap::Bytes, [rights.pass().map(|pass| &pass.quota), Some(server)]);
         let (server, bytes) = (Arc::clone(server), Mutex::new((Usage::default(), held)));
         let caller = Self(Arc::new(Call { rights, server, bytes, spare }));
         caller.count(|_| {}).map(|()| caller)
     }
 
-    /// Takes a request apart.
-    pub(crate) fn of<T>(request: Request<T>) -> Result<(Self, T), Status> {
-        let (_, mut extensions, message) = request.into_parts();
-        let caller =
-            extensions.remove().ok_or_else(|| status::denied("the call was not admitted"))?;
-        Ok((caller, message))
+    pub(crate) fn rights(&self) -> &Rights {
+        &self.0.rights
     }
 
     /// `None` if the server has no tokens.
     pub(crate) fn pass(&self) -> Option<&Arc<Pass>> {
         self.0.rights.pass()
-    }
-
-    pub(crate) fn may_read(&self, key: &[u8]) -> Result<(), Status> {
-        let (rights, is_granted) = (&self.0.rights, self.0.rights.allow(|it| it.read.cover(key)));
-        is_granted.then_some(()).ok_or_else(|| rights.lack(format_args!("to read {}", quoted(key))))
-    }
-
-    pub(crate) fn may_write(&self, key: &[u8]) -> Result<(), Status> {
-        let (rights, is_granted) = (&self.0.rights, self.0.rights.allow(|it| it.write.cover(key)));
-        is_granted
-            .then_some(())
-            .ok_or_else(|| rights.lack(format_args!("to write {}", quoted(key))))
-    }
-
-    /// The parts of `prefix` that it may read, in order. It fails if there is none, since an empty
-    /// answer would pass for the truth.
-    pub(crate) fn readable(&self, prefix: &Bytes) -> Result<Vec<Bytes>, Status> {
-        let parts = match self.pass() {
-            Some(pass) => pass.grants.read.within(prefix),
-            None => self.may_read(prefix).map(|()| vec![prefix.clone()])?,
-        };
-        let lack = || self.0.rights.lack(format_args!("to read any key in {}", quoted(prefix)));
-        Some(parts).filter(|parts| !parts.is_empty()).ok_or_else(lack)
-    }
-
-    /// A node's error, less any key that the caller may not read.
-    pub(crate) fn told(&self, error: Error) -> Status {
-        let (rights, key) = (&self.0.rights, error.key().unwrap_or_default());
-        match error.kind() {
-            // Ranges that have been joined span keys that were never scanned.
-            ErrorKind::Conflict if !rights.allow(|it| it.read.cover(key)) => status::conflict(),
-            // It names a row.
-            ErrorKind::Corrupt if !rights.allow(|it| it.admin || it.read.cover(b"")) => {
-                tracing::error!("{error}");
-                status::corrupt()
-            }
-            _ => status::from_node(error),
-        }
     }
 
     /// A share of the caller's quotas, of nothing yet.
@@ -141,13 +95,13 @@ impl Caller {
     }
 
     /// Room for one more transaction or watcher.
-    pub(crate) fn seat(&self, cap: Cap) -> Result<Held, Status> {
+    pub(crate) fn seat(&self, cap: Cap) -> Result<Held, Refusal> {
         let mut seat = self.share(cap);
         seat.grow_to(1).map(|()| seat)
     }
 
     /// Counts the `bytes` of a request that have arrived.
-    pub(super) fn receives(&self, bytes: usize) -> Result<(), Status> {
+    pub(crate) fn receives(&self, bytes: usize) -> Result<(), Refusal> {
         if bytes <= SMALL_BYTES {
             return Ok(());
         }
@@ -155,23 +109,23 @@ impl Caller {
     }
 
     /// Counts what a request takes once it is decoded, in place of the one before.
-    pub(super) fn decodes(&self, bytes: usize) -> Result<(), Status> {
+    pub(crate) fn decodes(&self, bytes: usize) -> Result<(), Refusal> {
         if bytes <= SMALL_BYTES {
             return Ok(());
         }
         self.count(|usage| usage.fields = bytes)
     }
 
-    /// Counts an answer, until the client has taken it. `message` must be safe to withhold.
-    pub(crate) fn answers<M: prost::Message>(&self, message: M) -> Result<M, Status> {
-        match message.encoded_len() {
-            ..=SMALL_BYTES => Ok(message),
-            bytes => self.count(|usage| usage.answer = usage.answer.max(bytes)).map(|()| message),
+    /// Counts an answer of this many bytes, until the client has taken it.
+    pub(crate) fn sends(&self, bytes: usize) -> Result<(), Refusal> {
+        if bytes <= SMALL_BYTES {
+            return Ok(());
         }
+        self.count(|usage| usage.answer = usage.answer.max(bytes))
     }
 
     /// Counts `bytes` of small answers, many of which can be waiting to be sent.
-    pub(super) fn queues(&self, bytes: usize) -> Option<Held> {
+    pub(crate) fn queues(&self, bytes: usize) -> Option<Held> {
         let mut held = (bytes <= BATCH_BYTES).then(|| self.share(Cap::Bytes))?;
         held.set(bytes);
         Some(held)
@@ -193,7 +147,7 @@ impl Caller {
         }
     }
 
-    fn count(&self, change: impl FnOnce(&mut Usage)) -> Result<(), Status> {
+    fn count(&self, change: impl FnOnce(&mut Usage)) -> Result<(), Refusal> {
         let (usage, held) = &mut *self.0.bytes.lock();
         let mut changed = *usage;
         change(&mut changed);

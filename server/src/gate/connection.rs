@@ -1,35 +1,28 @@
 //! One connection, and the admission of its calls.
 
-use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use bytes::{Buf, Bytes};
-use http_body_util::BodyExt;
-use hyper::body::{Body, Frame, Incoming};
-use hyper::{HeaderMap, Request, Response};
+use hyper::HeaderMap;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
-use tonic::Status;
-use tonic::service::Routes;
-use tower::ServiceExt;
 
-use super::caller::Rights;
+use super::caller::{Caller, Rights};
+use super::passes::Pass;
+use super::policy::Gate;
+use super::quota::{Cap, Held};
+use super::refusal::Refusal;
 use super::tls::Tls;
-use super::{Caller, Cap, Gate, Held, Pass, intake};
 
 /// The calls at once, of those that ask about health or end a transaction, that need no room. They must
 /// work when there is none.
 const SPARE: usize = 4;
 /// A stranger's calls that fail before it is closed. It may not be reading the errors, which nothing counts.
 const FAILURES: usize = 64;
-/// The largest request that carries no user's data.
-const SMALL_REQUEST_BYTES: usize = 4096;
 
-pub(super) struct Connection {
+pub(crate) struct Connection {
     gate: Arc<Gate>,
-    routes: Routes,
     pub(super) tls: Option<Arc<Tls>>,
     seats: Mutex<Seats>,
     spare: Arc<Semaphore>,
@@ -46,40 +39,20 @@ struct Seats {
 }
 
 /// What the gate needs to know of a call.
-#[derive(Default)]
-struct Method {
-    is_public: bool,
-    needs_admin: bool,
-    may_be_spare: bool,
-    is_large: bool,
-    is_stream: bool,
-}
-
-impl Method {
-    fn at(path: &str) -> Self {
-        let (plain, (service, name)) = (Self::default(), path.rsplit_once('/').unwrap_or_default());
-        match service {
-            "/grpc.health.v1.Health" => Self { is_public: true, may_be_spare: true, ..plain },
-            "/ordino.v1.Kv" => Self {
-                may_be_spare: matches!(name, "Commit" | "Rollback" | "Resolve"),
-                is_large: true,
-                is_stream: name == "Transact",
-                ..plain
-            },
-            "/ordino.store.v1.Store" => Self { needs_admin: true, is_large: true, ..plain },
-            _ if name == "ServerReflectionInfo" && service.starts_with("/grpc.reflection.") => {
-                Self { is_stream: true, ..plain }
-            }
-            _ => Self { needs_admin: true, ..plain },
-        }
-    }
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Needs {
+    /// It needs no token, if it has a spare place.
+    pub(crate) is_public: bool,
+    pub(crate) needs_admin: bool,
+    /// It may take one of the connection's [`SPARE`] places.
+    pub(crate) may_be_spare: bool,
 }
 
 impl Connection {
-    pub(super) fn new(gate: Arc<Gate>, routes: Routes) -> Self {
+    pub(super) fn new(gate: Arc<Gate>) -> Self {
         let (seats, has_called, failures, closed) = Default::default();
         let (tls, spare) = (gate.tls(), Arc::new(Semaphore::new(SPARE)));
-        Self { gate, routes, tls, seats, spare, has_called, failures, closed }
+        Self { gate, tls, seats, spare, has_called, failures, closed }
     }
 
     pub(super) fn is_stranger(&self) -> bool {
@@ -114,40 +87,18 @@ impl Connection {
             && !self.seats.lock().tokens.iter().any(|(pass, _)| pass.is_withdrawn())
     }
 
-    pub(super) async fn call(
-        self: Arc<Self>,
-        request: Request<Incoming>,
-    ) -> Result<Response<impl Body<Data = Answer, Error = Status>>, Infallible> {
-        self.has_called.store(true, Relaxed);
-        let method = Method::at(request.uri().path());
-        let limit = if method.is_large { self.gate.request_bytes } else { SMALL_REQUEST_BYTES };
-        let (response, caller) = match self.admit(&method, request.headers()) {
-            Ok(caller) => {
-                let mut request =
-                    request.map(|body| intake::of(body, caller.clone(), limit, method.is_stream));
-                request.extensions_mut().insert(caller.clone());
-                (self.routes.clone().oneshot(request).await?, Some(caller))
-            }
-            Err(refusal) => (refusal.into_http(), None),
-        };
-        let has_failed = response.body().is_end_stream();
-        if has_failed && self.is_stranger() && self.failures.fetch_add(1, Relaxed) >= FAILURES {
+    /// Takes note that a call has failed. A stranger gets only so many.
+    pub(crate) fn note_failure(&self) {
+        if self.is_stranger() && self.failures.fetch_add(1, Relaxed) >= FAILURES {
             self.close();
         }
-        let hold = move |frame: Frame<Bytes>| {
-            frame.map_data(|bytes| {
-                let _held =
-                    caller.as_ref().map(|caller| (caller.clone(), caller.queues(bytes.len())));
-                Answer { bytes, _held }
-            })
-        };
-        Ok(response.map(|body| body.map_frame(hold)))
     }
 
-    fn admit(&self, method: &Method, headers: &HeaderMap) -> Result<Caller, Status> {
-        let spare = method.may_be_spare.then(|| Arc::clone(&self.spare).try_acquire_owned());
+    pub(crate) fn admit(&self, needs: Needs, headers: &HeaderMap) -> Result<Caller, Refusal> {
+        self.has_called.store(true, Relaxed);
+        let spare = needs.may_be_spare.then(|| Arc::clone(&self.spare).try_acquire_owned());
         let spare = spare.and_then(Result::ok);
-        if method.is_public && spare.is_some() {
+        if needs.is_public && spare.is_some() {
             return Caller::new(Rights::Nothing, &self.gate.quota, spare);
         }
         // Held until the connection is seated, so that a reload that withdraws the pass finds it there.
@@ -156,14 +107,14 @@ impl Connection {
             Some(passes) => Rights::Token(passes.of(headers)?),
             None => Rights::All,
         };
-        if method.needs_admin && !rights.allow(|grants| grants.admin) {
+        if needs.needs_admin && !rights.allow(|grants| grants.admin) {
             return Err(rights.lack(format_args!("of admin")));
         }
         self.seat(rights.pass())?;
         Caller::new(rights, &self.gate.quota, spare)
     }
 
-    fn seat(&self, pass: Option<&Arc<Pass>>) -> Result<(), Status> {
+    fn seat(&self, pass: Option<&Arc<Pass>>) -> Result<(), Refusal> {
         let one = |quota| {
             let mut seat = Held::new(Cap::Connections, [Some(quota), None]);
             seat.grow_to(1).map(|()| seat)
@@ -177,25 +128,5 @@ impl Connection {
         }
         tokens.extend(token);
         Ok(())
-    }
-}
-
-/// Bytes on their way out. Their call is counted until they have been written.
-pub(super) struct Answer {
-    bytes: Bytes,
-    _held: Option<(Caller, Option<Held>)>,
-}
-
-impl Buf for Answer {
-    fn remaining(&self) -> usize {
-        self.bytes.remaining()
-    }
-
-    fn chunk(&self) -> &[u8] {
-        self.bytes.chunk()
-    }
-
-    fn advance(&mut self, count: usize) {
-        self.bytes.advance(count);
     }
 }

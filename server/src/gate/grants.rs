@@ -5,13 +5,13 @@ use bytes::Bytes;
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Grants {
     /// Those that may be written too.
-    pub(super) read: Prefixes,
-    pub(super) write: Prefixes,
-    pub(super) admin: bool,
+    pub(crate) read: Prefixes,
+    pub(crate) write: Prefixes,
+    pub(crate) admin: bool,
 }
 
 impl Grants {
-    pub(super) fn new(read: Vec<Bytes>, write: Vec<Bytes>, admin: bool) -> Self {
+    pub(crate) fn new(read: Vec<Bytes>, write: Vec<Bytes>, admin: bool) -> Self {
         Self {
             read: Prefixes::new([read, write.clone()].concat()),
             write: Prefixes::new(write),
@@ -22,7 +22,7 @@ impl Grants {
 
 /// Sorted, and none starts with another. So the keys of each come before those of the next.
 #[derive(Clone, Debug, PartialEq)]
-pub(super) struct Prefixes(Vec<Bytes>);
+pub(crate) struct Prefixes(Vec<Bytes>);
 
 impl Prefixes {
     fn new(mut prefixes: Vec<Bytes>) -> Self {
@@ -31,13 +31,13 @@ impl Prefixes {
         Self(prefixes)
     }
 
-    pub(super) fn cover(&self, key: &[u8]) -> bool {
+    pub(crate) fn cover(&self, key: &[u8]) -> bool {
         let not_above = &self.0[..self.0.partition_point(|prefix| prefix <= key)];
         not_above.last().is_some_and(|prefix| key.starts_with(prefix))
     }
 
     /// The prefixes of the keys that are covered and start with `prefix`, in order.
-    pub(super) fn within(&self, prefix: &Bytes) -> Vec<Bytes> {
+    pub(crate) fn within(&self, prefix: &Bytes) -> Vec<Bytes> {
         match self.cover(prefix) {
             true => vec![prefix.clone()],
             false => self.0.iter().filter(|own| own.starts_with(prefix)).cloned().collect(),

@@ -1,11 +1,14 @@
 //! Accepting connections, and speaking HTTP/2 on each for as long as it is welcome.
 
 use std::collections::VecDeque;
+use std::convert::Infallible;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use hyper::body::{Body, Incoming};
 use hyper::server::conn::http2;
 use hyper::service::service_fn;
+use hyper::{Request, Response};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use ordino_repository::FileUse;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -13,10 +16,9 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
-use tonic::service::Routes;
 
-use super::Gate;
 use super::connection::Connection;
+use super::policy::Gate;
 
 /// How long a connection may take to make its first call, of any kind.
 const FIRST_CALL: Duration = Duration::from_secs(10);
@@ -29,14 +31,35 @@ const STREAMS: u32 = 65_536;
 /// The pause after a failure to accept, which most likely means that file descriptors have run out.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
+/// What is spoken over a port's HTTP/2.
+pub(crate) trait Protocol: Clone + Send + Sync + 'static {
+    /// Answers one request. It must pass [`Connection::admit`] before it does anything else.
+    fn call(
+        self,
+        connection: Arc<Connection>,
+        request: Request<Incoming>,
+    ) -> impl Future<Output = Result<Response<impl AnswerBody>, Infallible>> + Send + 'static;
+}
+
+/// The body of an answer.
+pub(crate) trait AnswerBody:
+    Body<Data: Send, Error: std::error::Error + Send + Sync> + Send + 'static
+{
+}
+
+impl<B: Body<Data: Send, Error: std::error::Error + Send + Sync> + Send + 'static> AnswerBody
+    for B
+{
+}
+
 /// Serves until `stop`, then waits for the calls under way.
 pub(crate) async fn serve(
     gate: &Arc<Gate>,
     listener: TcpListener,
-    routes: Routes,
+    protocol: impl Protocol,
     stop: &CancellationToken,
 ) {
-    let (routes, most_strangers) = (routes.prepare(), FileUse::Strangers.limit());
+    let most_strangers = FileUse::Strangers.limit();
     let (mut tasks, mut strangers) = (JoinSet::new(), VecDeque::<Weak<Connection>>::new());
     while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
         while tasks.try_join_next().is_some() {}
@@ -49,11 +72,11 @@ pub(crate) async fn serve(
         if strangers.len() >= most_strangers {
             strangers.pop_front().and_then(|it| it.upgrade()).inspect(|oldest| oldest.close());
         }
-        let connection = Arc::new(Connection::new(Arc::clone(gate), routes.clone()));
+        let connection = Arc::new(Connection::new(Arc::clone(gate)));
         strangers.push_back(Arc::downgrade(&connection));
-        let stop = stop.child_token();
+        let (protocol, stop) = (protocol.clone(), stop.child_token());
         tasks.spawn(async move {
-            if let Err(why) = attend(&connection, stream, &stop).await {
+            if let Err(why) = attend(&connection, protocol, stream, &stop).await {
                 // Not a warning, with which anybody could fill the log.
                 tracing::debug!("closed the connection to {peer}: {why:#}");
             }
@@ -65,14 +88,17 @@ pub(crate) async fn serve(
 
 async fn attend(
     connection: &Arc<Connection>,
+    protocol: impl Protocol,
     stream: TcpStream,
     stop: &CancellationToken,
 ) -> anyhow::Result<()> {
     stream.set_nodelay(true)?;
     let talk = async {
         match &connection.tls {
-            Some(tls) => talk(connection, Box::pin(tls.acceptor.accept(stream)).await?, stop).await,
-            None => talk(connection, stream, stop).await,
+            Some(tls) => {
+                talk(connection, protocol, Box::pin(tls.acceptor.accept(stream)).await?, stop).await
+            }
+            None => talk(connection, protocol, stream, stop).await,
         }
     };
     tokio::select! {
@@ -85,6 +111,7 @@ async fn attend(
 
 async fn talk(
     connection: &Arc<Connection>,
+    protocol: impl Protocol,
     stream: impl AsyncRead + AsyncWrite + Unpin,
     stop: &CancellationToken,
 ) -> anyhow::Result<()> {
@@ -94,7 +121,7 @@ async fn talk(
         .keep_alive_interval(KEEP_ALIVE)
         .max_concurrent_streams(STREAMS);
     let called = Arc::clone(connection);
-    let service = service_fn(move |request| Arc::clone(&called).call(request));
+    let service = service_fn(move |request| protocol.clone().call(Arc::clone(&called), request));
     let mut http = Box::pin(builder.serve_connection(TokioIo::new(stream), service));
     tokio::select! {
         biased;

@@ -6,18 +6,17 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use hyper::HeaderMap;
 use hyper::header::AUTHORIZATION;
-use tonic::Status;
 
 use super::grants::Grants;
 use super::quota::Quota;
+use super::refusal::Refusal;
 use super::tokens::{self, Digest, Entry};
-use crate::grpc::status;
 
 /// A token, for as long as its name and its grants stay the same.
 pub(crate) struct Pass {
     pub(crate) name: String,
     pub(crate) digest: Digest,
-    pub(super) grants: Grants,
+    pub(crate) grants: Grants,
     pub(super) quota: Arc<Quota>,
     withdrawn: AtomicBool,
 }
@@ -52,15 +51,15 @@ impl Passes {
     }
 
     /// That of the token in a call's headers.
-    pub(super) fn of(&self, headers: &HeaderMap) -> Result<Arc<Pass>, Status> {
+    pub(super) fn of(&self, headers: &HeaderMap) -> Result<Arc<Pass>, Refusal> {
         let header = headers.get(AUTHORIZATION).and_then(|header| header.to_str().ok());
         let token = header.and_then(|header| header.split_once(' '));
         let Some((_, token)) = token.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
         else {
-            return Err(status::unauthenticated("this server asks for a bearer token"));
+            return Err(Refusal::Unauthenticated("this server asks for a bearer token".into()));
         };
         // The time that this takes tells of the hash, and so nothing of a token.
         let pass = self.0.get(&tokens::digest(token.trim().as_bytes())).cloned();
-        pass.ok_or_else(|| status::unauthenticated("this server does not know that token"))
+        pass.ok_or_else(|| Refusal::Unauthenticated("this server does not know that token".into()))
     }
 }

@@ -3,9 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use tonic::Status;
-
-use crate::grpc::status;
+use super::refusal::Refusal;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Cap {
@@ -49,7 +47,7 @@ impl Quota {
         self.used[cap as usize].load(Relaxed)
     }
 
-    fn take(&self, cap: Cap, more: usize) -> Result<(), Status> {
+    fn take(&self, cap: Cap, more: usize) -> Result<(), Refusal> {
         let limit = self.limits[cap as usize].load(Relaxed);
         let add = |used: usize| used.checked_add(more).filter(|total| *total <= limit);
         let Err(used) = self.used[cap as usize].fetch_update(Relaxed, Relaxed, add) else {
@@ -57,7 +55,7 @@ impl Quota {
         };
         let what = ["connections", "open transactions", "watchers", "buffered bytes"][cap as usize];
         let (whose, total) = (&self.whose, used.saturating_add(more));
-        Err(status::capped(format!(
+        Err(Refusal::Capped(format!(
             "the limit on {what}{whose} is {limit}, and this would make {total}"
         )))
     }
@@ -77,7 +75,7 @@ impl Held {
     }
 
     /// Grows to `amount`, in all its quotas or in none.
-    pub(crate) fn grow_to(&mut self, amount: usize) -> Result<(), Status> {
+    pub(crate) fn grow_to(&mut self, amount: usize) -> Result<(), Refusal> {
         if amount <= self.amount {
             return Ok(());
         }

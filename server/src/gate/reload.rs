@@ -9,7 +9,7 @@ use std::sync::Arc;
 use anyhow::{Result, anyhow, ensure};
 use parking_lot::Mutex;
 
-use crate::config_file::SmallFile;
+use crate::text::small_file::SmallFile;
 
 /// What a set of files held, or why they could not be read.
 type Reading = Result<Vec<SmallFile>, String>;

@@ -9,7 +9,7 @@ use rustls::server::WebPkiClientVerifier;
 use rustls::{RootCertStore, ServerConfig};
 use tokio_rustls::TlsAcceptor;
 
-use crate::config_file::SmallFile;
+use crate::text::small_file::SmallFile;
 
 pub(super) struct Tls {
     pub(super) acceptor: TlsAcceptor,

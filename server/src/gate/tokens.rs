@@ -8,10 +8,10 @@ use serde::{Deserialize, Serialize};
 use toml::Spanned;
 
 use super::grants::Grants;
-use super::{Cap, Caps};
-use crate::config_file::{Mistake, SmallFile};
-use crate::escape::unescape;
-use crate::settings::size;
+use super::quota::{Cap, Caps};
+use crate::text::escape::unescape;
+use crate::text::small_file::{Mistake, SmallFile};
+use crate::text::units::size;
 
 /// What a token starts with, so that people and scanners for secrets know one.
 const MARK: &str = "ordino_";

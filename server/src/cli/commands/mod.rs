@@ -1,0 +1,162 @@
+//! The commands that are not servers.
+
+mod backup;
+mod files;
+mod import;
+mod keys;
+mod options;
+mod restore;
+pub(crate) mod shell;
+mod status;
+mod token;
+mod watch;
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use bytes::Bytes;
+use clap::Subcommand;
+
+use self::options::{At, Range, Target};
+use crate::cli::output::Format;
+use crate::cli::settings::Destination;
+use crate::text::escape::unescape;
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Print the value of a key. Fails if there is none
+    Get {
+        /// The key. In keys and values, \\, \n, \r, \t and \xNN are escapes
+        #[arg(value_parser = unescape, allow_negative_numbers = true)]
+        key: Bytes,
+        #[command(flatten)]
+        at: At,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Set the value of a key
+    Put {
+        /// The key. In keys and values, \\, \n, \r, \t and \xNN are escapes
+        #[arg(value_parser = unescape, allow_negative_numbers = true)]
+        key: Bytes,
+        /// The value
+        #[arg(value_parser = unescape, allow_negative_numbers = true)]
+        value: Bytes,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Delete a key, if it exists
+    Delete {
+        /// The key
+        #[arg(value_parser = unescape, allow_negative_numbers = true)]
+        key: Bytes,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Print keys and their values, in order, with a tab between
+    Scan {
+        #[command(flatten)]
+        range: Range,
+        #[command(flatten)]
+        at: At,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Print the values that a key has had, newest first
+    History {
+        #[command(flatten)]
+        of: keys::HistoryOf,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Run transactions, typed in or from a pipe
+    Shell(Target),
+    /// Print commits as they happen
+    Watch {
+        #[command(flatten)]
+        what: watch::What,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Print the nodes and their lag, the leader, and how much history there is
+    Status(Target),
+    /// Succeed if a node can commit, or an `ordino store` is up
+    Health(Target),
+    /// Save one snapshot of a running cluster to a file
+    Backup {
+        /// The file, or - for standard output
+        file: PathBuf,
+        /// Replace the file if it exists
+        #[arg(long)]
+        force: bool,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Load a backup into an empty store, of any kind
+    Restore {
+        /// The file, or - for standard input
+        file: PathBuf,
+        #[command(flatten)]
+        destination: Destination,
+    },
+    /// Set keys from JSON Lines such as {"key": "a", "value": "b"}. It checks every line first
+    Import {
+        /// The file, or - for standard input
+        #[arg(default_value = "-")]
+        file: PathBuf,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Print keys and values as JSON Lines, from one snapshot
+    Export {
+        #[command(flatten)]
+        range: Range,
+        #[command(flatten)]
+        at: At,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Make tokens for a node's, or a store's, --tokens
+    #[command(subcommand)]
+    Token(token::Action),
+}
+
+impl Command {
+    pub(crate) async fn run(self, format: Format) -> Result<()> {
+        match self {
+            Self::Get { key, at, target } => {
+                keys::get(&target.connect().await?, &at, &key, format).await
+            }
+            Self::Put { key, value, target } => {
+                keys::write(&target.connect().await?, &key, Some(&value), format).await
+            }
+            Self::Delete { key, target } => {
+                keys::write(&target.connect().await?, &key, None, format).await
+            }
+            Self::Scan { range, at, target } => {
+                keys::scan(&target.connect().await?, &at, &range, keys::Style::plain(format)).await
+            }
+            Self::Export { range, at, target } => {
+                keys::scan(&target.connect().await?, &at, &range, keys::Style::plain(Format::Json))
+                    .await
+            }
+            Self::History { of, target } => {
+                keys::history(&target.connect().await?, &of, keys::Style::plain(format)).await
+            }
+            Self::Shell(target) => shell::run(target.connect().await?, format).await,
+            Self::Watch { what, target } => {
+                watch::run(&target.connect().await?, what, format).await
+            }
+            Self::Status(target) => status::run(&target.connect().await?, format).await,
+            Self::Health(target) => status::health(&target, format).await,
+            Self::Backup { file, force, target } => {
+                backup::run(&target.connect().await?, &file, force, format).await
+            }
+            Self::Token(action) => token::run(action, format),
+            Self::Restore { file, destination } => restore::run(&file, &destination, format).await,
+            Self::Import { file, target } => {
+                import::run(&target.connect().await?, &file, format).await
+            }
+        }
+    }
+}

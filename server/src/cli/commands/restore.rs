@@ -1,0 +1,58 @@
+//! `restore`. It reads the whole file before it so much as opens the target.
+
+use std::io::BufReader;
+use std::path::Path;
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, Result, ensure};
+use ordino_format::backup::{Header, Reader};
+use ordino_node::internals::Restore;
+use ordino_repository::Location;
+use serde_json::json;
+
+use super::files::Input;
+use super::keys::rfc3339;
+use crate::cli::output::{self, Format};
+use crate::cli::settings::Destination;
+
+pub(super) async fn run(path: &Path, to: &Destination, format: Format) -> Result<()> {
+    let location: Location =
+        to.repository.as_deref().context("no repository; pass --repository URL")?.parse()?;
+    ensure!(location.to_string() != "memory:", "memory: would be gone when this command ends");
+    let input = Input::open(path)?;
+    let (header, keys) = check(&input).with_context(|| format!("cannot restore {}", input.name))?;
+
+    let repository = ordino_repository::open_to_load(&location, &to.namespace).await?;
+    let restore = Restore::start(repository, header.point.version).await;
+    let restore = restore.with_context(|| format!("cannot restore into {location}"))?;
+    load(&input, header, restore).await.context("the restore did not finish; run it again")?;
+
+    let version = header.point.version;
+    let time =
+        SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(header.time_ms)).and_then(rfc3339);
+    let text = || {
+        let when = time.as_deref().unwrap_or("an unknown time");
+        format!("restored {} at version {version}, from {when}", output::keys(keys))
+    };
+    Ok(format.say(text, || json!({ "keys": keys, "version": version.0, "time": time }))?)
+}
+
+fn check(input: &Input) -> Result<(Header, u64)> {
+    let (mut reader, bar) =
+        (Reader::new(BufReader::new(input.rewound()?))?, input.bar("checking")?);
+    while reader.next_entries()?.is_some() {
+        bar.set_position(reader.offset());
+    }
+    Ok((reader.header, reader.keys))
+}
+
+async fn load(input: &Input, checked: Header, mut restore: Restore) -> Result<()> {
+    let (mut reader, bar) =
+        (Reader::new(BufReader::new(input.rewound()?))?, input.bar("restoring")?);
+    ensure!(reader.header == checked, "the file has changed");
+    while let Some(entries) = reader.next_entries()? {
+        restore.load(entries).await?;
+        bar.set_position(reader.offset());
+    }
+    Ok(restore.finish().await?)
+}

@@ -1,0 +1,133 @@
+//! `shell`: commands from a person at a terminal, or from a script.
+
+mod session;
+mod statement;
+pub(crate) mod words;
+
+use std::fs::DirBuilder;
+use std::io::{self, IsTerminal};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use ordino_client::Client;
+use rustyline::error::ReadlineError;
+use rustyline::{Behavior, Config, DefaultEditor};
+use tokio::task::spawn_blocking;
+use tokio::time::timeout;
+
+use self::session::{Session, State};
+use self::statement::Statement;
+use crate::cli::jsonl::LINE_BYTES;
+use crate::cli::output::Format;
+use crate::text::lines::Lines;
+
+/// How often the node is told that an open transaction is only waiting for its next command.
+const KEEP_ALIVE: Duration = Duration::from_secs(1);
+/// The lines that are remembered from one run to the next.
+const REMEMBERED: usize = 1000;
+
+pub(super) async fn run(client: Client, format: Format) -> Result<()> {
+    let session = Session::new(client, format);
+    if io::stdin().is_terminal() { converse(session, format).await } else { script(session).await }
+}
+
+/// The key and the value of `line`, if it is a `put`.
+pub(crate) fn put_of(line: &str) -> Option<[bytes::Bytes; 2]> {
+    match statement::parse(line) {
+        Ok(Some(Statement::Put { key, value })) => Some([key, value]),
+        _ => None,
+    }
+}
+
+/// Stops at the first error, since what follows was written to follow a success.
+async fn script(mut session: Session) -> Result<()> {
+    let mut lines = Lines::new(io::stdin(), LINE_BYTES);
+    loop {
+        let line;
+        (line, lines) = wait(&mut session, move || (lines.next(), lines)).await?;
+        let Some(line) = line else { break };
+        let ran = async { run_line(&mut session, &line?).await };
+        if !ran.await.with_context(|| format!("line {}", lines.number()))? {
+            break;
+        }
+    }
+    match session.state {
+        State::Idle => Ok(()),
+        _ => bail!("the script ended with no `commit`, so its last transaction was rolled back"),
+    }
+}
+
+async fn converse(mut session: Session, format: Format) -> Result<()> {
+    let config = Config::builder().max_history_size(REMEMBERED)?.history_ignore_space(true);
+    // So that prompts go to the terminal even if the output is redirected.
+    let mut editor = DefaultEditor::with_config(config.behavior(Behavior::PreferTerm).build())?;
+    // The shell works without it.
+    let history = history_file().inspect(|path| _ = editor.load_history(path));
+    loop {
+        let prompt = match session.state {
+            State::Idle => "ordino> ",
+            State::Open(_) => "ordino*> ",
+            State::Failed => "ordino!> ",
+        };
+        let typed;
+        (typed, editor) = wait(&mut session, move || (editor.readline(prompt), editor)).await?;
+        let typed = match typed {
+            Err(ReadlineError::Interrupted) => continue,
+            Err(ReadlineError::Eof) => return leave(session).await,
+            typed => typed?,
+        };
+        editor.add_history_entry(&typed)?;
+        history.as_ref().inspect(|path| _ = editor.append_history(path));
+        // Several, if they were pasted. Those after an error are dropped, as in a script.
+        for line in typed.lines() {
+            match run_line(&mut session, line).await {
+                Ok(true) => {}
+                Ok(false) => return leave(session).await,
+                Err(error) => {
+                    format.error(&error);
+                    break;
+                }
+            }
+        }
+    }
+}
+
+async fn leave(mut session: Session) -> Result<()> {
+    match session.state {
+        State::Idle => Ok(()),
+        _ => session.run(Statement::Rollback).await,
+    }
+}
+
+/// Returns whether to go on.
+async fn run_line(session: &mut Session, line: &str) -> Result<bool> {
+    match statement::parse(line)? {
+        Some(Statement::Exit) => Ok(false),
+        Some(statement) => session.run(statement).await.map(|()| true),
+        None => Ok(true),
+    }
+}
+
+/// Waits for input, which may take a person a long time.
+async fn wait<T: Send + 'static>(
+    session: &mut Session,
+    read: impl FnOnce() -> T + Send + 'static,
+) -> Result<T> {
+    let mut read = spawn_blocking(read);
+    loop {
+        match timeout(KEEP_ALIVE, &mut read).await {
+            Ok(input) => return Ok(input?),
+            Err(_) => session.keep_alive().await,
+        }
+    }
+}
+
+fn history_file() -> Option<PathBuf> {
+    let variable = |name| std::env::var_os(name).filter(|it| !it.is_empty()).map(PathBuf::from);
+    let state =
+        variable("XDG_STATE_HOME").or_else(|| Some(variable("HOME")?.join(".local/state")))?;
+    DirBuilder::new().recursive(true).mode(0o700).create(state.join("ordino")).ok()?;
+    Some(state.join("ordino/history"))
+}

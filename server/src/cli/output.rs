@@ -1,0 +1,119 @@
+//! What commands print: text for people, or one JSON object a line. Neither can control a terminal.
+
+use std::fmt::Write as _;
+use std::io::{self, Write as _};
+
+use clap::ValueEnum;
+use ordino_client::{ErrorKind, Point};
+use serde::Serialize;
+use serde_json::json;
+
+use crate::text::escape::is_hazard;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
+pub(crate) enum Format {
+    Text,
+    Json,
+}
+
+impl Format {
+    /// One or the other, with a line end.
+    pub(crate) fn line<J: Serialize>(
+        self,
+        text: impl FnOnce() -> String,
+        json: impl FnOnce() -> J,
+    ) -> String {
+        let line = match self {
+            Self::Text => text(),
+            Self::Json => defuse(&serde_json::to_string(&json()).unwrap_or_default()),
+        };
+        line + "\n"
+    }
+
+    pub(crate) fn say<J: Serialize>(
+        self,
+        text: impl FnOnce() -> String,
+        json: impl FnOnce() -> J,
+    ) -> Result<(), Unprinted> {
+        print(&self.line(text, json))
+    }
+
+    /// Prints `error` on standard error, in one line.
+    pub(crate) fn error(self, error: &anyhow::Error) {
+        let message = format!("{error:#}").replace('\n', " ");
+        let json = || {
+            let mut fields = json!({ "error": message });
+            if let Some(error) = error.downcast_ref::<ordino_client::Error>() {
+                fields["kind"] = kind(error.kind()).into();
+                error.oldest_version().inspect(|oldest| fields["oldest_version"] = oldest.0.into());
+                error
+                    .key()
+                    .map(|key| crate::cli::jsonl::field("key", key))
+                    .into_iter()
+                    .for_each(|(name, key)| fields[name] = key.into());
+            }
+            fields
+        };
+        let _ = io::stderr()
+            .write_all(self.line(|| format!("error: {}", defuse(&message)), json).as_bytes());
+    }
+}
+
+/// Standard output failed.
+#[derive(Debug)]
+pub(crate) struct Unprinted(io::Error);
+
+impl std::fmt::Display for Unprinted {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "cannot print: {}", self.0)
+    }
+}
+
+impl std::error::Error for Unprinted {}
+
+pub(crate) fn print(text: &str) -> Result<(), Unprinted> {
+    io::stdout().write_all(text.as_bytes()).map_err(Unprinted)
+}
+
+/// Whether `error` is only that whoever was reading the output has seen enough. With any context on it,
+/// work was left undone, and that is a failure.
+pub(crate) fn reader_has_left(error: &anyhow::Error) -> bool {
+    let outermost = error.chain().next().and_then(|error| error.downcast_ref());
+    outermost.is_some_and(|Unprinted(error)| error.kind() == io::ErrorKind::BrokenPipe)
+}
+
+/// "1 key", "2 keys".
+pub(crate) fn keys(count: u64) -> String {
+    format!("{count} key{}", if count == 1 { "" } else { "s" })
+}
+
+/// A point in JSON. The stamp is in hexadecimal, because many readers of JSON round a 64-bit number.
+pub(crate) fn point(point: Point) -> serde_json::Value {
+    json!({ "version": point.version.0, "stamp": format!("{:016x}", point.stamp.0) })
+}
+
+/// Escapes, as JSON does, what a terminal would act on.
+fn defuse(text: &str) -> String {
+    let mut safe = String::with_capacity(text.len());
+    for c in text.chars() {
+        let _ =
+            if is_hazard(c) { write!(safe, "\\u{:04x}", u32::from(c)) } else { safe.write_char(c) };
+    }
+    safe
+}
+
+fn kind(kind: ErrorKind) -> &'static str {
+    match kind {
+        ErrorKind::Conflict => "conflict",
+        ErrorKind::Aborted => "aborted",
+        ErrorKind::Invalid => "invalid",
+        ErrorKind::ReadOnly => "read_only",
+        ErrorKind::OutOfRange => "out_of_range",
+        ErrorKind::Overloaded => "overloaded",
+        ErrorKind::Unavailable => "unavailable",
+        ErrorKind::OutcomeUnknown => "outcome_unknown",
+        ErrorKind::Corrupt => "corrupt",
+        ErrorKind::Denied => "denied",
+        _ => "misconfigured",
+    }
+}

@@ -1,0 +1,165 @@
+//! The life of each kind of server: start, say where it listens, and stop on a signal.
+
+use std::sync::Arc;
+
+use anyhow::{Result, bail};
+use clap::Subcommand;
+use ordino_format::Cluster;
+use ordino_node::{Node, Options};
+use ordino_sequencer::host::System;
+use ordino_sequencer::service::Sequencer;
+
+use crate::cli::output::Format;
+use crate::cli::process::{Process, bind};
+use crate::cli::settings::{
+    Common, NODE_ADDRESS, NodeSettings, Ordering, SequencerSettings, ServeSettings, StoreSettings,
+};
+use crate::gate::policy::Gate;
+use crate::gate::quota::Cap;
+use crate::protocols::grpc::port::serve_routes;
+use crate::protocols::ordino;
+
+#[derive(Subcommand)]
+pub(crate) enum Role {
+    /// Run a node and a sequencer in one process
+    Serve(ServeSettings),
+    /// Run a node. It finds the sequencer through the repository
+    Node(NodeSettings),
+    /// Run a sequencer. If another one leads, it stands by
+    Sequencer(SequencerSettings),
+    /// Share a rocksdb: or file: repository with a cluster, which reaches it as store://HOST:PORT
+    Store(StoreSettings),
+}
+
+impl Role {
+    pub(crate) fn common(&self) -> &Common {
+        match self {
+            Self::Serve(ServeSettings { node, .. }) | Self::Node(node) => &node.member.common,
+            Self::Sequencer(settings) => &settings.member.common,
+            Self::Store(settings) => &settings.common,
+        }
+    }
+
+    pub(crate) fn node_mut(&mut self) -> Option<&mut NodeSettings> {
+        match self {
+            Self::Serve(ServeSettings { node, .. }) | Self::Node(node) => Some(node),
+            Self::Sequencer(_) | Self::Store(_) => None,
+        }
+    }
+
+    /// `warnings` are about the settings. They are logged once there is a log.
+    pub(crate) async fn run(&self, warnings: &[String], format: Format) -> Result<()> {
+        let process = Process::start(self.common(), format).await?;
+        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        let mut options = Options::default();
+        match self {
+            Self::Serve(settings) => {
+                options.sequencer = Some(settings.sequencer_listen);
+                options.advertise = settings.advertise.advertise.clone();
+                node(process, &settings.node, options).await
+            }
+            Self::Node(settings) => node(process, settings, options).await,
+            Self::Sequencer(settings) => sequencer(process, settings).await,
+            Self::Store(settings) => store(process, settings).await,
+        }
+    }
+}
+
+async fn node(process: Process<'_>, settings: &NodeSettings, mut options: Options) -> Result<()> {
+    let mut policy = settings.access.policy();
+    policy.caps = (policy.caps)
+        .with(Cap::Transactions, settings.max_transactions as usize)
+        .with(Cap::Watchers, settings.max_watchers as usize);
+    let gate = Gate::new(policy, settings.listen)?;
+    let listener = bind(settings.listen).await?;
+    let address = listener.local_addr()?;
+    options.name = Some(format!("{}/{address}", gethostname::gethostname().display()));
+    options.namespace = settings.member.namespace.clone();
+    options.ordering = match settings.member.ordering {
+        Ordering::Sequencer => ordino_node::Ordering::Sequencer,
+        Ordering::Lock => ordino_node::Ordering::Lock,
+    };
+    options.cache_bytes = settings.cache_size;
+    options.history = settings.history;
+    options.is_history_given = settings.is_history_given;
+    options.timeout = settings.timeout;
+    options.withhold_reads = settings.withhold_reads;
+    let open = async || Node::open_with(process.url, options.clone()).await;
+    let Some(node) = process.patiently(settings.member.startup_wait, open).await? else {
+        return Ok(());
+    };
+
+    let flag = match address.to_string() {
+        _ if gate.has_tls() => format!(" --node {address} --ca FILE"),
+        usual if usual == NODE_ADDRESS => String::new(),
+        other => format!(" --node {other}"),
+    };
+    let token = if settings.access.tokens.is_some() { ", with ORDINO_TOKEN set" } else { "" };
+    let program = std::env::args_os().next().unwrap_or("ordino".into());
+    let hint = format_args!(
+        "Try, in another terminal{token}:\n  {program} put greeting hello{flag}\n  {program} get greeting{flag}",
+        program = program.display(),
+    );
+    process.announce("Ordino", address, hint);
+    settings.access.log_if_connections_are_fewer();
+    let served =
+        ordino::serve(node.clone(), (listener, gate), settings.idle_timeout, process.stop).await;
+    node.close().await;
+    tracing::info!("stopped");
+    served
+}
+
+async fn sequencer(process: Process<'_>, settings: &SequencerSettings) -> Result<()> {
+    if settings.member.ordering == Ordering::Lock {
+        bail!("with ordering = \"lock\" a cluster has no sequencer; start only nodes");
+    }
+    if process.location.is_embedded() {
+        bail!(
+            "no node could reach {} while the sequencer has it open; use `ordino serve`, or share it with `ordino store`",
+            process.location
+        );
+    }
+    let (endpoint, bound) =
+        ordino_sequencer::link::listen(settings.listen, settings.advertise.advertise.as_deref())
+            .await?;
+    let open = async || {
+        let repository =
+            ordino_repository::open(&process.location, &settings.member.namespace).await?;
+        Cluster::open(&*repository, &System, Cluster::WINDOW_BYTES).await?;
+        Ok(ordino_repository::metered(repository))
+    };
+    let Some(repository) = process.patiently(settings.member.startup_wait, open).await? else {
+        return Ok(());
+    };
+
+    let hint = format_args!("Nodes will look for it at {}", endpoint.address);
+    process.announce("The sequencer", bound, hint);
+    Sequencer::new(repository, Arc::new(System), endpoint, false).run(process.stop).await;
+    tracing::info!("stopped");
+    Ok(())
+}
+
+async fn store(process: Process<'_>, settings: &StoreSettings) -> Result<()> {
+    let (access, request_bytes) = (&settings.access, ordino_repository::STORE_MESSAGE_BYTES);
+    let gate = Gate::new(access.policy(), settings.listen)?;
+    let listener = bind(settings.listen).await?;
+    let service = ordino_repository::store_service(&process.location).await?;
+    let address = listener.local_addr()?;
+    let (scheme, issuer) = if gate.has_tls() { ("stores", "?cacert=FILE") } else { ("store", "") };
+    let token = if access.tokens.is_some() { ":TOKEN@" } else { "" };
+    let hint = format_args!(
+        "Start sequencers and nodes with --repository {scheme}://{token}{address}{issuer}"
+    );
+    process.announce("The store", address, hint);
+    access.log_if_connections_are_fewer();
+    serve_routes(
+        tonic::service::Routes::new(service),
+        request_bytes,
+        (listener, gate),
+        || true,
+        &process.stop,
+    )
+    .await;
+    tracing::info!("stopped");
+    Ok(())
+}

@@ -1,0 +1,119 @@
+//! Who may call on a port, and how much they may hold. The files that say so are read again as they change.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, bail, ensure};
+use metrics::{describe_counter, describe_gauge, gauge};
+use parking_lot::RwLock;
+use tokio::sync::watch;
+
+use super::passes::Passes;
+use super::quota::{Cap, Caps, Quota};
+use super::reload::Files;
+use super::tls::Tls;
+use super::tokens;
+
+/// How often the files are read again, and the gauges set.
+const UPKEEP: Duration = Duration::from_millis(250);
+
+/// The settings of a gate. Each field is the flag of the same name.
+pub(crate) struct Policy {
+    pub(crate) tokens: Option<PathBuf>,
+    pub(crate) tls_cert: Option<PathBuf>,
+    pub(crate) tls_key: Option<PathBuf>,
+    pub(crate) tls_client_ca: Option<PathBuf>,
+    pub(crate) allow_unauthenticated: bool,
+    pub(crate) caps: Caps,
+}
+
+pub(crate) struct Gate {
+    /// `None`: anybody may do anything.
+    pub(super) passes: Option<(Files, RwLock<Passes>)>,
+    pub(super) tls: Option<(Files, RwLock<Arc<Tls>>)>,
+    pub(super) quota: Arc<Quota>,
+    /// Has each connection check that it is still welcome.
+    pub(super) reloaded: watch::Sender<()>,
+}
+
+impl Gate {
+    /// Reads the files that `policy` names. Fails if `address` would be open to others by oversight.
+    pub(crate) fn new(policy: Policy, address: SocketAddr) -> Result<Self> {
+        let tls_files = match (&policy.tls_cert, &policy.tls_key, &policy.tls_client_ca) {
+            (None, None, None) => None,
+            (Some(cert), Some(key), ca) => {
+                Some([cert, key].into_iter().chain(ca).cloned().collect())
+            }
+            (None, None, Some(_)) => bail!("--tls-client-ca needs --tls-cert and --tls-key"),
+            _ => bail!("--tls-cert and --tls-key go together"),
+        };
+        let is_exposed = !address.ip().to_canonical().is_loopback();
+        let asks_who = policy.tokens.is_some() || policy.tls_client_ca.is_some();
+        ensure!(
+            !is_exposed || asks_who || policy.allow_unauthenticated,
+            "anybody who reaches {address} could read and change all the data; pass --tokens FILE \
+             (`ordino token new` makes one) or --tls-client-ca FILE, or else --allow-unauthenticated"
+        );
+        if is_exposed && policy.tokens.is_some() && tls_files.is_none() {
+            tracing::warn!("with no --tls-cert, tokens and data can be read on the network");
+        }
+
+        let passes = policy.tokens.clone().map(|path| {
+            let (files, entries) = Files::open(vec![path], |files| tokens::parse(&files[0]))?;
+            anyhow::Ok((files, RwLock::new(Passes::new(entries))))
+        });
+        let tls = tls_files.map(|paths| {
+            Files::open(paths, Tls::new).map(|(files, tls)| (files, RwLock::new(Arc::new(tls))))
+        });
+        Ok(Self {
+            passes: passes.transpose()?,
+            tls: tls.transpose()?,
+            quota: Arc::new(Quota::new(String::new(), policy.caps)),
+            reloaded: watch::Sender::new(()),
+        })
+    }
+
+    pub(crate) fn has_tls(&self) -> bool {
+        self.tls.is_some()
+    }
+
+    pub(super) fn tls(&self) -> Option<Arc<Tls>> {
+        self.tls.as_ref().map(|(_, tls)| Arc::clone(&tls.read()))
+    }
+
+    /// Follows the files, for ever.
+    pub(crate) async fn keep_up(&self) {
+        describe_gauge!("ordino_connections", "Connections that have made a call");
+        describe_gauge!("ordino_open_transactions", "Transactions open or committing");
+        describe_gauge!("ordino_buffered_bytes", "Bytes of calls and of open transactions");
+        describe_counter!("ordino_refusals_total", "Calls refused for their token, or for a cap");
+        let gauges = [
+            (Cap::Connections, gauge!("ordino_connections")),
+            (Cap::Transactions, gauge!("ordino_open_transactions")),
+            (Cap::Bytes, gauge!("ordino_buffered_bytes")),
+        ];
+        loop {
+            gauges.iter().for_each(|(cap, gauge)| gauge.set(self.quota.used(*cap) as f64));
+            tokio::time::sleep(UPKEEP).await;
+            if let Some((files, passes)) = &self.passes
+                && let Some(entries) = files.reload(|files| tokens::parse(&files[0])).await
+            {
+                passes.write().replace(entries);
+                self.announce("tokens");
+            }
+            if let Some((files, tls)) = &self.tls
+                && let Some(new) = files.reload(Tls::new).await
+            {
+                *tls.write() = Arc::new(new);
+                self.announce("certificates");
+            }
+        }
+    }
+
+    fn announce(&self, what: &str) {
+        self.reloaded.send_replace(());
+        tracing::info!("reloaded the {what}");
+    }
+}

@@ -1,0 +1,68 @@
+//! A call's requests, on their way in. A service gets each whole, and only once it has been counted.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::stream;
+use http_body_util::{BodyExt, StreamBody};
+use hyper::body::{Frame, Incoming};
+use tokio::time::timeout;
+use tonic::Status;
+use tonic::body::Body;
+
+use super::framing::{Framing, TooLarge};
+use super::status;
+use crate::gate::caller::Caller;
+
+/// How long a client may send nothing in the middle of a request.
+const STALL: Duration = Duration::from_secs(30);
+
+struct Intake {
+    body: Incoming,
+    caller: Caller,
+    framing: Framing,
+    limit: usize,
+    /// The call has any number of requests, with any pause between them.
+    is_stream: bool,
+}
+
+pub(super) fn of(body: Incoming, caller: Caller, limit: usize, is_stream: bool) -> Body {
+    // On a stream, a request wraps that of a single call.
+    let framing = Framing::new(limit, 1 + usize::from(is_stream));
+    let intake = Intake { body, caller, framing, limit, is_stream };
+    Body::new(StreamBody::new(stream::try_unfold(intake, |mut intake| async {
+        Ok::<_, Status>(intake.next().await?.map(|bytes| (Frame::data(bytes), intake)))
+    })))
+}
+
+impl Intake {
+    async fn next(&mut self) -> Result<Option<Bytes>, Status> {
+        while let Some(chunk) = self.chunk().await? {
+            let (gathered, limit) = (self.framing.gathered() + chunk.len(), self.limit);
+            let messages = self.framing.push(chunk).map_err(|TooLarge(size)| {
+                status::invalid(format!(
+                    "the request is too large: the limit on its bytes is {limit}, and this has {size}"
+                ))
+            })?;
+            self.caller.receives(gathered)?;
+            if !messages.bytes.is_empty() {
+                self.caller.decodes(messages.decoded_bytes)?;
+                return Ok(Some(messages.bytes));
+            }
+        }
+        match self.framing.gathered() {
+            0 => Ok(None),
+            _ => Err(status::invalid("the request is cut short")),
+        }
+    }
+
+    async fn chunk(&mut self) -> Result<Option<Bytes>, Status> {
+        let stalled = |_| status::invalid(format!("the request has stalled for {STALL:?}"));
+        let frame = match self.is_stream && self.framing.gathered() == 0 {
+            true => self.body.frame().await,
+            false => timeout(STALL, self.body.frame()).await.map_err(stalled)?,
+        };
+        let frame = frame.transpose().map_err(|error| Status::from_error(error.into()))?;
+        Ok(frame.and_then(|frame| frame.into_data().ok()))
+    }
+}

@@ -1,0 +1,7 @@
+//! gRPC behind the gate, for any set of services: admission, counting of messages, and health.
+
+pub(crate) mod admission;
+pub(crate) mod framing;
+mod intake;
+pub(crate) mod port;
+pub(crate) mod status;

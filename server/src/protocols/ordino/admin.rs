@@ -1,0 +1,58 @@
+//! The `Admin` service. The gate lets no token reach it that lacks the admin grant.
+
+use futures::stream::BoxStream;
+use ordino_node::internals::Report;
+use ordino_proto::v1::admin_server::Admin;
+use ordino_proto::v1::*;
+use tonic::{Request, Response, Status};
+
+use super::feeds;
+use super::kv::{KvService, Reply};
+use crate::gate::caller::Caller;
+use crate::gate::quota::Cap;
+use crate::protocols::grpc::status::from_node;
+
+#[tonic::async_trait]
+impl Admin for KvService {
+    async fn status(&self, _: Request<StatusRequest>) -> Reply<StatusResponse> {
+        let status = self.0.node.status().await.map_err(from_node)?;
+        Ok(Response::new(StatusResponse {
+            version: status.head.end.version.0,
+            checkpoint: status.index.checkpoint.version.0,
+            horizon: status.index.horizon.0,
+            leader: status.head.leader.filter(|it| !it.is_lock()).map(|leader| leader.address),
+            epoch: status.head.epoch,
+            nodes: status.nodes.into_iter().map(node_status).collect(),
+            backups: status.backups as u32,
+            history_ms: status.history.as_millis().try_into().unwrap_or(u64::MAX),
+        }))
+    }
+
+    type BackupStream = BoxStream<'static, Result<BackupResponse, Status>>;
+
+    async fn backup(&self, request: Request<BackupRequest>) -> Reply<Self::BackupStream> {
+        let (caller, _) = Caller::of(request)?;
+        let seat = caller.seat(Cap::Transactions)?;
+        let backup = self.0.node.backup().await.map_err(from_node)?;
+        Ok(feeds::serve(&self.0.stop, caller, seat, feeds::backup(backup)))
+    }
+}
+
+fn node_status(Report { member, age, is_silent }: Report) -> NodeStatus {
+    let state = match (is_silent, member.ready) {
+        (true, _) => NodeState::Silent,
+        (false, true) => NodeState::Ready,
+        (false, false) => NodeState::NotReady,
+    };
+    NodeStatus {
+        name: member.name,
+        release: member.release,
+        state: state.into(),
+        version: member.version.0,
+        lag: member.lag,
+        reported_ms_ago: age.as_millis() as u64,
+        cache_bytes: member.cache_bytes,
+        cache_reads: member.cache_reads,
+        cache_misses: member.cache_misses,
+    }
+}

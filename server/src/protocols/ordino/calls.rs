@@ -1,0 +1,163 @@
+//! The calls on one transaction, whether each comes by itself or all on one stream.
+
+use ordino_node::{Node, Point, Transaction, Value, limits};
+use ordino_proto::v1::*;
+use tokio_util::sync::CancellationToken;
+use tonic::Status;
+
+use super::requests::{begin_options, read_mode};
+use super::scans::Scans;
+use crate::gate::caller::Caller;
+use crate::gate::quota::Cap;
+use crate::protocols::grpc::status;
+use crate::session::names;
+use crate::session::open::{Open, OpenTransactions};
+
+/// An answer to `GetMany` takes no further value once it has this many bytes.
+const ANSWER_BYTES: usize = 1 << 20;
+/// What a value adds to an answer besides its own bytes, at most.
+const FRAMING_BYTES: usize = 10;
+/// What a key adds to a read set besides its own bytes.
+const READ_BYTES: usize = 9;
+
+pub(super) struct Calls {
+    pub(super) node: Node,
+    pub(super) open: OpenTransactions,
+    /// Cancelled when the server is told to stop.
+    pub(super) stop: CancellationToken,
+}
+
+impl Calls {
+    pub(super) async fn begin(
+        &self,
+        caller: &Caller,
+        request: BeginRequest,
+    ) -> Result<BeginResponse, Status> {
+        let (begin, seat) = (begin_options(&request)?, caller.seat(Cap::Transactions)?);
+        let txn = self.node.begin_with(begin).await.map_err(|error| caller.status_for(error))?;
+        let (Point { version, stamp }, name) =
+            (txn.snapshot(), names::of(txn.id(), caller, &self.node));
+        self.open.insert(caller, txn, seat);
+        Ok(BeginResponse { txn: name, version: version.0, stamp: stamp.0 })
+    }
+
+    pub(super) async fn get(
+        &self,
+        caller: &Caller,
+        request: GetRequest,
+    ) -> Result<GetResponse, Status> {
+        let GetRequest { txn, key, mode } = request;
+        caller.may_read(&key)?;
+        let (mode, growth) = (read_mode(mode)?, key.len() + READ_BYTES);
+        let get = async move |txn: &mut Transaction| txn.read(&key, mode).await.map(found);
+        caller.answers(self.open.call(caller, &txn, growth, get).await?)
+    }
+
+    pub(super) async fn get_many(
+        &self,
+        caller: &Caller,
+        request: GetManyRequest,
+    ) -> Result<GetManyResponse, Status> {
+        let GetManyRequest { txn, keys, mode } = request;
+        keys.iter().try_for_each(|key| caller.may_read(key))?;
+        let (mode, growth) =
+            (read_mode(mode)?, keys.iter().map(|key| key.len() + READ_BYTES).sum());
+        let get_many = async move |txn: &mut Transaction| {
+            let mut bytes = 0;
+            let is_enough = |value: &Option<Value>| {
+                bytes += FRAMING_BYTES + value.as_ref().map_or(0, |value| value.len());
+                bytes >= ANSWER_BYTES
+            };
+            let values = txn.read_many(&keys, mode, is_enough).await?;
+            Ok(GetManyResponse { values: values.into_iter().map(found).collect() })
+        };
+        caller.answers(self.open.call(caller, &txn, growth, get_many).await?)
+    }
+
+    pub(super) async fn page(
+        &self,
+        caller: &Caller,
+        txn: &str,
+        scans: &mut Scans,
+    ) -> Result<ScanPage, Status> {
+        let page = async move |txn: &mut Transaction| scans.page(txn).await;
+        caller.answers(self.open.call(caller, txn, 2 * limits::KEY_BYTES, page).await?)
+    }
+
+    pub(super) async fn put(
+        &self,
+        caller: &Caller,
+        request: PutRequest,
+    ) -> Result<PutResponse, Status> {
+        let PutRequest { txn, key, value } = request;
+        caller.may_write(&key)?;
+        let growth = key.len() + value.len();
+        self.open.call(caller, &txn, growth, async move |txn| txn.put(key, value)).await?;
+        Ok(PutResponse {})
+    }
+
+    pub(super) async fn delete(
+        &self,
+        caller: &Caller,
+        request: DeleteRequest,
+    ) -> Result<DeleteResponse, Status> {
+        let DeleteRequest { txn, key } = request;
+        caller.may_write(&key)?;
+        self.open.call(caller, &txn, key.len(), async move |txn| txn.delete(key)).await?;
+        Ok(DeleteResponse {})
+    }
+
+    pub(super) async fn release_reads(
+        &self,
+        caller: &Caller,
+        request: ReleaseReadsRequest,
+    ) -> Result<ReleaseReadsResponse, Status> {
+        let release = async |txn: &mut Transaction| {
+            txn.release_reads();
+            Ok(ReleaseReadsResponse {})
+        };
+        Ok(self.open.call(caller, &request.txn, 0, release).await?)
+    }
+
+    pub(super) async fn commit(
+        &self,
+        caller: &Caller,
+        request: CommitRequest,
+    ) -> Result<CommitResponse, Status> {
+        let CommitRequest { txn, writes } = request;
+        // From here the transaction ends, whatever happens: a bad write rolls all of it back.
+        let Open { txn, seat, memory, .. } =
+            self.open.take(caller, &txn).await?.map_err(|error| caller.status_for(error))?;
+        writes.iter().try_for_each(|write| caller.may_write(&write.key))?;
+        let writes = writes.into_iter().map(|Write { key, value }| (key, value));
+        let Point { version, stamp } =
+            to_the_end(caller, (seat, memory), txn.commit_with(writes)).await?;
+        Ok(CommitResponse { version: version.0, stamp: stamp.0 })
+    }
+
+    pub(super) async fn rollback(
+        &self,
+        caller: &Caller,
+        request: RollbackRequest,
+    ) -> Result<RollbackResponse, Status> {
+        drop(self.open.take(caller, &request.txn).await?);
+        Ok(RollbackResponse {})
+    }
+}
+
+/// Runs a commit in a task of its own, because a call's future is dropped if its client goes away. The
+/// call, and `held`, are counted until it ends.
+pub(super) async fn to_the_end<T: Send + 'static>(
+    caller: &Caller,
+    held: impl Send + 'static,
+    commit: impl Future<Output = ordino_node::Result<T>> + Send + 'static,
+) -> Result<T, Status> {
+    let held = (held, caller.clone());
+    let ended = tokio::spawn(async move { (commit.await, held).0 }).await;
+    let interrupted = |_| status::unknown_outcome("the commit was interrupted; resolve it");
+    ended.map_err(interrupted)?.map_err(|error| caller.status_for(error))
+}
+
+fn found(value: Option<Value>) -> GetResponse {
+    GetResponse { value: value.map(Into::into) }
+}

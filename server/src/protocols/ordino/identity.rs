@@ -1,0 +1,38 @@
+//! The `ordino-cluster` header, with which a client keeps to one cluster.
+//!
+//! A node names its cluster in its answers to `Transact` and `VersionAt`. A client sends that name with
+//! every later call, and a node of another cluster refuses the call.
+
+use ordino_node::Node;
+use ordino_proto::CLUSTER_HEADER;
+use tonic::service::Interceptor;
+use tonic::{Request, Response, Status};
+
+use crate::protocols::grpc::status;
+
+fn name(node: &Node) -> String {
+    format!("{:016x}", u128::from_be_bytes(node.cluster_id()) >> 64)
+}
+
+/// Adds the header to `response`.
+pub(super) fn named<T>(node: &Node, mut response: Response<T>) -> Response<T> {
+    if let Ok(name) = name(node).parse() {
+        response.metadata_mut().insert(CLUSTER_HEADER, name);
+    }
+    response
+}
+
+/// Refuses the calls that are meant for another cluster.
+#[derive(Clone)]
+pub(super) struct SameCluster(pub(super) Node);
+
+impl Interceptor for SameCluster {
+    fn call(&mut self, request: Request<()>) -> Result<Request<()>, Status> {
+        match request.metadata().get(CLUSTER_HEADER) {
+            Some(meant) if meant != name(&self.0).as_str() => {
+                Err(status::wrong_cluster(&name(&self.0)))
+            }
+            _ => Ok(request),
+        }
+    }
+}

@@ -1,0 +1,185 @@
+//! The `Kv` service: from messages to a node's calls, and back.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use futures::StreamExt;
+use futures::stream::{self, BoxStream};
+use ordino_node::Point;
+use ordino_proto::v1::kv_server::Kv;
+use ordino_proto::v1::*;
+use tonic::{Request, Response, Status, Streaming};
+
+use super::calls::{Calls, to_the_end};
+use super::requests::{execute_options, watch_options};
+use super::scans::Scans;
+use super::{feeds, identity, transact};
+use crate::gate::caller::Caller;
+use crate::gate::quota::Cap;
+use crate::protocols::grpc::status;
+use crate::session::names;
+
+pub(super) type Reply<T> = Result<Response<T>, Status>;
+
+#[derive(Clone)]
+pub(super) struct KvService(pub(super) Arc<Calls>);
+
+#[tonic::async_trait]
+impl Kv for KvService {
+    async fn begin(&self, request: Request<BeginRequest>) -> Reply<BeginResponse> {
+        let (caller, request) = Caller::of(request)?;
+        self.0.begin(&caller, request).await.map(Response::new)
+    }
+
+    async fn get(&self, request: Request<GetRequest>) -> Reply<GetResponse> {
+        let (caller, request) = Caller::of(request)?;
+        self.0.get(&caller, request).await.map(Response::new)
+    }
+
+    async fn get_many(&self, request: Request<GetManyRequest>) -> Reply<GetManyResponse> {
+        let (caller, request) = Caller::of(request)?;
+        self.0.get_many(&caller, request).await.map(Response::new)
+    }
+
+    async fn put(&self, request: Request<PutRequest>) -> Reply<PutResponse> {
+        let (caller, request) = Caller::of(request)?;
+        self.0.put(&caller, request).await.map(Response::new)
+    }
+
+    async fn delete(&self, request: Request<DeleteRequest>) -> Reply<DeleteResponse> {
+        let (caller, request) = Caller::of(request)?;
+        self.0.delete(&caller, request).await.map(Response::new)
+    }
+
+    async fn release_reads(
+        &self,
+        request: Request<ReleaseReadsRequest>,
+    ) -> Reply<ReleaseReadsResponse> {
+        let (caller, request) = Caller::of(request)?;
+        self.0.release_reads(&caller, request).await.map(Response::new)
+    }
+
+    async fn commit(&self, request: Request<CommitRequest>) -> Reply<CommitResponse> {
+        let (caller, request) = Caller::of(request)?;
+        self.0.commit(&caller, request).await.map(Response::new)
+    }
+
+    async fn rollback(&self, request: Request<RollbackRequest>) -> Reply<RollbackResponse> {
+        let (caller, request) = Caller::of(request)?;
+        self.0.rollback(&caller, request).await.map(Response::new)
+    }
+
+    type ScanStream = BoxStream<'static, Result<ScanResponse, Status>>;
+
+    async fn scan(&self, request: Request<ScanRequest>) -> Reply<Self::ScanStream> {
+        let (caller, request) = Caller::of(request)?;
+        let (txn, scans) = (request.txn.clone(), Scans::new(request, &caller)?);
+        let mut pages = Pages { calls: Arc::clone(&self.0), caller, txn, scans };
+        // Read before answering, so that a bad request fails the call itself.
+        let first = pages.next().await?;
+        let rest = stream::try_unfold(pages, |mut pages| async {
+            Ok(pages.next().await?.map(|page| (page, pages)))
+        });
+        Ok(Response::new(match first {
+            Some(first) => stream::iter([Ok(first)]).chain(rest).boxed(),
+            None => stream::empty().boxed(),
+        }))
+    }
+
+    type TransactStream = BoxStream<'static, Result<TransactResponse, Status>>;
+
+    async fn transact(
+        &self,
+        request: Request<Streaming<TransactRequest>>,
+    ) -> Reply<Self::TransactStream> {
+        let (caller, requests) = Caller::of(request)?;
+        let answers = transact::serve(Arc::clone(&self.0), caller, requests).boxed();
+        Ok(identity::named(&self.0.node, Response::new(answers)))
+    }
+
+    async fn resolve(&self, request: Request<ResolveRequest>) -> Reply<ResolveResponse> {
+        let (caller, ResolveRequest { txn }) = Caller::of(request)?;
+        let id = names::verify(&txn, &caller, &self.0.node)?;
+        let _seat = caller.seat(Cap::Transactions)?;
+        let mut response = ResolveResponse::default();
+        let outcome =
+            match self.0.node.resolve(id).await.map_err(|error| caller.status_for(error))? {
+                ordino_node::Outcome::Committed(Point { version, stamp }) => {
+                    (response.version, response.stamp) = (version.0, stamp.0);
+                    Outcome::Committed
+                }
+                ordino_node::Outcome::Aborted => Outcome::Aborted,
+                _ => Outcome::Forgotten,
+            };
+        response.set_outcome(outcome);
+        Ok(response.into())
+    }
+
+    type WatchStream = BoxStream<'static, Result<WatchResponse, Status>>;
+
+    async fn watch(&self, request: Request<WatchRequest>) -> Reply<Self::WatchStream> {
+        let (caller, request) = Caller::of(request)?;
+        let (watch, seat) = (watch_options(&request, &caller)?, caller.seat(Cap::Watchers)?);
+        let watcher = self.0.node.watch(watch).await.map_err(|error| caller.status_for(error))?;
+        Ok(feeds::serve(&self.0.stop, caller, seat, feeds::watch(watcher)))
+    }
+
+    async fn execute(&self, request: Request<ExecuteRequest>) -> Reply<ExecuteResponse> {
+        let (caller, request) = Caller::of(request)?;
+        let (node, writes) = (self.0.node.clone(), !request.writes.is_empty());
+        let (execute, seat) = (execute_options(request, &caller)?, caller.seat(Cap::Transactions)?);
+        let executed =
+            to_the_end(&caller, seat, async move { node.execute(execute).await }).await?;
+        let answer = caller.answers(ExecuteResponse {
+            applied: executed.applied,
+            version: executed.point.version.0,
+            stamp: executed.point.stamp.0,
+            values: executed.values.into_iter().map(|value| GetResponse { value }).collect(),
+            failed_conditions: executed.failed_conditions.iter().map(|&it| it as u32).collect(),
+            repeated: executed.repeated,
+        });
+        answer.map(Response::new).map_err(|full| match writes {
+            // Any other error would say that nothing had been applied.
+            true => status::unknown_outcome(format!("it was run, and {}", full.message())),
+            false => full,
+        })
+    }
+
+    type HistoryStream = BoxStream<'static, Result<Revision, Status>>;
+
+    async fn history(&self, request: Request<HistoryRequest>) -> Reply<Self::HistoryStream> {
+        let (caller, HistoryRequest { key, limit }) = Caller::of(request)?;
+        caller.may_read(&key)?;
+        let seat = caller.seat(Cap::Transactions)?;
+        let history = self.0.node.history(key).await.map_err(|error| caller.status_for(error))?;
+        let limit = if limit == 0 { usize::MAX } else { limit as usize };
+        Ok(feeds::serve(&self.0.stop, caller, seat, feeds::history(history).take(limit)))
+    }
+
+    async fn version_at(&self, request: Request<VersionAtRequest>) -> Reply<VersionAtResponse> {
+        let (caller, VersionAtRequest { time_ms }) = Caller::of(request)?;
+        let _seat = caller.seat(Cap::Transactions)?;
+        let time = SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(time_ms));
+        let found = self.0.node.version_at(time.unwrap_or_else(SystemTime::now)).await;
+        let Point { version, stamp } = found.map_err(|error| caller.status_for(error))?;
+        let answer = VersionAtResponse { version: version.0, stamp: stamp.0 };
+        Ok(identity::named(&self.0.node, answer.into()))
+    }
+}
+
+/// A scan under way. It holds its transaction only while it reads a page, so that a client may make
+/// other calls as it goes through the results.
+struct Pages {
+    calls: Arc<Calls>,
+    caller: Caller,
+    txn: String,
+    scans: Scans,
+}
+
+impl Pages {
+    async fn next(&mut self) -> Result<Option<ScanResponse>, Status> {
+        let ScanPage { entries, .. } =
+            self.calls.page(&self.caller, &self.txn, &mut self.scans).await?;
+        Ok((!entries.is_empty()).then_some(ScanResponse { entries }))
+    }
+}

@@ -1,0 +1,59 @@
+//! A node's gRPC server: the `Kv` and `Admin` services, health and reflection.
+
+mod admin;
+mod calls;
+mod feeds;
+mod identity;
+mod kv;
+mod requests;
+mod scans;
+mod transact;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ordino_node::{Node, limits};
+use ordino_proto::v1::admin_server::AdminServer;
+use ordino_proto::v1::kv_server::KvServer;
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+use tonic::service::Routes;
+use tonic::service::interceptor::InterceptedService;
+
+use self::calls::Calls;
+use self::identity::SameCluster;
+use self::kv::KvService;
+use crate::gate::policy::Gate;
+use crate::protocols::grpc::port::serve_routes;
+use crate::session::open::OpenTransactions;
+
+/// A commit may carry a whole transaction. The rest is room for its framing.
+const REQUEST_BYTES: usize = limits::WRITE_BYTES + (4 << 20);
+
+/// Serves until `stop`, then lets the calls under way finish.
+pub(crate) async fn serve(
+    node: Node,
+    port: (TcpListener, Gate),
+    idle_timeout: Duration,
+    stop: CancellationToken,
+) -> anyhow::Result<()> {
+    let calls = Arc::new(Calls { node, open: OpenTransactions::new(idle_timeout), stop });
+    let kv = KvService(Arc::clone(&calls));
+    let reflection = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(ordino_proto::v1::FILE_DESCRIPTOR_SET)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+    let same_cluster = SameCluster(calls.node.clone());
+    let kv_server = KvServer::new(kv.clone()).max_decoding_message_size(REQUEST_BYTES);
+    let routes = Routes::new(InterceptedService::new(kv_server, same_cluster.clone()))
+        .add_service(AdminServer::with_interceptor(kv, same_cluster))
+        .add_service(reflection().build_v1()?)
+        // Many tools still know only this one.
+        .add_service(reflection().build_v1alpha()?);
+    tokio::select! {
+        () = serve_routes(routes, REQUEST_BYTES, port, || calls.node.is_ready(), &calls.stop) => {}
+        () = calls.open.expire() => {}
+    }
+    Ok(())
+}

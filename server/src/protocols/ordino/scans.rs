@@ -1,0 +1,65 @@
+//! A scan, as one scan for each part of its range that the caller may read.
+
+use std::collections::VecDeque;
+
+use bytes::Bytes;
+use ordino_node::internals::ReadMode;
+use ordino_node::{Scan, Transaction};
+use ordino_proto::v1::{Entry, ScanPage, ScanRequest};
+use tonic::Status;
+
+use super::requests::read_mode;
+use crate::gate::caller::Caller;
+
+pub(super) struct Scans {
+    request: ScanRequest,
+    mode: ReadMode,
+    /// What is left of the part under way.
+    part: Scan,
+    /// Those of the parts that have not been started.
+    prefixes: VecDeque<Bytes>,
+    /// How many more keys are wanted.
+    left: usize,
+}
+
+impl Scans {
+    pub(super) fn new(request: ScanRequest, caller: &Caller) -> Result<Self, Status> {
+        Ok(Self {
+            mode: read_mode(request.mode)?,
+            part: Scan::all().limit(0),
+            prefixes: caller.readable(&request.prefix)?.into(),
+            left: if request.limit == 0 { usize::MAX } else { request.limit as usize },
+            request,
+        })
+    }
+
+    /// It has entries, unless the scan has ended.
+    pub(super) async fn page(&mut self, txn: &mut Transaction) -> ordino_node::Result<ScanPage> {
+        loop {
+            if self.part.is_finished() {
+                self.start_next_part();
+            }
+            let page = txn.scan_page(&mut self.part).await?.unwrap_or_default();
+            self.left -= page.len();
+            let more = self.left > 0 && !(self.part.is_finished() && self.prefixes.is_empty());
+            if !more || !page.is_empty() {
+                let entries = page.into_iter().map(|(key, value)| Entry { key, value }).collect();
+                return Ok(ScanPage { entries, more });
+            }
+        }
+    }
+
+    fn start_next_part(&mut self) {
+        let ScanRequest { start, end, reverse, .. } = &self.request;
+        let prefix = if *reverse { self.prefixes.pop_back() } else { self.prefixes.pop_front() };
+        let Some(prefix) = prefix else { return };
+        let scan = Scan::prefix(prefix).from(start).limit(self.left);
+        let scan = if end.is_empty() { scan } else { scan.before(end) };
+        let scan = if *reverse { scan.reverse() } else { scan };
+        self.part = match self.mode {
+            ReadMode::Get => scan,
+            ReadMode::ForUpdate => scan.for_update(),
+            ReadMode::Peek => scan.peek(),
+        };
+    }
+}

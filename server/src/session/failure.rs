@@ -1,0 +1,27 @@
+//! Why a call on a node failed. Each protocol has its own way to say so.
+
+use crate::gate::refusal::Refusal;
+
+pub(crate) enum Failure {
+    Refused(Refusal),
+    /// The node's own error, all of which the caller may see.
+    Node(ordino_node::Error),
+    /// A conflict over a key that the caller may not read.
+    HiddenConflict,
+    /// Damage to a row that the caller may not read.
+    HiddenDamage,
+    /// The transaction is not open on this node.
+    NoSuchTransaction,
+}
+
+impl Failure {
+    pub(super) fn not_yours() -> Self {
+        Refusal::Denied("the transaction was not begun with this token".into()).into()
+    }
+}
+
+impl From<Refusal> for Failure {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
+    }
+}

@@ -1,0 +1,51 @@
+//! Checking keys against the grants of a caller's token.
+
+use bytes::Bytes;
+use ordino_node::internals::quoted;
+use ordino_node::{Error, ErrorKind};
+
+use super::failure::Failure;
+use crate::gate::caller::Caller;
+use crate::gate::refusal::Refusal;
+
+impl Caller {
+    pub(crate) fn may_read(&self, key: &[u8]) -> Result<(), Refusal> {
+        let (rights, is_granted) = (self.rights(), self.rights().allow(|it| it.read.cover(key)));
+        is_granted.then_some(()).ok_or_else(|| rights.lack(format_args!("to read {}", quoted(key))))
+    }
+
+    pub(crate) fn may_write(&self, key: &[u8]) -> Result<(), Refusal> {
+        let (rights, is_granted) = (self.rights(), self.rights().allow(|it| it.write.cover(key)));
+        is_granted
+            .then_some(())
+            .ok_or_else(|| rights.lack(format_args!("to write {}", quoted(key))))
+    }
+
+    /// The parts of `prefix` that it may read, in order. It fails if there is none, since an empty
+    /// answer would pass for the truth.
+    pub(crate) fn readable(&self, prefix: &Bytes) -> Result<Vec<Bytes>, Refusal> {
+        let parts = match self.pass() {
+            Some(pass) => pass.grants.read.within(prefix),
+            None => self.may_read(prefix).map(|()| vec![prefix.clone()])?,
+        };
+        let lack = || self.rights().lack(format_args!("to read any key in {}", quoted(prefix)));
+        Some(parts).filter(|parts| !parts.is_empty()).ok_or_else(lack)
+    }
+
+    /// A node's error, without any key that the caller may not read.
+    pub(crate) fn redact(&self, error: Error) -> Failure {
+        let (rights, key) = (self.rights(), error.key().unwrap_or_default());
+        match error.kind() {
+            // Ranges that have been joined span keys that were never scanned.
+            ErrorKind::Conflict if !rights.allow(|it| it.read.cover(key)) => {
+                Failure::HiddenConflict
+            }
+            // It names a row.
+            ErrorKind::Corrupt if !rights.allow(|it| it.admin || it.read.cover(b"")) => {
+                tracing::error!("{error}");
+                Failure::HiddenDamage
+            }
+            _ => Failure::Node(error),
+        }
+    }
+}

@@ -1,0 +1,6 @@
+//! What a caller may do on a node, and the transactions that callers have open. Every protocol shares this.
+
+pub(crate) mod failure;
+mod grants;
+pub(crate) mod names;
+pub(crate) mod open;

@@ -1,0 +1,43 @@
+//! The ids that clients know transactions by.
+//!
+//! With no tokens, that is the commit UUID. With tokens it is followed by a signature of the UUID and the
+//! token, under the cluster key. So any node can tell whose a transaction was, with nothing stored.
+
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
+use ordino_node::{CommitId, Node};
+use ring::hmac;
+
+use super::failure::Failure;
+use crate::gate::caller::Caller;
+use crate::gate::passes::Pass;
+
+pub(crate) fn of(id: CommitId, caller: &Caller, node: &Node) -> String {
+    let Some(pass) = caller.pass() else { return id.to_string() };
+    let signature = hmac::sign(&key(node), &signed(id, pass));
+    format!("{id}.{}", BASE64_URL_SAFE_NO_PAD.encode(signature))
+}
+
+/// The UUID, whoever's it is.
+pub(crate) fn parse(name: &str) -> Result<CommitId, Failure> {
+    name.split_once('.')
+        .map_or(name, |(id, _)| id)
+        .parse::<CommitId>()
+        .map_err(|error| Failure::Node(error.into()))
+}
+
+/// The UUID, if the caller began the transaction.
+pub(crate) fn verify(name: &str, caller: &Caller, node: &Node) -> Result<CommitId, Failure> {
+    let id = parse(name)?;
+    let Some(pass) = caller.pass() else { return Ok(id) };
+    let signature = name.split_once('.').and_then(|(_, it)| BASE64_URL_SAFE_NO_PAD.decode(it).ok());
+    let verified = hmac::verify(&key(node), &signed(id, pass), &signature.unwrap_or_default());
+    verified.map(|()| id).map_err(|_| Failure::not_yours())
+}
+
+fn key(node: &Node) -> hmac::Key {
+    hmac::Key::new(hmac::HMAC_SHA256, &node.cluster_key())
+}
+
+fn signed(id: CommitId, pass: &Pass) -> Vec<u8> {
+    [b"ordino transaction 1", &pass.digest[..], id.to_string().as_bytes()].concat()
+}

@@ -1,0 +1,141 @@
+//! The transactions that clients have open on this node.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use dashmap::DashMap;
+use ordino_node::{CommitId, Error, ErrorKind, Transaction};
+use tokio::sync::Mutex;
+use tokio::time::{Instant, sleep};
+
+use super::failure::Failure;
+use super::names;
+use crate::gate::caller::Caller;
+use crate::gate::passes::Pass;
+use crate::gate::quota::{Cap, Held};
+
+/// How many transactions that a conflict has ended are remembered.
+const REMEMBERED: usize = 4096;
+/// A transaction's memory is counted in whole steps of this, so a small one touches no shared counter.
+const STEP_BYTES: usize = 4096;
+
+pub(crate) struct OpenTransactions {
+    by_id: DashMap<CommitId, Arc<Slot>>,
+    /// The latest that a conflict has ended, oldest first. Their clients need not roll back, so they
+    /// hold no seat, but a further call gets the same answer.
+    conflicted: parking_lot::Mutex<VecDeque<CommitId>>,
+    pub(crate) idle_timeout: Duration,
+}
+
+struct Slot {
+    /// The token that began it.
+    owner: Option<Arc<Pass>>,
+    /// The transaction, or the conflict that ended it. `None` once a commit or rollback has taken it
+    /// from under a call that was waiting its turn.
+    state: Mutex<Option<Result<Open, Error>>>,
+}
+
+pub(crate) struct Open {
+    pub(crate) txn: Transaction,
+    /// Both are held until the transaction has ended, its commit included.
+    pub(crate) seat: Held,
+    pub(crate) memory: Held,
+    last_used: Instant,
+}
+
+impl OpenTransactions {
+    pub(crate) fn new(idle_timeout: Duration) -> Self {
+        Self { by_id: DashMap::new(), conflicted: Default::default(), idle_timeout }
+    }
+
+    pub(crate) fn insert(&self, caller: &Caller, txn: Transaction, seat: Held) {
+        let (id, memory) = (txn.id(), caller.share(Cap::Bytes));
+        let state = Mutex::new(Some(Ok(Open { txn, seat, memory, last_used: Instant::now() })));
+        self.by_id.insert(id, Arc::new(Slot { owner: caller.pass().cloned(), state }));
+    }
+
+    fn find(&self, caller: &Caller, name: &str) -> Result<(CommitId, Arc<Slot>), Failure> {
+        let id = names::parse(name)?;
+        let slot = self.by_id.get(&id).map(|slot| Arc::clone(&slot));
+        let slot = slot.ok_or(Failure::NoSuchTransaction)?;
+        match (&slot.owner, caller.pass()) {
+            (None, None) => Ok((id, slot)),
+            (Some(owner), _) if owner.is_withdrawn() => Err(Failure::NoSuchTransaction),
+            (Some(owner), Some(pass)) if Arc::ptr_eq(owner, pass) => Ok((id, slot)),
+            _ => Err(Failure::not_yours()),
+        }
+    }
+
+    /// Makes one call on a transaction, if there is room for it to grow by `growth` bytes. Calls on one
+    /// transaction take turns.
+    pub(crate) async fn call<T>(
+        &self,
+        caller: &Caller,
+        name: &str,
+        growth: usize,
+        call: impl AsyncFnOnce(&mut Transaction) -> Result<T, Error>,
+    ) -> Result<T, Failure> {
+        let (id, slot) = self.find(caller, name)?;
+        let mut state = slot.state.lock().await;
+        let open = state.as_mut().ok_or(Failure::NoSuchTransaction)?;
+        let open = open.as_mut().map_err(|conflict| caller.redact(conflict.clone()))?;
+        // Before too, since the call may be dropped half-way.
+        open.last_used = Instant::now();
+        open.memory.grow_to(in_steps(open.txn.memory() + growth))?;
+        let result = call(&mut open.txn).await;
+        open.memory.set(in_steps(open.txn.memory()));
+        open.last_used = Instant::now();
+        if let Err(error) = &result
+            && error.kind() == ErrorKind::Conflict
+        {
+            *state = Some(Err(error.clone()));
+            self.remember_conflicted(id);
+        }
+        result.map_err(|error| caller.redact(error))
+    }
+
+    fn remember_conflicted(&self, id: CommitId) {
+        let mut conflicted = self.conflicted.lock();
+        conflicted.push_back(id);
+        if conflicted.len() > REMEMBERED {
+            conflicted.pop_front().and_then(|oldest| self.by_id.remove(&oldest));
+        }
+    }
+
+    /// The transaction, to end it.
+    pub(crate) async fn take(
+        &self,
+        caller: &Caller,
+        name: &str,
+    ) -> Result<Result<Open, Error>, Failure> {
+        let (id, slot) = self.find(caller, name)?;
+        self.by_id.remove(&id).ok_or(Failure::NoSuchTransaction)?;
+        slot.state.lock().await.take().ok_or(Failure::NoSuchTransaction)
+    }
+
+    /// Rolls back the transaction, if it is open.
+    pub(crate) fn discard(&self, name: &str) {
+        names::parse(name).ok().and_then(|id| self.by_id.remove(&id));
+    }
+
+    /// Rolls back the transactions that their clients have left, or whose tokens have gone, for ever.
+    pub(crate) async fn expire(&self) {
+        loop {
+            sleep((self.idle_timeout / 8).min(Duration::from_millis(500))).await;
+            self.by_id.retain(|_, slot| {
+                // One that is locked is in use.
+                let Ok(mut state) = slot.state.try_lock() else { return true };
+                let Some(Ok(open)) = &mut *state else { return state.is_some() };
+                open.txn.release_if_old();
+                let expired = open.last_used.elapsed() >= self.idle_timeout
+                    || slot.owner.as_ref().is_some_and(|owner| owner.is_withdrawn());
+                state.take_if(|_| expired).is_none()
+            });
+        }
+    }
+}
+
+fn in_steps(bytes: usize) -> usize {
+    bytes - bytes % STEP_BYTES
+}
