@@ -3,6 +3,7 @@
 use std::fmt::Display;
 
 use bytes::Bytes;
+use ordino_api::internals::quoted;
 use ordino_format::Version;
 
 /// The result of a call to a node.
@@ -94,13 +95,6 @@ impl Error {
     pub fn is_retryable(&self) -> bool {
         matches!(self.kind, ErrorKind::Conflict | ErrorKind::Aborted)
     }
-}
-
-/// An untagged key, for a message. That may travel in a header, for which gRPC allows a few KiB.
-pub fn quoted(key: &[u8]) -> String {
-    const SHOWN: usize = 128;
-    let (shown, more) = key.split_at_checked(SHOWN).unwrap_or((key, &[]));
-    format!("\"{}\"{}", shown.escape_ascii(), if more.is_empty() { "" } else { "..." })
 }
 
 /// Refuses a `size` above `limit`. `what` completes "the limit on ...".

@@ -41,6 +41,7 @@ pub use api::watch::{Change, Watch, Watcher};
 pub use bytes::Bytes;
 pub use error::{Error, ErrorKind, Result};
 pub use options::{Options, Ordering};
+pub use ordino_api as common;
 pub use ordino_format::{CommitId, InvalidCommitId, Point, Stamp, Version};
 pub use ordino_repository as repository;
 pub use transaction::Transaction;
@@ -61,13 +62,13 @@ pub mod limits {
 #[doc(hidden)]
 pub mod internals {
     pub use crate::api::node::Parts;
-    pub use crate::error::quoted;
     pub use crate::maintenance::backup::Backup;
     pub use crate::maintenance::restore::Restore;
     pub use crate::maintenance::retention::describe_period;
     pub use crate::maintenance::status::{Report, Status};
     pub use crate::options::Tuning;
     pub use crate::transaction::get::ReadMode;
+    pub use ordino_api::internals::quoted;
 
     /// Checks one write against the limits. `None` is a delete.
     pub fn check_write(key: &[u8], value: Option<&[u8]>) -> crate::Result<()> {

@@ -102,12 +102,12 @@ impl Drop for Tasks {
 }
 
 /// Logs a failure when it starts or changes and when it ends, not each time a loop meets it.
-pub struct Complaint {
+pub struct FailureLog {
     activity: &'static str,
     last: Option<String>,
 }
 
-impl Complaint {
+impl FailureLog {
     /// `activity` completes "cannot ...".
     pub fn new(activity: &'static str) -> Self {
         Self { activity, last: None }

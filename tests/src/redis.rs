@@ -37,14 +37,9 @@ impl Redis {
     /// A replica of this server, once it has all the data.
     pub fn start_replica(&self) -> Self {
         self.ask("CONFIG SET repl-diskless-sync-delay 0");
-        let master = self.port.to_string();
-        let replica = Self::start_with(&[
-            "--replicaof",
-            "127.0.0.1",
-            &master,
-            "--repl-diskless-sync-delay",
-            "0",
-        ]);
+        let replica = Self::start_with(&["--repl-diskless-sync-delay", "0"]);
+        // Not by a flag, with which it would be a replica again if it were promoted and then restarted.
+        replica.ask(&format!("REPLICAOF 127.0.0.1 {}", self.port));
         replica.wait_until_following();
         replica
     }

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use crate::identity::KnownCluster;
 use crate::node::Node;
-use crate::{Begin, ErrorKind, Identity, Point, Result, Transaction};
+use crate::{Begin, ErrorKind, Identity, Outcome, Point, Result, Transaction};
 
 /// A client of one cluster. It spreads transactions over the nodes, and avoids those that fail.
 ///
@@ -50,18 +50,6 @@ impl Default for Options {
     fn default() -> Self {
         Self { retry_for: Duration::from_secs(60), token: None, ca: None, identity: None }
     }
-}
-
-/// What became of a transaction.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Outcome {
-    /// Its writes were applied, here.
-    Committed(Point),
-    /// No write of it was or will be applied.
-    Aborted,
-    /// It will not commit from now on, but it began too long ago to tell whether it had.
-    Forgotten,
 }
 
 impl Client {
@@ -155,7 +143,7 @@ impl Client {
                     Ok(done) => return Ok(done),
                     Err(error) => error,
                 };
-                if !error.is_wrong_cluster() || !std::mem::take(&mut may_reconcile) {
+                if !error.facts.is_wrong_cluster || !std::mem::take(&mut may_reconcile) {
                     break error;
                 }
                 Box::pin(self.reconcile()).await?;

@@ -9,19 +9,7 @@ use ordino_proto::v1::{self, HistoryRequest, VersionAtRequest};
 use tonic::Streaming;
 
 use crate::node::Node;
-use crate::{Client, Error, Point, Result, Version};
-
-/// What one commit did to a key.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Revision {
-    /// The commit.
-    pub version: Version,
-    /// When it was, by the sequencer's clock, if the log still goes back that far.
-    pub time: Option<SystemTime>,
-    /// `None` if it deleted the key.
-    pub value: Option<Bytes>,
-}
+use crate::{Client, Error, Point, Result, Revision, Version};
 
 /// The retained values of one key, newest first.
 pub struct History {
@@ -65,11 +53,10 @@ impl History {
         let message = self.revisions.as_mut().map_err(|error| Error::clone(error))?.message().await;
         let message = message.map_err(|status| self.node.error(&status));
         let message = message.inspect_err(|error| self.revisions = Err(error.clone()))?;
-        Ok(message.map(|v1::Revision { version, value, time_ms }| Revision {
-            version: Version(version),
-            time: time_ms
-                .and_then(|ms| SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(ms))),
-            value,
+        Ok(message.map(|v1::Revision { version, value, time_ms }| {
+            let time = time_ms
+                .and_then(|ms| SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(ms)));
+            Revision::new(Version(version), time, value)
         }))
     }
 }

@@ -16,7 +16,7 @@ use tokio::time::timeout;
 use tonic::metadata::{AsciiMetadataValue, MetadataMap};
 
 use crate::node::Node;
-use crate::{Client, Error, ErrorKind, Result};
+use crate::{Client, Error, ErrorKind, Result, error};
 
 /// How long connecting waits for the other nodes, once one has answered.
 const STRAGGLER_WAIT: Duration = Duration::from_millis(500);
@@ -70,12 +70,12 @@ impl Client {
             async {}
         });
         let _ = timeout(STRAGGLER_WAIT, stragglers).await;
-        if errors.iter().any(Error::is_wrong_cluster) {
+        if errors.iter().any(|error| error.facts.is_wrong_cluster) {
             return self.reconcile().await;
         }
         // A refusal says more than a failure to connect. An answer that is not a node's says least.
         let weight =
-            |error: &Error| (error.kind() != ErrorKind::Misconfigured, !error.is_passing());
+            |error: &Error| (error.kind() != ErrorKind::Misconfigured, !error::is_transient(error));
         match errors.into_iter().max_by_key(weight) {
             _ if has_answered => Ok(()),
             Some(error) => Err(error),

@@ -1,4 +1,5 @@
 //! Transactions on an Ordino cluster, over gRPC. The calls are those of the embedded `ordino-node`.
+//! To write one function for both, use the traits in [`common`].
 //!
 //! ```no_run
 //! # async fn run() -> Result<(), ordino_client::Error> {
@@ -23,19 +24,20 @@ mod history;
 mod identity;
 mod nesting;
 mod node;
-mod options;
+mod requests;
 mod retry;
 mod stream;
+mod traits;
 mod transaction;
 mod typed;
 mod watch;
 
-pub use bytes::Bytes;
-pub use client::{Client, Options, Outcome};
+pub use client::{Client, Options};
 pub use credentials::{Identity, endpoint};
-pub use error::{Error, ErrorKind, Result};
-pub use execute::{Execute, Executed};
-pub use history::{History, Revision};
-pub use options::{Begin, Isolation, Point, Scan, Stamp, Version};
+pub use history::History;
+pub use ordino_api::{
+    self as common, Begin, Bytes, Change, Error, ErrorKind, Execute, Executed, Isolation, Outcome,
+    Point, Result, Revision, Scan, Stamp, Version, Watch,
+};
 pub use transaction::Transaction;
-pub use watch::{Change, Watch, Watcher};
+pub use watch::Watcher;

@@ -17,7 +17,7 @@ use tonic_health::pb::health_client::HealthClient;
 use crate::credentials::{self, Headers};
 use crate::identity::{ClusterName, KnownCluster, cluster_in};
 use crate::stream::Wire;
-use crate::{Error, ErrorKind, Options, Result};
+use crate::{Error, ErrorKind, Options, Result, error};
 
 /// How long a node may take to accept a connection, or to show that it is still there.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(3);
@@ -86,7 +86,7 @@ impl Node {
 
     /// The error of a call to this node.
     pub(crate) fn error(&self, status: &Status) -> Error {
-        self.blame(Error::from_status(&self.address, status))
+        self.blame(error::from_status(&self.address, status))
     }
 
     /// A node that has failed is tried only when all have, and the latest to fail comes last.
@@ -97,7 +97,7 @@ impl Node {
     /// Passes `error` on, and turns to other nodes if it is this one's fault.
     pub(crate) fn blame(&self, error: Error) -> Error {
         if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::OutcomeUnknown)
-            && !error.is_wrong_cluster()
+            && !error.facts.is_wrong_cluster
         {
             *self.failed_at.lock() = Some(Instant::now());
             self.idle.lock().clear();

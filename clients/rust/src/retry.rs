@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
 use crate::nesting::Run;
-use crate::{Begin, Client, Error, ErrorKind, Outcome, Point, Result, Transaction};
+use crate::{Begin, Client, Error, ErrorKind, Outcome, Point, Result, Transaction, error};
 
 /// The pause before the third run. The second follows at once, since most conflicts are chance.
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
@@ -14,21 +14,21 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(16);
 /// The pause when it is the cluster that is in trouble.
 const OUTAGE_PAUSE: Duration = Duration::from_millis(200);
 
-/// The time that one operation has for trying again.
-pub(crate) struct Patience {
+/// Spaces out the attempts at one operation, and limits how long they go on.
+pub(crate) struct Backoff {
     started: Instant,
     limit: Duration,
     pause: Duration,
 }
 
-impl Patience {
+impl Backoff {
     pub(crate) fn new(client: &Client) -> Self {
         Self { started: Instant::now(), limit: client.retry_for, pause: Duration::ZERO }
     }
 
     /// Pauses before another try, or else returns `error`.
-    pub(crate) async fn bear(&mut self, error: Error) -> Result<()> {
-        if !error.is_passing() || self.started.elapsed() >= self.limit {
+    pub(crate) async fn wait(&mut self, error: Error) -> Result<()> {
+        if !error::is_transient(&error) || self.started.elapsed() >= self.limit {
             return Err(error);
         }
         if !self.pause.is_zero() {
@@ -72,8 +72,8 @@ impl Client {
         begin: Begin,
         body: impl AsyncFnOnce(&mut Transaction) -> Result<T, E> + Clone,
     ) -> Result<(T, Point), E> {
-        let begin = begin.retry_key(begin.0.retry_key.unwrap_or_else(rand::random));
-        let mut patience = Patience::new(self);
+        let begin = begin.retry_key(begin.retry_key.unwrap_or_else(rand::random));
+        let mut backoff = Backoff::new(self);
         // After a conflict it stays on its node, which is counting its losses.
         let (mut node, mut was_warned) = (None, false);
         loop {
@@ -89,9 +89,11 @@ impl Client {
                             Ok(point) => return Ok((value, point)),
                             Err(error) => error,
                         },
-                        Err(error) => {
-                            txn.failure().filter(|it| it.is_passing()).cloned().ok_or(error)?
-                        }
+                        Err(error) => txn
+                            .failure()
+                            .filter(|it| error::is_transient(it))
+                            .cloned()
+                            .ok_or(error)?,
                     };
                     run.check(&error, snapshot, &mut was_warned)?;
                     error
@@ -99,7 +101,7 @@ impl Client {
                 Err(error) => error,
             };
             node = node.filter(|_| error.is_retryable());
-            patience.bear(error).await?;
+            backoff.wait(error).await?;
         }
     }
 
@@ -111,15 +113,15 @@ impl Client {
             known => return known,
         };
         // Its own, so that time spent on conflicts does not leave an outcome unknown.
-        let (id, mut patience) = (txn.id().await?, Patience::new(self));
+        let (id, mut backoff) = (txn.id().await?, Backoff::new(self));
         loop {
             match self.resolve(&id).await {
                 Ok(Outcome::Committed(point)) => return Ok(point),
                 Ok(Outcome::Aborted) => {
                     return Err(ErrorKind::Aborted.because("the commit was cancelled"));
                 }
-                Ok(Outcome::Forgotten) => return Err(unknown),
-                Err(error) => patience.bear(error).await.map_err(|_| unknown.clone())?,
+                Ok(_) => return Err(unknown),
+                Err(error) => backoff.wait(error).await.map_err(|_| unknown.clone())?,
             }
         }
     }

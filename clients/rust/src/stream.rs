@@ -12,7 +12,7 @@ use tonic::Streaming;
 
 use crate::identity::cluster_in;
 use crate::node::{Node, PATIENCE};
-use crate::{Error, ErrorKind, Result};
+use crate::{ErrorKind, Result, error};
 
 /// Streams to one node that are kept for later transactions.
 const IDLE_STREAMS: usize = 128;
@@ -41,11 +41,11 @@ impl Node {
                 .because(format_args!("cannot reach a node at {address}: no answer"))
         })?;
         let opened =
-            opened.map_err(|status| Error::from_opening(&self.address, &self.endpoint, &status))?;
+            opened.map_err(|status| error::from_opening(&self.address, &self.endpoint, &status))?;
         let cluster = cluster_in(opened.metadata());
         self.cluster.lock().clone_from(&cluster);
         if !self.known_cluster().admit(cluster, &self.address) {
-            return Err(Error::wrong_cluster(&self.address));
+            return Err(error::wrong_cluster(&self.address));
         }
         let answers = opened.into_inner();
         Ok(Wire { calls, answers, unanswered: 0, stale: 0, is_rolling_back: false, largest: 0 })
@@ -116,13 +116,13 @@ impl Stream {
                     match (wire.stale.checked_sub(1), answer) {
                         (Some(stale), _) => wire.stale = stale,
                         (None, Answer::Failure(failure)) => {
-                            return Err(self.node.blame(Error::from_failure(failure)));
+                            return Err(self.node.blame(error::from_failure(failure)));
                         }
                         (None, answer) => return Ok(answer),
                     }
                 }
                 Ok(_) => break closed(),
-                Err(status) => break Error::from_status(address, &status),
+                Err(status) => break error::from_status(address, &status),
             }
         };
         self.wire = None;

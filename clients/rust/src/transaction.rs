@@ -11,7 +11,7 @@ use ordino_proto::v1::*;
 use crate::nesting;
 use crate::node::Node;
 use crate::stream::Stream;
-use crate::{Begin, Error, ErrorKind, Point, Result, Scan};
+use crate::{Begin, Error, ErrorKind, Point, Result, Scan, error, requests};
 
 /// The keys in one `GetMany`. With the longest, that is 2 MiB.
 const KEYS_A_CALL: usize = 1000;
@@ -42,7 +42,7 @@ impl Transaction {
     pub(crate) fn new(stream: Stream, begin: Begin) -> Self {
         Self {
             stream,
-            read_only: begin.0.read_only,
+            read_only: begin.read_only,
             begin: Some(begin),
             begun: None,
             writes: BTreeMap::new(),
@@ -94,7 +94,7 @@ impl Transaction {
         };
         match self.call(Call::Get(get)).await? {
             Answer::Get(found) => Ok(found.value),
-            _ => Err(Error::unexpected()),
+            _ => Err(error::unexpected_answer()),
         }
     }
 
@@ -112,7 +112,7 @@ impl Transaction {
             let keys = wanted[found.len()..].iter().take(KEYS_A_CALL).cloned().collect();
             match self.call(Call::GetMany(GetManyRequest { keys, ..Default::default() })).await? {
                 Answer::GetMany(some) if !some.values.is_empty() => found.extend(some.values),
-                _ => return Err(Error::unexpected()),
+                _ => return Err(error::unexpected_answer()),
             }
         }
         let mut found = found.into_iter();
@@ -122,25 +122,21 @@ impl Transaction {
 
     /// The keys and values of a range. If a serializable transaction writes, a commit by another to
     /// any part of the range, even a new key, is a conflict.
-    pub async fn scan(&mut self, mut scan: Scan) -> Result<Vec<(Bytes, Bytes)>> {
-        let mut entries = Vec::new();
-        while let Some(page) = self.scan_page(&mut scan).await? {
-            entries.extend(page);
-        }
-        Ok(entries)
+    pub async fn scan(&mut self, scan: Scan) -> Result<Vec<(Bytes, Bytes)>> {
+        ordino_api::Transaction::scan(self, scan).await
     }
 
     /// The next page of a range, of about 1 MiB at most, or `None` at its end. `scan` is left
     /// holding the rest.
     pub async fn scan_page(&mut self, scan: &mut Scan) -> Result<Option<Vec<(Bytes, Bytes)>>> {
-        let Some(request) = scan.request() else { return Ok(None) };
+        let Some(request) = requests::scan(scan) else { return Ok(None) };
         self.send_writes();
         let Answer::Scan(page) = self.call(Call::Scan(request)).await? else {
-            return Err(Error::unexpected());
+            return Err(error::unexpected_answer());
         };
-        scan.advance(&page);
         let entries: Vec<_> =
             page.entries.into_iter().map(|entry| (entry.key, entry.value)).collect();
+        scan.advance(&entries, page.more);
         Ok(Some(entries).filter(|entries| !entries.is_empty()))
     }
 
@@ -209,7 +205,7 @@ impl Transaction {
         let commit = CommitRequest { writes: writes.collect(), ..Default::default() };
         let why = match self.call(Call::Commit(commit)).await {
             Ok(Answer::Commit(commit)) => return Ok(Point::new(commit.version, commit.stamp)),
-            Ok(_) => Error::unexpected(),
+            Ok(_) => error::unexpected_answer(),
             // With these a node ends the stream instead of reading a request.
             Err(error)
                 if matches!(
@@ -247,7 +243,7 @@ impl Transaction {
             self.send_begin();
             self.last_answer().await?;
         }
-        self.begun.as_ref().ok_or_else(Error::unexpected)
+        self.begun.as_ref().ok_or_else(error::unexpected_answer)
     }
 
     fn send_writes(&mut self) {
@@ -261,7 +257,7 @@ impl Transaction {
 
     fn send_begin(&mut self) {
         if let Some(begin) = self.begin.take() {
-            self.stream.send(Call::Begin(begin.0));
+            self.stream.send(Call::Begin(requests::begin(begin)));
         }
     }
 
@@ -274,7 +270,7 @@ impl Transaction {
 
     async fn call(&mut self, call: Call) -> Result<Answer> {
         self.send(call);
-        self.last_answer().await?.ok_or_else(Error::unexpected)
+        self.last_answer().await?.ok_or_else(error::unexpected_answer)
     }
 
     /// Waits for the answer to every call so far.

@@ -4,50 +4,14 @@ use std::mem;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use ordino_proto::v1::WatchResponse;
 use ordino_proto::v1::kv_client::KvClient;
-use ordino_proto::v1::{WatchRequest, WatchResponse};
 use tokio::task::JoinSet;
 use tonic::Streaming;
 
 use crate::node::Node;
-use crate::retry::Patience;
-use crate::{Client, ErrorKind, Point, Result, Version};
-
-/// Which keys to watch, and from when. The default is from now.
-#[derive(Clone, Debug)]
-pub struct Watch(WatchRequest);
-
-impl Watch {
-    /// Every key.
-    pub fn all() -> Self {
-        Self::prefix("")
-    }
-
-    /// The keys that start with `prefix`.
-    pub fn prefix(prefix: impl AsRef<[u8]>) -> Self {
-        Self(WatchRequest { prefix: Bytes::copy_from_slice(prefix.as_ref()), ..Default::default() })
-    }
-
-    /// Starts with the first commit after `point`: that of the last [`Change`] seen, or of a snapshot.
-    pub fn after(self, point: Point) -> Self {
-        Self(WatchRequest { stamp: Some(point.stamp.0), ..self.after_version(point.version).0 })
-    }
-
-    /// Like [`after`](Self::after), with no check that the repository has not been restored since.
-    pub fn after_version(self, version: Version) -> Self {
-        Self(WatchRequest { after_version: Some(version.0), stamp: None, ..self.0 })
-    }
-}
-
-/// What one transaction wrote to the watched keys.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Change {
-    /// Where to resume from, once this has been dealt with.
-    pub point: Point,
-    /// In order of their keys. `None` is a delete. With no writes, this is a progress mark.
-    pub writes: Vec<(Bytes, Option<Bytes>)>,
-}
+use crate::retry::Backoff;
+use crate::{Change, Client, ErrorKind, Point, Result, Watch, requests};
 
 /// Commits, in order, each once. If its node fails, it resumes on another.
 pub struct Watcher {
@@ -94,7 +58,7 @@ impl Watcher {
         if let Some(mark) = self.first.take() {
             return Ok(mark);
         }
-        let mut patience = Patience::new(&self.client);
+        let mut backoff = Backoff::new(&self.client);
         loop {
             match self.receive().await {
                 Ok(change) => {
@@ -103,7 +67,7 @@ impl Watcher {
                 }
                 Err(error) => {
                     self.feed = None;
-                    patience.bear(error).await?;
+                    backoff.wait(error).await?;
                 }
             }
         }
@@ -136,10 +100,7 @@ impl Feed {
             };
             gathered.extend(writes.into_iter().map(|write| (write.key, write.value)));
             if !more {
-                return Ok(Change {
-                    point: Point::new(version, stamp),
-                    writes: mem::take(gathered),
-                });
+                return Ok(Change::new(Point::new(version, stamp), mem::take(gathered)));
             }
         }
     }
@@ -147,7 +108,7 @@ impl Feed {
 
 /// Also returns the mark that it starts with.
 async fn open(node: Arc<Node>, watch: &Watch) -> Result<(Feed, Change)> {
-    let opened = KvClient::new(node.own_channel()).watch(watch.0.clone()).await;
+    let opened = KvClient::new(node.own_channel()).watch(requests::watch(watch)).await;
     let messages = opened.map_err(|status| node.error(&status))?.into_inner();
     let mut feed = Feed { node, messages, gathered: Vec::new() };
     feed.next().await.map(|mark| (feed, mark))

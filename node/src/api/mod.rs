@@ -1,9 +1,11 @@
 //! The calls of a [`Node`](node::Node). Each file adds the calls for one purpose.
 
 mod begin;
+mod convert;
 pub(crate) mod execute;
 pub(crate) mod history;
 pub(crate) mod node;
 pub(crate) mod resolve;
 mod retry;
+mod traits;
 pub(crate) mod watch;

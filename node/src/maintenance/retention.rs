@@ -16,7 +16,7 @@ use std::time::Duration;
 
 use ordino_format::{Head, Retention, Row};
 use ordino_repository::{Condition, Read, Write, Written};
-use ordino_sequencer::host::Complaint;
+use ordino_sequencer::host::FailureLog;
 use tokio::time::sleep;
 
 use crate::context::Context;
@@ -40,12 +40,12 @@ pub fn describe_period(period: Duration) -> String {
 
 /// The task that keeps the row as this node wants it.
 pub(crate) async fn keep_retention(follower: Arc<Follower>, voter: Arc<tokio::sync::Mutex<Voter>>) {
-    let (mut voter, mut complaint) =
-        (voter.lock().await, Complaint::new("read or set the cluster's history"));
+    let (mut voter, mut failures) =
+        (voter.lock().await, FailureLog::new("read or set the cluster's history"));
     loop {
         // The follower reports a store that is down.
         if follower.is_healthy() {
-            complaint.note(look_at_retention(&follower.context, &mut voter).await);
+            failures.note(look_at_retention(&follower.context, &mut voter).await);
         }
         sleep(LOOK_INTERVAL).await;
     }

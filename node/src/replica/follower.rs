@@ -13,7 +13,7 @@ use arc_swap::ArcSwap;
 use futures::FutureExt;
 use ordino_format::{Batch, Head, Index, Point, Row};
 use ordino_repository::Read;
-use ordino_sequencer::host::{Complaint, let_others_join};
+use ordino_sequencer::host::{FailureLog, let_others_join};
 use ordino_sequencer::link::Listener;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
@@ -110,7 +110,7 @@ impl Listener for Follower {
 
 /// The task that serves [`Follower::sync`].
 pub(crate) async fn follow(follower: Arc<Follower>) {
-    let mut complaint = Complaint::new("follow the log");
+    let mut failures = FailureLog::new("follow the log");
     loop {
         follower.wake.notified().await;
         let_others_join().await;
@@ -123,7 +123,7 @@ pub(crate) async fn follow(follower: Arc<Follower>) {
         for waiter in waiting {
             let _ = waiter.send(synced.clone());
         }
-        if complaint.note(synced).is_none() {
+        if failures.note(synced).is_none() {
             sleep(RETRY.saturating_sub(started.elapsed())).await;
         }
     }

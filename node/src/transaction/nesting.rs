@@ -5,10 +5,11 @@
 
 use std::sync::Arc;
 
+use ordino_api::internals::quoted;
 use ordino_format::Fingerprint;
 use parking_lot::Mutex;
 
-use crate::error::{Error, ErrorKind, Result, quoted};
+use crate::error::{Error, ErrorKind, Result};
 use crate::keys::tagged;
 
 tokio::task_local! {

@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::queue::{self, Pusher, Queue};
 use super::{Channel, Envelope, Key, Network, Published, Pushed};
-use crate::host::{Complaint, Host, let_others_join};
+use crate::host::{FailureLog, Host, let_others_join};
 
 /// A message takes no further record once it has this many bytes.
 const PUSH_BYTES: usize = 256 << 10;
@@ -104,7 +104,7 @@ impl Link {
         cluster: impl Fn() -> Cluster,
         listener: &dyn Listener,
     ) {
-        let (mut complaint, started) = (Complaint::new("reach a sequencer"), Instant::now());
+        let (mut failures, started) = (FailureLog::new("reach a sequencer"), Instant::now());
         loop {
             let cluster = cluster();
             let found = find(self, repository, network, cluster.key, listener).await;
@@ -112,7 +112,7 @@ impl Link {
             // Processes start in any order, and a node's own sequencer starts after it.
             let too_early_to_complain = found.is_err() && started.elapsed() < SILENT;
             let Some((head, channel)) =
-                (if too_early_to_complain { None } else { complaint.note(found) })
+                (if too_early_to_complain { None } else { failures.note(found) })
             else {
                 sleep(POLL).await;
                 continue;
@@ -135,7 +135,7 @@ impl Link {
             self.fall(&why);
             // Origins send again once it is back, so what is still queued would only be repeats.
             while queue.try_recv().is_some() {}
-            complaint.note(Err::<(), _>(why));
+            failures.note(Err::<(), _>(why));
             sleep(FIRST_PINGS).await;
         }
     }

@@ -21,7 +21,7 @@ use tokio::time::{sleep, timeout};
 use super::queue::Queue;
 use super::{Link, Listener};
 use crate::append::{Appended, LeaseWatch, Waiting, WriteTimes, swap_head};
-use crate::host::{Complaint, Host};
+use crate::host::{FailureLog, Host};
 
 /// How often an idle node looks at the head, and the pause after a failure.
 const POLL: Duration = Duration::from_millis(100);
@@ -54,9 +54,9 @@ impl Link {
             write_times: WriteTimes::default(),
             turns: (0, 0),
         };
-        let mut complaint = Complaint::new("take the lock");
+        let mut failures = FailureLog::new("take the lock");
         loop {
-            if complaint.note(locker.turn().await.inspect_err(|why| self.fall(why))).is_none() {
+            if failures.note(locker.turn().await.inspect_err(|why| self.fall(why))).is_none() {
                 // Origins send again once the link is back.
                 while locker.queue.try_recv().is_some() {}
                 sleep(POLL).await;

@@ -35,7 +35,7 @@ use tokio_util::sync::CancellationToken;
 
 use self::meters::Meters;
 use crate::append::{WriteTimes, swap_head};
-use crate::host::{Complaint, Host};
+use crate::host::{FailureLog, Host};
 use crate::link::{Endpoint, Envelope};
 use crate::supervise::panics_with_cleanup;
 
@@ -93,17 +93,17 @@ impl Sequencer {
     }
 
     async fn serve(&mut self) {
-        let mut complaint = Complaint::new("sequence");
+        let mut failures = FailureLog::new("sequence");
         loop {
-            let term = self.term(&mut complaint).await;
-            if complaint.note(term).is_none() {
+            let term = self.term(&mut failures).await;
+            if failures.note(term).is_none() {
                 sleep(POLL).await;
             }
         }
     }
 
     /// Waits for the lease, and leads until a write fails.
-    async fn term(&mut self, complaint: &mut Complaint) -> Result<(), Error> {
+    async fn term(&mut self, failures: &mut FailureLog) -> Result<(), Error> {
         let (repository, host) = (Arc::clone(&self.repository), Arc::clone(&self.host));
         let cluster = Cluster::open(&*repository, &*host, self.window_bytes).await?;
         self.endpoint.keyring.set(cluster.key);
@@ -111,7 +111,7 @@ impl Sequencer {
         // Read again: during the wait the store may have been emptied, and a new cluster founded in it.
         let cluster = Cluster::open(&*repository, &*host, self.window_bytes).await?;
         self.endpoint.keyring.set(cluster.key);
-        complaint.note(Ok::<_, Error>(()));
+        failures.note(Ok::<_, Error>(()));
         self.meters.leading.set(1);
         let led = self.lead(head, Envelope::new(&cluster)).await;
         self.meters.leading.set(0);

@@ -123,8 +123,8 @@ mod tests {
         let used = || (token.used(Cap::Bytes), node.used(Cap::Bytes));
         let mut held = Held::new(Cap::Bytes, [Some(&token), Some(&node)]);
         held.grow_to(10).unwrap();
-        let refusal = held.grow_to(11).unwrap_err();
-        assert_eq!(refusal.message(), "the limit on buffered bytes is 10, and this would make 11");
+        let Err(Refusal::Capped(message)) = held.grow_to(11) else { panic!("it grew") };
+        assert_eq!(message, "the limit on buffered bytes is 10, and this would make 11");
         assert_eq!(used(), (10, 10));
         held.set(30);
         assert_eq!(used(), (30, 30));

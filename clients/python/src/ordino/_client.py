@@ -7,11 +7,11 @@ from datetime import UTC, datetime, timedelta
 from typing import Self, TypeVar, Unpack, overload
 
 from . import _kv
-from ._errors import PASSING, AbortedError, InvalidError, WrongClusterError
+from ._errors import TRANSIENT, AbortedError, InvalidError, WrongClusterError
 from ._execute import execute
 from ._nesting import Nesting, note_commit
 from ._node import Node
-from ._nodes import Nodes, Patience
+from ._nodes import Backoff, Nodes
 from ._options import BeginOptions, begin_request
 from ._transaction import Transaction
 from ._unrun import check_has_run
@@ -60,7 +60,7 @@ class Client:
         but through the transaction. An exception from `body` rolls back. If this transaction
         conflicts with one that `body` itself has committed, the error is `InvalidError`.
         """
-        begin, patience = begin_request(options), Patience(self._nodes)
+        begin, backoff = begin_request(options), Backoff(self._nodes)
         begin.retry_key = secrets.randbits(64)
         node, nesting = self._nodes.in_turn()[0], Nesting(self._nodes.cluster)
         while True:
@@ -75,13 +75,13 @@ class Client:
             except Exception:
                 # Not what was raised, which `body` may have wrapped, or got from elsewhere.
                 failure = txn._channel.failure
-                if not isinstance(failure, PASSING):
+                if not isinstance(failure, TRANSIENT):
                     raise
             if txn._channel.begun is not None:
                 nesting.check(failure, txn._channel.begun.version)
             if isinstance(failure, WrongClusterError):
                 await self._nodes.reconcile()
-            await patience.bear(failure)
+            await backoff.wait(failure)
             # After a conflict it stays on its node, which is counting its losses.
             if not isinstance(failure, AbortedError) or node.failed_at:
                 node = self._nodes.in_turn()[0]

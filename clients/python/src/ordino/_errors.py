@@ -75,7 +75,7 @@ class MisconfiguredError(Error):
     """The nodes are of different clusters, or a server is no node that this release understands."""
 
 
-PASSING = (AbortedError, UnavailableError, OverloadedError)
+TRANSIENT = (AbortedError, UnavailableError, OverloadedError)
 """Trying again may help."""
 
 _BY_REASON: dict[str, type[Error]] = {

@@ -10,7 +10,7 @@ from ._errors import (
     UnavailableError,
 )
 from ._node import END_OF_TIME, Node
-from ._nodes import Nodes, Patience
+from ._nodes import Backoff, Nodes
 from ._values import Executed, Point, value_of
 
 
@@ -40,14 +40,14 @@ async def execute(nodes: Nodes, request: _kv.ExecuteRequest) -> Executed:
             known_version = None
             raise AbortedError(str(error)) from None
 
-    patience = Patience(nodes)
+    backoff = Backoff(nodes)
     try:
         while True:
             try:
                 answer = await attempt()
                 break
             except Error as error:
-                await patience.bear(error)
+                await backoff.wait(error)
     except Error as error:
         if not in_doubt:
             raise

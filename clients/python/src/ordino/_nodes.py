@@ -9,7 +9,7 @@ from typing import Any, Self, TypeVar
 from . import _kv
 from ._credentials import Target, targets
 from ._errors import (
-    PASSING,
+    TRANSIENT,
     AbortedError,
     CutOffError,
     Error,
@@ -188,20 +188,20 @@ def _two_clusters(first: tuple[str, str | None], second: tuple[str, str | None])
 
 def _weight(error: Error) -> tuple[bool, bool]:
     """A refusal says more than a failure to connect. An answer that is not a node's says least."""
-    return not isinstance(error, MisconfiguredError), not isinstance(error, PASSING)
+    return not isinstance(error, MisconfiguredError), not isinstance(error, TRANSIENT)
 
 
-class Patience:
-    """The time that one operation has for trying again."""
+class Backoff:
+    """Spaces out the attempts at one operation, and limits how long they go on."""
 
     def __init__(self, nodes: Nodes) -> None:
         self._runtime = nodes.runtime
         self._deadline = time.monotonic() + nodes.retry_for
         self._pause = 0.0
 
-    async def bear(self, error: Error) -> None:
+    async def wait(self, error: Error) -> None:
         """Pauses before another try, or else raises `error`."""
-        if not isinstance(error, PASSING) or time.monotonic() >= self._deadline:
+        if not isinstance(error, TRANSIENT) or time.monotonic() >= self._deadline:
             raise error
         if self._pause:
             limit = self._pause if isinstance(error, AbortedError) else OUTAGE_PAUSE

@@ -18,7 +18,7 @@ from ._errors import (
 )
 from ._nesting import note_commit
 from ._node import Node
-from ._nodes import Nodes, Patience, unknown_outcome
+from ._nodes import Backoff, Nodes, unknown_outcome
 from ._options import Mode, ScanOptions, read_mode, scan_request
 from ._values import Data, Point, all_to_bytes, to_bytes, value_of
 
@@ -202,13 +202,13 @@ class Transaction:
         return point
 
     async def _resolve(self) -> Point | None:
-        name, patience = await self.id(), Patience(self._nodes)
+        name, backoff = await self.id(), Backoff(self._nodes)
         try:
             while True:
                 try:
                     return await self._nodes.resolve(name)
                 except Error as error:
-                    await patience.bear(error)
+                    await backoff.wait(error)
         except OutcomeUnknownError:
             raise
         except Error as error:

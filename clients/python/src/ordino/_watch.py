@@ -5,7 +5,7 @@ from typing import Self
 from . import _kv
 from ._errors import Error
 from ._node import Node
-from ._nodes import Nodes, Patience
+from ._nodes import Backoff, Nodes
 from ._transport import Replies
 from ._values import Change, Point, value_of
 
@@ -53,13 +53,13 @@ class Watcher:
 
     async def _step(self) -> Change | None:
         """The next commit or progress mark, or `None` once it is closed."""
-        patience = Patience(self._nodes)
+        backoff = Backoff(self._nodes)
         while not self._is_closed:
             try:
                 return await self._receive(*(self._feed or await self._resume()))
             except Error as error:
                 if not self._is_closed:
-                    await patience.bear(error)
+                    await backoff.wait(error)
         self._hang_up()
         return None
 

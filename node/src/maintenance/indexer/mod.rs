@@ -24,7 +24,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ordino_format::{Index, Version};
-use ordino_sequencer::host::Complaint;
+use ordino_sequencer::host::FailureLog;
 use tokio::time::{Instant, sleep};
 
 use crate::context::Context;
@@ -68,7 +68,7 @@ pub(crate) async fn keep_indexing(health: Arc<Health>) {
         next_collection: now,
         next_sweep: now,
     };
-    let mut complaint = Complaint::new("index");
+    let mut failures = FailureLog::new("index");
     let mut looked = Instant::now();
     loop {
         sleep(BUSY).await;
@@ -78,7 +78,7 @@ pub(crate) async fn keep_indexing(health: Arc<Health>) {
         looked = Instant::now();
         // The follower reports its own failures.
         if let Ok(synced) = follower.sync().await {
-            complaint.note(indexer.work(synced).await);
+            failures.note(indexer.work(synced).await);
         }
     }
 }

@@ -1,0 +1,82 @@
+//! The calls on a cluster.
+
+use std::time::SystemTime;
+
+use crate::begin::Begin;
+use crate::error::{Error, Result};
+use crate::execute::{Execute, Executed};
+use crate::past::{Change, Outcome, Revision, Watch};
+use crate::point::Point;
+use crate::transaction::{Sealed, Transaction};
+
+/// An embedded node, or a client. Each call is the one of the same name on that type.
+///
+/// The futures of [`transact`](Self::transact) and [`transact_with`](Self::transact_with) are `Send` if the
+/// closure's is, but the compiler can tell only where it knows the type. So spawn a generic function that
+/// calls them from the code that names the node or the client.
+pub trait Database: Sealed + Clone + Send + Sync + 'static {
+    /// An open transaction.
+    type Transaction: Transaction;
+    /// What [`watch`](Self::watch) returns.
+    type Watcher: Watcher;
+    /// What [`history`](Self::history) returns.
+    type History: History;
+
+    /// Begins a strictly serializable transaction. It is not run again after a conflict.
+    fn begin(&self) -> impl Future<Output = Result<Self::Transaction>> + Send {
+        self.begin_with(Begin::default())
+    }
+
+    /// Like [`begin`](Self::begin), with a choice of snapshot and isolation level.
+    fn begin_with(&self, begin: Begin) -> impl Future<Output = Result<Self::Transaction>> + Send;
+
+    /// Runs `body` in a strict transaction, and commits it. It takes effect at most once.
+    ///
+    /// After a conflict `body` is run again, so it should have no effect but through the transaction. An
+    /// error from `body` rolls back.
+    fn transact<T>(
+        &self,
+        body: impl AsyncFnOnce(&mut Self::Transaction) -> Result<T> + Clone,
+    ) -> impl Future<Output = Result<T>> {
+        self.transact_with(Begin::default(), body)
+    }
+
+    /// Like [`transact`](Self::transact), with a choice of snapshot and of error type.
+    fn transact_with<T, E: From<Error>>(
+        &self,
+        begin: Begin,
+        body: impl AsyncFnOnce(&mut Self::Transaction) -> Result<T, E> + Clone,
+    ) -> impl Future<Output = Result<T, E>>;
+
+    /// Runs `execute` as a strictly serializable transaction. It takes effect at most once.
+    fn execute(&self, execute: Execute) -> impl Future<Output = Result<Executed>> + Send;
+
+    /// Settles the transaction with this [`id`](Transaction::id) for good: if it has not committed yet,
+    /// it never will.
+    fn resolve(&self, id: &str) -> impl Future<Output = Result<Outcome>> + Send;
+
+    /// Follows the commits of the whole cluster.
+    fn watch(&self, watch: Watch) -> impl Future<Output = Result<Self::Watcher>> + Send;
+
+    /// The values of `key`, from the one that it has now back to the oldest that is retained.
+    fn history(
+        &self,
+        key: impl AsRef<[u8]> + Send,
+    ) -> impl Future<Output = Result<Self::History>> + Send;
+
+    /// The point that was the newest at `time`, to pass to [`Begin::at`].
+    fn version_at(&self, time: SystemTime) -> impl Future<Output = Result<Point>> + Send;
+}
+
+/// Commits, in order, each once.
+pub trait Watcher: Sealed + Send + 'static {
+    /// Waits for the next commit to the watched keys. At the start, and after each second with none, it
+    /// gives a progress mark instead. If it fails, or its future is dropped, nothing is lost.
+    fn next(&mut self) -> impl Future<Output = Result<Change>> + Send;
+}
+
+/// The retained values of one key, newest first.
+pub trait History: Sealed + Send + 'static {
+    /// The next older value, or `None` after the last.
+    fn next(&mut self) -> impl Future<Output = Result<Option<Revision>>> + Send;
+}

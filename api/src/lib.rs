@@ -1,0 +1,47 @@
+//! Code that runs on an embedded node and on a client alike.
+//!
+//! `ordino_node::Node` and `ordino_client::Client` both implement [`Database`]. Both crates re-export this
+//! one as `common`. The other types here are the client's own. A node has types of the same names for its
+//! own calls, and converts them for the traits.
+//!
+//! ```
+//! use ordino_api::{Database, Result, Transaction};
+//!
+//! async fn visit(db: &impl Database) -> Result<u64> {
+//!     db.transact(async |txn| {
+//!         let visits = txn.get_json("visits").await?.unwrap_or(0) + 1;
+//!         txn.put_json("visits", &visits)?;
+//!         Ok(visits)
+//!     })
+//!     .await
+//! }
+//! ```
+
+mod begin;
+mod database;
+mod error;
+mod execute;
+mod past;
+mod point;
+mod scan;
+mod transaction;
+mod typed;
+
+pub use begin::{Begin, Isolation};
+pub use bytes::Bytes;
+pub use database::{Database, History, Watcher};
+pub use error::{Error, ErrorKind, Result};
+pub use execute::{Execute, Executed};
+pub use past::{Change, Outcome, Revision, Watch};
+pub use point::{Point, Stamp, Version};
+pub use scan::Scan;
+pub use transaction::Transaction;
+
+/// For the node and the client. Not a public API, and neither is any hidden field.
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::begin::Freshness;
+    pub use crate::execute::Test;
+    pub use crate::transaction::Sealed;
+    pub use crate::typed::{from_json, from_utf8, quoted, to_json};
+}

@@ -1,0 +1,87 @@
+//! What to scan.
+
+use bytes::Bytes;
+
+/// Which keys to scan. The bounds narrow each other.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Scan {
+    #[doc(hidden)]
+    pub prefix: Bytes,
+    #[doc(hidden)]
+    pub start: Bytes,
+    /// Empty: no bound.
+    #[doc(hidden)]
+    pub end: Bytes,
+    #[doc(hidden)]
+    pub limit: usize,
+    #[doc(hidden)]
+    pub reverse: bool,
+    /// Whether the range joins the conflict set, if not as the isolation level has it.
+    #[doc(hidden)]
+    pub conflicts: Option<bool>,
+}
+
+impl Scan {
+    /// Every key, in ascending order of their bytes.
+    pub fn all() -> Self {
+        Self::prefix("")
+    }
+
+    /// The keys that start with `prefix`.
+    pub fn prefix(prefix: impl AsRef<[u8]>) -> Self {
+        let prefix = Bytes::copy_from_slice(prefix.as_ref());
+        let (start, end) = Default::default();
+        Self { prefix, start, end, limit: usize::MAX, reverse: false, conflicts: None }
+    }
+
+    /// Leaves out the keys below `start`.
+    pub fn from(mut self, start: impl AsRef<[u8]>) -> Self {
+        self.start = self.start.max(Bytes::copy_from_slice(start.as_ref()));
+        self
+    }
+
+    /// Leaves out `end` and the keys above it.
+    pub fn before(mut self, end: impl AsRef<[u8]>) -> Self {
+        // An empty end is no bound, and no key is below a zero byte.
+        let end = Bytes::copy_from_slice(end.as_ref().max(&[0]));
+        if self.end.is_empty() || end < self.end {
+            self.end = end;
+        }
+        self
+    }
+
+    /// Stops after this many keys. Writes past the last one are then no conflict.
+    pub fn limit(self, limit: usize) -> Self {
+        Self { limit, ..self }
+    }
+
+    /// Goes from the highest key down.
+    pub fn reverse(mut self) -> Self {
+        self.reverse = true;
+        self
+    }
+
+    /// Makes another's write to the range a conflict, at either isolation level.
+    pub fn for_update(mut self) -> Self {
+        self.conflicts = Some(true);
+        self
+    }
+
+    /// Makes the scan no cause of conflict, at either isolation level.
+    pub fn peek(mut self) -> Self {
+        self.conflicts = Some(false);
+        self
+    }
+
+    /// Takes a page out of what is left. `has_more` says whether the range goes on after the page.
+    #[doc(hidden)]
+    pub fn advance(&mut self, page: &[(Bytes, Bytes)], has_more: bool) {
+        match page.last().filter(|_| has_more) {
+            Some((last, _)) if self.reverse => self.end = last.clone(),
+            Some((last, _)) => self.start = [last, &[0][..]].concat().into(),
+            None => self.limit = 0,
+        }
+        self.limit = self.limit.saturating_sub(page.len());
+    }
+}

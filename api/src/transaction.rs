@@ -1,0 +1,123 @@
+//! The calls of an open transaction.
+
+use bytes::Bytes;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::error::{Error, ErrorKind, Result};
+use crate::point::Point;
+use crate::scan::Scan;
+use crate::typed::{from_json, from_utf8, to_json};
+
+/// Only Ordino's own types implement these traits, so later releases can add calls to them.
+pub trait Sealed {}
+
+/// A transaction. It reads one snapshot and its own writes. Dropping it rolls it back.
+pub trait Transaction: Sealed + Send + Sized + 'static {
+    /// Its name, for [`Database::resolve`](crate::Database::resolve).
+    fn id(&mut self) -> impl Future<Output = Result<String>> + Send;
+
+    /// The point of the log that it reads.
+    fn snapshot(&mut self) -> impl Future<Output = Result<Point>> + Send;
+
+    /// The value of `key`.
+    fn get(
+        &mut self,
+        key: impl AsRef<[u8]> + Send,
+    ) -> impl Future<Output = Result<Option<Bytes>>> + Send;
+
+    /// Like [`get`](Self::get), and another's write to `key` is a conflict at either isolation level.
+    fn get_for_update(
+        &mut self,
+        key: impl AsRef<[u8]> + Send,
+    ) -> impl Future<Output = Result<Option<Bytes>>> + Send;
+
+    /// Like [`get`](Self::get), and the read is no cause of conflict at either isolation level.
+    fn peek(
+        &mut self,
+        key: impl AsRef<[u8]> + Send,
+    ) -> impl Future<Output = Result<Option<Bytes>>> + Send;
+
+    /// The values of `keys`, in order. That is quicker than a `get` of each.
+    fn get_many(
+        &mut self,
+        keys: &[impl AsRef<[u8]> + Sync],
+    ) -> impl Future<Output = Result<Vec<Option<Bytes>>>> + Send;
+
+    /// The next page of a range, of about 1 MiB at most, or `None` at its end. `scan` is left holding
+    /// the rest.
+    fn scan_page(
+        &mut self,
+        scan: &mut Scan,
+    ) -> impl Future<Output = Result<Option<Vec<(Bytes, Bytes)>>>> + Send;
+
+    /// Sets `key` to `value`.
+    fn put(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()>;
+
+    /// Deletes `key`, if it exists.
+    fn delete(&mut self, key: impl AsRef<[u8]>) -> Result<()>;
+
+    /// What has been read so far, and not written, is no longer a cause of conflict.
+    fn release_reads(&mut self);
+
+    /// Applies every write, durably, or none. Returns where the commit is in the log, or the snapshot if
+    /// nothing was written.
+    fn commit(self) -> impl Future<Output = Result<Point>> + Send;
+
+    /// The keys and values of a range. If a serializable transaction writes, another's commit to any part
+    /// of the range, even of a new key, is a conflict.
+    fn scan(&mut self, mut scan: Scan) -> impl Future<Output = Result<Vec<(Bytes, Bytes)>>> + Send {
+        async move {
+            let mut entries = Vec::new();
+            while let Some(page) = self.scan_page(&mut scan).await? {
+                entries.extend(page);
+            }
+            Ok(entries)
+        }
+    }
+
+    /// Like [`get`](Self::get), for a value that is UTF-8. Any other is [`ErrorKind::Invalid`].
+    fn get_string(
+        &mut self,
+        key: impl AsRef<[u8]> + Send,
+    ) -> impl Future<Output = Result<Option<String>>> + Send {
+        async move {
+            let key = key.as_ref();
+            self.get(key).await?.map(|value| from_utf8(key, &value)).transpose().map_err(invalid)
+        }
+    }
+
+    /// Like [`get`](Self::get), for a value that is a `T` in JSON. Any other is [`ErrorKind::Invalid`].
+    fn get_json<T: DeserializeOwned>(
+        &mut self,
+        key: impl AsRef<[u8]> + Send,
+    ) -> impl Future<Output = Result<Option<T>>> + Send {
+        async move {
+            let key = key.as_ref();
+            self.get(key).await?.map(|value| from_json(key, &value)).transpose().map_err(invalid)
+        }
+    }
+
+    /// Like [`scan`](Self::scan), for values that are each a `T` in JSON.
+    fn scan_json<T: DeserializeOwned>(
+        &mut self,
+        scan: Scan,
+    ) -> impl Future<Output = Result<Vec<(Bytes, T)>>> + Send {
+        async move {
+            let entries = self.scan(scan).await?.into_iter();
+            entries
+                .map(|(key, value)| from_json(&key, &value).map(|it| (key, it)).map_err(invalid))
+                .collect()
+        }
+    }
+
+    /// Sets `key` to `value` in JSON.
+    fn put_json(&mut self, key: impl AsRef<[u8]>, value: &(impl Serialize + ?Sized)) -> Result<()> {
+        let json = to_json(key.as_ref(), value).map_err(invalid)?;
+        self.put(key, json)
+    }
+}
+
+fn invalid(message: String) -> Error {
+    ErrorKind::Invalid.because(message)
+}
