@@ -5,6 +5,7 @@
 //! stops those before it.
 
 mod blocks;
+mod links;
 
 use std::fs;
 use std::process::Command;
