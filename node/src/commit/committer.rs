@@ -63,8 +63,8 @@ impl Committer {
         self.persister.run(&*self.follower.context.repository).await;
     }
 
-    /// Asks every node to hold back for the next attempt of a transaction that keeps losing. Returns
-    /// the reservation's holder.
+    /// Asks every node to hold back writes that would conflict with the next attempt of a transaction that
+    /// keeps losing. Returns the reservation's holder.
     pub(crate) fn reserve(&self, attempt: Attempt, conflicts: &Conflicts) -> Option<u64> {
         let reservation = self.starvation.reservation(attempt, conflicts)?;
         self.link.try_push(Record::Reserve(reservation).encode());

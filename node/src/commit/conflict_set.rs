@@ -1,5 +1,5 @@
-//! A transaction's conflict set: the keys and ranges that it depends on. Another transaction's write to
-//! one of them, after its snapshot, aborts it.
+//! A transaction's conflict set: the keys and ranges that it depends on. The transaction aborts if a commit
+//! after its snapshot writes to any of them.
 //!
 //! A serializable transaction depends on the keys that it has read, absent ones too, and on the ranges
 //! that it has scanned. Under snapshot isolation it depends on the keys that it writes instead.
@@ -14,28 +14,29 @@ use ordino_format::{ConflictSet, Fingerprint, KeyRange, USER_TAG};
 
 use crate::error::{Result, check_limit};
 
-/// Repeats are not looked for until there are this many keys, and then each time the count doubles.
+/// Duplicates are first removed when there are this many keys, and then each time the count doubles.
 const FIRST_COMPACTION: usize = 8192;
-/// Keys are kept as they are up to this many bytes. Past it only their fingerprints are, at the risk,
-/// of one in 10^13 for each key that others write, of a conflict that is not real.
+/// Whole keys are kept up to this many bytes. Beyond that, keys are *spilled*: only their fingerprints are
+/// kept. Each key that another transaction writes then has a 1 in 10^13 chance of a false conflict.
 const EXACT_BYTES: usize = 32 << 20;
 
 /// A transaction with this many keys, or with a range, is a long one.
 const LONG: usize = 16;
 
-/// A read only appends. Hashing and sorting wait for the commit, which most transactions never need.
+/// A conflict set. A read only appends its key. Hashing and sorting are put off until the commit, so most
+/// transactions never pay for them.
 #[derive(Clone, Default)]
 pub(crate) struct Conflicts {
     /// Tagged keys, end to end.
     bytes: Vec<u8>,
-    /// Where each ends.
+    /// The offset in `bytes` at which each key ends.
     ends: Vec<usize>,
-    /// The number of distinct keys at the last compaction. Past the limit, no more are kept.
+    /// The number of distinct keys at the last compaction. Once it exceeds `READS`, no more keys are kept.
     distinct: usize,
-    /// Sorted. The keys that are no longer kept as they are.
+    /// The sorted fingerprints of the keys that are no longer kept whole.
     spilled: Vec<Fingerprint>,
     ranges: Vec<KeyRange>,
-    /// The memory of those.
+    /// The memory that `ranges` takes.
     range_bytes: usize,
     lookup: Lookup,
 }
@@ -45,7 +46,7 @@ pub(crate) struct Conflicts {
 enum Lookup {
     #[default]
     None,
-    /// The fingerprint of every key, kept up as keys are added.
+    /// The fingerprint of every key, updated as keys are added.
     Growing(foldhash::HashSet<Fingerprint>),
     /// Each key that is not spilled, by fingerprint. The ranges are joined, and nothing more is added.
     Sealed(Vec<(Fingerprint, Range<usize>)>),
@@ -56,7 +57,7 @@ impl Conflicts {
         self.ends.len() + self.spilled.len() >= LONG || !self.ranges.is_empty()
     }
 
-    /// Whether more keys were read than it keeps.
+    /// Whether the transaction has read more distinct keys than the set can hold.
     pub(crate) fn has_overflowed(&self) -> bool {
         self.distinct > READS
     }
@@ -88,7 +89,7 @@ impl Conflicts {
 
     #[inline(always)]
     pub(crate) fn add(&mut self, tag: u8, untagged: &[u8]) {
-        // Most keys only need copying. This much is small enough to be inlined into a hit.
+        // Most keys only need copying. This fast path is small enough to be inlined into a cache hit.
         let (bytes, ends) = (&mut self.bytes, &mut self.ends);
         if matches!(self.lookup, Lookup::None)
             && ends.len() < ends.capacity().min(FIRST_COMPACTION - 1)
@@ -156,7 +157,7 @@ impl Conflicts {
         }
     }
 
-    /// Ends the set, for a commit. The calls below this one are for a sealed set.
+    /// Finishes the set for a commit. The methods below this one need a sealed set.
     pub(crate) fn seal(mut self) -> Result<Self> {
         let keys = self.sorted();
         let count = self.distinct.max(keys.len() + self.spilled.len());
@@ -191,7 +192,8 @@ impl Conflicts {
         self.fingerprints().map(|key| hasher.hash_one(key)).chain(ranges).fold(0, u64::wrapping_add)
     }
 
-    /// The set as a request carries it. That holds at least these keys.
+    /// The set in the form that a request carries. That form matches every key of this set, and may match
+    /// others too.
     pub(crate) fn listed(&self) -> ConflictSet {
         let mut fingerprints: Vec<_> = self.fingerprints().collect();
         fingerprints.sort();
@@ -219,8 +221,8 @@ impl KeySet for Conflicts {
     }
 }
 
-/// Sorts ranges and joins those that touch. Past the limit it also joins neighbours, which can only
-/// add conflicts.
+/// Sorts ranges and merges ranges that touch. If more than `RANGES` remain, it also merges neighbours,
+/// which can only add conflicts.
 fn joined(mut ranges: Vec<KeyRange>) -> Vec<KeyRange> {
     ranges.sort_unstable();
     ranges.dedup_by(|next, kept| {

@@ -25,8 +25,8 @@ const FIRST_RESEND: Duration = Duration::from_millis(250);
 const BYTES_A_MILLISECOND: usize = 4096;
 /// The longest pause between a request that was undecided and the next.
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
-/// How long a loser waits to see its reservation in the log. Without that wait, the next attempt would
-/// start too early to be protected.
+/// How long a transaction that lost waits to see its reservation in the log. Without that wait, the next
+/// attempt would start too early to be protected.
 const RESERVATION_WAIT: Duration = Duration::from_millis(250);
 
 impl Committer {
@@ -92,7 +92,7 @@ struct Driver<'a> {
 enum Awaited {
     Indexer,
     Repository,
-    /// Or its turn, behind other commits that are waiting for the sequencer.
+    /// The commit waits for the sequencer, or for other commits that are waiting for the sequencer.
     Sequencer,
 }
 
@@ -111,7 +111,7 @@ impl Driver<'_> {
         }
         laps.record(&meters.steps.persist);
 
-        // Again, for the reservations that came meanwhile.
+        // Wait again, because reservations may have arrived while the write set was being persisted.
         self.wait_for_turn().await?;
         let decided = self.send_until_decided().await;
         laps.record(&meters.steps.sequence);
@@ -122,7 +122,8 @@ impl Driver<'_> {
     fn validate(&mut self) -> Result<Option<Point>> {
         let records = self.replica.records_after(self.machine.valid_at().version);
         self.replica.check()?;
-        // Read after the records: if they are gone, the ticket has heard every one of them.
+        // Check the ticket after fetching the records. If they have left memory, the ticket has already
+        // been told of any commit among them.
         match (self.ticket.committed(), records) {
             (Some(point), _) => Ok(Some(point)),
             (None, Some(records)) => self.machine.see(records.iter().map(|logged| &***logged)),
@@ -146,8 +147,8 @@ impl Driver<'_> {
         }
     }
 
-    /// Waits while this commit would lose to one in flight, or would defeat a transaction that is
-    /// starving. Returns with the commit among the flights.
+    /// Waits while this commit would lose to a commit in flight, or would write a key that another
+    /// transaction has reserved. On success, this commit is registered as in flight.
     async fn wait_for_turn(&mut self) -> Result<()> {
         let (replica, until) = (self.replica, self.honours_reservations_until);
         self.waiting_for = Awaited::Sequencer;
@@ -155,7 +156,7 @@ impl Driver<'_> {
             let progress = replica.progress();
             let reserved = replica.reservations.in_the_way(&self.keys, self.attempt.holder);
             if let Some(lease_end) = reserved.filter(|_| Instant::now() < until) {
-                // Otherwise the holder would wait for this commit.
+                // Stop being in flight, or the reservation's holder would wait for this commit.
                 self.flight = None;
                 let _ = timeout_at(lease_end.min(until), progress).await;
             } else if self.flight.is_some() {
@@ -166,7 +167,7 @@ impl Driver<'_> {
                     Err(ahead) => ahead.cancelled().await,
                 }
             }
-            // Also on entering: the commit in its way may have ended just before.
+            // Validate even after `enter` succeeds: a conflicting commit may have ended just before.
             self.validate()?;
         }
     }

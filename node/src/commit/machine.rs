@@ -9,9 +9,9 @@
 //! 2. A request's `valid_at` is a point up to which the origin has seen every record, and found no
 //!    conflict, commit or cancel of this transaction. The verdict rule covers the rest, so any number
 //!    of copies may be in flight and at most one commits.
-//! 3. Once a request has been sent, the origin says "aborted" only when every copy must be undecided:
-//!    after a true conflict, after a cancel, or when the window has passed them all. In any other
-//!    trouble the outcome is unknown.
+//! 3. Once a request has been sent, the origin says "aborted" only when every copy must be undecided: after
+//!    a true conflict, after a cancel, or when the `valid_at` of every copy has left the window. After any
+//!    other failure the outcome is unknown.
 //!
 //! # A timeline
 //!
@@ -46,7 +46,8 @@ pub(super) struct Machine {
     conflicts: Conflicts,
     /// The origin has seen every record up to here, and none stands in the commit's way.
     valid_at: Point,
-    /// Others' requests that were undecided, and so may come again, and would do no harm if they commit.
+    /// Other transactions that had an undecided request, and so may send it again. None of them writes a
+    /// key in the conflict set.
     benign: BTreeSet<CommitId>,
     /// How many copies of the request the log has left undecided.
     undecided: u32,
@@ -73,11 +74,11 @@ enum State {
 pub(super) enum Stopped {
     /// It will never commit, and has left nothing behind.
     Cleanly,
-    /// It will never commit. Send a cancel, whose fold deletes the write set. Deleting that directly
-    /// would not be safe: a store that goes back in time can forget a conflict, and then commit a copy
-    /// of the request that is still on its way.
+    /// It will never commit. Send a cancel, because folding the cancel deletes the write set. Deleting the
+    /// write set directly would not be safe: a store that goes back in time can forget a conflict, and then
+    /// commit a copy of the request that is still on its way.
     WithWriteSet,
-    /// It may commit yet.
+    /// It may still commit.
     InDoubt,
 }
 
@@ -111,8 +112,9 @@ impl Machine {
         self.undecided
     }
 
-    /// Validates against the records that follow [`valid_at`](Self::valid_at). It goes by the keys in
-    /// the log, never by the cache. Returns the commit if it is among them. An error is an abort.
+    /// Validates against the records that follow [`valid_at`](Self::valid_at). It uses the keys in the log,
+    /// never the cache. Returns this commit's point if the commit is among the records. An error means that
+    /// the transaction has aborted.
     pub(super) fn see<'a>(
         &mut self,
         records: impl IntoIterator<Item = &'a Decided>,
@@ -150,8 +152,8 @@ impl Machine {
         Ok(None)
     }
 
-    /// The records after `valid_at` are gone from memory, and none of them was this commit. They have
-    /// left the window too, so no copy of the request can be valid any more.
+    /// Aborts because the records after `valid_at` are gone from memory, and none of them was this commit.
+    /// They have left the window too, so no copy of the request can be valid any more.
     pub(super) fn lose_track(&mut self) -> Error {
         self.abort(
             ErrorKind::Aborted
@@ -173,7 +175,7 @@ impl Machine {
         Some(rows)
     }
 
-    /// Takes note that those rows are durable.
+    /// Records that the write set is durable.
     pub(super) fn persisted(&mut self) {
         self.state = match std::mem::replace(&mut self.state, State::Committed) {
             State::Persisting(request) => State::Persisted(request),

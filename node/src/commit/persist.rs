@@ -1,4 +1,4 @@
-//! Making write sets durable. Those that arrive during one call of the repository share the next.
+//! Making write sets durable. Write sets that arrive during one call of the repository share the next call.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -10,11 +10,11 @@ use tokio::time::timeout;
 
 use crate::error::{Error, Result};
 
-/// Write sets that may wait before committers have to.
+/// The capacity of the queue of write sets. When the queue is full, commits wait for room.
 const QUEUED: usize = 4096;
 /// A call takes no further write set once it has this many bytes.
 const GROUP_BYTES: usize = 2 << 20;
-/// How often a node that cannot write tries to, while it has no commit to try with.
+/// After a failed write, how often the node tries a test write if it has no commit to persist.
 const PROBE: Duration = Duration::from_secs(1);
 
 type Job = (Write, oneshot::Sender<Result<()>>);

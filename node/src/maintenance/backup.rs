@@ -1,7 +1,7 @@
 //! Reading every key at one version, while a pin keeps that version from being collected.
 //!
-//! The pin is renewed only as pages are taken, so a reader that stalls lets the horizon go. Safety does
-//! not rest on it: a page of a version that is gone is an error, never other data.
+//! The pin is renewed only as pages are read, so a reader that stalls stops holding back the horizon.
+//! Safety does not depend on the pin: reading a version that is gone gives an error, never other data.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -33,7 +33,7 @@ impl Backup {
     pub(crate) async fn start(follower: &Arc<Follower>) -> Result<Self> {
         let start = async {
             let mut hold = Hold::take(&follower.context).await?;
-            // Only now: see `indexer/pins.rs` for why.
+            // Choose the version only after the pin is durable. `indexer/pins.rs` explains why.
             let replica = follower.sync().await?.replica;
             let point = replica.end();
             hold.pin.version = point.version;
@@ -44,13 +44,13 @@ impl Backup {
         follower.context.in_time("starting the backup", start).await
     }
 
-    /// The version that it is of. That holds every commit acknowledged before it began.
+    /// The version that is being backed up. It holds every commit acknowledged before the backup began.
     pub fn point(&self) -> Point {
         self.txn.snapshot()
     }
 
-    /// The next keys in order, of which there may be none, or `None` at the end. It waits out a short
-    /// failure of the repository.
+    /// The next page of keys and values in order, or `None` at the end. A page may be empty. The call
+    /// retries through a short failure of the repository.
     pub async fn next_page(&mut self) -> Result<Option<Entries>> {
         if self.rest.is_finished() {
             return Ok(None);
@@ -83,7 +83,7 @@ fn lost_hold() -> crate::Error {
     )
 }
 
-/// A pin in the repository. Dropping this deletes it, or else it lapses.
+/// A pin in the repository. Dropping the `Hold` deletes the pin. If that fails, the pin expires.
 struct Hold {
     context: Arc<Context>,
     key: Key,
@@ -96,7 +96,7 @@ impl Hold {
         let mut hold = Self {
             context: Arc::clone(context),
             key: Pin::key(context.host.random()),
-            // Until the version is chosen, it holds the horizon wherever that is.
+            // Until the backup's version is chosen, version 0 stops the horizon from moving at all.
             pin: Pin { version: Version(0), beat: 0 },
             renewed: Instant::now(),
         };

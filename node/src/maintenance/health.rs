@@ -11,7 +11,8 @@ use crate::commit::committer::Committer;
 use crate::context::Context;
 use crate::replica::Fault;
 
-/// How long a node is not ready after a task has failed. A task that keeps failing does so again sooner.
+/// How long a node is not ready after a task has failed. A task that keeps failing fails again within this
+/// time.
 const UNREADY_AFTER_FAILURE: Duration = Duration::from_secs(3);
 
 pub(crate) struct Health {

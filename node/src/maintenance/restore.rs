@@ -4,11 +4,11 @@
 //!
 //! 1. From the first write to the last, the format row holds this restore's claim. No process joins a
 //!    repository in that state, so half a restore is never served.
-//! 2. Every write is guarded on the claim, and changes it. So a write applies once, however late or often
-//!    it lands; a store that goes back in time is noticed; and a second restore, which replaces the
-//!    claim and starts afresh, stops the first.
+//! 2. Every write is guarded on the claim, and changes the claim. So a write applies once, however late or
+//!    often it arrives. A store that goes back in time is noticed. A second restore replaces the claim and
+//!    starts afresh, which stops the first restore.
 //! 3. The last write founds a new cluster at the backup's version. Versions go on rising, and the stamps
-//!    are new, so nothing from the old cluster passes for this one's.
+//!    are new, so nothing from the old cluster can be mistaken for part of the new cluster.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -25,9 +25,9 @@ use tokio::time::sleep;
 use crate::error::{ErrorKind, Result};
 use crate::keys::tagged;
 
-/// How often to try for the claim. An idle sequencer rewrites the head five times a second.
+/// How many times to try for the claim. An idle sequencer rewrites the head five times a second.
 const TRIES: usize = 32;
-/// How often a write is sent, and the pause in between, while the repository is failing.
+/// How many times a write is resent while the repository is failing, and the pause before each resend.
 const RESENDS: (u32, Duration) = (30, Duration::from_secs(1));
 /// The rows, and their bytes, that are cleared away at a time.
 const CLEARED: (u32, u32) = (1024, 4 << 20);
@@ -41,8 +41,9 @@ pub struct Restore {
 }
 
 impl Restore {
-    /// Claims `repository` for a backup of `version`. It may hold a cluster that has never had a key, or
-    /// an earlier restore that did not finish. With anything else, it is left as it was.
+    /// Claims `repository` for restoring a backup of `version`. The repository may hold a cluster to which
+    /// no key has ever been written, or an unfinished restore. If it holds anything else, the call fails
+    /// and changes nothing.
     pub async fn start(repository: Arc<dyn Repository>, version: Version) -> Result<Self> {
         let mut restore = Self { repository, id: System.random(), writes: 0, version };
         for _ in 0..TRIES {
@@ -73,7 +74,7 @@ impl Restore {
         for (key, row) in watched.into_iter().zip(view.values) {
             write.guard(key, row.map_or(Condition::Absent, Condition::Equals));
         }
-        // To processes that are running on it, this is a store that has been emptied. They wait, and rejoin.
+        // Processes that are running on the store see it as emptied. They wait, and then rejoin.
         write
             .delete(Cluster::row_key())
             .delete(Head::key())
@@ -124,7 +125,8 @@ impl Restore {
         Ok(())
     }
 
-    /// `witness` is a row to which only this write gives that value.
+    /// `witness` names a row that `write` sets to a value that no other write uses. If the guard fails,
+    /// that row shows whether an earlier copy of `write` was applied.
     async fn apply(&self, mut write: Write, witness: Key) -> Result<()> {
         write.guard(Cluster::format_key(), Condition::Equals(self.claim(self.writes)));
         let send = async || -> Result<bool> {

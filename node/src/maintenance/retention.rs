@@ -1,9 +1,9 @@
 //! Agreeing on how long the cluster keeps the past.
 //!
-//! The period is a row of the store. Keeping more loses nothing, so a node that wants a longer period
-//! sets it at once. A node that starts with a shorter one only *proposes* it. Every node looks at the
-//! row each second, and withdraws a proposal that is shorter than what it wants itself. The proposer
-//! applies a proposal that has stood for several of its own looks.
+//! The *period*, which is the length of the history, is a row of the store. Keeping more loses nothing, so
+//! a node that wants a longer period sets it at once. A node that starts with a shorter period only
+//! *proposes* it. Every node reads the row each second, and withdraws a proposal that is shorter than the
+//! period that the node wants. The proposer applies a proposal once it has read it unchanged several times.
 //!
 //! # A timeline
 //!
@@ -25,8 +25,8 @@ use crate::options::DEFAULT_HISTORY;
 use crate::replica::follower::Follower;
 
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);
-/// How many looks a proposal must stand for. Looks are counted, not seconds, so that time in which the
-/// store is down, and nobody can object, does not count.
+/// How many times the proposer must read its proposal unchanged. Reads are counted instead of seconds,
+/// because no node can object while the store is down.
 const LOOKS_FOR_OBJECTIONS: u32 = 8;
 
 /// A period as the `history` setting writes it.
@@ -75,12 +75,13 @@ pub(crate) async fn look_at_retention(context: &Context, voter: &mut Voter) -> R
 
 /// One node's part in the agreement. It does no I/O.
 pub(crate) struct Voter {
-    /// `None` goes by the cluster's period, and objects to any shorter one.
+    /// The period that this node wants. With `None`, the node accepts the cluster's period, and objects to
+    /// any shorter period.
     wanted: Option<Duration>,
     /// No other node can object.
     is_alone: bool,
     stage: Stage,
-    /// That of the row that it saw or wrote last.
+    /// The counter of the row that this node last read or wrote.
     counter: Option<u64>,
     logged: Option<Duration>,
 }
@@ -89,7 +90,7 @@ pub(crate) struct Voter {
 enum Stage {
     /// The node has just started, and proposes its period if that is shorter.
     Starting,
-    /// It has seen the row with this counter, and its proposal, this many times.
+    /// The node has made a proposal, and has seen the row with this `counter` `looks` times.
     Proposing {
         counter: u64,
         looks: u32,
@@ -110,7 +111,8 @@ impl Voter {
             self.stage = Stage::Starting;
         }
         let Some(&Retention { period, proposal, counter }) = stored else {
-            // An earlier release stored no period. Its other nodes must get the time to object too.
+            // Earlier releases stored no period. The other nodes of such a cluster must get time to object
+            // too.
             let least = if has_past && !self.is_alone { DEFAULT_HISTORY } else { Duration::ZERO };
             let period = self.wanted.unwrap_or(DEFAULT_HISTORY).max(least);
             return Some(Retention { period, proposal: None, counter: 0 });

@@ -18,9 +18,9 @@ use crate::maintenance::health::Health;
 const REPORT: Duration = Duration::from_secs(2);
 /// A node whose report is this old is shown as silent.
 const SILENT: Duration = Duration::from_secs(7);
-/// And when it is this old, the node is no longer shown.
+/// A node whose report is this old is no longer shown.
 const FORGOTTEN: Duration = Duration::from_secs(600);
-/// How long a node that closes waits to take back its report.
+/// How long a closing node waits for its report to be deleted.
 const SIGN_OFF: Duration = Duration::from_secs(1);
 /// The characters of a name that are kept.
 const NAME: usize = 128;
@@ -33,7 +33,7 @@ pub struct Status {
     pub index: Index,
     /// How long the past is kept.
     pub history: Duration,
-    /// By name.
+    /// The nodes' reports, sorted by name.
     pub nodes: Vec<Report>,
     /// How many backups hold back the horizon.
     pub backups: usize,
@@ -41,15 +41,17 @@ pub struct Status {
 
 /// What a node last reported.
 pub struct Report {
-    /// If it is silent, its lag is how far the log has gone on since.
+    /// The report. If the node is silent, `lag` is how far the log has moved past the node's reported
+    /// version.
     pub member: Member,
-    /// How long ago that was.
+    /// The age of the report.
     pub age: Duration,
-    /// Whether it has stopped reporting.
+    /// Whether the node has stopped reporting.
     pub is_silent: bool,
 }
 
-/// The nodes' rows as this node last saw them, by key. Ages go by this, so that no clocks are compared.
+/// The nodes' rows as this node last saw them, by key. Ages are measured from these sightings, so that no
+/// clocks are compared.
 #[derive(Default)]
 struct Roster(Mutex<BTreeMap<Bytes, Seen>>);
 
@@ -105,7 +107,7 @@ impl Reporter {
         let rows = view.pages.first().map(|page| self.roster.observe(page)).unwrap_or_default();
         let others = rows.iter().filter_map(|(key, seen)| {
             let member = Member::unseal(&Space::Meta.key(key.clone()), &seen.row).ok()?;
-            // Until a row has been seen to change, only its own clock can say how old it is.
+            // Until a row has been seen to change, only the timestamp in the row can say how old it is.
             let by_clock =
                 Duration::from_millis(self.context.host.now_ms().saturating_sub(member.time_ms));
             let age =
@@ -143,7 +145,7 @@ impl Reporter {
             // Other tasks say so if the repository is in trouble.
             let _ = self.context.repository.write(write).await;
             let _ = self.forget_the_dead().await;
-            // A node that has just started is about to be ready.
+            // Report early if readiness changes. A node that has just started is about to be ready.
             let change = async {
                 while self.health.is_ready() == report.ready {
                     sleep(REPORT / 20).await;
@@ -161,7 +163,7 @@ impl Reporter {
         }
     }
 
-    /// Deletes the rows of nodes that are long gone. One that is not writes its own again.
+    /// Deletes the rows of nodes that are long gone. A node that is in fact alive writes its row again.
     async fn forget_the_dead(&self) -> Result<()> {
         let view = self.context.repository.read(Read::default().scan(Member::scan())).await?;
         let mut write = Write::default();

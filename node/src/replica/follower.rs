@@ -1,8 +1,8 @@
-//! Keeping the replica level with the log.
+//! Keeping the replica up to date with the log.
 //!
-//! Published batches are applied as they come. Anything that does not fit, a gap or a strange stamp,
-//! only prompts a *sync*, which reads the head and the missing batches from the repository. Only
-//! what the repository says can fail a replica. One task does all syncs, and all rejoins.
+//! Published batches are applied as they arrive. A gap or an unexpected stamp only prompts a *sync*, which
+//! reads the head and the missing batches from the repository. A published batch never fails a replica:
+//! only what is read from the repository can. One task does all syncs, and all rejoins.
 
 use std::mem;
 use std::sync::Arc;
@@ -29,22 +29,23 @@ use crate::replica::{Fault, Replica};
 /// The least time from the start of a sync that fails to the next.
 const RETRY: Duration = Duration::from_millis(20);
 
-/// A sync asks for the head alone, since as a rule the link has brought the log already. If it has not,
-/// the sync needs a second read. That costs about as much as asking for the log this many times in vain.
+/// A sync normally reads only the head, because the link has usually delivered the log already. Otherwise
+/// the sync needs a second read. A second read costs about as much as this many needless reads of the log.
 const COST_OF_SECOND_READ: u32 = 3;
-/// So a score rises by that cost with each sync that needs the log, and falls by one with each other
-/// sync. From this score on, a sync asks for the log together with the head. The score stops at twice this.
+/// The follower keeps a score. It rises by [`COST_OF_SECOND_READ`] with each sync that needs the log, and
+/// falls by one with each other sync. At this score or above, a sync reads the log together with the head.
+/// The score is capped at twice this value.
 const SCORE_TO_ASK_FOR_LOG: u32 = 8;
 
 /// The state of the repository at some instant during a sync.
 #[derive(Clone)]
 pub(crate) struct Synced {
-    /// It has applied the whole log as it was then.
+    /// The replica, which has applied the whole log as of that instant.
     pub(crate) replica: Arc<Replica>,
     pub(crate) index: Index,
 }
 
-/// Holds the node's replica, and keeps it level with the log.
+/// Holds the node's replica, and keeps it up to date with the log.
 pub(crate) struct Follower {
     pub(crate) context: Arc<Context>,
     /// Replaced when the node rejoins. Transactions keep the one that they began on.
@@ -101,7 +102,8 @@ impl Listener for Follower {
     }
 
     fn end(&self, end: Point) {
-        // An end short of ours is usually a late message, but may be a store that went back in time.
+        // An end that is behind the replica's is usually a late message, but the store may have gone back
+        // in time.
         if self.replica.load().end() != end {
             self.nudge();
         }
@@ -114,7 +116,8 @@ pub(crate) async fn follow(follower: Arc<Follower>) {
     loop {
         follower.wake.notified().await;
         let_others_join().await;
-        // Whoever has asked up to now is answered by this read, and whoever comes later must not be.
+        // This read answers every caller that has asked so far. It must not answer a caller that asks
+        // later.
         let _ = follower.wake.notified().now_or_never();
         let waiting = mem::take(&mut *follower.waiting.lock());
         let started = Instant::now();
@@ -151,7 +154,7 @@ async fn sync_or_rejoin(follower: &Follower) -> Result<Synced> {
 async fn catch_up(follower: &Follower, replica: &Replica) -> Result<Result<Index, Fault>> {
     let (mut goal, mut with_log) = (None, follower.should_ask_for_log());
     loop {
-        // Noted before the read, so that the repository cannot rightly be short of either.
+        // Take both before the read. The repository is then behind them only if it has lost writes.
         let (from, checkpoint) = (replica.end(), replica.checkpoint());
         let mut read = Read::default().get(Head::key()).get(Index::key()).budget(PAGE_BYTES);
         if with_log {
@@ -190,14 +193,15 @@ async fn catch_up(follower: &Follower, replica: &Replica) -> Result<Result<Index
             return Err(missing("log row", reached.next()));
         }
 
-        // One that the repository has since lost would never be reached.
+        // Drop a goal that the repository has since lost, because it would never be reached.
         let kept = goal.take().filter(|(end, _): &(Point, _)| end.version <= head.end.version);
         let (end, index) = kept.unwrap_or((head.end, index));
         match replica.fit(end) {
             Fit::Same => return Ok(Ok(index)),
             Fit::Different => return Ok(Err(Fault::WentBack)),
             Fit::Ahead => (goal, with_log) = (Some((end, index)), true),
-            // The read took so long that the replica has moved on, and cannot tell. Read again.
+            // The read took so long that the replica no longer keeps `end`, and cannot check it. Read
+            // again.
             Fit::Behind => {}
         }
     }

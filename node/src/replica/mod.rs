@@ -1,7 +1,7 @@
-//! A node's picture of one history: the decided log, and the cache that it feeds.
+//! A node's state in memory for one history of the log: the decided records, and the cache that they feed.
 //!
-//! A replica applies every position of the log, in order. If it cannot, it fails for good, along
-//! with its transactions, and the node builds another. So nothing ever mixes two histories.
+//! A replica applies every position of the log, in order. If it cannot, the replica and its transactions
+//! fail permanently, and the node builds a new replica. So nothing ever mixes two histories.
 //!
 //! Records are decided under one short lock, by whichever task brings them. Commits then enter the
 //! STM's commit queue, and are written back outside the lock by every task that wants a snapshot.
@@ -36,7 +36,7 @@ use crate::replica::reservations::Reservations;
 use crate::replica::watch_cache::WatchCache;
 use crate::replica::window::{Fit, Logged, Window};
 
-/// The floor of a replica that has failed.
+/// The value of `floor` in a replica that has failed.
 const FAILED: u64 = u64::MAX;
 
 /// Why a replica cannot go on.
@@ -63,10 +63,11 @@ pub(crate) struct Replica {
     last_small_commit: AtomicU64,
     /// A version that the repository's checkpoint has reached. The cache pins what is newer.
     checkpoint: AtomicU64,
-    /// Snapshots older than this keep too much in memory, and should let go. Or `FAILED`.
+    /// Snapshots older than this version keep too much in memory, and should read from the repository
+    /// instead. It is `FAILED` once the replica has failed.
     floor: AtomicU64,
     backlog: AtomicU64,
-    /// The same, without its largest record.
+    /// The backlog without its largest record.
     backlog_of_others: AtomicU64,
     /// When the indexer last made progress or had nothing to do, and the partial fold that it had then.
     indexed_at: Mutex<(Instant, Option<PartialFold>)>,
@@ -146,7 +147,7 @@ impl Replica {
         Version(self.checkpoint.load(SeqCst))
     }
 
-    /// The weight of the records after the checkpoint.
+    /// The load of the records after the checkpoint.
     pub(crate) fn backlog(&self) -> u64 {
         self.backlog.load(SeqCst)
     }
@@ -208,7 +209,8 @@ impl Replica {
         self.progress.notify_waiters();
     }
 
-    /// Decides the records of `batch` that are new. Returns how the batch fits: `Ahead` is a gap.
+    /// Decides the records of `batch` that are new. Returns how the batch fits the window. `Ahead` means
+    /// that records before the batch are missing.
     pub(crate) fn apply(&self, batch: &Batch) -> Result<Fit> {
         match self.fit(batch.end) {
             Fit::Ahead => {}
@@ -237,7 +239,7 @@ impl Replica {
             verdicts.extend(origin.map(|origin| (origin, logged.committed.then_some(point))));
         }
         self.timeline.append(queue);
-        // Under the lock, so that an origin that finds its commit in the window has heard of it.
+        // Notify under the lock, so that once a commit can be found in the window, its ticket has it too.
         verdicts.iter().for_each(|(origin, commit)| origin.hear(*commit));
         self.measure_backlog(&window);
         drop(window);
@@ -294,10 +296,12 @@ impl Replica {
         self.cache.evict_thoroughly();
     }
 
-    /// Takes note that the repository's checkpoint has reached that of `index`, a row of this history.
+    /// Records that the repository has reached the checkpoint in `index`. `index` must belong to this
+    /// replica's history.
     pub(crate) fn checkpointed(&self, index: &Index) {
         let checkpoint = index.checkpoint.version;
-        // Raised before any key is unpinned: a reader that misses a key then expects it indexed.
+        // Raise the checkpoint before unpinning any key. A reader that misses a key then expects *current*
+        // to hold the key's last commit.
         let old = Version(self.checkpoint.fetch_max(checkpoint.0, SeqCst));
         self.cache.unpin(checkpoint);
         self.measure_backlog(&self.window.lock());
@@ -310,12 +314,12 @@ impl Replica {
     }
 }
 
-/// Whether a commit of this many keys and bytes is one that large commits must make way for.
+/// Whether a commit of this many keys and bytes is small. Small commits have priority over large commits.
 pub(crate) fn is_small(keys: usize, bytes: usize) -> bool {
     keys <= 128 && bytes <= 128 << 10
 }
 
-/// The error for what was under way on a replica that has failed.
+/// The error for a call that was running on a replica that has failed.
 pub(crate) fn rejoined() -> Error {
     ErrorKind::Aborted.because("the node had to rejoin; run the transaction again")
 }

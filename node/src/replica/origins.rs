@@ -1,7 +1,7 @@
 //! The commits of this node that are waiting for their verdicts.
 //!
-//! This is the way back from a verdict to the task that asked for it. That task registers its commit
-//! UUID here and keeps the [`Ticket`]. Whichever task decides a record looks its UUID up, and calls
+//! This module routes a verdict to the task that sent the request. That task registers its commit UUID here
+//! and keeps the [`Ticket`]. Whichever task decides a record looks up the record's UUID, and calls
 //! [`Origin::hear`].
 
 use std::sync::{Arc, OnceLock};
@@ -14,17 +14,18 @@ use tokio::sync::Notify;
 #[derive(Default)]
 pub(crate) struct Origins(DashMap<CommitId, Arc<Origin>, foldhash::fast::RandomState>);
 
-/// What whoever decides a record needs from the task that sent it.
+/// The state that the task that sent a request shares with the task that decides it.
 pub(crate) struct Origin {
-    /// In the order of the request's writes: the origin's cache need not load them back.
+    /// The written values, in the order of the request's writes. They save the origin's cache from loading
+    /// them from the store.
     pub(crate) values: Vec<Option<Bytes>>,
     committed: OnceLock<Point>,
     heard: Notify,
 }
 
 impl Origin {
-    /// Tells the origin of a record of its transaction. A commit must be in the commit queue by
-    /// now, because the origin may acknowledge it at once.
+    /// Tells the origin that the log has a record of its transaction. A commit must be in the commit queue
+    /// by now, because the origin may acknowledge it at once.
     pub(crate) fn hear(&self, commit: Option<Point>) {
         if let Some(point) = commit {
             let _ = self.committed.set(point);

@@ -26,15 +26,16 @@ pub(crate) fn past_read(version: Version, rows: u32) -> Read {
     read.scan(Batch::scan_after(version, rows)).budget(PAGE_BYTES)
 }
 
-/// Like [`past_read`], but asks for no batch after the one that holds `goal`. That may be very large.
+/// Like [`past_read`], but asks for no batch after the batch that holds `goal`. A later batch may be very
+/// large.
 pub(crate) fn past_read_until(version: Version, goal: Version, rows: u32) -> Read {
     let mut read = past_read(version, rows);
     read.scans[1].end = Some(goal.to_key().into());
     read.scan(Batch::scan_after(Version(goal.0.saturating_sub(1)), 1))
 }
 
-/// The answer to [`past_read`]: at least one record, if `version` is below the checkpoint. It must
-/// not be below `index.trimmed`.
+/// Decodes the answer to [`past_read`]. Returns at least one record if `version` is below the checkpoint.
+/// `version` must not be below `index.trimmed`.
 pub(crate) fn decode_past(version: Version, index: &Index, view: &View) -> Result<Vec<Past>> {
     let rows = |page: usize| view.pages.get(page).into_iter().flat_map(|page| &page.rows);
     let verdicts =
@@ -54,7 +55,8 @@ pub(crate) fn decode_past(version: Version, index: &Index, view: &View) -> Resul
             let holder = verdicts.get(verdicts.partition_point(|row| row.end < point.version));
             let chained =
                 point.version == next && records.last().is_none_or(|last| last.point == before);
-            // If this is damage and not the end of the page, the next page starts here and says so.
+            // A gap is either the end of the page or corruption. If it is corruption, the next page starts
+            // here and reports it.
             let Some(committed) =
                 holder.and_then(|row| row.committed(point.version)).filter(|_| chained)
             else {

@@ -10,10 +10,10 @@ use tokio::time::Instant;
 
 /// The longest that a reservation is honoured, whatever it asks for.
 pub(crate) const LONGEST_LEASE: Duration = Duration::from_secs(5);
-/// Reservations honoured at once. Each may hold 128 KiB of fingerprints.
+/// The most reservations that are honoured at a time. Each may hold 128 KiB of fingerprints.
 const HOLDERS: usize = 256;
 
-/// By holder, each with the time at which it runs out.
+/// The reservations by holder, each with its expiry time.
 #[derive(Default)]
 pub(crate) struct Reservations(Mutex<BTreeMap<u64, (Reservation, Instant)>>);
 
@@ -45,7 +45,8 @@ impl Reservations {
         held.get(&holder).filter(|(_, until)| *until > Instant::now()).map(|(it, _)| it.id)
     }
 
-    /// If a commit to `keys` by `holder` should wait for a reservation, when that runs out.
+    /// If a commit by `holder` that writes `keys` should wait for reservations, returns the time at which
+    /// the first of them expires.
     pub(crate) fn in_the_way(
         &self,
         keys: &[(Bytes, Fingerprint)],

@@ -1,4 +1,5 @@
-//! What watchers read from the repository. A node reads each thing once, however many want it.
+//! A cache of what watchers read from the repository. A node reads each item once, however many watchers
+//! want it.
 //!
 //! One read of values and one read of the log are under way at a time, so watchers never fill the
 //! store's queue ahead of commits. A read of values serves all the watchers that are waiting, as far as its
@@ -22,14 +23,14 @@ use crate::replica::past::Past;
 
 /// The bytes that each cache keeps, besides its latest read.
 const KEPT_BYTES: usize = 4 << 20;
-/// How long it keeps them.
+/// How long each cache keeps the result of a read.
 const KEPT_FOR: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
 pub(crate) struct WatchCache {
-    /// By the commit that wrote them, and their tagged key.
+    /// Values, by the version of the commit that wrote them and by their tagged key.
     pub(crate) values: Arc<ReadCache<(Version, Bytes), Bytes>>,
-    /// By the version that they follow.
+    /// Pages of the log, by the version just before the page.
     pub(crate) pages: Arc<ReadCache<Version, Arc<[Past]>>>,
     pub(crate) waiting: Waiting,
 }
@@ -40,11 +41,11 @@ pub(crate) struct Wanted {
     pub(crate) version: Version,
     /// The piece of the write set that has the first value, until the commit is indexed.
     pub(crate) piece: Key,
-    /// Tagged, and at least one.
+    /// The tagged keys. There is at least one.
     pub(crate) keys: Arc<[Bytes]>,
 }
 
-/// What watchers are waiting for, by the order in which they began to, and the last such number.
+/// The values that watchers are waiting for, by sequence number, and the last number that was given out.
 #[derive(Default)]
 pub(crate) struct Waiting(Mutex<(BTreeMap<u64, Wanted>, u64)>);
 
@@ -115,7 +116,8 @@ impl<K: Ord + Clone + Send + 'static, V: Send + 'static> ReadCache<K, V> {
         find(&self.entries.lock().by_key)
     }
 
-    /// What `find` finds, after `read` if need be. `read` gives new entries, and their bytes.
+    /// Returns what `find` finds in the cache, calling `read` until it finds something. `read` returns new
+    /// entries and their size in bytes.
     pub(crate) async fn get<T, F>(
         self: &Arc<Self>,
         context: &Arc<Context>,
@@ -138,7 +140,8 @@ impl<K: Ord + Clone + Send + 'static, V: Send + 'static> ReadCache<K, V> {
             let (cache, reader, read) = (Arc::clone(self), Arc::clone(context), read());
             context.host.spawn(Box::pin(async move {
                 let read = reader.in_time("reading the repository", read).await;
-                // The lock goes with the reply, so that no other read evicts this one before it is used.
+                // Send the lock guard with the reply, so that no other read evicts these entries before
+                // they are used.
                 let _ = reply
                     .send((read.map(|(entries, bytes)| cache.insert(entries, bytes)), reading));
             }));

@@ -1,6 +1,6 @@
 //! The recent records of the log, with their verdicts. It does no I/O, and has no clock and no cache.
 //!
-//! The rule itself is in [`ordino_format::verdict`]. This keeps the records that the rule looks back over.
+//! The verdict rule is in [`ordino_format::verdict`]. This module keeps the records that the rule needs.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -35,9 +35,10 @@ struct Totals {
 }
 
 impl Totals {
-    /// The work that records are for the indexer, and the memory that they and their versions take.
+    /// The *load* of records: an estimate of the work of folding them, and of the memory that they and
+    /// their versions take.
     fn load(self) -> u64 {
-        // Large values are in memory only where they were written or read, and fold fast.
+        // Large values count half. They fold fast, and are in memory only on nodes that wrote or read them.
         self.weight + self.stored / 2
     }
 }
@@ -45,16 +46,16 @@ impl Totals {
 /// How a point relates to the records that are kept.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Fit {
-    /// It is older than all of them.
+    /// The point is older than all kept records.
     Behind,
     Same,
-    /// It is of another history.
+    /// The point's version is kept, but its stamp differs. So it belongs to another history of the log.
     Different,
-    /// It is newer than all of them.
+    /// The point is newer than all kept records.
     Ahead,
 }
 
-/// The window, and as many records before it as its owner has not yet let go.
+/// The window, and any older records that have not been trimmed yet.
 pub(crate) struct Window {
     /// The point just before the first record.
     base: (Point, Totals),
@@ -172,8 +173,8 @@ impl Window {
         logged
     }
 
-    /// Lets go of the records up to `version` that are before the window. Returns them, to be
-    /// dropped outside any lock.
+    /// Removes the records up to `version` that are before the window. Returns them, so that the caller can
+    /// drop them outside any lock.
     pub(crate) fn trim(&mut self, version: Version) -> Vec<Arc<Logged>> {
         let mut gone = Vec::new();
         while self.base() < version.min(self.start)

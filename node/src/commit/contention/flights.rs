@@ -1,5 +1,6 @@
-//! The commits of this node that are on their way to the log. A commit that has read what one of
-//! them writes would only follow it there and lose, so it waits for the outcome instead.
+//! This node's commits that are *in flight*, that is, on their way to the log. A commit that has read a key
+//! that an in-flight commit writes would only reach the log second and lose. So it waits for the outcome of
+//! the in-flight commit instead.
 //!
 //! A commit waits only before it is in flight itself, so no two can wait for each other.
 
@@ -26,13 +27,14 @@ pub(crate) struct Flights(Mutex<Table>);
 #[derive(Default)]
 struct Table {
     departures: u64,
-    /// By number. Most are never waited for, and so never get a token.
+    /// The in-flight commits, by sequence number. Most are never waited for, and so never get a token.
     flights: BTreeMap<u64, (Keys, Option<CancellationToken>)>,
     writers: foldhash::HashMap<Fingerprint, SmallVec<[u64; 2]>>,
 }
 
 impl Flights {
-    /// Enters a commit, or else returns a token that is cancelled when the one in its way has ended.
+    /// Registers a commit as in flight. If an in-flight commit writes a key in `conflicts`, returns instead
+    /// a token that is cancelled when that commit ends.
     pub(crate) fn enter(
         &self,
         keys: &Keys,
@@ -53,7 +55,7 @@ impl Flights {
 
 impl Table {
     fn writer_of(&self, conflicts: &Conflicts) -> Option<u64> {
-        // From whichever side is smaller.
+        // Iterate over the conflict set or over the in-flight writes, whichever is smaller.
         if let Some(mut keys) =
             conflicts.only_keys().filter(|_| conflicts.size() < self.writers.len())
         {

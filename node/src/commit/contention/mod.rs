@@ -1,7 +1,7 @@
 //! Keeping transactions from wasting work on each other, and from starving.
 //!
-//! All of it is advice to origins about when to send a request. Verdicts know nothing of it, so it
-//! can cost time and never correctness.
+//! These modules only advise origins on when to send a request. Verdicts do not depend on them, so they can
+//! cost time but never correctness.
 
 pub(crate) mod flights;
 pub(crate) mod queues;

@@ -1,5 +1,5 @@
-//! Transactions that have lost over one key retry one at a time, in the order in which they lost.
-//! Side by side, all but one would only lose again.
+//! Transactions that had a conflict on the same key retry one at a time, in the order in which they lost.
+//! If they retried concurrently, all but one would lose again.
 
 use std::time::Duration;
 
@@ -9,7 +9,7 @@ use tokio::time::timeout;
 
 /// Keys share this many queues.
 const QUEUES: usize = 1024;
-/// The longest wait for a turn. The one ahead may be slow, or be waiting for this one.
+/// The longest wait for a turn. The transaction ahead may be slow, or may be waiting for this transaction.
 const PATIENCE: Duration = Duration::from_secs(1);
 
 pub(crate) struct Queues(Box<[Mutex<()>]>);

@@ -1,7 +1,8 @@
 //! Noticing a transaction that keeps losing, and reserving its keys for its next attempt.
 //!
-//! Its attempts are tied together by their retry key. A client may send none, so long transactions
-//! with none are taken for the same one if they write the same key first, one after another.
+//! A transaction's attempts are recognised by their retry key. A client need not send a retry key. Long
+//! transactions without a retry key count as attempts of one transaction if they run one after another and
+//! write the same key first.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -13,22 +14,24 @@ use tokio::time::Instant;
 use crate::commit::conflict_set::Conflicts;
 use crate::replica::reservations::LONGEST_LEASE;
 
-/// The conflicts after which a transaction reserves.
+/// A transaction makes a reservation after this many conflicts.
 const LOSSES: u32 = 3;
-/// If it has reserved this many different sets of keys in vain, there is no telling what it will
-/// read next, and it reserves all.
+/// Once a transaction has reserved this many different sets of keys and still lost, its reads are
+/// unpredictable. It then reserves all keys.
 const GUESSES: u32 = 4;
-/// That takes a conflict set of this size. A short transaction never holds up all others.
+/// [`GUESSES`] applies only to conflict sets of at least this size, so that a short transaction never holds
+/// up all others.
 const MANY_KEYS: usize = 16;
-/// Once its attempts have held reservations for this long, it is past helping, and gets no more.
+/// Once a transaction's attempts have held reservations for this long in total, it gets no more.
 const HELD_IN_ALL: Duration = Duration::from_secs(10);
-/// A larger conflict set reserves all keys too, which keeps the record small.
+/// A transaction whose conflict set is larger than this reserves all keys, which keeps the record small.
 const KEYS: usize = 16_384;
-/// A lease is this and three times the attempt that lost, for each time that it has reserved.
+/// A reservation lasts this long plus three times the duration of the attempt that lost. That sum is
+/// multiplied by the number of times that the transaction has reserved.
 const SHORTEST_LEASE: Duration = Duration::from_millis(50);
-/// An attempt that begins this long after the last has lost is of a new transaction.
+/// An attempt that begins this long after the previous attempt lost counts as a new transaction.
 const FORGET_AFTER: Duration = Duration::from_secs(5);
-/// Transactions whose losses are counted at once.
+/// The most transactions whose losses are tracked at a time.
 const TRACKED: usize = 4096;
 
 /// One attempt of a transaction.
@@ -36,7 +39,7 @@ const TRACKED: usize = 4096;
 pub(crate) struct Attempt {
     pub(crate) id: CommitId,
     pub(crate) began: Instant,
-    /// What it has in common with the others, if anything is known.
+    /// The id that all attempts of the transaction share, if known.
     pub(crate) holder: Option<u64>,
 }
 
@@ -44,9 +47,9 @@ struct Losses {
     count: u32,
     since: Version,
     last: Instant,
-    /// A digest of the keys that it reserved last, and how often those have changed.
+    /// A digest of the keys that the transaction reserved last, and how often the digest has changed.
     guesses: (u64, u32),
-    /// The length of the attempts that had a reservation.
+    /// The total duration of the attempts that had a reservation.
     held: Duration,
 }
 
@@ -56,7 +59,7 @@ impl Losses {
     }
 }
 
-/// By holder.
+/// The losses of each transaction, by holder.
 #[derive(Default)]
 pub(crate) struct Starvation(Mutex<BTreeMap<u64, Losses>>);
 
@@ -66,7 +69,8 @@ impl Starvation {
         let Some(holder) = attempt.holder else { return false };
         let (mut table, now) = (self.0.lock(), Instant::now());
         if table.len() >= TRACKED && !table.contains_key(&holder) {
-            // Those that have given up, and if need be the older half.
+            // Forget the transactions whose last loss is in the older half of the tracked time span. These
+            // are the likeliest to have given up.
             let oldest = table.values().map(|losses| losses.last).min().unwrap_or(now);
             table.retain(|_, losses| losses.last > oldest + (now - oldest) / 2);
         }
@@ -79,7 +83,7 @@ impl Starvation {
         };
         let losses = table.entry(holder).or_insert_with(first);
         if attempt.began < losses.last {
-            // It ran beside the one that lost last, so it is not that one's retry.
+            // This attempt overlapped the attempt that lost last, so it is not a retry of that attempt.
             return false;
         }
         if attempt.began - losses.last > FORGET_AFTER {
@@ -120,8 +124,8 @@ impl Starvation {
         attempt.holder.and_then(|holder| self.0.lock().remove(&holder));
     }
 
-    /// Forgets a transaction that has ended without a commit. Returns a reservation of nothing, to
-    /// replace the one that it has announced.
+    /// Forgets a transaction that has ended without a commit. Returns an empty reservation, to replace the
+    /// reservation that the transaction announced.
     pub(crate) fn abandon(&self, holder: u64, id: CommitId) -> Option<Reservation> {
         let Losses { since, .. } = self.0.lock().remove(&holder)?;
         let keys = ConflictSet::Listed { fingerprints: Vec::new(), ranges: Vec::new() };

@@ -6,7 +6,7 @@
 //!    that row. It saw the row after the row was written, so no node's time runs ahead of the writer's.
 //! 2. A reading is taken after its checkpoint was in the log.
 //!
-//! So an age by this clock is never more than the real one. Things may expire late, and never early.
+//! So this clock never overstates an age. Data may expire late, but never early.
 
 use std::time::Duration;
 
@@ -16,12 +16,14 @@ use tokio::time::Instant;
 /// The most readings in the row. A record expires up to about a twentieth of the period late.
 const READINGS: usize = 64;
 
-/// The row as this node last read or wrote it, and an instant at which its time had come.
+/// The clock row as this node last read or wrote it, and a local instant by which the row's time had been
+/// reached.
 #[derive(Default)]
 pub(super) struct Stopwatch(Option<(Clock, Instant)>);
 
 impl Stopwatch {
-    /// `stored`, which has just been read, with the time as it is now. Also returns this instant.
+    /// Returns `stored`, which has just been read, with its time advanced to now. Also returns the current
+    /// instant.
     pub(super) fn advance(&mut self, stored: &Clock) -> (Clock, Instant) {
         let now = Instant::now();
         self.0.take_if(|(known, _)| known != stored);

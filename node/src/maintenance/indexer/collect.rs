@@ -30,9 +30,9 @@ pub(super) struct Collector {
     pins: Pins,
     /// Records that have been read and are still to be collected, so that each is read only once.
     page: VecDeque<Past>,
-    /// Whose history they are of.
+    /// The replica through which `page` was read.
     source: Weak<Replica>,
-    /// The cluster's period, as last read.
+    /// How long the cluster keeps history, as last read.
     pub(super) period: Option<Duration>,
     /// Whether the last step left off inside a commit.
     pub(super) is_inside_commit: bool,
@@ -52,7 +52,7 @@ impl IndexWriter<'_> {
 
         let (mut clock, instant) = collector.stopwatch.advance(&stored);
         take_reading(&mut clock, horizon, checkpoint.version);
-        // A release that knows no clock may have moved the horizon on.
+        // A node of an older release, which has no clock, may have moved the horizon on.
         clock
             .partial
             .take_if(|partial| partial.version != horizon || self.index.trimmed >= horizon);
@@ -117,7 +117,7 @@ impl IndexWriter<'_> {
         }
         expiry.take(page.iter().take_while(|past| past.point.version <= goal), tuning.fold_writes);
 
-        // A tombstone goes only if it is still the key's newest row.
+        // A tombstone is deleted only if it is still the key's newest row.
         let mut unchecked = Vec::from_iter(std::mem::take(&mut expiry.deleted));
         while !unchecked.is_empty() {
             let mut read = Read::default().budget(READ_BYTES);
@@ -136,7 +136,7 @@ impl IndexWriter<'_> {
 
     /// Deletes the log and its verdicts as far as neither a reader nor a joining node needs them.
     pub(super) async fn trim(&mut self) -> Result<Step> {
-        // The horizon's own batch stays, to say from what time it was the newest version.
+        // Keep the batch that holds the horizon. It says from what time the horizon was the newest version.
         let expired = Version(self.index.horizon.0.saturating_sub(1));
         let (from, goal) = (self.index.trimmed, expired.min(self.index.window_start));
         if from >= goal {
@@ -172,9 +172,10 @@ struct Expiry {
 }
 
 impl Expiry {
-    /// Takes up to `limit` writes of the records in `old`. The horizon passes a commit with its first
-    /// writes, since no reader may look for a row once it is gone. A commit is split only if it is too
-    /// large for a step of its own, so the marks of its idempotency key, which come first, go at once.
+    /// Plans the deletes for up to `limit` writes of the records in `old`. The horizon moves to a commit in
+    /// the step that collects the commit's first writes, because no reader may look for a deleted row. A
+    /// commit is split only if it is too large for a step of its own. The internal keys of its idempotency
+    /// key come first among its writes, so they are collected in that same step.
     fn take<'a>(&mut self, old: impl Iterator<Item = &'a Past>, limit: usize) {
         let mut room = limit;
         for past in old {

@@ -70,7 +70,8 @@ fn inputs(index: &Index, records: &[Arc<Logged>], mut limit: usize) -> Vec<Key> 
     keys
 }
 
-/// The next index row and the write that earns it, going as far as `rows` and `limit` allow.
+/// The next index row, and the write that folds the records up to it. The plan goes as far as `rows` and
+/// `limit` allow.
 fn plan(
     index: &Index,
     records: &[Arc<Logged>],
@@ -96,7 +97,8 @@ fn plan(
             }
             fold.delete_write_set(request.id, request.pieces);
         } else if let Record::Cancel(id) = decided.record {
-            // Only now is it safe: a commit before the cancel has been folded, and none can follow.
+            // Only now is it safe to delete the write set. Any commit of this UUID before the cancel has
+            // been folded, and none can follow the cancel.
             let first = Piece::key(id, 0);
             let Some(row) = fold.rows.get(&first) else { break };
             fold.delete_write_set(
@@ -119,7 +121,7 @@ fn plan(
         verdicts.put(verdicts.key(), &mut write);
     }
     if let Some(batch) = last_batch {
-        // A store that has gone back in time may have this index row, and another log after it.
+        // A store that has gone back in time may have the same index row, but different records after it.
         write.guard(Batch::key(batch), Condition::Exists);
     }
     Ok((next, write))

@@ -37,22 +37,24 @@ use crate::replica::follower::Synced;
 
 /// How often the index row is looked at while there are records past the checkpoint.
 const BUSY: Duration = Duration::from_millis(100);
-/// How often otherwise. This is also how an idle node notices a store that is down.
+/// How often the index row is looked at when there is nothing to fold. This is also how an idle node
+/// notices a store that is down.
 const IDLE: Duration = Duration::from_secs(1);
 /// How long the row may stand still before a node that does not own it tries the work.
 const TAKEOVER: Duration = Duration::from_secs(2);
-/// How long new records are left to the owner, even if the row has stood still. The clock loses a moment
-/// each time that it changes hands, so a quiet cluster must not pass it around.
+/// How long other nodes leave new records to the current indexer, even if the index row has not changed.
+/// The clock loses a little time whenever another node takes over, so a quiet cluster must not keep
+/// changing its indexer.
 const HEAD_START: Duration = Duration::from_millis(500);
-/// How often garbage is collected, while one step a time keeps up with it. With a short history it
-/// is four times in the history's length, or there would be more garbage than history.
+/// How often garbage is collected, as long as one step per interval keeps up. With a short history the
+/// interval is a quarter of the history's length, or there would be more garbage than history.
 const COLLECT: Duration = Duration::from_secs(1);
 /// While small commits arrive, each step of a large commit is followed by a pause this many times as long.
 const PAUSE_PER_STEP: u32 = 2;
-/// Well under [`TAKEOVER`].
+/// The cap on the pause after a step. It is well under [`TAKEOVER`].
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 
-/// The task. Every node runs it, because every node must learn where the checkpoint is.
+/// The indexer's task. Every node runs it, because every node must learn where the checkpoint is.
 pub(crate) async fn keep_indexing(health: Arc<Health>) {
     let follower = &*health.committer.follower;
     let (id, now) = (follower.context.host.random() | 1, Instant::now());
@@ -87,13 +89,13 @@ struct Indexer<'a> {
     health: &'a Health,
     context: &'a Context,
     id: u64,
-    /// The row as last seen, and since when it has been so.
+    /// The index row as last seen, and since when it has been unchanged.
     watched: Option<(Index, Instant)>,
     /// Since when there have been records to fold.
     backlog_since: Option<Instant>,
     collector: Collector,
     census: Census,
-    /// As it was after the previous round of steps.
+    /// The replica's last small commit, as of the previous round of steps.
     last_small_commit: Version,
     next_collection: Instant,
     next_sweep: Instant,
@@ -114,7 +116,7 @@ impl Indexer<'_> {
             index,
             owner: self.id,
         };
-        // Round and round, so that under any load no kind of work starves another.
+        // The kinds of work take turns, so that under any load no kind starves another.
         let mut step = Step::More;
         while step == Step::More {
             let started = Instant::now();
@@ -140,8 +142,8 @@ impl Indexer<'_> {
         Ok(())
     }
 
-    /// Whether the indexer is working through a large commit, while small commits need the store too.
-    /// It does not wait for them once they are themselves about to wait for it.
+    /// Whether the indexer should pause, because it is working through a large commit while small commits
+    /// need the store too. It does not pause once the backlog is close to blocking the small commits.
     fn should_make_way(&mut self, writer: &IndexWriter) -> bool {
         let earlier =
             std::mem::replace(&mut self.last_small_commit, writer.replica.last_small_commit());

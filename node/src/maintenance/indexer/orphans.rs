@@ -1,8 +1,8 @@
-//! Write sets whose origin died, or gave up, before its commit.
+//! Cleaning up *orphans*: write sets whose origin died or gave up before committing.
 //!
-//! No clocks are compared: a write set is old once this node has seen it for long enough. An old one is
-//! only *likely* to be an orphan, since its request may be on its way. So it is cancelled through the
-//! log like any transaction, and the fold of that cancel deletes it.
+//! No clocks are compared: a write set is old once this node has seen it for long enough. An old write set
+//! is only *likely* to be an orphan, since its request may be on its way. So its transaction is cancelled
+//! through the log, and folding the cancel deletes the write set.
 
 use std::collections::BTreeMap;
 use std::mem;
@@ -17,7 +17,7 @@ use crate::maintenance::indexer::step::IndexWriter;
 
 /// The bytes of write sets in one page.
 const PAGE_BYTES: u32 = 1 << 20;
-/// The pages in one sweep, which holds up the folds.
+/// The most pages in one sweep. Folding waits while a sweep runs.
 const PAGES: usize = 16;
 
 /// When this node first saw each write set. A pass over them all may take several sweeps.
@@ -49,7 +49,7 @@ impl IndexWriter<'_> {
     async fn find_orphans(&self, census: &mut Census) -> Result<Vec<CommitId>> {
         let (context, mut orphans) = (self.context, Vec::new());
         for _ in 0..PAGES {
-            // Past the other pieces of the last write set too.
+            // Start after all the pieces of the last write set.
             let start = census.cursor.map(|last| Piece::key(last, u32::MAX).bytes);
             let scan =
                 Space::WriteSets.scan(context.tuning.page_rows).from(start.unwrap_or_default());
@@ -57,7 +57,7 @@ impl IndexWriter<'_> {
             let page = context.repository.read(read).await?.pages.pop().unwrap_or_default();
             let mut last = None;
             for (key, row) in &page.rows {
-                // The fold of a cancel could not get past a piece that is damaged.
+                // Fail on a corrupt piece, because cancelling its write set would block folding.
                 Piece::unseal(&Space::WriteSets.key(key.clone()), row)?;
                 let Some(id) = CommitId::from_prefix(key).filter(|id| last != Some(*id)) else {
                     continue;

@@ -17,12 +17,13 @@ use tokio::time::Instant;
 use crate::error::Result;
 use crate::maintenance::indexer::step::IndexWriter;
 
-/// Each pin's row as last seen, by its key, and since when it has been so.
+/// Each pin's row as last seen, by its key, and since when the row has been unchanged.
 #[derive(Default)]
 pub(super) struct Pins(BTreeMap<Bytes, (Bytes, Instant)>);
 
 impl IndexWriter<'_> {
-    /// How far the horizon may move, unless the index row has changed. Deletes the pins that have lapsed.
+    /// How far the horizon may move, or `None` if the index row has changed. Deletes the pins that have
+    /// lapsed.
     pub(super) async fn pinned(&self, pins: &mut Pins) -> Result<Option<Version>> {
         let asked = Instant::now();
         let Some(mut view) = self.read(Read::default().scan(Pin::scan())).await? else {
@@ -42,7 +43,7 @@ impl IndexWriter<'_> {
                     continue;
                 }
             }
-            // One that is damaged holds all, until it lapses.
+            // A corrupt pin stops the horizon from moving at all, until the pin lapses.
             limit =
                 limit.min(Pin::unseal(&key, &row).map_or(self.index.horizon, |pin| pin.version));
             pins.0.insert(name, (row, since));

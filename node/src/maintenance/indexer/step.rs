@@ -11,16 +11,16 @@ use crate::replica::Replica;
 use crate::replica::follower::Follower;
 use crate::store::Stored;
 
-/// The bytes of values read for one step. It is more than the largest piece of a write set, so a step
-/// always gets to the row of *current* that follows one.
+/// The bytes of values read for one step. This exceeds the largest piece of a write set, so a step can
+/// always read a piece and also the row of *current* that it asks for next.
 pub(super) const READ_BYTES: u32 = 3 << 20;
 
-/// What is left after a step. Of two, the greater decides what to do next.
+/// How much work is left after a step. When two results are combined, the greater decides what to do next.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Step {
     /// Little or nothing.
     Done,
-    /// The step was a full one.
+    /// The step reached its limit, so more work is likely to be left.
     More,
     /// Another node has changed the row.
     Lost,
@@ -38,13 +38,13 @@ pub(super) struct IndexWriter<'a> {
 }
 
 impl IndexWriter<'_> {
-    /// Makes `read`, unless the row has changed.
+    /// Runs `read`. Returns `None` if the index row has changed.
     pub(super) async fn read(&self, read: Read) -> Result<Option<View>> {
         let (index, view) = Stored::new(self.follower, self.replica).read(read).await?;
         Ok((index == self.index).then_some(view))
     }
 
-    /// Applies `write` and changes the row to `next`, unless it has changed already.
+    /// Applies `write` and sets the index row to `next`, unless the row has changed since this node saw it.
     pub(super) async fn write(
         &mut self,
         next: Index,

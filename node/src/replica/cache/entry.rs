@@ -18,12 +18,12 @@ const EVICTED: u64 = u64::MAX;
 /// A key of up to this many bytes, such as a UUID in text, has a copy beside its box.
 const SHORT_KEY: usize = 37;
 
-/// One version of a key. A hit has no use for its last field.
+/// One version of a key. A cache hit does not read the last field.
 #[derive(Clone)]
 #[repr(C)]
 pub(crate) struct Body {
-    /// The value, and from which version it holds. If it did not come with its commit, the first
-    /// reader that needs it loads it.
+    /// The version from which the value holds, and the value. If the value did not come with its commit,
+    /// the first reader that needs it loads it.
     loaded: OnceLock<(Version, Option<Value>)>,
     pub(crate) source: Source,
 }
@@ -31,9 +31,9 @@ pub(crate) struct Body {
 /// Where a body's value comes from.
 #[derive(Clone)]
 pub(crate) enum Source {
-    /// Its commit.
+    /// The value came with its commit.
     Request,
-    /// *Current*: it is the box's base.
+    /// The key's row of *current*. This body is the box's base.
     Current,
     /// The write set of a commit, because it was too large to travel in the request.
     WriteSet(Box<Place>),
@@ -74,20 +74,21 @@ impl Body {
     }
 }
 
-/// A hit spends its time waiting for memory, so all that it needs is in one piece. Behind the counts
-/// of an `Arc` and the first three fields, that fills the second to the fourth line.
+/// A cache hit spends its time waiting for memory, so the fields that it needs are contiguous. They come
+/// after the `Arc`'s counts and the first three fields, and fill the second to fourth CPU cache lines.
 #[repr(C)]
 pub(crate) struct Entry {
-    /// Tagged.
+    /// The key, with its tag.
     pub(crate) key: Bytes,
-    /// The last commit to the key, until it is indexed. Pinning and eviction race on this one word.
+    /// The version of the last commit to the key, until that commit is folded. Pinning and eviction race on
+    /// this one word.
     pinned_by: AtomicU64,
-    /// The bytes of value that the clock has counted for it.
+    /// The bytes of value that the eviction clock has counted for this entry.
     pub(super) charged: AtomicUsize,
 
     /// The start of the untagged key.
     short_key: [u8; SHORT_KEY],
-    /// Of the untagged key, or `u8::MAX` if that is more.
+    /// The length of the untagged key, capped at `u8::MAX`.
     length: u8,
     tag: u8,
     /// Read since the eviction clock last came by.
@@ -99,7 +100,7 @@ pub(crate) struct Entry {
 }
 
 impl Entry {
-    /// One whose base is still to be loaded.
+    /// Creates an entry whose base is not loaded yet.
     pub(super) fn new(key: Bytes, timeline: &Timeline) -> Self {
         let ((tag, untagged), mut short_key) = (untag(&key), [0; SHORT_KEY]);
         short_key.iter_mut().zip(untagged).for_each(|(to, from)| *to = *from);
@@ -131,25 +132,25 @@ impl Entry {
 
     #[inline]
     pub(super) fn note_use(&self) {
-        // Checked first, so that readers of a hot key share its line of memory.
+        // Load before storing, so that readers of a hot key can share its CPU cache line.
         if !self.used.load(Relaxed) {
             self.used.store(true, Relaxed);
         }
     }
 
-    /// Whether it has been read since this was last asked.
+    /// Whether the entry has been read since the last call.
     pub(super) fn take_use(&self) -> bool {
         self.used.swap(false, Relaxed)
     }
 
-    /// Returns false if it is too late.
+    /// Returns false if the entry has already been chosen for eviction.
     pub(super) fn pin(&self, version: Version) -> bool {
         self.pinned_by
             .fetch_update(SeqCst, SeqCst, |by| (by != EVICTED).then_some(version.0))
             .is_ok()
     }
 
-    /// The commit that has it pinned.
+    /// The version of the commit that pins this entry.
     pub(super) fn pinned_by(&self) -> Option<Version> {
         Some(self.pinned_by.load(SeqCst))
             .filter(|by| ![UNPINNED, EVICTED].contains(by))
@@ -160,7 +161,7 @@ impl Entry {
         self.pinned_by.compare_exchange(version.0, UNPINNED, SeqCst, SeqCst).is_ok()
     }
 
-    /// Chooses it for eviction, unless it is pinned.
+    /// Marks the entry for eviction, unless it is pinned.
     pub(super) fn condemn(&self) -> bool {
         self.pinned_by.compare_exchange(UNPINNED, EVICTED, SeqCst, SeqCst).is_ok()
     }

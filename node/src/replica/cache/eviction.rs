@@ -1,4 +1,4 @@
-//! Holding the cache to its budget, with the CLOCK policy: a hit costs a reader one flag.
+//! Keeping the cache within its budget, with the CLOCK eviction policy. A hit only has to set one flag.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicIsize;
@@ -8,8 +8,8 @@ use crossbeam_queue::SegQueue;
 
 use crate::replica::cache::entry::Entry;
 
-/// The memory of an entry besides its key and a long value: itself, and its places in the table and
-/// in the line.
+/// The memory of an entry, not counting its key and a long value. This covers the `Entry` itself, and its
+/// slots in the hash table and in the clock's queue.
 const ENTRY_BYTES: usize = 416;
 /// `charged` of an entry that has left the cache. A late load must not count it again.
 const GONE: usize = usize::MAX;
@@ -42,7 +42,7 @@ impl Clock {
         self.line.push(entry);
     }
 
-    /// Changes the bytes of value that `entry` counts for.
+    /// Changes how many bytes of value are counted for `entry`.
     pub(super) fn charge(&self, entry: &Entry, change: impl Fn(usize) -> usize) {
         if let Ok(old) =
             entry.charged.fetch_update(Relaxed, Relaxed, |old| (old != GONE).then(|| change(old)))
@@ -51,10 +51,11 @@ impl Clock {
         }
     }
 
-    /// Calls `remove` on victims until the rest fit, or `patience` pinned entries have been passed.
+    /// Calls `remove` on victims until the cache fits its budget, or `patience` pinned entries have been
+    /// skipped.
     pub(super) fn evict(&self, mut patience: usize, remove: impl Fn(&Arc<Entry>)) {
         let over = || self.bytes.load(Relaxed) > self.budget;
-        // Two turns: the first may only clear the flags.
+        // Go round twice, because the first pass may only clear the `used` flags.
         let mut steps = if over() { 2 * self.line.len() } else { 0 };
         while steps > 0
             && over()

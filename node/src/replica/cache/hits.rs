@@ -1,7 +1,7 @@
 //! Looking keys up in the cache, with no lock and no allocation.
 //!
-//! A hit waits for memory twice: for its bucket, and then for its entry. Given many keys, we ask for
-//! both some keys ahead, so that they have come by the time that they are needed.
+//! A hit waits for memory twice: for its bucket, and then for its entry. A lookup of many keys prefetches
+//! both a few keys ahead, so that they arrive before they are needed.
 
 use std::ops::ControlFlow;
 
@@ -36,7 +36,7 @@ impl Hits<'_> {
         self.lookups.find(self.cache.hash(untagged), |entry| entry.is_of(tag, untagged))
     }
 
-    /// Shows `see` the value of a user's key at `snapshot`, if it is in memory.
+    /// Calls `see` with the value of a user's key at `snapshot`, if the value is in memory.
     #[inline(always)]
     pub(crate) fn with<R>(
         &self,
@@ -47,7 +47,8 @@ impl Hits<'_> {
         self.with_hashed(self.cache.hash(key), key, snapshot, see)
     }
 
-    /// The same for each of `keys` in turn, until `see` breaks. Returns false at one that is not in memory.
+    /// Calls `see` with the value of each of `keys` in turn, until `see` breaks. Stops and returns false at
+    /// the first value that is not in memory.
     #[inline(always)]
     pub(crate) fn with_each(
         &self,

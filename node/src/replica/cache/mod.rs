@@ -1,4 +1,4 @@
-//! Keys to versioned boxes.
+//! The cache, which maps keys to versioned boxes.
 //!
 //! # Invariants
 //!
@@ -8,14 +8,14 @@
 //! 3. A box starts with one body, its *base*, which stands for whatever the key held before the
 //!    first commit in the box. A reader makes the entry first, and then loads the base from *current*.
 //!
-//! A load therefore cannot pass for newer than it is. It only ever fills the base, which commits
-//! cover and never replace; and the row loaded says from which version it holds, so that an older
-//! snapshot knows to go to *history*. If the entry was evicted meanwhile, it fills a box that later
-//! readers will not find.
+//! So a loaded value is never mistaken for a newer value. A load only fills the base. Commits add bodies on
+//! top of the base, and never replace it. The loaded row says from which version it holds, so an older
+//! snapshot knows to read *history*. If the entry was evicted during the load, the load fills a box that
+//! later readers will not find.
 //!
-//! The STM makes a box compact by cloning its newest body, once every snapshot in memory has reached
-//! that. The clone of a base still says from which version it holds. A load that lands after the
-//! clone fills a body that later readers will not find, and one of them loads it again.
+//! The STM compacts a box by cloning its newest body, once every snapshot in memory has reached that body.
+//! The clone of a base still says from which version it holds. A load that finishes after the cloning fills
+//! a body that later readers will not find, so a later reader loads the value again.
 //!
 //! # A timeline
 //!
@@ -72,7 +72,7 @@ impl Cache {
         self.hits().find(untag(key))?.pinned_by()
     }
 
-    /// It leaves out the tag, so that a user's key is found without a copy.
+    /// The hash leaves out the tag, so that a user's key can be looked up without being copied.
     #[inline]
     fn hash(&self, untagged: &[u8]) -> u64 {
         let mut hasher = self.hasher.build_hasher();
@@ -80,7 +80,7 @@ impl Cache {
         hasher.finish()
     }
 
-    /// The memory that it counts itself as taking.
+    /// The cache's estimate of its own memory.
     pub(crate) fn bytes(&self) -> u64 {
         self.clock.bytes()
     }
@@ -135,7 +135,8 @@ impl Cache {
             if entry.pin(version) {
                 return entry;
             }
-            // It is being evicted. Finish that, so that no reader finds it once this commit shows.
+            // The entry is being evicted. Finish the eviction, so that no reader finds the entry once this
+            // commit is visible.
             self.remove(&entry);
         }
     }
@@ -150,13 +151,14 @@ impl Cache {
         self.tail.lock().range(range, reverse, limit)
     }
 
-    /// Counts what was loaded into `body`, which is of `entry`, and makes room for it.
+    /// Counts the memory of the value that was loaded into `body`, and evicts to make room for it. `body`
+    /// belongs to `entry`.
     pub(crate) fn loaded(&self, entry: &Entry, body: &Body) {
         self.clock.charge(entry, |held| held.max(body.heap_bytes()));
         self.evict();
     }
 
-    /// Evicts down to the budget, giving up early if the entries in line are pinned.
+    /// Evicts down to the budget, but gives up early if many of the next candidates are pinned.
     pub(crate) fn evict(&self) {
         self.evict_with(64);
     }

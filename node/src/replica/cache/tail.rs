@@ -1,7 +1,7 @@
 //! The entries whose last commit is past the checkpoint.
 //!
-//! A commit only joins a queue. Putting its keys in order is left to the first scan that comes
-//! before they are indexed, so that a cluster that makes no scans never pays for it.
+//! A commit only appends its writes to a queue. The keys are sorted only if a scan comes before they are
+//! folded, so a cluster that makes no scans never pays for sorting.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -15,7 +15,7 @@ use crate::replica::cache::entry::Entry;
 pub(super) struct Tail {
     /// One for each write, oldest first.
     writes: VecDeque<(Version, Arc<Entry>)>,
-    /// How many of those, from the first, have had their entries put in `by_key`.
+    /// How many of `writes`, from the front, have had their entries put in `by_key`.
     sorted: usize,
     by_key: BTreeMap<Bytes, Arc<Entry>>,
 }
