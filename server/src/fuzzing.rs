@@ -1,4 +1,4 @@
-//! What must hold of this crate's readers for any input. Each panics if it does not. Not a public API.
+//! Checks that this crate's parsers must pass for any input. A failed check panics. Not a public API.
 
 use bytes::Bytes;
 
@@ -9,7 +9,8 @@ use crate::protocols::grpc::framing::Framing;
 use crate::text::lines::Lines;
 use crate::text::small_file::SmallFile;
 
-/// Reads `input` as a script, an import and a tokens file. What is accepted prints and reads back.
+/// Parses `input` as a script, an import and a tokens file. Each accepted `put` or import line must parse to
+/// the same key and value after it is printed.
 pub fn text(input: &[u8]) {
     for line in Lines::new(input, 4096).map_while(Result::ok) {
         if let Some(put) = put_of(&line) {
@@ -24,7 +25,8 @@ pub fn text(input: &[u8]) {
     let _ = tokens::parse(&SmallFile { path: "tokens".into(), bytes: input.into() });
 }
 
-/// Reads `input` as a stream of gRPC requests. They come out whole and unchanged, however it is cut.
+/// Parses `input` as a stream of gRPC requests. The requests must come out whole and unchanged, however the
+/// stream is split into chunks.
 pub fn requests(input: &[u8]) {
     let read = |step: usize| {
         let (mut framing, mut passed, mut weight) = (Framing::new(4096, 2), Vec::new(), 0);

@@ -14,7 +14,7 @@ use cli::output::{self, Format};
 use cli::parse::{self, Task};
 use cli::roles::Role;
 
-/// A commit makes many small allocations, and frees them on other threads, which is slow in glibc's.
+/// A commit makes many small allocations and frees them on other threads. glibc's allocator is slow at that.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
@@ -34,9 +34,9 @@ pub fn main() -> ExitCode {
 
 fn run(task: Task, format: Format) -> anyhow::Result<()> {
     let mut runtime = match task {
-        // It does one thing after another, so a second thread would only add wake-ups to each commit.
+        // The sequencer works serially, so a second thread would only add wake-ups to each commit.
         Task::Server(Role::Sequencer(_)) => tokio::runtime::Builder::new_current_thread(),
-        // A command reads and prints on this thread, while the others keep its connections alive.
+        // A command reads and prints on this thread, while worker threads keep its connections alive.
         _ => tokio::runtime::Builder::new_multi_thread(),
     };
     runtime.enable_all().build()?.block_on(async {

@@ -1,5 +1,5 @@
-//! Keys and values in JSON: `{"key": "a", "value": "b"}`. One that is not UTF-8 is in `key_base64` or
-//! `value_base64` instead. `export` and `--json` write this, and `import` reads it.
+//! Keys and values in JSON: `{"key": "a", "value": "b"}`. A key or value that is not UTF-8 goes in
+//! `key_base64` or `value_base64` instead. `export` and `--json` write this format, and `import` reads it.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
@@ -7,12 +7,12 @@ use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
-/// The longest line: the largest key and value, with every byte escaped in six.
+/// The limit on a line. It fits the largest key and value, even if every byte needs a six-byte escape.
 pub(crate) const LINE_BYTES: usize = 16 << 20;
 
 const EXAMPLE: &str = r#"a line reads like {"key": "a", "value": "b"}"#;
 
-/// The field that holds `bytes`, by its name.
+/// Returns the name and text of the JSON field for `bytes`. Bytes that are not UTF-8 are put in base64.
 pub(crate) fn field(name: &str, bytes: &[u8]) -> (String, String) {
     match str::from_utf8(bytes) {
         Ok(text) => (name.into(), text.into()),
@@ -20,7 +20,7 @@ pub(crate) fn field(name: &str, bytes: &[u8]) -> (String, String) {
     }
 }
 
-/// With no value, that field is null.
+/// Returns a key and its value as a JSON object. If `value` is `None`, the `value` field is null.
 pub(crate) fn entry(key: &[u8], value: Option<&[u8]>) -> Value {
     let (key, value) = (field("key", key), value.map(|value| field("value", value)));
     let value = value.map_or(("value".into(), Value::Null), |(name, text)| (name, text.into()));
@@ -42,7 +42,8 @@ fn even_null<'a, D: Deserializer<'a>>(field: D) -> Result<Option<&'a RawValue>, 
     Deserialize::deserialize(field).map(Some)
 }
 
-/// The key and the value of a line, within the limits. A value that is not a string is kept as written.
+/// Parses a line into a key and a value, and checks their sizes. A value that is not a JSON string is kept as
+/// written.
 pub(crate) fn parse(line: &str) -> Result<(Bytes, Bytes), String> {
     if !line.trim_start().starts_with('{') {
         return Err(format!("this is not a JSON object; {EXAMPLE}"));
@@ -73,7 +74,7 @@ fn bytes(name: &str, json: Option<&RawValue>, base64: Option<String>) -> Result<
     }
 }
 
-/// `serde_json` would call every line the first.
+/// Removes the line number from the message. `serde_json` sees one line at a time, so it always says 1.
 fn in_line(error: &serde_json::Error) -> String {
     error.to_string().replace(" at line 1 column ", " at column ")
 }

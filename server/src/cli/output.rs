@@ -17,7 +17,7 @@ pub(crate) enum Format {
 }
 
 impl Format {
-    /// One or the other, with a line end.
+    /// Returns the text or the JSON, according to the format, with a newline at the end.
     pub(crate) fn line<J: Serialize>(
         self,
         text: impl FnOnce() -> String,
@@ -75,8 +75,8 @@ pub(crate) fn print(text: &str) -> Result<(), Unprinted> {
     io::stdout().write_all(text.as_bytes()).map_err(Unprinted)
 }
 
-/// Whether `error` is only that whoever was reading the output has seen enough. With any context on it,
-/// work was left undone, and that is a failure.
+/// Whether `error` only means that the reader of standard output closed the pipe. If the error has added
+/// context, work was left undone, so it counts as a real failure.
 pub(crate) fn reader_has_left(error: &anyhow::Error) -> bool {
     let outermost = error.chain().next().and_then(|error| error.downcast_ref());
     outermost.is_some_and(|Unprinted(error)| error.kind() == io::ErrorKind::BrokenPipe)
@@ -92,7 +92,7 @@ pub(crate) fn point(point: Point) -> serde_json::Value {
     json!({ "version": point.version.0, "stamp": format!("{:016x}", point.stamp.0) })
 }
 
-/// Escapes, as JSON does, what a terminal would act on.
+/// Replaces the characters that a terminal would act on with JSON escapes.
 fn defuse(text: &str) -> String {
     let mut safe = String::with_capacity(text.len());
     for c in text.chars() {

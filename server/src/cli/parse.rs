@@ -1,4 +1,4 @@
-//! The command line, and where each setting comes from: a flag, else a variable, else the file.
+//! Parses the command line. A flag overrides a variable, and a variable overrides the config file.
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -30,7 +30,7 @@ struct Cli {
 enum Command {
     #[command(flatten)]
     Server(Role),
-    /// Print the settings that a server would run with, secrets hidden. By default, those of `serve`
+    /// Print the settings that a server would run with, with secrets hidden. The default server is `serve`
     #[command(args_conflicts_with_subcommands = true)]
     Config {
         #[command(subcommand)]
@@ -55,7 +55,7 @@ pub(crate) enum Task {
     Print(String),
 }
 
-/// Sets `format` as soon as that is known. Exits the process on a usage error, and after `--help`.
+/// Sets `format` as early as possible. Exits the process on a usage error, and after `--help`.
 pub(crate) fn parse(format: &mut Format) -> Result<Task> {
     let mut command = Cli::command();
     // This pass also serves `--help`, which would otherwise show the file's values as defaults.
@@ -121,7 +121,7 @@ pub(crate) fn unknown_variables() -> Vec<String> {
 
 fn matches_or_exit(command: &clap::Command) -> ArgMatches {
     command.clone().try_get_matches().unwrap_or_else(|error| {
-        // `clap` repeats an argument that is out of place, and a URL may hold a password.
+        // `clap` prints an unexpected argument in its error, and a URL may hold a password.
         let arguments: Vec<_> =
             std::env::args_os().map(|word| word.to_string_lossy().into_owned()).collect();
         let urls = arguments.iter().filter(|word| {
@@ -155,7 +155,8 @@ fn settings(command: &clap::Command) -> impl Iterator<Item = &Arg> {
     command.get_arguments().filter(|flag| flag.get_env().is_some() && flag.get_id() != "config")
 }
 
-/// One file can serve every role: each takes the keys that it has.
+/// Makes the file's values the flags' defaults. Each role uses only the keys that match its flags, so one
+/// file can serve every role.
 fn with_defaults(command: clap::Command, file: &Values) -> clap::Command {
     let from_file = |flag: Arg| match file.get(flag.get_id().as_str()) {
         Some(value) => flag.default_value(value),

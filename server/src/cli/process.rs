@@ -1,4 +1,4 @@
-//! What every server has before it opens its store: logs, metrics, and a signal to stop.
+//! What every server sets up before it opens its store: logging, metrics, and a stop signal.
 
 use std::io::{self, IsTerminal, Write};
 use std::net::SocketAddr;
@@ -48,7 +48,8 @@ impl<'a> Process<'a> {
         Ok(process)
     }
 
-    /// Tries `open` until the store is up or the wait is over. `None` if told to stop first.
+    /// Retries `open` until the store is up or `wait` has passed. Returns `None` if a stop signal comes
+    /// first.
     pub(crate) async fn patiently<T>(
         &self,
         wait: Duration,
@@ -79,7 +80,7 @@ impl<'a> Process<'a> {
     /// Says on standard output that `who` has started. `hint` says what to do next.
     pub(crate) fn announce(&self, who: &str, address: SocketAddr, hint: std::fmt::Arguments) {
         let message = format!("{who} is listening on {address}, over {}", self.location);
-        // A server with nowhere to print still serves.
+        // Ignore a failure to print, because the server can still serve.
         let _ = match self.format {
             Format::Text => writeln!(io::stdout(), "{message}\n{hint}"),
             Format::Json => {

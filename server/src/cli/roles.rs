@@ -25,7 +25,7 @@ pub(crate) enum Role {
     Serve(ServeSettings),
     /// Run a node. It finds the sequencer through the repository
     Node(NodeSettings),
-    /// Run a sequencer. If another one leads, it stands by
+    /// Run a sequencer. If another sequencer is the leader, run as a standby
     Sequencer(SequencerSettings),
     /// Share a rocksdb: or file: repository with a cluster, which reaches it as store://HOST:PORT
     Store(StoreSettings),
@@ -47,7 +47,7 @@ impl Role {
         }
     }
 
-    /// `warnings` are about the settings. They are logged once there is a log.
+    /// `warnings` are about the settings. They are logged once logging has been set up.
     pub(crate) async fn run(&self, warnings: &[String], format: Format) -> Result<()> {
         let process = Process::start(self.common(), format).await?;
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));

@@ -16,7 +16,7 @@ use crate::text::units::{duration, size};
 /// Where a node listens, and so where the client commands look for one.
 pub(crate) const NODE_ADDRESS: &str = "127.0.0.1:7400";
 
-/// What every server takes.
+/// The settings of every server.
 #[derive(Args)]
 pub(crate) struct Common {
     /// A TOML file of these settings. Flags and variables override it
@@ -25,7 +25,7 @@ pub(crate) struct Common {
 
     /// The store: redis://, rediss://, redis+sentinel://, postgres://, rocksdb:PATH, file:PATH,
     /// store://, stores:// or memory:
-    // Parsed later: `clap` would repeat a bad value, and this one may hold a password.
+    // This is parsed later, because `clap` prints an invalid value and the URL may hold a password.
     #[arg(long, env = "ORDINO_REPOSITORY", value_name = "URL", hide_env_values = true)]
     pub(crate) repository: Option<String>,
 
@@ -33,19 +33,19 @@ pub(crate) struct Common {
     #[arg(long, env = "ORDINO_LOG", value_name = "FILTER", default_value = "info", value_parser = log_filter)]
     pub(crate) log: Targets,
 
-    /// How to log. --json is the same as json
+    /// The format of the log. --json also selects json
     #[arg(long, env = "ORDINO_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
     pub(crate) log_format: Format,
 
-    /// Where to serve Prometheus metrics, at /metrics. Port 0 picks a free one [default: nowhere]
+    /// Where to serve Prometheus metrics, at /metrics. Port 0 picks a free port [default: nowhere]
     #[arg(long, env = "ORDINO_METRICS_LISTEN", value_name = "ADDR", value_parser = address)]
     pub(crate) metrics_listen: Option<SocketAddr>,
 }
 
-/// What `restore` takes: it opens a store itself, as a server does.
+/// The settings of `restore`, which opens a store directly, as a server does.
 #[derive(Args)]
 pub(crate) struct Destination {
-    /// A TOML file of settings, such as the servers'. Flags and variables override it
+    /// A TOML file of settings, such as a server's config file. Flags and variables override it
     #[arg(long, env = "ORDINO_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
 
@@ -53,22 +53,22 @@ pub(crate) struct Destination {
     #[arg(long, env = "ORDINO_REPOSITORY", value_name = "URL", hide_env_values = true)]
     pub(crate) repository: Option<String>,
 
-    /// The part of it
+    /// The namespace to restore into
     #[arg(long, env = "ORDINO_NAMESPACE", value_name = "NAME", default_value = "ordino")]
     pub(crate) namespace: Namespace,
 }
 
-/// What nodes and sequencers take.
+/// The settings that nodes and sequencers share.
 #[derive(Args)]
 pub(crate) struct Member {
     #[command(flatten)]
     pub(crate) common: Common,
 
-    /// The part of the store that this cluster uses
+    /// The namespace that keeps this cluster's data apart from other data in the store
     #[arg(long, env = "ORDINO_NAMESPACE", value_name = "NAME", default_value = "ordino")]
     pub(crate) namespace: Namespace,
 
-    /// Who puts commits in order. Give every process of a cluster the same
+    /// How commits are put in order. Use the same value for every process of a cluster
     #[arg(long, env = "ORDINO_ORDERING", value_name = "HOW", default_value = "sequencer")]
     pub(crate) ordering: Ordering,
 
@@ -79,24 +79,24 @@ pub(crate) struct Member {
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub(crate) enum Ordering {
-    /// A sequencer
+    /// A sequencer orders the commits of all nodes
     Sequencer,
-    /// Each node for itself, under a lock in the store. It needs no sequencer
+    /// Each node orders its own commits, under a lock in the store. No sequencer is needed
     Lock,
 }
 
-/// What nodes and stores take: who may call, and how much all callers may hold.
+/// The settings that nodes and `ordino store` share: who may call, and the caps on all callers together.
 #[derive(Args)]
 pub(crate) struct Access {
     /// Ask every caller for one of the tokens in this file. `ordino token new` makes them
     #[arg(long, env = "ORDINO_TOKENS", value_name = "FILE")]
     pub(crate) tokens: Option<PathBuf>,
 
-    /// Serve TLS, with this certificate and those of its issuers, in PEM
+    /// Serve TLS with the certificate chain in this PEM file
     #[arg(long, env = "ORDINO_TLS_CERT", value_name = "FILE")]
     pub(crate) tls_cert: Option<PathBuf>,
 
-    /// Its private key, in PEM
+    /// The private key for --tls-cert, in PEM
     #[arg(long, env = "ORDINO_TLS_KEY", value_name = "FILE")]
     pub(crate) tls_key: Option<PathBuf>,
 
@@ -119,7 +119,7 @@ pub(crate) struct Access {
     #[arg(value_parser = clap::value_parser!(u32).range(1..=100_000_000))]
     max_connections: u32,
 
-    /// The memory for requests, answers and open transactions
+    /// The memory limit for requests, answers and open transactions
     #[arg(long, env = "ORDINO_MAX_BUFFERED", value_name = "SIZE", default_value = "1GiB", value_parser = size)]
     max_buffered: usize,
 }
@@ -157,7 +157,7 @@ pub(crate) struct StoreSettings {
     #[command(flatten)]
     pub(crate) common: Common,
 
-    /// Where to serve the store. Port 0 picks a free one
+    /// Where to serve the store. Port 0 picks a free port
     #[arg(long, env = "ORDINO_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:7420", value_parser = address)]
     pub(crate) listen: SocketAddr,
 
@@ -170,7 +170,7 @@ pub(crate) struct NodeSettings {
     #[command(flatten)]
     pub(crate) member: Member,
 
-    /// Where to serve gRPC. Port 0 picks a free one
+    /// Where to serve gRPC. Port 0 picks a free port
     #[arg(long, env = "ORDINO_LISTEN", value_name = "ADDR", default_value = NODE_ADDRESS, value_parser = address)]
     pub(crate) listen: SocketAddr,
 
@@ -178,8 +178,8 @@ pub(crate) struct NodeSettings {
     #[arg(long, env = "ORDINO_CACHE_SIZE", value_name = "SIZE", default_value = "256MiB", value_parser = size)]
     pub(crate) cache_size: usize,
 
-    /// How long overwritten values stay readable and commits resolvable, or "forever". It applies
-    /// to the whole cluster. If it is not given, a cluster keeps what it has
+    /// How long overwritten values stay readable and commits can be resolved, or "forever". It applies to the
+    /// whole cluster. If it is not given, an existing cluster keeps its current setting
     #[arg(long, env = "ORDINO_HISTORY", value_name = "DURATION", default_value = "10m", value_parser = retention)]
     pub(crate) history: Duration,
 
@@ -205,7 +205,7 @@ pub(crate) struct NodeSettings {
     #[arg(value_parser = clap::value_parser!(u32).range(0..=100_000_000))]
     pub(crate) max_watchers: u32,
 
-    /// Leave read sets out of commit requests at first: smaller requests, sent again more often
+    /// Leave conflict sets out of commit requests at first. Requests are smaller, but are resent more often
     #[arg(long, env = "ORDINO_WITHHOLD_READS", value_name = "BOOL", default_value = "false")]
     #[arg(action = ArgAction::Set, num_args = 0..=1, default_missing_value = "true")]
     pub(crate) withhold_reads: bool,
@@ -227,7 +227,7 @@ pub(crate) struct SequencerSettings {
     #[command(flatten)]
     pub(crate) member: Member,
 
-    /// Where to take requests. It publishes on the next port. Port 0 picks a free pair
+    /// Where to accept commit requests. The sequencer publishes on the next port. Port 0 picks a free pair
     #[arg(long, env = "ORDINO_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:7410", value_parser = address)]
     pub(crate) listen: SocketAddr,
 
@@ -241,7 +241,7 @@ pub(crate) struct ServeSettings {
     #[command(flatten)]
     pub(crate) node: NodeSettings,
 
-    /// Where the sequencer takes requests, if the store is one that other nodes can share
+    /// Where the sequencer accepts commit requests, if other nodes can share the store
     #[arg(long, env = "ORDINO_SEQUENCER_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:0", value_parser = address)]
     pub(crate) sequencer_listen: SocketAddr,
 
@@ -253,7 +253,7 @@ fn address(text: &str) -> Result<SocketAddr, String> {
     let found = text
         .to_socket_addrs()
         .map_err(|error| format!("{error}; write HOST:PORT, as in {NODE_ADDRESS}"))?;
-    // `localhost` may have both kinds, and clients look for IPv4 by default.
+    // `localhost` may resolve to both IPv4 and IPv6. Prefer IPv4, which clients use by default.
     found.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| "that host has no address".into())
 }
 
@@ -273,13 +273,13 @@ fn retention(text: &str) -> Result<Duration, String> {
 
 fn log_filter(text: &str) -> Result<Targets, String> {
     use tracing::level_filters::LevelFilter;
-    // `Targets` takes any word for the name of a crate, so that a mistyped level would silence all.
+    // `Targets` treats any unknown word as a crate's name, so a mistyped level would silence the log.
     if text.split(',').any(|part| !part.contains('=') && part.parse::<LevelFilter>().is_err()) {
         return Err("write error, warn, info, debug or trace, or CRATE=LEVEL".into());
     }
     match text.parse::<LevelFilter>() {
-        // One level is meant for Ordino, not for the libraries under it. `zeromq` warns of things that
-        // we see to ourselves, such as deleting its sockets at exit.
+        // A bare level applies to Ordino, not to its libraries. `zeromq` is limited to errors, because it
+        // warns about things that Ordino handles itself, such as deleting its sockets at exit.
         Ok(level) => Ok(Targets::new()
             .with_target("ordino", level)
             .with_target("zeromq", level.min(LevelFilter::ERROR))

@@ -11,19 +11,19 @@ use super::passes::Pass;
 use super::quota::{Cap, Held, Quota};
 use super::refusal::Refusal;
 
-/// The buffer that every call has for its requests, and again for its answers. A message that fits is
-/// not counted, so that a transaction can be ended on its stream even when there is no room.
+/// The size of each call's request buffer, and of its answer buffer. A message that fits is not counted, so a
+/// transaction can be ended on its stream even when the cap on buffered bytes is reached.
 const SMALL_BYTES: usize = 8 << 10;
-/// The most that a protocol sends at a time, if it is all small answers.
+/// The most bytes that a protocol sends at a time, when it sends only small answers.
 const BATCH_BYTES: usize = (32 << 10) + SMALL_BYTES;
-/// A call's two buffers, and its task.
+/// The fixed memory cost of a call: its two buffers and its task.
 const CALL_BYTES: usize = 2 * SMALL_BYTES + (4 << 10);
 
 pub(crate) enum Rights {
     /// The server has no tokens.
     All,
     Token(Arc<Pass>),
-    /// It has shown no token, and asks only about health.
+    /// The caller's token, if any, was not checked. The call is only a health check.
     Nothing,
 }
 
@@ -35,7 +35,7 @@ struct Call {
     rights: Rights,
     server: Arc<Quota>,
     bytes: Mutex<(Usage, Held)>,
-    /// With one of its connection's spare places, the call itself is not counted.
+    /// One of the connection's spare places. While the call has it, the call's fixed cost is not counted.
     spare: Option<OwnedSemaphorePermit>,
 }
 
@@ -44,7 +44,7 @@ struct Call {
 struct Usage {
     request: usize,
     answer: usize,
-    /// What the fields of the current request take once they are decoded.
+    /// The memory that the current request's fields take once they are decoded.
     fields: usize,
 }
 
@@ -61,7 +61,7 @@ impl Rights {
         }
     }
 
-    /// `what` follows "no grant".
+    /// Builds the refusal for a missing grant. In the message, `what` follows "no grant".
     pub(crate) fn lack(&self, what: std::fmt::Arguments) -> Refusal {
         let name = self.pass().map_or("", |pass| &pass.name);
         Refusal::Denied(format!("the token {name} has no grant {what}"))
@@ -89,12 +89,12 @@ impl Caller {
         self.0.rights.pass()
     }
 
-    /// A share of the caller's quotas, of nothing yet.
+    /// Returns an empty share of the caller's quotas, which can grow later.
     pub(crate) fn share(&self, cap: Cap) -> Held {
         Held::new(cap, [self.pass().map(|pass| &pass.quota), Some(&self.0.server)])
     }
 
-    /// Room for one more transaction or watcher.
+    /// Counts one more transaction or watcher. Fails if the cap is reached.
     pub(crate) fn seat(&self, cap: Cap) -> Result<Held, Refusal> {
         let mut seat = self.share(cap);
         seat.grow_to(1).map(|()| seat)
@@ -108,7 +108,7 @@ impl Caller {
         self.count(|usage| usage.request = usage.request.max(bytes))
     }
 
-    /// Counts what a request takes once it is decoded, in place of the one before.
+    /// Counts the memory that a decoded request takes. This replaces the count for the previous request.
     pub(crate) fn decodes(&self, bytes: usize) -> Result<(), Refusal> {
         if bytes <= SMALL_BYTES {
             return Ok(());
@@ -139,7 +139,7 @@ impl Caller {
         usage.request + usage.answer > 0
     }
 
-    /// Completes once it has waited `idle`, and room is scarce.
+    /// Waits for `idle`, and then until the server or the token has used over half of its cap on bytes.
     pub(crate) async fn is_in_the_way(&self, idle: Duration) {
         tokio::time::sleep(idle).await;
         while !self.0.bytes.lock().1.is_scarce() {

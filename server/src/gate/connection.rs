@@ -15,10 +15,12 @@ use super::quota::{Cap, Held};
 use super::refusal::Refusal;
 use super::tls::Tls;
 
-/// The calls at once, of those that ask about health or end a transaction, that need no room. They must
-/// work when there is none.
+/// How many concurrent calls on a connection are exempt from the fixed charge against the cap on buffered
+/// bytes. Only health checks and calls that end a transaction qualify. They must work even when the cap is
+/// reached.
 const SPARE: usize = 4;
-/// A stranger's calls that fail before it is closed. It may not be reading the errors, which nothing counts.
+/// How many failed calls are allowed on a connection that has made no admitted call. The next failure closes
+/// the connection. The peer may not be reading the errors, and unread errors count against no cap.
 const FAILURES: usize = 64;
 
 pub(crate) struct Connection {
@@ -41,10 +43,10 @@ struct Seats {
 /// What the gate needs to know of a call.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Needs {
-    /// It needs no token, if it has a spare place.
+    /// The call needs no token, if it gets one of the connection's spare places.
     pub(crate) is_public: bool,
     pub(crate) needs_admin: bool,
-    /// It may take one of the connection's [`SPARE`] places.
+    /// The call may take one of the connection's [`SPARE`] places.
     pub(crate) may_be_spare: bool,
 }
 
@@ -63,7 +65,7 @@ impl Connection {
         self.closed.notify_one();
     }
 
-    /// Completes if there has been no call by then.
+    /// Completes after `time` if the connection has made no call. Otherwise it never completes.
     pub(super) async fn silent_for(&self, time: Duration) {
         tokio::time::sleep(time).await;
         if self.has_called.load(Relaxed) {
@@ -71,7 +73,8 @@ impl Connection {
         }
     }
 
-    /// Completes once it has been closed, or has lost a token or the issuer of its certificate.
+    /// Completes when the connection must end: `close` was called, a token used on the connection was
+    /// withdrawn, or an issuer of client certificates that was trusted when it opened has been removed.
     pub(super) async fn unwelcome(&self) {
         let mut reloads = self.gate.reloaded.subscribe();
         let withdrawn = async { while self.is_welcome() && reloads.changed().await.is_ok() {} };
@@ -87,7 +90,7 @@ impl Connection {
             && !self.seats.lock().tokens.iter().any(|(pass, _)| pass.is_withdrawn())
     }
 
-    /// Takes note that a call has failed. A stranger gets only so many.
+    /// Records a failed call. Closes the connection after too many failures, if it has made no admitted call.
     pub(crate) fn note_failure(&self) {
         if self.is_stranger() && self.failures.fetch_add(1, Relaxed) >= FAILURES {
             self.close();
@@ -101,7 +104,8 @@ impl Connection {
         if needs.is_public && spare.is_some() {
             return Caller::new(Rights::Nothing, &self.gate.quota, spare);
         }
-        // Held until the connection is seated, so that a reload that withdraws the pass finds it there.
+        // Hold the read lock until `seat` has recorded the pass on this connection. A reload that withdraws
+        // the pass is then sure to close the connection.
         let passes = self.gate.passes.as_ref().map(|(_, passes)| passes.read());
         let rights = match &passes {
             Some(passes) => Rights::Token(passes.of(headers)?),

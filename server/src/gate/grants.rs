@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Grants {
-    /// Those that may be written too.
+    /// The prefixes that may be read. They cover the prefixes that may be written.
     pub(crate) read: Prefixes,
     pub(crate) write: Prefixes,
     pub(crate) admin: bool,
@@ -20,7 +20,8 @@ impl Grants {
     }
 }
 
-/// Sorted, and none starts with another. So the keys of each come before those of the next.
+/// A sorted list in which no prefix starts with another prefix. So all the keys under a prefix sort before
+/// the keys under the next prefix.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Prefixes(Vec<Bytes>);
 

@@ -1,4 +1,4 @@
-//! Accepting connections, and speaking HTTP/2 on each for as long as it is welcome.
+//! Accepts connections, and serves HTTP/2 on each connection until it ends or the gate closes it.
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
@@ -22,16 +22,16 @@ use super::policy::Gate;
 
 /// How long a connection may take to make its first call, of any kind.
 const FIRST_CALL: Duration = Duration::from_secs(10);
-/// How long it then has to leave by itself, having been asked to.
+/// How long a silent connection has to close by itself after the server has asked it to.
 const GRACE: Duration = Duration::from_secs(2);
-/// How often a quiet client is pinged, so that the streams of one that has vanished are closed.
+/// How often a quiet client is pinged, so that the streams of a vanished client are closed.
 const KEEP_ALIVE: Duration = Duration::from_secs(30);
-/// Calls at once on one connection. As a rule, the cap on buffered bytes is reached first.
+/// The limit on concurrent calls on one connection. The cap on buffered bytes is usually reached first.
 const STREAMS: u32 = 65_536;
 /// The pause after a failure to accept, which most likely means that file descriptors have run out.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
-/// What is spoken over a port's HTTP/2.
+/// A protocol that runs on top of HTTP/2, such as gRPC.
 pub(crate) trait Protocol: Clone + Send + Sync + 'static {
     /// Answers one request. It must pass [`Connection::admit`] before it does anything else.
     fn call(
@@ -68,7 +68,7 @@ pub(crate) async fn serve(
             continue;
         };
         strangers.retain(|it| it.upgrade().is_some_and(|it| it.is_stranger()));
-        // The oldest connection that has made no admitted call gives way.
+        // Make room by closing the oldest connection that has made no admitted call.
         if strangers.len() >= most_strangers {
             strangers.pop_front().and_then(|it| it.upgrade()).inspect(|oldest| oldest.close());
         }
@@ -77,7 +77,7 @@ pub(crate) async fn serve(
         let (protocol, stop) = (protocol.clone(), stop.child_token());
         tasks.spawn(async move {
             if let Err(why) = attend(&connection, protocol, stream, &stop).await {
-                // Not a warning, with which anybody could fill the log.
+                // This is not a warning, because any peer could then fill the log.
                 tracing::debug!("closed the connection to {peer}: {why:#}");
             }
         });

@@ -1,14 +1,14 @@
-//! What stands between a port and its services: TLS, tokens, and the caps on what callers hold.
+//! The checks between a port and its services: TLS, tokens, and caps on the resources that callers hold.
 //!
 //! The gate speaks HTTP/2, and knows nothing of the protocol on top of that.
 //!
 //! # Invariants
 //!
 //! 1. No service sees a call that has not been admitted, and each call carries its [`Caller`](caller::Caller).
-//! 2. Whatever a caller makes the server keep is counted against the server's caps and its token's, and
-//!    only once it has been sent. A length that is merely declared costs nothing.
-//! 3. A connection that has made no admitted call is a *stranger*. Strangers have a fixed number of
-//!    places of their own, and the oldest gives way.
+//! 2. Whatever a caller makes the server keep is counted against the server's caps and its token's caps.
+//!    Bytes count only once they have arrived. A length that is merely declared costs nothing.
+//! 3. A connection that has made no admitted call is a *stranger*. Strangers have a separate, fixed
+//!    limit. At that limit, a new connection closes the oldest stranger.
 //! 4. A token that is removed or changed loses its connections and its transactions.
 
 pub(crate) mod caller;

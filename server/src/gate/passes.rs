@@ -12,7 +12,7 @@ use super::quota::Quota;
 use super::refusal::Refusal;
 use super::tokens::{self, Digest, Entry};
 
-/// A token, for as long as its name and its grants stay the same.
+/// An accepted token. If a reload removes the token or changes its name or grants, the pass is withdrawn.
 pub(crate) struct Pass {
     pub(crate) name: String,
     pub(crate) digest: Digest,
@@ -50,7 +50,7 @@ impl Passes {
         old.values().for_each(|pass| pass.withdrawn.store(true, SeqCst));
     }
 
-    /// That of the token in a call's headers.
+    /// Returns the pass for the bearer token in a call's headers.
     pub(super) fn of(&self, headers: &HeaderMap) -> Result<Arc<Pass>, Refusal> {
         let header = headers.get(AUTHORIZATION).and_then(|header| header.to_str().ok());
         let token = header.and_then(|header| header.split_once(' '));
@@ -58,7 +58,7 @@ impl Passes {
         else {
             return Err(Refusal::Unauthenticated("this server asks for a bearer token".into()));
         };
-        // The time that this takes tells of the hash, and so nothing of a token.
+        // The lookup's timing can leak only information about the hash, which reveals nothing about a token.
         let pass = self.0.get(&tokens::digest(token.trim().as_bytes())).cloned();
         pass.ok_or_else(|| Refusal::Unauthenticated("this server does not know that token".into()))
     }

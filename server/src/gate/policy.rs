@@ -1,4 +1,4 @@
-//! Who may call on a port, and how much they may hold. The files that say so are read again as they change.
+//! Who may call on a port, and the caps on callers. The token and TLS files are reloaded when they change.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -30,16 +30,17 @@ pub(crate) struct Policy {
 }
 
 pub(crate) struct Gate {
-    /// `None`: anybody may do anything.
+    /// `None` if the server has no tokens file. Every caller may then do anything.
     pub(super) passes: Option<(Files, RwLock<Passes>)>,
     pub(super) tls: Option<(Files, RwLock<Arc<Tls>>)>,
     pub(super) quota: Arc<Quota>,
-    /// Has each connection check that it is still welcome.
+    /// Signals each reload, so that every connection checks its tokens and certificate issuers again.
     pub(super) reloaded: watch::Sender<()>,
 }
 
 impl Gate {
-    /// Reads the files that `policy` names. Fails if `address` would be open to others by oversight.
+    /// Reads the files that `policy` names. Fails if `address` is not loopback and callers are not
+    /// authenticated, unless `policy` explicitly allows that.
     pub(crate) fn new(policy: Policy, address: SocketAddr) -> Result<Self> {
         let tls_files = match (&policy.tls_cert, &policy.tls_key, &policy.tls_client_ca) {
             (None, None, None) => None,
@@ -83,7 +84,7 @@ impl Gate {
         self.tls.as_ref().map(|(_, tls)| Arc::clone(&tls.read()))
     }
 
-    /// Follows the files, for ever.
+    /// Reloads the files when they change, and updates the gauges. Never returns.
     pub(crate) async fn keep_up(&self) {
         describe_gauge!("ordino_connections", "Connections that have made a call");
         describe_gauge!("ordino_open_transactions", "Transactions open or committing");

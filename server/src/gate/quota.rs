@@ -1,4 +1,4 @@
-//! Counting what callers hold, against the server's caps and a token's.
+//! Counts the resources that callers hold, against the server's caps and each token's caps.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -27,7 +27,7 @@ impl Caps {
 }
 
 pub(super) struct Quota {
-    /// Follows "the limit on ...".
+    /// Names the quota's owner in error messages, after "the limit on ...". Empty for the server's quota.
     whose: String,
     limits: [AtomicUsize; 4],
     used: [AtomicUsize; 4],
@@ -38,7 +38,7 @@ impl Quota {
         Self { whose, limits: caps.0.map(AtomicUsize::new), used: Default::default() }
     }
 
-    /// What is held already stays held.
+    /// Changes the limits. Callers keep what they already hold, even if it is over a new limit.
     pub(super) fn set(&self, caps: Caps) {
         self.limits.iter().zip(caps.0).for_each(|(limit, new)| limit.store(new, Relaxed));
     }
@@ -61,7 +61,7 @@ impl Quota {
     }
 }
 
-/// A share of some quotas. Dropping it gives that back.
+/// An amount that is counted against up to two quotas. Dropping it releases the amount.
 pub(crate) struct Held {
     quotas: [Option<Arc<Quota>>; 2],
     cap: Cap,
@@ -69,7 +69,7 @@ pub(crate) struct Held {
 }
 
 impl Held {
-    /// Nothing yet.
+    /// Starts with an amount of zero.
     pub(super) fn new(cap: Cap, quotas: [Option<&Arc<Quota>>; 2]) -> Self {
         Self { quotas: quotas.map(|quota| quota.cloned()), cap, amount: 0 }
     }
@@ -97,7 +97,7 @@ impl Held {
         self.quotas.iter().flatten().any(|quota| quota.used(self.cap) > limit(quota) / 2)
     }
 
-    /// Becomes `amount`, whatever the limits: it is for what is held already.
+    /// Sets the amount without checking the limits. Use it for resources that are already in use.
     pub(crate) fn set(&mut self, amount: usize) {
         let change = amount.wrapping_sub(std::mem::replace(&mut self.amount, amount));
         for quota in self.quotas.iter().flatten().filter(|_| change != 0) {

@@ -1,6 +1,6 @@
-//! Why the gate turns a call down. Each protocol has its own way to say so.
+//! The reasons why the gate refuses a call. Each protocol reports them in its own way.
 
-/// Each holds the message for the caller.
+/// Each variant holds the message for the caller.
 #[derive(Debug)]
 pub(crate) enum Refusal {
     /// The token is missing or unknown.

@@ -1,7 +1,7 @@
 //! Files that are read again while a server runs.
 //!
-//! It compares what they hold, not their times, so it follows a file that is edited, replaced, or behind
-//! a link that is swapped, as Kubernetes does with secrets.
+//! Changes are detected by content, not by modification time. So a reload notices a file that is edited,
+//! replaced, or reached through a swapped symlink, as Kubernetes secrets are.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -11,12 +11,12 @@ use parking_lot::Mutex;
 
 use crate::text::small_file::SmallFile;
 
-/// What a set of files held, or why they could not be read.
+/// The contents of a set of files, or the reason why they could not be read.
 type Reading = Result<Vec<SmallFile>, String>;
 
 pub(super) struct Files {
     paths: Arc<[PathBuf]>,
-    /// The last reading, and the last that was acted on.
+    /// The latest reading, and the latest reading that was acted on.
     readings: Mutex<(Reading, Reading)>,
 }
 
@@ -31,8 +31,9 @@ impl Files {
         Ok((Self { paths: paths.into(), readings }, parsed))
     }
 
-    /// What the files now say, if that is new, and the same as at the last call: a file may be caught
-    /// half written. If they cannot be used, it logs why, once.
+    /// Returns the parsed files if their contents have changed. The new contents must be the same in two
+    /// calls in a row, because a file may be read while half written. If the files cannot be used, logs the
+    /// reason once.
     pub(super) async fn reload<T>(
         &self,
         parse: impl FnOnce(&[SmallFile]) -> Result<T>,

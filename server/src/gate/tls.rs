@@ -13,16 +13,16 @@ use crate::text::small_file::SmallFile;
 
 pub(super) struct Tls {
     pub(super) acceptor: TlsAcceptor,
-    /// Those of client certificates. With none, no certificate is asked for.
+    /// The trusted issuers of client certificates. If the list is empty, clients need no certificate.
     issuers: Vec<CertificateDer<'static>>,
 }
 
 impl Tls {
-    /// From the certificate, its key, and perhaps the issuers of client certificates.
+    /// `files` holds the certificate, its key, and optionally the issuers of client certificates.
     pub(super) fn new(files: &[SmallFile]) -> Result<Self> {
         let (cert, key) = (&files[0], &files[1]);
         let chain = certificates(cert)?;
-        // With no cause, which could quote the key.
+        // The underlying error is dropped, because it could quote the key.
         let private = PrivateKeyDer::from_pem_slice(&key.bytes)
             .map_err(|_| anyhow!("{key} holds no unencrypted private key in PEM"))?;
 

@@ -13,7 +13,7 @@ use crate::text::escape::unescape;
 use crate::text::small_file::{Mistake, SmallFile};
 use crate::text::units::size;
 
-/// What a token starts with, so that people and scanners for secrets know one.
+/// The prefix of every token, so that people and secret scanners can recognize a token.
 const MARK: &str = "ordino_";
 const NAME_BYTES: usize = 64;
 
@@ -25,7 +25,7 @@ pub(super) fn digest(token: &[u8]) -> Digest {
     std::array::from_fn(|place| digest.as_ref()[place])
 }
 
-/// A new token, and its hash as the file has it.
+/// Returns a new token, and its hash in the form that the tokens file uses.
 pub(crate) fn generate() -> (String, String) {
     let token = format!("{MARK}{}", BASE64_URL_SAFE_NO_PAD.encode(rand::random::<[u8; 32]>()));
     let hash = hex(&digest(token.as_bytes()));
@@ -58,11 +58,11 @@ pub(crate) struct Written {
     pub(crate) max_transactions: Option<u32>,
     pub(crate) max_watchers: Option<u32>,
     pub(crate) max_buffered: Option<String>,
-    /// Last, so that an entry that is only partly written is no token.
+    /// This field is written last, so that a partly written entry is not a valid token.
     pub(crate) sha256: String,
 }
 
-/// One that has been checked.
+/// A `[[token]]` entry that has been validated.
 #[derive(Debug)]
 pub(crate) struct Entry {
     pub(super) name: String,
@@ -108,7 +108,7 @@ fn prefixes(written: &[String]) -> Result<Vec<Bytes>, String> {
 pub(crate) fn parse(file: &SmallFile) -> Result<Vec<Entry>> {
     file.parse(|text| {
         let File { token } = toml::from_str(text).map_err(|error| {
-            // It quotes a value of the wrong type.
+            // The parser's message quotes a value of the wrong type, and that value could be a token.
             let what = Some(error.message()).filter(|message| !message.contains(MARK));
             let what = what.unwrap_or("a token itself does not belong in this file");
             Mistake::at(text, error.span().map_or(0, |span| span.start), what)

@@ -1,4 +1,4 @@
-//! What Ordino's ports speak.
+//! The protocols that Ordino serves.
 
 pub(crate) mod grpc;
 pub(crate) mod ordino;

@@ -20,7 +20,7 @@ const BUCKETS: [f64; 16] = [
     0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5,
     5.0, 10.0,
 ];
-/// How often the samples that have been recorded are folded into those. Until then they take memory.
+/// How often recorded samples are added to the histograms' buckets. Until then the samples take memory.
 const UPKEEP: Duration = Duration::from_secs(1);
 /// How long a scrape may take, from its connection to its answer.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -50,7 +50,7 @@ async fn serve(listener: &TcpListener, metrics: &PrometheusHandle) {
         };
         while scrapes.try_join_next().is_some() {}
         if scrapes.len() >= FileUse::Scrapes.limit() {
-            // A scrape takes a millisecond, so these are connections that say nothing.
+            // A scrape takes a millisecond, so these must be idle connections. Close them all.
             scrapes.shutdown().await;
         }
         let metrics = metrics.clone();

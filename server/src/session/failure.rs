@@ -1,4 +1,4 @@
-//! Why a call on a node failed. Each protocol has its own way to say so.
+//! The reasons why a call on a node fails. Each protocol reports them in its own way.
 
 use crate::gate::refusal::Refusal;
 

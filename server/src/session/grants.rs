@@ -21,8 +21,8 @@ impl Caller {
             .ok_or_else(|| rights.lack(format_args!("to write {}", quoted(key))))
     }
 
-    /// The parts of `prefix` that it may read, in order. It fails if there is none, since an empty
-    /// answer would pass for the truth.
+    /// Returns the prefixes within `prefix` that the caller may read, in order. Fails if there are none,
+    /// because the caller would take an empty answer to mean that no keys exist.
     pub(crate) fn readable(&self, prefix: &Bytes) -> Result<Vec<Bytes>, Refusal> {
         let parts = match self.pass() {
             Some(pass) => pass.grants.read.within(prefix),
@@ -36,11 +36,11 @@ impl Caller {
     pub(crate) fn redact(&self, error: Error) -> Failure {
         let (rights, key) = (self.rights(), error.key().unwrap_or_default());
         match error.kind() {
-            // Ranges that have been joined span keys that were never scanned.
+            // Merged ranges can span keys that were never scanned, so the key may be outside the grants.
             ErrorKind::Conflict if !rights.allow(|it| it.read.cover(key)) => {
                 Failure::HiddenConflict
             }
-            // It names a row.
+            // The error's message names a row, which the caller may have no grant to read.
             ErrorKind::Corrupt if !rights.allow(|it| it.admin || it.read.cover(b"")) => {
                 tracing::error!("{error}");
                 Failure::HiddenDamage

@@ -1,7 +1,8 @@
-//! The ids that clients know transactions by.
+//! The transaction ids that clients see.
 //!
-//! With no tokens, that is the commit UUID. With tokens it is followed by a signature of the UUID and the
-//! token, under the cluster key. So any node can tell whose a transaction was, with nothing stored.
+//! If the server has no tokens, the id is the commit UUID. Otherwise the UUID is followed by a signature of
+//! the UUID and the token, made with the cluster key. So any node can check which token began a transaction,
+//! without storing anything.
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use ordino_node::{CommitId, Node};
@@ -17,7 +18,7 @@ pub(crate) fn of(id: CommitId, caller: &Caller, node: &Node) -> String {
     format!("{id}.{}", BASE64_URL_SAFE_NO_PAD.encode(signature))
 }
 
-/// The UUID, whoever's it is.
+/// Returns the commit UUID in `name`, without checking who began the transaction.
 pub(crate) fn parse(name: &str) -> Result<CommitId, Failure> {
     name.split_once('.')
         .map_or(name, |(id, _)| id)

@@ -15,30 +15,31 @@ use crate::gate::caller::Caller;
 use crate::gate::passes::Pass;
 use crate::gate::quota::{Cap, Held};
 
-/// How many transactions that a conflict has ended are remembered.
+/// How many transactions are remembered after they have ended in a conflict.
 const REMEMBERED: usize = 4096;
-/// A transaction's memory is counted in whole steps of this, so a small one touches no shared counter.
+/// A transaction's memory is rounded down to a multiple of this size, so a small transaction touches no
+/// shared counter.
 const STEP_BYTES: usize = 4096;
 
 pub(crate) struct OpenTransactions {
     by_id: DashMap<CommitId, Arc<Slot>>,
-    /// The latest that a conflict has ended, oldest first. Their clients need not roll back, so they
-    /// hold no seat, but a further call gets the same answer.
+    /// The latest transactions that ended in a conflict, oldest first. Their clients need not roll back, so
+    /// they do not count against the cap on transactions. A further call gets the same conflict.
     conflicted: parking_lot::Mutex<VecDeque<CommitId>>,
     pub(crate) idle_timeout: Duration,
 }
 
 struct Slot {
-    /// The token that began it.
+    /// The token that began the transaction.
     owner: Option<Arc<Pass>>,
-    /// The transaction, or the conflict that ended it. `None` once a commit or rollback has taken it
-    /// from under a call that was waiting its turn.
+    /// The transaction, or the conflict that ended it. A call that was waiting for the lock finds `None` if a
+    /// commit, a rollback or expiry took the transaction first.
     state: Mutex<Option<Result<Open, Error>>>,
 }
 
 pub(crate) struct Open {
     pub(crate) txn: Transaction,
-    /// Both are held until the transaction has ended, its commit included.
+    /// `seat` and `memory` are held until the transaction has ended, which includes its commit.
     pub(crate) seat: Held,
     pub(crate) memory: Held,
     last_used: Instant,
@@ -80,7 +81,7 @@ impl OpenTransactions {
         let mut state = slot.state.lock().await;
         let open = state.as_mut().ok_or(Failure::NoSuchTransaction)?;
         let open = open.as_mut().map_err(|conflict| caller.redact(conflict.clone()))?;
-        // Before too, since the call may be dropped half-way.
+        // Set this before the call as well as after, because the call may be dropped half-way.
         open.last_used = Instant::now();
         open.memory.grow_to(in_steps(open.txn.memory() + growth))?;
         let result = call(&mut open.txn).await;
@@ -103,7 +104,7 @@ impl OpenTransactions {
         }
     }
 
-    /// The transaction, to end it.
+    /// Removes the transaction and returns it, for a commit or a rollback.
     pub(crate) async fn take(
         &self,
         caller: &Caller,
@@ -119,12 +120,12 @@ impl OpenTransactions {
         names::parse(name).ok().and_then(|id| self.by_id.remove(&id));
     }
 
-    /// Rolls back the transactions that their clients have left, or whose tokens have gone, for ever.
+    /// Rolls back transactions that have been idle too long, or whose token was withdrawn. Never returns.
     pub(crate) async fn expire(&self) {
         loop {
             sleep((self.idle_timeout / 8).min(Duration::from_millis(500))).await;
             self.by_id.retain(|_, slot| {
-                // One that is locked is in use.
+                // A locked transaction is in use.
                 let Ok(mut state) = slot.state.try_lock() else { return true };
                 let Some(Ok(open)) = &mut *state else { return state.is_some() };
                 open.txn.release_if_old();

@@ -7,7 +7,7 @@ pub(crate) fn is_hazard(c: char) -> bool {
     c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
-/// Printable UTF-8 stands for itself. A backslash, and every other byte, is escaped.
+/// Leaves printable UTF-8 unchanged, except for backslashes. Backslashes and all other bytes are escaped.
 pub(crate) fn escape(bytes: &[u8]) -> String {
     fn hex(text: &mut String, bytes: &[u8]) {
         text.extend(bytes.iter().map(|byte| format!("\\x{byte:02x}")));

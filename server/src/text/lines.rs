@@ -8,16 +8,16 @@ use encoding_rs::{Decoder, DecoderResult, UTF_8, UTF_16BE, UTF_16LE};
 /// The bytes read at a time.
 const CHUNK: usize = 64 << 10;
 
-/// Gives each line without its ending, and reads no further than it has to. It ends after an error.
+/// An iterator over lines, without their endings. It reads input only as needed, and ends after an error.
 pub(crate) struct Lines<R> {
     input: R,
     longest: usize,
     decoder: Option<Decoder>,
-    /// Decoded. The next line starts at `start`, and has no ending before `searched`.
+    /// The decoded text. The next line starts at `start`, and has no line ending before `searched`.
     text: String,
     start: usize,
     searched: usize,
-    /// What follows `text`, once that is known.
+    /// Set once reading has stopped: `Ok` at the end of the input, or the error that follows `text`.
     end: Option<io::Result<()>>,
     /// The last line ended in a carriage return, so a line feed next is part of that ending.
     after_return: bool,
@@ -31,7 +31,7 @@ impl<R: Read> Lines<R> {
         Self { input, longest, decoder, text, start, searched, end, after_return, number }
     }
 
-    /// That of the last line or error given, from 1.
+    /// The line number of the last line or error that was returned. The first line is 1.
     pub(crate) fn number(&self) -> u64 {
         self.number
     }
@@ -49,7 +49,8 @@ impl<R: Read> Lines<R> {
                 break false;
             }
         };
-        // A byte-order mark overrides this. With none, a zero byte shows UTF-16: a file starts in ASCII.
+        // A byte-order mark overrides this guess. A file is assumed to start with an ASCII character, so a
+        // zero among the first two bytes means UTF-16.
         let decoder = self.decoder.get_or_insert_with(|| match bytes[..length] {
             [0, _, ..] => UTF_16BE.new_decoder(),
             [_, 0, ..] => UTF_16LE.new_decoder(),

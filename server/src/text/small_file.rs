@@ -8,7 +8,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 
 use crate::text::lines::Lines;
 
-/// A larger file is some other file.
+/// The size limit. A larger file was probably named by mistake.
 const FILE_BYTES: u64 = 1 << 20;
 
 /// A file of settings, tokens or certificates. It prints as its path.
@@ -32,7 +32,7 @@ impl SmallFile {
         Ok(self)
     }
 
-    /// Parses it as text, however that was saved.
+    /// Decodes the file from UTF-8 or UTF-16, with any line endings, and parses the text.
     pub(crate) fn parse<T>(&self, parse: impl FnOnce(&str) -> Result<T, Mistake>) -> Result<T> {
         let parsed = decode(&self.bytes).and_then(|text| parse(&text));
         parsed.map_err(|Mistake { line, what }| anyhow!("{self}, line {line}: {what}"))
@@ -45,7 +45,7 @@ impl std::fmt::Display for SmallFile {
     }
 }
 
-/// `what` never quotes the line, which may hold a password.
+/// An error at a line of a file. `what` never quotes the line, which may hold a password.
 pub(crate) struct Mistake {
     line: usize,
     what: String,

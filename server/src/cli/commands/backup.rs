@@ -19,7 +19,7 @@ pub(super) async fn run(client: &Client, path: &Path, replace: bool, format: For
     let cannot_write = || format!("cannot write {}", path.display());
     let mut output = Output::create(path, replace).with_context(cannot_write)?;
     let copied = match output {
-        // So that the partial file is deleted.
+        // Catch stop signals, so that an interrupted backup deletes its partial file.
         Output::Staged { .. } => {
             stop_signal()?.run_until_cancelled(copy(client, output.file())).await
         }

@@ -1,4 +1,4 @@
-//! The files that commands read and write, and the bars that show how far they have got.
+//! The files that commands read and write, and their progress bars.
 
 use std::fs::File;
 use std::io::{self, IsTerminal, Seek, Write};
@@ -12,7 +12,7 @@ use tempfile::NamedTempFile;
 
 /// A file to be read twice: once to check it, and once to use it.
 pub(super) struct Input {
-    /// For messages.
+    /// The input's name in messages.
     pub(super) name: String,
     pub(super) bytes: u64,
     file: File,
@@ -44,7 +44,7 @@ impl Input {
         (&self.file).rewind().map(|()| &self.file)
     }
 
-    /// A bar for one pass over it. It shows only on a terminal, and goes when it is dropped.
+    /// A progress bar for one pass over the file. It shows only on a terminal, and is cleared when dropped.
     pub(super) fn bar(&self, doing: &'static str) -> Result<ProgressBar> {
         let style =
             ProgressStyle::with_template("{prefix} {wide_bar} {bytes}/{total_bytes}, {eta} left")?;
@@ -89,7 +89,7 @@ impl Output {
             return Ok(Self::Direct(File::options().write(true).open(path)?));
         }
         ensure!(replace || !path.exists(), "it exists; pass --force to replace it");
-        // Through a link, so that it is the file that is replaced.
+        // Resolve symlinks, so that the target file is replaced and not the link.
         let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
         let file =
             tempfile::Builder::new().prefix(".ordino-partial-").tempfile_in(folder(&path))?;

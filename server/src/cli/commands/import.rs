@@ -12,7 +12,7 @@ use crate::cli::jsonl;
 use crate::cli::output::Format;
 use crate::text::lines::Lines;
 
-/// A transaction takes no further line once it has this many, or this many bytes.
+/// The limits on one transaction of an import, in lines and in bytes. A batch ends when it reaches either.
 const BATCH: (usize, usize) = (10_000, 4 << 20);
 
 pub(super) async fn run(client: &Client, path: &Path, format: Format) -> Result<()> {

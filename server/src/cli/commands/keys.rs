@@ -14,7 +14,7 @@ use crate::text::escape::{escape, unescape};
 #[derive(Clone, Copy)]
 pub(super) struct Style {
     pub(super) format: Format,
-    /// One of them, as text.
+    /// Formats a key or a value as text.
     pub(super) word: fn(&[u8]) -> String,
 }
 
@@ -43,9 +43,9 @@ pub(super) async fn get(client: &Client, at: &At, key: &Bytes, format: Format) -
     Ok(format.say(|| escape(&value), || jsonl::entry(key, Some(&value)))?)
 }
 
-/// `None` deletes.
+/// Puts `value`, or deletes the key if `value` is `None`.
 pub(super) fn change(txn: &mut Transaction, key: &Bytes, value: Option<&Bytes>) -> Result<()> {
-    // The node would say so only at the commit.
+    // Check the limits now. The node would report a bad write only at the commit.
     ordino_node::internals::check_write(key, value.map(|value| &value[..]))?;
     match value {
         Some(value) => Ok(txn.put(key, value)?),
@@ -67,8 +67,8 @@ pub(super) fn committed(point: Point, format: Format) -> Result<()> {
     Ok(format.say(|| format!("committed at version {}", point.version), || output::point(point))?)
 }
 
-/// If its node fails, or the output is read so slowly that the transaction expires, it goes on from
-/// the same key at the same version.
+/// Prints a range. If the node fails, or the output is read so slowly that the transaction expires, the scan
+/// resumes from the same key at the same version.
 pub(super) async fn scan(client: &Client, at: &At, range: &Range, style: Style) -> Result<()> {
     let (mut begin, mut rest) =
         (at.apply(Begin::default().read_only(), client).await?, range.scan());

@@ -116,7 +116,7 @@ pub(crate) enum Command {
         #[command(flatten)]
         target: Target,
     },
-    /// Make tokens for a node's, or a store's, --tokens
+    /// Make tokens for the --tokens file of a node or a store
     #[command(subcommand)]
     Token(token::Action),
 }

@@ -15,11 +15,11 @@ use crate::text::units::duration;
 
 #[derive(Args)]
 pub(crate) struct Target {
-    /// The node to ask. With several, separated by commas, any that is up
+    /// The node's address. Give several, separated by commas, to use any node that is up
     #[arg(long, env = "ORDINO_NODE", value_name = "ADDR", default_value = NODE_ADDRESS, value_delimiter = ',')]
     pub(super) node: Vec<String>,
 
-    /// How long to go on trying, through conflicts and failures
+    /// How long to keep retrying after conflicts and failures
     #[arg(long, env = "ORDINO_RETRY_FOR", value_name = "DURATION", default_value = "10s", value_parser = duration)]
     retry_for: Duration,
 
@@ -27,15 +27,16 @@ pub(crate) struct Target {
     #[arg(long, env = "ORDINO_TOKEN", hide_env_values = true)]
     token: Option<String>,
 
-    /// Use TLS, and trust these issuers, in PEM. An https:// address uses it with the system's
+    /// Use TLS, and trust the issuers in this PEM file. Without this flag, an https:// address uses TLS with
+    /// the system's trusted issuers
     #[arg(long, env = "ORDINO_CA", value_name = "FILE")]
     ca: Option<PathBuf>,
 
-    /// Use TLS, and show this certificate, in PEM
+    /// Use TLS, and present this client certificate, in PEM
     #[arg(long, env = "ORDINO_CLIENT_CERT", value_name = "FILE")]
     client_cert: Option<PathBuf>,
 
-    /// Its private key, in PEM
+    /// The private key for --client-cert, in PEM
     #[arg(long, env = "ORDINO_CLIENT_KEY", value_name = "FILE")]
     client_key: Option<PathBuf>,
 }
@@ -74,10 +75,10 @@ pub(crate) struct Range {
     /// Only the keys that start with this
     #[arg(value_parser = unescape)]
     prefix: Option<Bytes>,
-    /// Only this key and those above it
+    /// Start at this key, inclusive
     #[arg(long, value_name = "KEY", value_parser = unescape)]
     start: Option<Bytes>,
-    /// Only the keys below this
+    /// End before this key
     #[arg(long, value_name = "KEY", value_parser = unescape)]
     end: Option<Bytes>,
     /// At most this many keys
@@ -108,7 +109,7 @@ pub(crate) struct At {
 }
 
 impl At {
-    /// `begin`, at that moment if there is one.
+    /// Returns `begin`, set to read at the moment that `--at` names, if the flag was given.
     pub(super) async fn apply(&self, begin: Begin, client: &Client) -> Result<Begin> {
         Ok(match self.at {
             None => begin,
@@ -135,7 +136,8 @@ pub(super) fn moment(text: &str) -> Result<Moment, &'static str> {
     )
 }
 
-/// RFC 3339. `humantime` knows only UTC, and a time with no zone could be meant as any.
+/// Parses an RFC 3339 time. The offset is applied here, because `humantime` knows only UTC. A time with no
+/// zone is ambiguous, so it is refused.
 fn time(text: &str) -> Option<SystemTime> {
     let utc =
         |local: &str| humantime::parse_rfc3339(&format!("{}Z", local.replacen(' ', "T", 1))).ok();

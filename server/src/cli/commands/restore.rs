@@ -1,4 +1,4 @@
-//! `restore`. It reads the whole file before it so much as opens the target.
+//! `restore`. It checks the whole file before it opens the target store.
 
 use std::io::BufReader;
 use std::path::Path;

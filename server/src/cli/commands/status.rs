@@ -49,7 +49,7 @@ fn text(status: &StatusResponse) -> String {
     )
 }
 
-/// `None` if the node is of a release that does not say.
+/// Returns `None` if the node's release does not report the length of the history.
 fn history(status: &StatusResponse) -> Option<String> {
     match status.history_ms {
         0 => None,

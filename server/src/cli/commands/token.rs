@@ -18,30 +18,31 @@ pub(crate) enum Action {
     /// Print a new token, and add its hash to the file. To revoke it, delete its entry there
     #[command(group = clap::ArgGroup::new("grant").required(true).multiple(true))]
     New {
-        /// Who it is for. One that replaces another should have its name
+        /// Who the token is for. A token that replaces another token should have the same name
         name: String,
-        /// The file. It is made if there is none
+        /// The tokens file. It is created if it does not exist
         #[arg(long, env = "ORDINO_TOKENS", value_name = "FILE")]
         tokens: PathBuf,
-        /// It may read the keys that start with this; "" is all. May be repeated
+        /// Allow reading the keys that start with this prefix; "" means all keys. May be repeated
         #[arg(long, value_name = "PREFIX", group = "grant")]
         read: Vec<String>,
-        /// It may read and write the keys that start with this; "" is all. May be repeated
+        /// Allow reading and writing the keys that start with this prefix; "" means all keys. May be repeated
         #[arg(long, value_name = "PREFIX", group = "grant")]
         write: Vec<String>,
-        /// It may see the status, back up every key, and use an `ordino store`
+        /// Allow seeing the status, backing up every key, and using an `ordino store`
         #[arg(long, group = "grant")]
         admin: bool,
-        /// Its connections to each server [default: no cap but the server's]
+        /// The cap on the token's connections to each server [default: only the server's cap]
         #[arg(long, value_name = "COUNT")]
         max_connections: Option<u32>,
-        /// Likewise, its open transactions
+        /// The cap on the token's open transactions on each server [default: only the server's cap]
         #[arg(long, value_name = "COUNT")]
         max_transactions: Option<u32>,
-        /// Likewise, its watches
+        /// The cap on the token's watches on each server [default: only the server's cap]
         #[arg(long, value_name = "COUNT")]
         max_watchers: Option<u32>,
-        /// Likewise, the memory for its requests, answers and open transactions
+        /// The cap on memory for the token's requests, answers and open transactions on each server [default:
+        /// only the server's cap]
         #[arg(long, value_name = "SIZE")]
         max_buffered: Option<String>,
     },
@@ -78,7 +79,7 @@ pub(super) fn run(action: Action, format: Format) -> Result<()> {
     printed.context("the token is lost; delete its entry from the file")
 }
 
-/// In place, so that the file keeps its owner, its mode, its comments and any mount of it.
+/// Appends in place, so that the file keeps its owner, its mode, its comments and any mount of it.
 fn append(path: &Path, entry: &str) -> Result<()> {
     let cannot_write = || format!("cannot write {}", path.display());
     let opened = OpenOptions::new().append(true).create(true).mode(0o644).open(path);
@@ -96,7 +97,8 @@ fn append(path: &Path, entry: &str) -> Result<()> {
     };
     let (old_length, added) = (file.bytes.len() as u64, [gap, entry].concat());
     file.bytes.extend(added.bytes());
-    // The tokens there may be written as one array, or may fill the file.
+    // Check the result before writing. Appending would break a file that lists its tokens as one inline
+    // array, or that is near the size limit.
     tokens::parse(&file.checked()?).with_context(cannot_write)?;
     let written = out.write_all(added.as_bytes()).and_then(|()| out.sync_all());
     written.inspect_err(|_| drop(out.set_len(old_length))).with_context(cannot_write)

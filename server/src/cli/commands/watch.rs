@@ -18,7 +18,8 @@ pub(crate) struct What {
     /// Start after this version, or time, or this long ago [default: now]
     #[arg(long, value_name = "WHEN", value_parser = moment)]
     after: Option<Moment>,
-    /// The stamp that --json printed with that version. It fails if the store has been restored since
+    /// The stamp that --json printed with the --after version. The watch fails if the store has been restored
+    /// since then
     #[arg(long, value_name = "HEX", requires = "after", value_parser = stamp)]
     stamp: Option<Stamp>,
     /// Stop after this many commits

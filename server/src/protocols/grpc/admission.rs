@@ -45,7 +45,7 @@ impl Protocol for Grpc {
             }
             Err(refusal) => (Status::from(refusal).into_http(), None),
         };
-        // A call that succeeds has at least trailers.
+        // A successful call has at least trailers, so a body that has already ended means a failure.
         if response.body().is_end_stream() {
             connection.note_failure();
         }
@@ -64,9 +64,9 @@ impl Protocol for Grpc {
 #[derive(Default)]
 struct Method {
     needs: Needs,
-    /// Its requests carry users' data.
+    /// The method's requests carry users' data.
     is_large: bool,
-    /// It has any number of requests.
+    /// A call of the method can have any number of requests.
     is_stream: bool,
 }
 
@@ -97,7 +97,7 @@ impl Method {
 }
 
 impl Caller {
-    /// Takes an admitted request apart.
+    /// Splits an admitted request into its caller and its message.
     pub(crate) fn of<T>(request: tonic::Request<T>) -> Result<(Self, T), Refusal> {
         let (_, mut extensions, message) = request.into_parts();
         let caller = extensions
@@ -106,7 +106,8 @@ impl Caller {
         Ok((caller, message))
     }
 
-    /// Counts an answer, until the client has taken it. `message` must be safe to withhold.
+    /// Counts an answer's bytes until the client has taken it. If a cap is reached, the answer is dropped and
+    /// an error is returned, so `message` must be safe to drop.
     pub(crate) fn answers<M: prost::Message>(&self, message: M) -> Result<M, Status> {
         self.sends(message.encoded_len())?;
         Ok(message)

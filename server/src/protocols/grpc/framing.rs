@@ -1,22 +1,23 @@
 //! gRPC's framing: a flags byte, a length of 4 bytes, and a message.
 //!
-//! `tonic` allocates a length as soon as it is declared, and `prost` makes some 64 bytes of each field
-//! of 2. So requests are gathered here, and weighed, before either sees them.
+//! `tonic` allocates a message's whole length as soon as it is declared. `prost` can decode a 2-byte field
+//! into about 64 bytes. So this module buffers each request, and estimates its decoded size, before either
+//! library sees it.
 
 use bytes::{Bytes, BytesMut};
 use prost::encoding::{self, DecodeContext, WireType};
 
 const HEADER_BYTES: usize = 5;
-/// What an element of a list takes once it is decoded, in a vector that grows by doubling.
+/// The memory that a list's element takes once it is decoded, in a vector that grows by doubling.
 const FIELD_BYTES: usize = 128;
 /// The fields of a shorter message are not counted.
 const SHORT_BYTES: usize = 1024;
 
 pub(crate) struct Framing {
     limit: usize,
-    /// How deep in a message its lists can be.
+    /// How many levels of a message can hold lists.
     depth: usize,
-    /// The start of a message.
+    /// The bytes of a message that has not fully arrived.
     partial: BytesMut,
 }
 
@@ -24,11 +25,11 @@ pub(crate) struct Framing {
 #[derive(Debug, Default)]
 pub(crate) struct Messages {
     pub(crate) bytes: Bytes,
-    /// The memory that the fields of the largest may take.
+    /// The most memory that the decoded fields of any one of these messages may take.
     pub(crate) decoded_bytes: usize,
 }
 
-/// A message was declared with this length.
+/// A message declared this length, which is over the limit.
 #[derive(Debug, PartialEq)]
 pub(crate) struct TooLarge(pub(crate) usize);
 
@@ -53,13 +54,13 @@ impl Framing {
             return Ok(Messages::default());
         }
         let mut bytes = if is_fresh { chunk } else { std::mem::take(&mut self.partial).freeze() };
-        // Copied, so that it keeps no larger buffer alive.
+        // Copy the remainder, so that it does not keep a larger buffer alive.
         self.partial.extend_from_slice(&bytes[end..]);
         bytes.truncate(end);
         Ok(Messages { bytes, decoded_bytes: fields * FIELD_BYTES })
     }
 
-    /// Where the last whole message ends, and the most fields that one has.
+    /// Returns where the last whole message ends, and the highest count of fields in any message.
     fn measure(&self, bytes: &[u8]) -> Result<(usize, usize), TooLarge> {
         let (mut rest, mut most) = (bytes, 0);
         while let Some(([_, length @ ..], body)) = rest.split_first_chunk::<HEADER_BYTES>() {
@@ -77,7 +78,7 @@ impl Framing {
     }
 }
 
-/// Counts up to the first that is malformed, where decoding will stop too.
+/// Counts a message's fields. Stops at the first malformed field, where decoding will stop too.
 fn fields(mut message: &[u8], depth: usize) -> usize {
     let mut count = 0;
     while !message.is_empty()

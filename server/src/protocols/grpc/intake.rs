@@ -1,4 +1,4 @@
-//! A call's requests, on their way in. A service gets each whole, and only once it has been counted.
+//! Receives a call's requests. A service gets a request only once it is whole and counted against the caps.
 
 use std::time::Duration;
 
@@ -27,7 +27,7 @@ struct Intake {
 }
 
 pub(super) fn of(body: Incoming, caller: Caller, limit: usize, is_stream: bool) -> Body {
-    // On a stream, a request wraps that of a single call.
+    // On a stream, each request wraps a unary call's request, so its lists are one level deeper.
     let framing = Framing::new(limit, 1 + usize::from(is_stream));
     let intake = Intake { body, caller, framing, limit, is_stream };
     Body::new(StreamBody::new(stream::try_unfold(intake, |mut intake| async {

@@ -11,9 +11,9 @@ use tonic_types::{ErrorDetails, StatusExt};
 use crate::gate::refusal::Refusal;
 use crate::session::failure::Failure;
 
-/// The key of a conflict, in an `ErrorInfo`'s metadata.
+/// The name under which an `ErrorInfo`'s metadata holds the key of a conflict.
 const KEY: &str = "key_base64";
-/// The horizon, likewise.
+/// The name under which an `ErrorInfo`'s metadata holds the horizon.
 const OLDEST: &str = "oldest_version";
 
 fn status(code: Code, reason: &str, message: impl Into<String>) -> Status {

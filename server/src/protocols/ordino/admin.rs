@@ -1,4 +1,4 @@
-//! The `Admin` service. The gate lets no token reach it that lacks the admin grant.
+//! The `Admin` service. The gate refuses a call to it if the token lacks the admin grant.
 
 use futures::stream::BoxStream;
 use ordino_node::internals::Report;

@@ -1,4 +1,4 @@
-//! The calls on one transaction, whether each comes by itself or all on one stream.
+//! The calls on one transaction. Unary calls and the `Transact` stream both use them.
 
 use ordino_node::{Node, Point, Transaction, Value, limits};
 use ordino_proto::v1::*;
@@ -145,8 +145,8 @@ impl Calls {
     }
 }
 
-/// Runs a commit in a task of its own, because a call's future is dropped if its client goes away. The
-/// call, and `held`, are counted until it ends.
+/// Runs a commit in its own task, because a call's future is dropped if its client goes away. The call and
+/// `held` count against the caps until the commit ends.
 pub(super) async fn to_the_end<T: Send + 'static>(
     caller: &Caller,
     held: impl Send + 'static,

@@ -1,4 +1,5 @@
-//! The long answers. Each message is made only when the client has room for it.
+//! The streamed answers of `Watch`, `History` and `Backup`. Each message is made only when the client has
+//! room for it.
 
 use std::time::SystemTime;
 
@@ -13,8 +14,8 @@ use crate::gate::caller::Caller;
 use crate::gate::quota::{Cap, Held};
 use crate::protocols::grpc::status;
 
-/// `messages`, cut short with an error if the server is told to stop. `seat` is held to their end. Each
-/// comes with the bytes that its source keeps for the next.
+/// Streams `messages`, and ends with an error if the server is told to stop. `seat` is held until the stream
+/// ends. Each message is paired with the number of bytes that its source keeps for later messages.
 pub(super) fn serve<T: prost::Message + 'static>(
     stop: &CancellationToken,
     caller: Caller,

@@ -1,4 +1,4 @@
-//! The `ordino-cluster` header, with which a client keeps to one cluster.
+//! The `ordino-cluster` header, which stops a client from calling a node of another cluster.
 //!
 //! A node names its cluster in its answers to `Transact` and `VersionAt`. A client sends that name with
 //! every later call, and a node of another cluster refuses the call.

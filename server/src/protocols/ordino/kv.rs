@@ -139,7 +139,7 @@ impl Kv for KvService {
             repeated: executed.repeated,
         });
         answer.map(Response::new).map_err(|full| match writes {
-            // Any other error would say that nothing had been applied.
+            // Any other error would tell the client that nothing had been applied.
             true => status::unknown_outcome(format!("it was run, and {}", full.message())),
             false => full,
         })

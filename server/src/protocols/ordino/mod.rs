@@ -49,7 +49,7 @@ pub(crate) async fn serve(
     let routes = Routes::new(InterceptedService::new(kv_server, same_cluster.clone()))
         .add_service(AdminServer::with_interceptor(kv, same_cluster))
         .add_service(reflection().build_v1()?)
-        // Many tools still know only this one.
+        // Many tools still know only the v1alpha version of reflection.
         .add_service(reflection().build_v1alpha()?);
     tokio::select! {
         () = serve_routes(routes, REQUEST_BYTES, port, || calls.node.is_ready(), &calls.stop) => {}

@@ -1,4 +1,4 @@
-//! From the options in a request to those of a node.
+//! Converts the options in a request to the node's option types.
 
 use ordino_node::internals::ReadMode;
 use ordino_node::{Begin, Execute, Point, Stamp, Version, Watch};

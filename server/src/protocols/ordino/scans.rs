@@ -1,4 +1,4 @@
-//! A scan, as one scan for each part of its range that the caller may read.
+//! Splits a scan into one scan for each part of its range that the caller may read.
 
 use std::collections::VecDeque;
 
@@ -16,7 +16,7 @@ pub(super) struct Scans {
     mode: ReadMode,
     /// What is left of the part under way.
     part: Scan,
-    /// Those of the parts that have not been started.
+    /// The prefixes of the parts that have not been started.
     prefixes: VecDeque<Bytes>,
     /// How many more keys are wanted.
     left: usize,
@@ -33,7 +33,7 @@ impl Scans {
         })
     }
 
-    /// It has entries, unless the scan has ended.
+    /// Returns the next page. A page is empty only if the scan has ended.
     pub(super) async fn page(&mut self, txn: &mut Transaction) -> ordino_node::Result<ScanPage> {
         loop {
             if self.part.is_finished() {

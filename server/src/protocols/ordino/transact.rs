@@ -13,8 +13,8 @@ use super::scans::Scans;
 use crate::gate::caller::Caller;
 use crate::protocols::grpc::status;
 
-/// A request is read only when the answer before it has been taken, so a client that sends without
-/// reading holds up itself and fills no queue.
+/// Serves one stream. A request is read only after the previous answer has been taken. So a client that sends
+/// without reading blocks only itself, and fills no queue.
 pub(super) fn serve(
     calls: Arc<Calls>,
     caller: Caller,
@@ -27,9 +27,9 @@ pub(super) fn serve(
         let request = tokio::select! {
                     biased;
                     request = requests.message() => request?,
-                    // Or streams that are kept for later would hold up the stop.
+                    // End idle streams, which would otherwise delay the server's stop.
                     () = session.calls.stop.cancelled(), if is_idle => None,
-                    // Or their buffers would take the room of others for ever.
+                    // End quiet streams with large buffers, which would otherwise hold memory for ever.
                     () = session.caller.is_in_the_way(session.calls.open.idle_timeout), if is_large => {
         is_idle.then_some(None).ok_or_else(status::no_transaction)?
         }
@@ -48,7 +48,7 @@ struct Session {
 
 enum State {
     Idle,
-    /// With the transaction's id.
+    /// Holds the open transaction's id.
     Open(String),
     Failed(Failure),
 }

@@ -25,7 +25,7 @@ use crate::text::lines::Lines;
 
 /// How often the node is told that an open transaction is only waiting for its next command.
 const KEEP_ALIVE: Duration = Duration::from_secs(1);
-/// The lines that are remembered from one run to the next.
+/// How many lines of command history are kept between runs.
 const REMEMBERED: usize = 1000;
 
 pub(super) async fn run(client: Client, format: Format) -> Result<()> {
@@ -41,7 +41,7 @@ pub(crate) fn put_of(line: &str) -> Option<[bytes::Bytes; 2]> {
     }
 }
 
-/// Stops at the first error, since what follows was written to follow a success.
+/// Runs a script. Stops at the first error, because later lines assume that earlier lines succeeded.
 async fn script(mut session: Session) -> Result<()> {
     let mut lines = Lines::new(io::stdin(), LINE_BYTES);
     loop {
@@ -63,7 +63,7 @@ async fn converse(mut session: Session, format: Format) -> Result<()> {
     let config = Config::builder().max_history_size(REMEMBERED)?.history_ignore_space(true);
     // So that prompts go to the terminal even if the output is redirected.
     let mut editor = DefaultEditor::with_config(config.behavior(Behavior::PreferTerm).build())?;
-    // The shell works without it.
+    // Errors are ignored, because the shell works without a history file.
     let history = history_file().inspect(|path| _ = editor.load_history(path));
     loop {
         let prompt = match session.state {
@@ -80,7 +80,7 @@ async fn converse(mut session: Session, format: Format) -> Result<()> {
         };
         editor.add_history_entry(&typed)?;
         history.as_ref().inspect(|path| _ = editor.append_history(path));
-        // Several, if they were pasted. Those after an error are dropped, as in a script.
+        // Pasted input can have several lines. The lines after an error are dropped, as in a script.
         for line in typed.lines() {
             match run_line(&mut session, line).await {
                 Ok(true) => {}
@@ -110,7 +110,7 @@ async fn run_line(session: &mut Session, line: &str) -> Result<bool> {
     }
 }
 
-/// Waits for input, which may take a person a long time.
+/// Waits for input, and keeps any open transaction alive meanwhile. A person may take a long time.
 async fn wait<T: Send + 'static>(
     session: &mut Session,
     read: impl FnOnce() -> T + Send + 'static,

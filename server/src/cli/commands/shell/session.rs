@@ -23,8 +23,8 @@ pub(super) struct Session {
 pub(super) enum State {
     Idle,
     Open(Box<Transaction>),
-    /// The transaction has ended in an error. The commands that were meant for it must not each commit
-    /// by themselves, so they are refused until the commit or rollback.
+    /// The transaction has ended in an error. Later commands are refused until `commit` or `rollback`.
+    /// Otherwise each command that was meant for the transaction would commit by itself.
     Failed,
 }
 
@@ -33,7 +33,8 @@ impl Session {
         Self { client, style: Style { format, word: quote }, state: State::Idle }
     }
 
-    /// Keeps the node from taking the transaction for abandoned. If it has failed, its next call says so.
+    /// Stops the node from expiring the open transaction. If the transaction has failed, its next call
+    /// reports the error.
     pub(super) async fn keep_alive(&mut self) {
         if let State::Open(txn) = &mut self.state {
             let _ = txn.keep_alive().await;

@@ -10,7 +10,7 @@ use crate::cli::commands::keys::HistoryOf;
 use crate::cli::commands::options::{At, Range};
 use crate::text::escape::unescape;
 
-/// Outside a transaction, each command is one of its own.
+/// Outside a transaction, each command runs as its own transaction.
 #[derive(Parser)]
 #[command(
     multicall = true,
@@ -61,12 +61,12 @@ pub(super) enum Statement {
     History(HistoryOf),
     /// Apply the transaction's writes
     Commit,
-    /// Discard them
+    /// Discard the transaction's writes
     Rollback,
-    /// Leave. So does Ctrl-D
+    /// Leave the shell. Ctrl-D does the same
     #[command(alias = "quit")]
     Exit,
-    /// Print this, which was asked for with `help`.
+    /// The help text that `help` asked for.
     #[command(skip)]
     Explain(String),
 }
@@ -75,7 +75,8 @@ pub(super) enum Statement {
 pub(super) fn parse(line: &str) -> Result<Option<Statement>> {
     let mut words = words::split(line).map_err(|why| anyhow!(why))?;
     let Some(verb) = words.first_mut() else { return Ok(None) };
-    // As in SQL. And `clap` takes the first word for a path, of which it would keep only the last part.
+    // Ignore case and a trailing semicolon, as SQL does. Then allow only letters, because `clap` treats the
+    // first word as a path and would keep only its last part.
     *verb = verb.trim_end_matches(';').to_ascii_lowercase();
     let unknown = anyhow!("there is no command {verb:?}; `help` lists them");
     if verb.is_empty() || !verb.chars().all(|c| c.is_ascii_alphabetic()) {

@@ -1,7 +1,7 @@
-//! From a line to its words, and from a key or a value to a word that reads back as it.
+//! Splits a line into words, and quotes a key or a value so that it reads back as one word.
 //!
-//! Words are separated by spaces. A quote at the start of one runs to the same quote; elsewhere it stands
-//! for itself, so that JSON needs no escaping. `#` at the start of a word begins a comment.
+//! Words are separated by spaces. A word that starts with a quote runs to the matching quote. Elsewhere a
+//! quote is an ordinary character, so JSON needs no escaping. `#` at the start of a word begins a comment.
 
 use crate::text::escape::escape;
 
@@ -18,7 +18,7 @@ pub(super) fn split(line: &str) -> Result<Vec<String>, &'static str> {
             loop {
                 match chars.next().ok_or(OPEN)? {
                     c if c == first => break,
-                    // Or it would be taken for an option.
+                    // Escape a leading dash, so that `clap` does not take the word for an option.
                     '-' if word.is_empty() => word.push_str(r"\x2d"),
                     '\\' => match chars.next().ok_or(OPEN)? {
                         quote @ ('"' | '\'') => word.push(quote),
