@@ -2,14 +2,16 @@
 
 use crate::point::{Point, Stamp, Version};
 
-/// Which commits by others abort a transaction that writes. One that only reads is never aborted.
+/// Which concurrent commits abort a transaction that writes. A transaction that only reads never conflicts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Isolation {
-    /// Those that wrote what it read or scanned.
+    /// A commit conflicts if it wrote a key that the transaction read, or a key in a range that the
+    /// transaction scanned.
     #[default]
     Serializable,
-    /// Those that wrote what it writes, or what it read for update. This allows write skew.
+    /// A commit conflicts if it wrote a key that the transaction writes or has read for update. This allows
+    /// write skew.
     Snapshot,
 }
 
@@ -30,12 +32,12 @@ pub struct Begin {
 /// Which snapshot a transaction reads.
 #[derive(Clone, Copy, Debug, Default)]
 pub enum Freshness {
-    /// One with every commit that was acknowledged before the begin.
+    /// A snapshot with every commit that was acknowledged before the begin.
     #[default]
     Strict,
-    /// The node's newest.
+    /// The node's newest version.
     Local,
-    /// This version or a newer one. With a stamp, the version must be of that history.
+    /// This version or a newer one. If a stamp is given, the log must have that stamp at this version.
     AtLeast(Version, Option<Stamp>),
     /// This version.
     Exactly(Version, Option<Stamp>),
@@ -52,13 +54,14 @@ impl Begin {
         Self { isolation: Some(isolation), ..self }
     }
 
-    /// Marks it as one of the attempts at a transaction: pass the same random number with each. One
-    /// that keeps losing then has its keys reserved. [`transact`](crate::Database::transact) does this.
+    /// Marks the transaction as one of a series of attempts. Pass the same random number with each attempt.
+    /// If the attempts keep losing, the node reserves their keys. [`transact`](crate::Database::transact)
+    /// sets a retry key for you.
     pub fn retry_key(self, key: u64) -> Self {
         Self { retry_key: Some(key), ..self }
     }
 
-    /// Takes the node's newest version. It is consistent, but may lag other nodes.
+    /// Uses the node's newest version. The snapshot is consistent, but may lag other nodes.
     pub fn local(self) -> Self {
         self.fresh(Freshness::Local)
     }
@@ -68,7 +71,7 @@ impl Begin {
         self.fresh(Freshness::AtLeast(version, None))
     }
 
-    /// Like [`min_version`](Self::min_version), and fails if the repository has lost that point.
+    /// Like [`min_version`](Self::min_version), but fails if the repository has lost that point.
     pub fn after(self, point: Point) -> Self {
         self.fresh(Freshness::AtLeast(point.version, Some(point.stamp)))
     }
@@ -79,7 +82,7 @@ impl Begin {
         self.read_only().fresh(Freshness::Exactly(version, None))
     }
 
-    /// Like [`at_version`](Self::at_version), and fails if the repository has lost that point.
+    /// Like [`at_version`](Self::at_version), but fails if the repository has lost that point.
     pub fn at(self, point: Point) -> Self {
         self.read_only().fresh(Freshness::Exactly(point.version, Some(point.stamp)))
     }

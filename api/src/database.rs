@@ -9,11 +9,11 @@ use crate::past::{Change, Outcome, Revision, Watch};
 use crate::point::Point;
 use crate::transaction::{Sealed, Transaction};
 
-/// An embedded node, or a client. Each call is the one of the same name on that type.
+/// An embedded node, or a client. Each method calls the method of the same name on the implementing type.
 ///
 /// The futures of [`transact`](Self::transact) and [`transact_with`](Self::transact_with) are `Send` if the
-/// closure's is, but the compiler can tell only where it knows the type. So spawn a generic function that
-/// calls them from the code that names the node or the client.
+/// closure's future is. But the compiler can prove that only where it knows the concrete type. So if a
+/// generic function calls them, spawn it from code that names the node's or the client's type.
 pub trait Database: Sealed + Clone + Send + Sync + 'static {
     /// An open transaction.
     type Transaction: Transaction;
@@ -32,8 +32,8 @@ pub trait Database: Sealed + Clone + Send + Sync + 'static {
 
     /// Runs `body` in a strict transaction, and commits it. It takes effect at most once.
     ///
-    /// After a conflict `body` is run again, so it should have no effect but through the transaction. An
-    /// error from `body` rolls back.
+    /// After a conflict, `body` is run again. So `body` should have no side effects outside the transaction.
+    /// An error from `body` rolls the transaction back.
     fn transact<T>(
         &self,
         body: impl AsyncFnOnce(&mut Self::Transaction) -> Result<T> + Clone,
@@ -51,14 +51,14 @@ pub trait Database: Sealed + Clone + Send + Sync + 'static {
     /// Runs `execute` as a strictly serializable transaction. It takes effect at most once.
     fn execute(&self, execute: Execute) -> impl Future<Output = Result<Executed>> + Send;
 
-    /// Settles the transaction with this [`id`](Transaction::id) for good: if it has not committed yet,
-    /// it never will.
+    /// Settles the outcome of the transaction with this [`id`](Transaction::id). If the transaction has not
+    /// committed yet, it never will.
     fn resolve(&self, id: &str) -> impl Future<Output = Result<Outcome>> + Send;
 
     /// Follows the commits of the whole cluster.
     fn watch(&self, watch: Watch) -> impl Future<Output = Result<Self::Watcher>> + Send;
 
-    /// The values of `key`, from the one that it has now back to the oldest that is retained.
+    /// The values of `key`, from its current value back to its oldest retained value.
     fn history(
         &self,
         key: impl AsRef<[u8]> + Send,
@@ -68,10 +68,11 @@ pub trait Database: Sealed + Clone + Send + Sync + 'static {
     fn version_at(&self, time: SystemTime) -> impl Future<Output = Result<Point>> + Send;
 }
 
-/// Commits, in order, each once.
+/// A stream of commits. It delivers them in order, and each exactly once.
 pub trait Watcher: Sealed + Send + 'static {
-    /// Waits for the next commit to the watched keys. At the start, and after each second with none, it
-    /// gives a progress mark instead. If it fails, or its future is dropped, nothing is lost.
+    /// Waits for the next commit to the watched keys. The first call returns a progress mark instead, and so
+    /// does a call that sees no such commit for a second. If the call fails, or its future is dropped, no
+    /// commit is lost.
     fn next(&mut self) -> impl Future<Output = Result<Change>> + Send;
 }
 

@@ -9,12 +9,13 @@ use crate::point::Version;
 /// The result of a call to a cluster.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// What an [`Error`] means. After any but [`OutcomeUnknown`](Self::OutcomeUnknown), a commit has
+/// What an [`Error`] means. After any kind except [`OutcomeUnknown`](Self::OutcomeUnknown), the commit has
 /// not happened and never will.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ErrorKind {
-    /// Another transaction wrote what this one depends on: [`Error::key`]. Run it again.
+    /// Another transaction wrote a key that this transaction depends on. [`Error::key`] returns the key. Run
+    /// the transaction again.
     Conflict,
     /// The transaction was cancelled, or sat idle for too long, or its node lost track of it. Run it again.
     Aborted,
@@ -26,16 +27,17 @@ pub enum ErrorKind {
     OutOfRange,
     /// The cluster is not keeping up. Back off.
     Overloaded,
-    /// The node, or what it needs, cannot be reached. Try later, or on another node.
+    /// The node cannot be reached, or cannot reach the store or the sequencer. Try later, or on another node.
     Unavailable,
     /// The commit may have happened, or may yet. [`resolve`](crate::Database::resolve) settles it.
     OutcomeUnknown,
     /// The repository holds a damaged row, or has lost rows.
     Corrupt,
-    /// The nodes are of different clusters, or the server is no Ordino node, or
-    /// refuses for a reason that this release does not know.
+    /// The nodes belong to different clusters, or the server is not an Ordino node, or the server refused for
+    /// a reason that this release does not know.
     Misconfigured,
-    /// The token is missing or unknown, has no grant for this, or did not begin the transaction.
+    /// The token is missing or unknown, has no grant for this call, or is not the token that began the
+    /// transaction.
     Denied,
 }
 
@@ -61,24 +63,25 @@ pub struct Error {
 pub struct Facts {
     pub key: Option<Bytes>,
     pub oldest_version: Option<Version>,
-    /// A server took the connection and then broke it, as when the two differ over TLS.
+    /// A server accepted the connection and then broke it. This happens if the client and the server disagree
+    /// about TLS.
     pub may_be_tls: bool,
-    /// The node is of another cluster than the client. It did nothing.
+    /// The node belongs to a different cluster from the client's. The node did not run the call.
     pub is_wrong_cluster: bool,
 }
 
 impl Error {
-    /// What it means.
+    /// The kind of error.
     pub fn kind(&self) -> ErrorKind {
         self.kind
     }
 
-    /// Whether nothing was applied, and running the transaction again at once may well work.
+    /// Whether nothing was applied, and an immediate retry of the transaction has a good chance of success.
     pub fn is_retryable(&self) -> bool {
         matches!(self.kind, ErrorKind::Conflict | ErrorKind::Aborted)
     }
 
-    /// The key that a conflict is over.
+    /// The key that caused a conflict.
     pub fn key(&self) -> Option<&[u8]> {
         self.facts.key.as_deref()
     }
@@ -88,7 +91,8 @@ impl Error {
         self.facts.oldest_version
     }
 
-    /// Whether a server took the connection and then broke it, as when the two differ over TLS.
+    /// Whether a server accepted the connection and then broke it. This happens if the client and the server
+    /// disagree about TLS.
     #[doc(hidden)]
     pub fn may_be_tls(&self) -> bool {
         self.facts.may_be_tls

@@ -41,14 +41,14 @@ pub enum Test {
 pub struct Executed {
     /// Whether every condition held, so that the writes were made.
     pub applied: bool,
-    /// The commit; or the snapshot, if there was nothing to write.
+    /// The point of the commit, or of the snapshot if there was nothing to write.
     pub point: Point,
-    /// Of the reads, in order, from before the writes.
+    /// The values of the reads, in order, as they were before the writes.
     pub values: Vec<Option<Bytes>>,
-    /// The conditions that did not hold, counted from 0.
+    /// The indexes of the conditions that did not hold, counted from 0.
     pub failed_conditions: Vec<usize>,
-    /// Whether this is the answer to an earlier request with the same idempotency key. That may be this
-    /// call's own, if its answer was lost.
+    /// Whether this is the answer to an earlier request with the same idempotency key. This call may have
+    /// sent that request itself, if the first answer was lost.
     pub repeated: bool,
 }
 
@@ -81,7 +81,7 @@ impl Execute {
         self.test(owned(key), Test::Exists)
     }
 
-    /// Writes only if `key` has none.
+    /// Writes only if `key` has no value.
     pub fn if_absent(self, key: impl AsRef<[u8]>) -> Self {
         self.test(owned(key), Test::Absent)
     }
@@ -109,9 +109,9 @@ impl Execute {
         self
     }
 
-    /// For as long as history is retained, the same call with this key, on any node, writes nothing and
-    /// gets the first answer. A different call with it is [`Invalid`](crate::ErrorKind::Invalid).
-    /// Without one, a client chooses a random key.
+    /// Makes the call safe to repeat for as long as history is retained. The same call with the same key, on
+    /// any node, writes nothing and gets the first call's answer. A different call with the same key fails
+    /// with [`Invalid`](crate::ErrorKind::Invalid). If you set no key, a client chooses a random key.
     pub fn idempotency_key(self, key: impl AsRef<[u8]>) -> Self {
         Self { idempotency_key: owned(key), ..self }
     }

@@ -1,8 +1,8 @@
 //! Code that runs on an embedded node and on a client alike.
 //!
 //! `ordino_node::Node` and `ordino_client::Client` both implement [`Database`]. Both crates re-export this
-//! one as `common`. The other types here are the client's own. A node has types of the same names for its
-//! own calls, and converts them for the traits.
+//! crate as `common`. The client uses the other types here directly. A node has its own types of the same
+//! names, and converts them to implement the traits.
 //!
 //! ```
 //! use ordino_api::{Database, Result, Transaction};
@@ -37,7 +37,7 @@ pub use point::{Point, Stamp, Version};
 pub use scan::Scan;
 pub use transaction::Transaction;
 
-/// For the node and the client. Not a public API, and neither is any hidden field.
+/// For the node and the client. This module is not a public API, and neither are the crate's hidden fields.
 #[doc(hidden)]
 pub mod internals {
     pub use crate::begin::Freshness;

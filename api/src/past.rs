@@ -1,4 +1,4 @@
-//! What the log tells: the commits to some keys, the values of one key, and what became of a transaction.
+//! Types for reading the past: the commits to some keys, the values of one key, and a transaction's outcome.
 
 use std::time::SystemTime;
 
@@ -27,12 +27,13 @@ impl Watch {
         Self { prefix: Bytes::copy_from_slice(prefix.as_ref()), after: None }
     }
 
-    /// Starts with the first commit after `point`: that of the last [`Change`] seen, or of a snapshot.
+    /// Starts with the first commit after `point`. Pass the point of the last [`Change`] that you saw, or of
+    /// a snapshot.
     pub fn after(self, point: Point) -> Self {
         Self { after: Some((point.version, Some(point.stamp))), ..self }
     }
 
-    /// Like [`after`](Self::after), with no check that the repository has not been restored since.
+    /// Like [`after`](Self::after), but does not detect that the repository was restored since that version.
     pub fn after_version(self, version: Version) -> Self {
         Self { after: Some((version, None)), ..self }
     }
@@ -42,9 +43,9 @@ impl Watch {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Change {
-    /// Where to resume from, once this has been dealt with.
+    /// The point to resume from, once you have handled this change.
     pub point: Point,
-    /// In order of their keys. `None` is a delete. With no writes, this is a progress mark.
+    /// The writes, in key order. `None` is a delete. A change with no writes is a progress mark.
     pub writes: Vec<(Bytes, Option<Bytes>)>,
 }
 
@@ -59,11 +60,11 @@ impl Change {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Revision {
-    /// The commit.
+    /// The commit's version.
     pub version: Version,
-    /// When it was, by the sequencer's clock, if the log still goes back that far.
+    /// The time of the commit, by the sequencer's clock. `None` if the log no longer goes back that far.
     pub time: Option<SystemTime>,
-    /// `None` if it deleted the key.
+    /// The value that the commit wrote. `None` if the commit deleted the key.
     pub value: Option<Bytes>,
 }
 
@@ -78,10 +79,11 @@ impl Revision {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Outcome {
-    /// Its writes were applied, here.
+    /// The transaction committed at this point.
     Committed(Point),
-    /// No write of it was or will be applied.
+    /// None of the transaction's writes was applied, or ever will be.
     Aborted,
-    /// It will not commit from now on, but it began too long ago to tell whether it had.
+    /// The transaction cannot commit from now on. It began too long ago to tell whether it has already
+    /// committed.
     Forgotten,
 }

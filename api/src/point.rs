@@ -1,6 +1,6 @@
 //! Positions in the log.
 
-/// A position in the log. The versions of commits rise with gaps.
+/// A position in the log. The versions of commits increase, but have gaps.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Version(pub u64);
 
@@ -17,9 +17,9 @@ pub struct Stamp(pub u64);
 /// A version, in one particular history.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Point {
-    /// How far along the log it is.
+    /// The position in the log.
     pub version: Version,
-    /// Which log.
+    /// A hash of the log up to `version`, which identifies the history.
     pub stamp: Stamp,
 }
 

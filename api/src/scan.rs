@@ -17,7 +17,7 @@ pub struct Scan {
     pub limit: usize,
     #[doc(hidden)]
     pub reverse: bool,
-    /// Whether the range joins the conflict set, if not as the isolation level has it.
+    /// Whether the range joins the conflict set. `None` lets the isolation level decide.
     #[doc(hidden)]
     pub conflicts: Option<bool>,
 }
@@ -43,7 +43,7 @@ impl Scan {
 
     /// Leaves out `end` and the keys above it.
     pub fn before(mut self, end: impl AsRef<[u8]>) -> Self {
-        // An empty end is no bound, and no key is below a zero byte.
+        // An empty `end` field means no bound. So use a zero byte instead, which also excludes every key.
         let end = Bytes::copy_from_slice(end.as_ref().max(&[0]));
         if self.end.is_empty() || end < self.end {
             self.end = end;
@@ -51,7 +51,7 @@ impl Scan {
         self
     }
 
-    /// Stops after this many keys. Writes past the last one are then no conflict.
+    /// Stops after this many keys. A write past the last key returned is then not a conflict.
     pub fn limit(self, limit: usize) -> Self {
         Self { limit, ..self }
     }
@@ -62,19 +62,19 @@ impl Scan {
         self
     }
 
-    /// Makes another's write to the range a conflict, at either isolation level.
+    /// Makes another transaction's write to the range a conflict, at either isolation level.
     pub fn for_update(mut self) -> Self {
         self.conflicts = Some(true);
         self
     }
 
-    /// Makes the scan no cause of conflict, at either isolation level.
+    /// Keeps the scan from causing a conflict, at either isolation level.
     pub fn peek(mut self) -> Self {
         self.conflicts = Some(false);
         self
     }
 
-    /// Takes a page out of what is left. `has_more` says whether the range goes on after the page.
+    /// Removes `page` from the remaining range. `has_more` says whether the range goes on after the page.
     #[doc(hidden)]
     pub fn advance(&mut self, page: &[(Bytes, Bytes)], has_more: bool) {
         match page.last().filter(|_| has_more) {

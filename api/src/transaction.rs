@@ -14,10 +14,10 @@ pub trait Sealed {}
 
 /// A transaction. It reads one snapshot and its own writes. Dropping it rolls it back.
 pub trait Transaction: Sealed + Send + Sized + 'static {
-    /// Its name, for [`Database::resolve`](crate::Database::resolve).
+    /// The transaction's id, for [`Database::resolve`](crate::Database::resolve).
     fn id(&mut self) -> impl Future<Output = Result<String>> + Send;
 
-    /// The point of the log that it reads.
+    /// The point of the log that the transaction reads.
     fn snapshot(&mut self) -> impl Future<Output = Result<Point>> + Send;
 
     /// The value of `key`.
@@ -26,13 +26,14 @@ pub trait Transaction: Sealed + Send + Sized + 'static {
         key: impl AsRef<[u8]> + Send,
     ) -> impl Future<Output = Result<Option<Bytes>>> + Send;
 
-    /// Like [`get`](Self::get), and another's write to `key` is a conflict at either isolation level.
+    /// Like [`get`](Self::get), but another transaction's write to `key` is a conflict at either isolation
+    /// level.
     fn get_for_update(
         &mut self,
         key: impl AsRef<[u8]> + Send,
     ) -> impl Future<Output = Result<Option<Bytes>>> + Send;
 
-    /// Like [`get`](Self::get), and the read is no cause of conflict at either isolation level.
+    /// Like [`get`](Self::get), but the read never causes a conflict, at either isolation level.
     fn peek(
         &mut self,
         key: impl AsRef<[u8]> + Send,
@@ -44,8 +45,8 @@ pub trait Transaction: Sealed + Send + Sized + 'static {
         keys: &[impl AsRef<[u8]> + Sync],
     ) -> impl Future<Output = Result<Vec<Option<Bytes>>>> + Send;
 
-    /// The next page of a range, of about 1 MiB at most, or `None` at its end. `scan` is left holding
-    /// the rest.
+    /// The next page of a range, or `None` at the end of the range. A page holds about 1 MiB at most. The
+    /// call advances `scan` past the page.
     fn scan_page(
         &mut self,
         scan: &mut Scan,
@@ -57,15 +58,15 @@ pub trait Transaction: Sealed + Send + Sized + 'static {
     /// Deletes `key`, if it exists.
     fn delete(&mut self, key: impl AsRef<[u8]>) -> Result<()>;
 
-    /// What has been read so far, and not written, is no longer a cause of conflict.
+    /// Removes from the conflict set everything that has been read so far but not written.
     fn release_reads(&mut self);
 
-    /// Applies every write, durably, or none. Returns where the commit is in the log, or the snapshot if
+    /// Applies all the writes atomically and durably. Returns the point of the commit, or of the snapshot if
     /// nothing was written.
     fn commit(self) -> impl Future<Output = Result<Point>> + Send;
 
-    /// The keys and values of a range. If a serializable transaction writes, another's commit to any part
-    /// of the range, even of a new key, is a conflict.
+    /// The keys and values of a range. In a serializable transaction that writes, another transaction's write
+    /// to any part of the range is a conflict, even a write of a new key.
     fn scan(&mut self, mut scan: Scan) -> impl Future<Output = Result<Vec<(Bytes, Bytes)>>> + Send {
         async move {
             let mut entries = Vec::new();
@@ -76,7 +77,7 @@ pub trait Transaction: Sealed + Send + Sized + 'static {
         }
     }
 
-    /// Like [`get`](Self::get), for a value that is UTF-8. Any other is [`ErrorKind::Invalid`].
+    /// Like [`get`](Self::get), for a UTF-8 value. Any other value gives [`ErrorKind::Invalid`].
     fn get_string(
         &mut self,
         key: impl AsRef<[u8]> + Send,
@@ -87,7 +88,7 @@ pub trait Transaction: Sealed + Send + Sized + 'static {
         }
     }
 
-    /// Like [`get`](Self::get), for a value that is a `T` in JSON. Any other is [`ErrorKind::Invalid`].
+    /// Like [`get`](Self::get), for a `T` stored as JSON. Any other value gives [`ErrorKind::Invalid`].
     fn get_json<T: DeserializeOwned>(
         &mut self,
         key: impl AsRef<[u8]> + Send,

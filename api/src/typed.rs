@@ -22,7 +22,8 @@ fn cannot_convert(key: &[u8], why: impl std::fmt::Display) -> String {
     format!("cannot convert the value of {}: {why}", quoted(key))
 }
 
-/// A user's key, for a message. It is cut short, since a message may travel in a header, for which gRPC allows a few KiB.
+/// Quotes a user's key for a message. A long key is truncated, because the message may travel in a gRPC
+/// header, which is limited to a few KiB.
 pub fn quoted(key: &[u8]) -> String {
     const SHOWN: usize = 128;
     let (shown, more) = key.split_at_checked(SHOWN).unwrap_or((key, &[]));

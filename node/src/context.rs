@@ -1,4 +1,5 @@
-//! What a node is given when it opens. All of its parts share this, and none changes it.
+//! The settings and resources that a node gets when it opens. All parts of the node share them, and no part
+//! changes them.
 
 use std::sync::Arc;
 

@@ -9,12 +9,13 @@ use ordino_format::Version;
 /// The result of a call to a node.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// What an [`Error`] means. After any but [`OutcomeUnknown`](Self::OutcomeUnknown), a commit has
+/// What an [`Error`] means. After any kind except [`OutcomeUnknown`](Self::OutcomeUnknown), the commit has
 /// not happened and never will.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ErrorKind {
-    /// Another transaction wrote what this one depends on: [`Error::key`]. Run it again.
+    /// Another transaction wrote a key that this transaction depends on. [`Error::key`] returns the key. Run
+    /// the transaction again.
     Conflict,
     /// The transaction was cancelled, or the node lost track of it. Run it again.
     Aborted,
@@ -53,7 +54,7 @@ pub struct Error {
 }
 
 impl Error {
-    /// The commit at `version` wrote the tagged `key`.
+    /// A conflict with the commit at `version`, which wrote the tagged `key`.
     pub(crate) fn conflict(version: Version, key: &[u8]) -> Self {
         let key = Bytes::copy_from_slice(key.get(1..).unwrap_or_default());
         let conflict = ErrorKind::Conflict.because(format_args!(
@@ -81,17 +82,17 @@ impl Error {
         self.oldest
     }
 
-    /// The key that a conflict is over.
+    /// The key that caused a conflict.
     pub fn key(&self) -> Option<&[u8]> {
         self.key.as_deref()
     }
 
-    /// What it means.
+    /// The kind of error.
     pub fn kind(&self) -> ErrorKind {
         self.kind
     }
 
-    /// Whether nothing was applied, and running the transaction again at once may well work.
+    /// Whether nothing was applied, and an immediate retry of the transaction has a good chance of success.
     pub fn is_retryable(&self) -> bool {
         matches!(self.kind, ErrorKind::Conflict | ErrorKind::Aborted)
     }

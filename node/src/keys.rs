@@ -13,13 +13,13 @@ pub(crate) fn check_key(key: &[u8]) -> Result<()> {
     check_limit("the bytes in a key", key.len(), limits::KEY_BYTES)
 }
 
-/// `None` is a delete.
+/// Checks one write against the limits. `None` is a delete.
 pub(crate) fn check_write(key: &[u8], value: Option<&[u8]>) -> Result<()> {
     check_key(key)?;
     check_limit("the bytes in a value", value.map_or(0, <[u8]>::len), limits::VALUE_BYTES)
 }
 
-/// `bytes` are those of the keys and the values.
+/// `bytes` is the total size of the keys and the values.
 pub(crate) fn check_writes(keys: usize, bytes: usize) -> Result<()> {
     check_limit("the keys that a transaction writes", keys, limits::WRITES)?;
     check_limit("the bytes that a transaction writes", bytes, limits::WRITE_BYTES)

@@ -16,9 +16,9 @@
 //! # }
 //! ```
 //!
-//! On a shared store such as Redis, any number of nodes form a cluster around one sequencer: run
-//! `ordino sequencer`, or host it in a node with [`Options::sequencer`]. A small cluster can do
-//! without, with [`Ordering::Lock`].
+//! On a shared store such as Redis, any number of nodes form a cluster around one sequencer. Run
+//! `ordino sequencer`, or host the sequencer in a node with [`Options::sequencer`]. A small cluster needs no
+//! sequencer if it uses [`Ordering::Lock`].
 
 mod api;
 mod commit;
@@ -57,8 +57,8 @@ pub mod limits {
     };
 }
 
-/// For Ordino's own server, and for its tests, which shrink the bounds and simulate the world. Not a
-/// public API.
+/// For Ordino's own server and tests. The tests shrink the internal limits and simulate the node's
+/// environment. Not a public API.
 #[doc(hidden)]
 pub mod internals {
     pub use crate::api::node::Parts;

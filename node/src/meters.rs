@@ -1,5 +1,5 @@
-//! What a node reports to the process's `metrics` recorder, if there is one when the node opens.
-//! `docs/operations.md` lists them.
+//! The metrics that a node reports to the process's `metrics` recorder, if a recorder is installed when the
+//! node opens. `docs/operations.md` lists the metrics.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;

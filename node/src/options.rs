@@ -1,4 +1,4 @@
-//! A node's settings, and the bounds that are not settings.
+//! A node's settings, and the internal limits that users cannot set.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -15,8 +15,9 @@ pub enum Ordering {
     /// A sequencer.
     #[default]
     Sequencer,
-    /// Each node for itself, under a lock in the repository. It needs no other process and no
-    /// network between nodes, and one node appends at a time. While a sequencer leads, such a node cannot commit.
+    /// Each node appends its own commits, under a lock in the repository. One node appends at a time. This
+    /// needs no other process, and no network between nodes. While a sequencer leads, a node with this
+    /// setting cannot commit.
     Lock,
 }
 
@@ -28,28 +29,31 @@ pub struct Options {
     pub namespace: Namespace,
     /// The memory for cached keys and values. Default: 256 MiB.
     pub cache_bytes: usize,
-    /// How long an overwritten value stays readable, and a commit resolvable. Default: 10 minutes.
+    /// How long an overwritten value stays readable, and how long a commit can be resolved. Default: 10
+    /// minutes.
     ///
-    /// The period belongs to the cluster. A longer one takes effect at once. A shorter one takes effect
-    /// only if every node that is running was started with it. The default changes no cluster's period.
+    /// The whole cluster shares one period. A longer period takes effect at once. A shorter period takes
+    /// effect only if every running node was started with it. The default value never changes a cluster's
+    /// period.
     pub history: Duration,
-    /// Whether `history` was asked for, though it may equal the default.
+    /// Whether `history` was set explicitly, even if to the default value.
     #[doc(hidden)]
     pub is_history_given: bool,
     /// How long one call may wait for the repository and the sequencer. Default: 10 seconds.
     pub timeout: Duration,
-    /// Give every node of a cluster the same. Default: a sequencer.
+    /// How commits are put in order. Give every node of a cluster the same value. Default: a sequencer.
     pub ordering: Ordering,
-    /// Also run a sequencer, on this port and the next; it stands by if another leads. Port 0 picks
-    /// a free pair. It is ignored with [`Ordering::Lock`], and on an embedded store, where the
-    /// node has its own.
+    /// Also run a sequencer, on this port and the next port. The sequencer stands by if another sequencer
+    /// leads. Port 0 picks a free pair of ports. This setting is ignored with [`Ordering::Lock`]. It is also
+    /// ignored on an embedded store, where the node has its own sequencer.
     pub sequencer: Option<SocketAddr>,
-    /// The `HOST` or `HOST:PORT` at which other nodes reach that sequencer, if not the one bound.
+    /// The `HOST` or `HOST:PORT` at which other nodes reach this node's sequencer, if that differs from the
+    /// bound address.
     pub advertise: Option<String>,
-    /// Send commit requests without their read sets at first, as the thesis does. Requests are
-    /// smaller, and are sent again more often. Default: only those that read very many keys.
+    /// Send commit requests without their conflict sets at first, as the thesis does. Requests are smaller,
+    /// but are sent again more often. Default: only very large conflict sets are withheld.
     pub withhold_reads: bool,
-    /// What `ordino status` calls this node. Give each its own. Default: the machine's name, and a
+    /// The node's name in `ordino status`. Give each node a different name. Default: the machine's name and a
     /// random number.
     pub name: Option<String>,
 }
@@ -72,37 +76,39 @@ impl Default for Options {
 }
 
 impl Options {
-    /// The period that this node asks for. `None` if it goes by the cluster's.
+    /// The history period that this node asks for. `None` if the node accepts the cluster's period.
     pub(crate) fn wanted_history(&self) -> Option<Duration> {
         (self.is_history_given || self.history != DEFAULT_HISTORY).then_some(self.history)
     }
 }
 
-/// Bounds that users need not think about. Tests shrink them to reach the edges.
+/// Internal limits that users need not think about. Tests shrink them to reach edge cases.
 ///
-/// A record's *weight* is about the memory that a node needs to keep it.
+/// A record's *weight* is the approximate memory that a node needs to keep the record.
 #[derive(Clone, Debug)]
 pub struct Tuning {
-    /// The window of a cluster that this node founds.
+    /// The size of the window, if this node creates the cluster.
     pub window_bytes: u64,
-    /// The weight of the records kept for validating old transactions. An older writer aborts.
+    /// The weight of the records kept for validating old transactions. A writing transaction aborts if its
+    /// snapshot is older than these records.
     pub validation_bytes: u64,
-    /// The weight of the records past the checkpoint at which commits wait for the indexer.
+    /// Commits wait for the indexer once the records past the checkpoint reach this weight.
     pub backlog_bytes: u64,
     /// The largest value that travels in its request.
     pub inline_value_bytes: usize,
-    /// All the values that travel in one request.
+    /// The limit on the total size of the values that travel in one request.
     pub inline_bytes: usize,
-    /// A piece of a write set takes no further value once it has this many bytes.
+    /// A piece of a write set is full once it has this many bytes.
     pub piece_bytes: usize,
-    /// Writes, and records, in one fold: Redis serves nobody else while it applies them.
+    /// The most writes, and the most records, in one fold. Redis serves no other client while it applies a
+    /// fold.
     pub fold_writes: usize,
-    /// Rows asked of the repository at a time, by scans and readers of the log.
+    /// How many rows scans and readers of the log request from the repository at a time.
     pub page_rows: u32,
-    /// How long a node must have seen a write set to take it for a dead node's.
-    /// Well past any commit's timeout.
+    /// How long a node must have seen a write set before it assumes that the write set's origin has died.
+    /// This is much longer than any commit's timeout.
     pub orphan_age: Duration,
-    /// The length of a benign list.
+    /// The most transactions that a request lists as benign.
     pub benign: usize,
     /// How long a backup's pin may stay unchanged before it is deleted.
     pub pin_lease: Duration,

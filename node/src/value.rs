@@ -6,18 +6,19 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-/// A value of up to this many bytes is held in place. Its box then fills three lines of memory.
+/// A value of up to this many bytes is stored inline. Its versioned box then fills three CPU cache lines.
 const INLINE_BYTES: usize = 104;
-/// The allocation that a longer one's clones share, besides the bytes.
+/// The size of the allocation that the clones of a longer value share, not counting the value's bytes.
 const SHARED_BYTES: usize = 48;
 
 /// The bytes of a value. It dereferences to `[u8]`, and a clone allocates nothing.
 ///
-/// A short value is held in place, so reading it from the cache follows no pointer and changes no
-/// reference count.
+/// A short value is stored inline, so reading it from the cache follows no pointer and changes no reference
+/// count.
 //
-// The buffer is outside the enum so that every copy moves it in the same whole words. Inside, a copy
-// goes field by field, and the processor stalls on reading what the last one stored.
+// The buffer is outside the enum so that every copy moves it in the same whole words. Inside the enum, it
+// would be copied field by field, and the processor would stall when a copy reads what the previous copy
+// stored.
 #[derive(Clone)]
 pub struct Value {
     held: Held,
@@ -42,12 +43,12 @@ impl Value {
         Self { held: Held::Shared(Arc::new(bytes)), buffer: [0; INLINE_BYTES] }
     }
 
-    /// Like `from`, with no clone of `bytes` if they are copied anyway.
+    /// Like `from`, but does not clone `bytes` if they are copied inline.
     pub(crate) fn of(bytes: &Bytes) -> Self {
         Self::inline(bytes).unwrap_or_else(|| Self::shared(bytes.clone()))
     }
 
-    /// The memory that it takes besides its own.
+    /// The heap memory that the value takes, not counting the struct itself.
     pub(crate) fn heap_bytes(&self) -> usize {
         match &self.held {
             Held::Inline(_) => 0,

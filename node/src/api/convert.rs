@@ -1,4 +1,4 @@
-//! Between the types of `ordino-api` and the node's own, which are distinct from them.
+//! Conversions between the types of `ordino-api` and the node's own types of the same names.
 
 use ordino_api as common;
 use ordino_api::internals::{Freshness, Test};

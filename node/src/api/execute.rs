@@ -1,8 +1,11 @@
 //! A whole transaction as one value: conditions, reads and writes, and a key that makes it safe to repeat.
 //!
-//! No answer is stored. The first run is serializable, so what it saw is what the keys held just before
-//! its commit, and a repeat reads that version again. It commits its marks even if a condition fails, so
-//! that a copy that arrives late cannot apply what the caller was told had not been.
+//! No answer is stored. The first run is serializable, so it read what the keys held just before its commit.
+//! A repeated request reads that version again.
+//!
+//! A run commits the *marks* of its idempotency key, which are two internal tombstones, even if a condition
+//! fails. Otherwise a late copy of the request could apply writes after the caller was told that they were
+//! not applied.
 
 use std::collections::BTreeMap;
 use std::sync::OnceLock;
@@ -33,7 +36,7 @@ pub struct Execute {
     known_version: Option<Version>,
 }
 
-/// Its encoding goes into the marks, and so is part of the storage format.
+/// A condition on a key. Its encoding goes into the marks, and so is part of the storage format.
 #[derive(Clone, Debug, serde::Serialize)]
 enum Test {
     Absent,
@@ -47,11 +50,12 @@ enum Test {
 pub struct Executed {
     /// Whether every condition held, so that the writes were made.
     pub applied: bool,
-    /// The commit; or the snapshot, if nothing was written and there is no idempotency key.
+    /// The point of the commit. If nothing was written and there is no idempotency key, this is the point of
+    /// the snapshot.
     pub point: Point,
-    /// Of the reads, in order, from before the writes.
+    /// The values of the reads, in order, as they were before the writes.
     pub values: Vec<Option<Bytes>>,
-    /// The conditions that did not hold, counted from 0.
+    /// The indexes of the conditions that did not hold, counted from 0.
     pub failed_conditions: Vec<usize>,
     /// Whether this is the answer to an earlier call with the same idempotency key.
     pub repeated: bool,
@@ -72,7 +76,7 @@ impl Execute {
         self.test(owned(key), Test::Exists)
     }
 
-    /// Writes only if `key` has none.
+    /// Writes only if `key` has no value.
     pub fn if_absent(self, key: impl AsRef<[u8]>) -> Self {
         self.test(owned(key), Test::Absent)
     }
@@ -100,19 +104,21 @@ impl Execute {
         self
     }
 
-    /// For as long as history is retained, the same call with this key, on any node, writes nothing and
-    /// gets the first answer. A different call with it is [`ErrorKind::Invalid`]. Empty: no key.
+    /// Makes the call safe to repeat for as long as history is retained. The same call with the same key, on
+    /// any node, writes nothing and gets the first call's answer. A different call with the same key fails
+    /// with [`ErrorKind::Invalid`]. An empty key means no idempotency key.
     pub fn idempotency_key(self, key: impl AsRef<[u8]>) -> Self {
         Self { idempotency_key: owned(key), ..self }
     }
 
-    /// The name of the token whose idempotency key it is.
+    /// Sets the name of the token that owns the idempotency key.
     #[doc(hidden)]
     pub fn owner(self, owner: Option<&str>) -> Self {
         Self { owner: owner.map(Into::into), ..self }
     }
 
-    /// A version from before any copy of this was sent. It fails rather than miss the marks of one.
+    /// Sets a version from before the first copy of this request was sent. The call then fails if the marks
+    /// of an earlier copy could have been garbage-collected.
     #[doc(hidden)]
     pub fn known_version(self, known_version: Option<Version>) -> Self {
         Self { known_version, ..self }
@@ -177,7 +183,7 @@ enum Run {
 }
 
 impl Node {
-    /// Runs `execute` as a strictly serializable transaction, again after a conflict.
+    /// Runs `execute` as a strictly serializable transaction, and retries it after a conflict.
     pub async fn execute(&self, execute: Execute) -> Result<Executed> {
         let (marks, since) = (execute.check()?, OnceLock::new());
         let body = async |txn: &mut Transaction| {
@@ -204,7 +210,7 @@ impl Node {
             if reads_nothing { Begin::default().local() } else { Begin::default().at(before) };
         match async { execute.look(&mut self.begin_with(begin).await?).await }.await {
             Ok(first) => Ok(Executed { point, repeated: true, ..first }),
-            // Any other kind would say that nothing had been applied.
+            // Any other error kind would tell the caller that nothing had been applied.
             Err(why) => Err(ErrorKind::OutcomeUnknown.because(format_args!(
                 "this was run at version {}, and its answer cannot be read now: {why}",
                 point.version

@@ -17,35 +17,35 @@ use crate::replica::{Replica, rejoined};
 use crate::store::locate::batch_holding;
 use crate::store::{Stored, answered, history_row};
 
-/// The revisions, and their bytes, that are read at a time.
+/// The most revisions, and the most bytes, to read at a time.
 const PAGE: (u32, u32) = (64, 1 << 20);
 
 /// What one commit did to a key.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Revision {
-    /// The commit.
+    /// The commit's version.
     pub version: Version,
-    /// When it was, by the sequencer's clock, if the log still goes back that far.
+    /// The time of the commit, by the sequencer's clock. `None` if the log no longer goes back that far.
     pub time: Option<SystemTime>,
-    /// `None` if it deleted the key.
+    /// The value that the commit wrote. `None` if the commit deleted the key.
     pub value: Option<Bytes>,
 }
 
 /// The retained values of one key, newest first.
 pub struct History {
     follower: Arc<Follower>,
-    /// Weak, so that a reader that stalls does not keep an old cache.
+    /// Weak, so that a stalled reader does not keep an old cache alive.
     replica: Weak<Replica>,
-    /// Tagged.
+    /// The key, tagged.
     key: Bytes,
     page: VecDeque<Revision>,
-    /// The oldest revision read, unless there is none before it.
+    /// The version of the oldest revision read so far. `None` once there are no older revisions to read.
     oldest: Option<Version>,
 }
 
 impl Node {
-    /// The values of `key`, from the one that it has now back to the one that it had at the horizon.
+    /// The values of `key`, from its current value back to its value at the horizon.
     pub async fn history(&self, key: impl AsRef<[u8]>) -> Result<History> {
         check_key(key.as_ref())?;
         let (follower, key) = (&self.0.follower, tagged(key.as_ref()));
@@ -69,8 +69,8 @@ impl Node {
         follower.context.in_time("reading a key's history", start).await
     }
 
-    /// The point that was the newest at `time`, to pass to [`Begin::at`](crate::Begin::at). It goes by
-    /// the sequencer's clock, to the millisecond. A time to come gives the newest point now.
+    /// The point that was the newest at `time`, to pass to [`Begin::at`](crate::Begin::at). Times are
+    /// measured by the sequencer's clock, to the millisecond. A future time gives the current newest point.
     pub async fn version_at(&self, time: SystemTime) -> Result<Point> {
         let time_ms = time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |it| it.as_millis());
         self.0
@@ -93,7 +93,7 @@ impl History {
         Ok(self.page.pop_front())
     }
 
-    /// About the memory of the values that it has read ahead.
+    /// The approximate memory of the values that have been read ahead.
     #[doc(hidden)]
     pub fn memory(&self) -> usize {
         self.page.iter().flat_map(|revision| &revision.value).map(Bytes::len).sum()
@@ -145,19 +145,21 @@ async fn search(follower: &Follower, time_ms: u128) -> Result<Point> {
     let Synced { replica, index } = follower.sync().await?;
     let end = replica.end();
     let (mut low, mut high) = (index.horizon.0.max(1), end.version.0);
-    // With no record yet, the cluster is as it has always been, unless it was restored.
+    // The log has no records. An empty cluster looks the same at any time, but a restored cluster can answer
+    // only for the present or the future.
     if index.trimmed == end.version
         && (high == 0 || time_ms >= follower.context.host.now_ms().into())
     {
         return Ok(end);
     }
-    // Clients ask this to learn the newest version. The last batch, which may be large, is not needed.
+    // Clients pass the largest time to learn the newest version. Answer without reading the last batch, which
+    // may be large.
     if time_ms >= u64::MAX.into() {
         return Ok(end);
     }
     let (mut found, mut first) = (None, Some(high));
     while low <= high {
-        // The end is asked for most.
+        // Try the end of the log first, because it is the most common answer.
         let middle = first.take().unwrap_or(low + (high - low) / 2);
         match batch_holding(Stored::new(follower, &replica), Version(middle)).await? {
             Some(batch) if u128::from(batch.time_ms) <= time_ms => {

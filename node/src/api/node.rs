@@ -23,12 +23,12 @@ use crate::meters::Meters;
 use crate::options::{Options, Ordering, Tuning};
 use crate::replica::follower::{Follower, follow};
 
-/// However long the timeout is, the write set of a node that has died is kept no longer than this.
+/// The upper limit on how long a dead node's write set is kept, however long the timeout is.
 const OLDEST_ORPHAN: Duration = Duration::from_secs(600);
 
 /// A member of a cluster: a cache of the repository that follows the log, and runs transactions.
 ///
-/// Clones share one node, which stops when the last is dropped. It needs a `tokio` runtime.
+/// Clones share one node, which stops when the last clone is dropped. A node needs a `tokio` runtime.
 #[derive(Clone)]
 pub struct Node(pub(super) Arc<Running>);
 
@@ -49,7 +49,7 @@ impl Drop for Running {
 }
 
 impl Running {
-    /// Starts a supervised task. `start` makes the task from `part`, and again after a panic.
+    /// Starts a supervised task. `start` makes the task from `part`, and is called again after a panic.
     fn spawn<P: Clone + Send + 'static, F: Future<Output = ()> + Send + 'static>(
         &self,
         name: &'static str,
@@ -67,13 +67,13 @@ pub struct Parts {
     pub repository: Arc<dyn Repository>,
     /// Tasks, randomness and the time of day.
     pub host: Arc<dyn Host>,
-    /// The way to sequencers.
+    /// The network over which the node reaches sequencers.
     pub network: Arc<dyn Network>,
-    /// Where to run a sequencer, if this node does.
+    /// The endpoint for the node's own sequencer, if it runs a sequencer.
     pub sequencer: Option<Endpoint>,
     /// Whether no other node or sequencer can reach the store.
     pub alone: bool,
-    /// The bounds.
+    /// The internal limits.
     pub tuning: Tuning,
 }
 
@@ -107,7 +107,7 @@ impl Parts {
 }
 
 impl Node {
-    /// Opens the repository at `url` and joins its cluster, or founds one if it is empty.
+    /// Opens the repository at `url` and joins its cluster. If the repository is empty, creates a cluster.
     pub async fn open(url: &str) -> Result<Self> {
         Self::open_with(url, Options::default()).await
     }
@@ -120,7 +120,7 @@ impl Node {
             .await
     }
 
-    /// Joins the cluster in a repository of your own. [`Options::namespace`] plays no part.
+    /// Joins the cluster in a repository that you supply. [`Options::namespace`] is ignored.
     pub async fn with_repository(
         repository: Arc<dyn Repository>,
         options: Options,
@@ -152,7 +152,8 @@ impl Node {
                 drop(resigning);
             });
         }
-        // A failure here is left to the task. The node can serve reads from a store that takes no writes.
+        // If this fails, the retention task tries again. The node must still open, because it can serve reads
+        // from a store that refuses writes.
         let mut voter = Voter::new(context.options.wanted_history(), alone);
         let _ = look_at_retention(&context, &mut voter).await;
         let voter = Arc::new(Mutex::new(voter));
@@ -168,8 +169,8 @@ impl Node {
         Ok(Self(Arc::new(node)))
     }
 
-    /// Whether the node can commit: it reads and writes the repository, reaches a sequencer or the
-    /// lock, is not waiting for an indexer that is stuck, and has had no task fail just now.
+    /// Whether the node can commit. A ready node can read and write the repository, and can reach a sequencer
+    /// or the lock. It is not waiting for a stuck indexer, and none of its tasks has just failed.
     pub fn is_ready(&self) -> bool {
         self.0.health.is_ready()
     }
@@ -180,7 +181,7 @@ impl Node {
         self.0.follower.replica.load().cluster.key
     }
 
-    /// What tells this node's cluster from every other.
+    /// The unique id of this node's cluster.
     #[doc(hidden)]
     pub fn cluster_id(&self) -> [u8; 16] {
         self.0.follower.replica.load().cluster.id
@@ -198,9 +199,10 @@ impl Node {
         Backup::start(&self.0.follower).await
     }
 
-    /// Stops the node, for all its clones. A sequencer that it hosts hands over at once.
+    /// Stops the node, for all its clones. If the node hosts a sequencer, the sequencer gives up its lease at
+    /// once.
     ///
-    /// An embedded store's files are free again once the last clone and transaction are dropped too.
+    /// An embedded store's files are released once every clone and every transaction has also been dropped.
     pub async fn close(self) {
         self.0.follower.context.closed.cancel();
         self.0.resigned.cancelled().await;

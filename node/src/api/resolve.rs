@@ -1,7 +1,7 @@
 //! Settling a transaction whose outcome is unknown.
 //!
-//! The first commit or cancel of a UUID after its snapshot decides for good, because the verdict
-//! rule makes any later request undecided. So look for one, and append a cancel if there is none.
+//! The first commit or cancel of a UUID after its snapshot is final, because the verdict rule makes any later
+//! request undecided. So `resolve` looks for a commit or cancel, and appends a cancel if it finds neither.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -25,16 +25,18 @@ const RESEND: Duration = Duration::from_millis(250);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Outcome {
-    /// Its writes were applied, here.
+    /// The transaction committed at this point.
     Committed(Point),
-    /// No write of it was or will be applied.
+    /// None of the transaction's writes was applied, or ever will be.
     Aborted,
-    /// It will not commit from now on, but it began too long ago to tell whether it had.
+    /// The transaction cannot commit from now on. It began too long ago to tell whether it has already
+    /// committed.
     Forgotten,
 }
 
 impl Node {
-    /// Settles a transaction of any node for good: one that has not committed yet never will.
+    /// Settles the outcome of a transaction from any node. If the transaction has not committed yet, it never
+    /// will.
     pub async fn resolve(&self, id: CommitId) -> Result<Outcome> {
         self.0.follower.context.in_time("resolving", resolve(&self.0.committer, id)).await
     }
@@ -44,7 +46,7 @@ async fn resolve(committer: &Committer, id: CommitId) -> Result<Outcome> {
     let (follower, link) = (&*committer.follower, &committer.link);
     loop {
         let replica = follower.sync().await?.replica;
-        // A snapshot past the end of the log is of a history that the repository has lost.
+        // A snapshot past the end of the log belongs to a history that the repository has lost.
         let seen = id.snapshot().min(replica.end().version);
         let mut search = Search { follower, link, replica, id, seen, skipped: false };
         match search.settle().await {
@@ -59,9 +61,9 @@ struct Search<'a> {
     link: &'a Link,
     replica: Arc<Replica>,
     id: CommitId,
-    /// No record up to here settles the transaction, of those that were seen.
+    /// The search has reached this version. No record that it has read settles the transaction.
     seen: Version,
-    /// Some were not: they had been deleted.
+    /// Whether the search skipped records because they had been trimmed from the log.
     skipped: bool,
 }
 
@@ -84,7 +86,8 @@ impl Search<'_> {
         }
     }
 
-    /// Reads to the end of the log: from the repository until the node's memory takes over.
+    /// Reads to the end of the log. Older records come from the repository, and the rest from the node's
+    /// memory.
     async fn read_on(&mut self) -> Result<Option<Outcome>> {
         loop {
             if let Some(recent) = self.replica.records_after(self.seen) {

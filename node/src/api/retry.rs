@@ -14,7 +14,7 @@ use crate::transaction::options::Begin;
 
 /// After this long, the last error is returned.
 const GIVE_UP_AFTER: Duration = Duration::from_secs(60);
-/// The pause after an abort that is over no key.
+/// The first pause before a retry, used when the abort names no conflicting key.
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
 /// Pauses double up to this.
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
@@ -22,13 +22,13 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 impl Node {
     /// Runs `body` in a strict transaction, and commits it. It takes effect at most once.
     ///
-    /// After a conflict `body` is run again, in turn with others that lost over the same key, for
-    /// up to a minute; so it should have no effect but through the transaction.
-    /// An error from `body` rolls back. If this transaction conflicts with one that `body` itself
-    /// has committed, the error is [`ErrorKind::Invalid`].
+    /// After a conflict, `body` is run again, for up to a minute. So `body` should have no side effects
+    /// outside the transaction. Transactions that lost over the same key retry one at a time. An error from
+    /// `body` rolls the transaction back. If the transaction conflicts with a commit that `body` itself made,
+    /// the error is [`ErrorKind::Invalid`].
     //
-    // Each run gets a clone. With `AsyncFnMut`, the compiler cannot tell that the future of a closure
-    // that borrows is `Send`, and callers could not spawn it.
+    // Each run gets a clone of `body`. With `AsyncFnMut`, the compiler cannot tell that the future of a
+    // borrowing closure is `Send`, so callers could not spawn it.
     pub async fn transact<T>(
         &self,
         body: impl AsyncFnOnce(&mut Transaction) -> Result<T> + Clone,
@@ -45,7 +45,7 @@ impl Node {
         self.transact_to_point(begin, body).await.map(|(value, _)| value)
     }
 
-    /// Also returns the point of the commit.
+    /// Like `transact_with`, but also returns the point of the commit.
     pub(crate) async fn transact_to_point<T, E: From<Error>>(
         &self,
         begin: Begin,
@@ -64,7 +64,8 @@ impl Node {
                     Ok(point) => return Ok((value, point)),
                     Err(error) => error,
                 },
-                // If it was told of a conflict, or the node rejoined under it, most likely that is why it failed.
+                // If a call reported a conflict, or the node rejoined during the run, that is probably why
+                // `body` failed.
                 Err(error) => { txn }.loss().ok_or(error)?,
             };
             run.check(&loss, &mut was_warned)?;
@@ -74,7 +75,8 @@ impl Node {
             if let (None, Some(key)) = (&turn, loss.key()) {
                 turn = self.0.committer.queues.turn(key).await;
             } else if self.0.committer.starvation.has_reserved(key) {
-                // Others are waiting for it now. This is only for its reservation to be heard.
+                // Other writers are now waiting for this transaction. Pause only long enough for its
+                // reservation to reach them.
                 sleep(self.0.follower.context.host.jitter(FIRST_PAUSE)).await;
             } else if turn.is_none() {
                 sleep(self.0.follower.context.host.jitter(pause)).await;

@@ -1,4 +1,4 @@
-//! The traits of `ordino-api`, for a node. Each call passes on to the node's own call of that name.
+//! Implements the traits of `ordino-api` for a node. Each method calls the node's method of the same name.
 
 use std::time::SystemTime;
 
@@ -22,7 +22,7 @@ impl Sealed for Transaction {}
 impl Sealed for Watcher {}
 impl Sealed for History {}
 
-/// An application's error, which can be made from the node's by way of the common one.
+/// Wraps an application's error type. A node's error converts to it through the error type of `ordino-api`.
 struct ApplicationError<E>(E);
 
 impl<E: From<common::Error>> From<Error> for ApplicationError<E> {

@@ -1,4 +1,4 @@
-//! Finding a version that a caller names, and making sure that it is of this history.
+//! Finding a version that a caller names, and checking that it belongs to the log that this node follows.
 
 use std::sync::Arc;
 
@@ -11,7 +11,8 @@ use crate::replica::follower::{Follower, Synced};
 use crate::replica::past::missing;
 use crate::store::{Stored, check_retained};
 
-/// The point at `version`, which must be from the horizon to the end of the log, and have `stamp`.
+/// The point at `version`. The version must be between the horizon and the end of the log. If `stamp` is
+/// given, the point must have that stamp.
 pub(crate) async fn retained_point(
     follower: &Follower,
     version: Version,
@@ -28,7 +29,7 @@ pub(crate) async fn retained_point(
     }
 }
 
-/// The point at `version`, which the replica has reached.
+/// The point at `version`. The replica must have reached that version.
 pub(crate) async fn point_at(stored: Stored<'_>, version: Version) -> Result<Point> {
     if let Some(point) = stored.replica.point(version) {
         return Ok(point);
@@ -43,7 +44,7 @@ pub(crate) async fn point_at(stored: Stored<'_>, version: Version) -> Result<Poi
     check_retained(&index, version).and(Err(missing("log row", version)))
 }
 
-/// The batch that holds the record at `version`, unless the log no longer does.
+/// The batch that holds the record at `version`, or `None` if the record is no longer in the log.
 pub(crate) async fn batch_holding(stored: Stored<'_>, version: Version) -> Result<Option<Batch>> {
     let (_, batch) = batch_from(stored, version).await?;
     Ok(batch.filter(|batch| batch.after.version < version))

@@ -1,4 +1,5 @@
-//! Reading *current*, *history* and write sets, and making sure that they are the replica's own.
+//! Reading *current*, *history* and write sets, and checking that the data comes from the log that the
+//! replica follows.
 
 pub(crate) mod locate;
 
@@ -11,7 +12,7 @@ use crate::replica::follower::Follower;
 use crate::replica::window::Fit;
 use crate::replica::{Fault, Replica};
 
-/// The repository, as one replica may read it.
+/// Reads the repository on behalf of one replica.
 #[derive(Clone, Copy)]
 pub(crate) struct Stored<'a> {
     pub(crate) follower: &'a Follower,
@@ -23,17 +24,18 @@ impl<'a> Stored<'a> {
         Self { follower, replica }
     }
 
-    /// Makes `read`, and reads the index row in the same view.
+    /// Performs `read`, and reads the index row from the same view of the store.
     ///
-    /// What it returns is of the replica's history, and its checkpoint is no older than the one
-    /// that the replica knew at the call. So it has every commit whose keys the cache had unpinned.
+    /// The result comes from the log that the replica follows. Its checkpoint is no older than the checkpoint
+    /// that the replica knew when the call began. So the result includes every commit whose keys the cache
+    /// had unpinned.
     pub(crate) async fn read(self, mut read: Read) -> Result<(Index, View)> {
         read.gets.insert(0, Index::key());
         loop {
             let known = self.replica.checkpoint();
             let mut view = self.follower.context.repository.read(read.clone()).await?;
             if view.values.first() == Some(&None) {
-                // Damage, unless the whole store has been emptied.
+                // A missing index row means damage, unless the whole store has been emptied.
                 self.sync().await?;
             }
             let index = Index::required(&Index::key(), view.values.first())?;
@@ -49,20 +51,22 @@ impl<'a> Stored<'a> {
                 self.follower.nudge();
             }
             self.replica.check()?;
-            // `Behind`: the read took so long that the replica can no longer tell.
+            // `Behind` means that the read took so long that the replica can no longer check the stamp. The
+            // loop then reads again.
             if fit == Fit::Same {
                 return Ok((index, view));
             }
         }
     }
 
-    /// Catches up, and fails if that showed the replica to be lost.
+    /// Catches up with the log. Fails if the replica has failed by then.
     pub(crate) async fn sync(self) -> Result<()> {
         let synced = self.follower.sync().await;
         self.replica.check().and(synced.map(drop))
     }
 
-    /// Waits until the indexer has folded the log up to `version`, which the replica has reached.
+    /// Waits until the indexer has folded the log up to `version`. The replica must have reached that
+    /// version.
     pub(crate) async fn indexed(self, version: Version) -> Result<()> {
         loop {
             let progress = self.replica.progress();
@@ -74,7 +78,7 @@ impl<'a> Stored<'a> {
         }
     }
 
-    /// What `key` holds at the checkpoint, and since when.
+    /// The value of `key` at the checkpoint, and the version since which it has had that value.
     pub(crate) async fn current(self, key: &Bytes) -> Result<Versioned> {
         let row = Versioned::current_key(key);
         let (index, view) = self.read(Read::default().get(row.clone())).await?;
@@ -90,7 +94,7 @@ impl<'a> Stored<'a> {
         read.gets.iter().zip(&view.values).map(found).collect()
     }
 
-    /// What `key` held at `version`, leaving aside commits after the checkpoint.
+    /// The value of `key` at `version`, ignoring commits after the checkpoint.
     pub(crate) async fn at(self, key: &Bytes, version: Version) -> Result<Versioned> {
         let row = Versioned::current_key(key);
         let read = Read::default().get(row.clone()).scan(Versioned::scan_history(key, version));
@@ -101,7 +105,8 @@ impl<'a> Stored<'a> {
         }
     }
 
-    /// `None` means that the write set has been indexed by now, never that its keys are absent.
+    /// Reads one piece of a write set. `None` means that the write set has been folded by now. It never means
+    /// that the keys are absent.
     pub(crate) async fn piece(self, id: CommitId, number: u32) -> Result<Option<Piece>> {
         let key = Piece::key(id, number);
         let view = self.follower.context.repository.read(Read::default().get(key.clone())).await?;
@@ -109,13 +114,14 @@ impl<'a> Stored<'a> {
     }
 }
 
-/// A key with no row may have had a tombstone that was collected, so it is absent from the horizon on.
+/// The result for a key with no row. The key may have had a tombstone that was collected, so it is known to
+/// be absent only from the horizon on.
 fn absent(index: &Index) -> Versioned {
     Versioned { version: index.horizon, value: None }
 }
 
-/// What a key held at `version`, given the answer to [`Versioned::scan_history`], if *current* has
-/// nothing that old.
+/// The value of a key at `version`, given the answer to [`Versioned::scan_history`]. Use this only if
+/// *current* has no row that old for the key.
 pub(crate) fn from_history(
     index: &Index,
     page: Option<&Page>,
@@ -123,7 +129,7 @@ pub(crate) fn from_history(
 ) -> Result<Versioned> {
     check_retained(index, version)?;
     let replaced = page.and_then(|page| page.rows.first()).map(history_row);
-    // With no row, or one that is newer still, the key was first written after `version`.
+    // If there is no row, or the row is newer than `version`, the key was first written after `version`.
     Ok(replaced
         .transpose()?
         .filter(|replaced| replaced.version <= version)
@@ -135,7 +141,8 @@ pub(crate) fn history_row((key, row): &(Bytes, Bytes)) -> Result<Versioned> {
     Ok(Versioned::unseal(&Space::History.key(key.clone()), row)?)
 }
 
-/// Of scans for one row each, those that the read's budget reached. There is one at least.
+/// For a read whose scans each ask for one row, returns the pages of the scans that fit in the read's budget.
+/// There is at least one such page.
 pub(crate) fn answered(view: &View) -> impl Iterator<Item = &Page> {
     view.pages.iter().take_while(|page| !(page.more && page.rows.is_empty()))
 }

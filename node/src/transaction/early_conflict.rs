@@ -1,8 +1,9 @@
-//! Telling a writer, at its next call, that it has already lost.
+//! Reporting a conflict at a writing transaction's next call, instead of at its commit.
 //!
-//! Each call checks the conflict set against the commits that are new since the last. A key that
-//! joins the set later may have been written by one that has been passed, and the cache says if so.
-//! If the cache has forgotten, or too much has been passed to go back over, the commit finds out, as it would have anyway.
+//! Each call checks the conflict set against the commits that are new since the previous call. A key can join
+//! the set after a commit that wrote it has been checked. The cache shows whether that happened. If the cache
+//! no longer knows, or there are too many records to check again, the conflict is left for the commit's usual
+//! validation to find.
 
 use ordino_format::Version;
 
@@ -11,11 +12,12 @@ use crate::commit::conflict_set::Conflicts;
 use crate::error::{Error, Result};
 use crate::transaction::Transaction;
 
-/// The records that a transaction goes back over after a scan. It would do so after every page.
+/// The most records that a transaction checks again after a scan. The limit is needed because the check is
+/// repeated after every page.
 const RECHECKED: u64 = 256;
 
 impl Transaction {
-    /// What every call starts with.
+    /// The checks that every call starts with.
     #[inline]
     pub(super) fn check(&mut self) -> Result<()> {
         self.reader.check()?;
@@ -44,7 +46,7 @@ impl Transaction {
         }
     }
 
-    /// Has the next call check a range that has joined the conflict set.
+    /// Makes the next call check the range that a scan has just added to the conflict set.
     pub(super) fn after_scan(&mut self) {
         let snapshot = self.reader.point.version;
         if self.checked.is_some_and(|checked| checked.0 - snapshot.0 <= RECHECKED) {

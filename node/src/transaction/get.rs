@@ -7,9 +7,9 @@ use crate::keys::{check_key, tagged};
 use crate::transaction::Transaction;
 use crate::value::Value;
 
-/// The keys that one transaction loads at a time.
+/// How many keys a transaction loads concurrently.
 const LOADS: usize = 16;
-/// The keys that it asks for in one read of the repository.
+/// How many keys a transaction requests in one read of the repository.
 const READ_AHEAD: usize = 1024;
 
 /// Which of a transaction's calls a read stands for.
@@ -24,28 +24,29 @@ pub enum ReadMode {
 }
 
 impl Transaction {
-    /// The value of `key`. If that is cached, the call does not yield. It takes no lock either, but
-    /// for a short one to check new commits once the transaction has written.
+    /// The value of `key`. If the value is cached, the call does not yield. It also takes no lock, with one
+    /// exception: a transaction that has written takes a short lock to check new commits.
     pub async fn get(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
-        // Not through `read`: one future inside another costs a copy of the value.
+        // This does not call `read`, because one future inside another costs a copy of the value.
         if let Some(value) = self.hit(key.as_ref(), ReadMode::Get) {
             return Ok(value);
         }
         self.read_in_general(key.as_ref(), ReadMode::Get).await
     }
 
-    /// Like [`get`](Self::get), and another's write to `key` is a conflict at either level.
+    /// Like [`get`](Self::get), but another transaction's write to `key` is a conflict at either isolation
+    /// level.
     pub async fn get_for_update(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
         self.read(key.as_ref(), ReadMode::ForUpdate).await
     }
 
-    /// Like [`get`](Self::get), and the read is no cause of conflict at either level. The value is
-    /// of the same snapshot as the others, but may be out of date at the commit.
+    /// Like [`get`](Self::get), but the read never causes a conflict, at either isolation level. The value
+    /// comes from the same snapshot as other reads, but may be out of date at the commit.
     pub async fn peek(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
         self.read(key.as_ref(), ReadMode::Peek).await
     }
 
-    /// Any of those three.
+    /// Reads as `get`, `get_for_update` or `peek` does, depending on `mode`.
     #[doc(hidden)]
     #[inline]
     pub async fn read(&mut self, key: &[u8], mode: ReadMode) -> Result<Option<Value>> {
@@ -55,7 +56,7 @@ impl Transaction {
         self.read_in_general(key, mode).await
     }
 
-    /// The values of `keys`, in order. Those that are not cached are loaded side by side.
+    /// The values of `keys`, in order. Keys that are not cached are loaded concurrently.
     pub async fn get_many<K: AsRef<[u8]>>(
         &mut self,
         keys: impl IntoIterator<Item = K>,
@@ -63,7 +64,7 @@ impl Transaction {
         self.read_many(&Vec::from_iter(keys), ReadMode::Get, |_| false).await
     }
 
-    /// Like [`get_many`](Self::get_many), and stops after a value of which `is_enough` says so.
+    /// Like [`get_many`](Self::get_many), but stops after the first value for which `is_enough` returns true.
     #[doc(hidden)]
     pub async fn read_many(
         &mut self,
@@ -73,7 +74,7 @@ impl Transaction {
     ) -> Result<Vec<Option<Value>>> {
         keys.iter().try_for_each(|key| check_key(key.as_ref()))?;
         let mut values = Vec::with_capacity(keys.len().min(READ_AHEAD));
-        // How far into the keys each way of loading has gone.
+        // How many of the keys `read_ahead` and `prefetch` have each covered.
         let (mut read_ahead, mut prefetched) = (0, 0);
         while self.hits(&keys[values.len()..], mode, &mut values, &mut is_enough) {
             let (done, rest) = (values.len(), &keys[values.len()..]);
@@ -93,7 +94,7 @@ impl Transaction {
         Ok(values)
     }
 
-    /// Brings `keys` into the cache, side by side, for the reads to come. It is no read itself.
+    /// Loads `keys` into the cache concurrently, for later reads. This does not count as a read of the keys.
     pub async fn prefetch(&mut self, keys: &[impl AsRef<[u8]>]) -> Result<()> {
         keys.iter().try_for_each(|key| check_key(key.as_ref()))?;
         self.check()?;
@@ -105,8 +106,8 @@ impl Transaction {
         Ok(())
     }
 
-    /// Brings into the cache as many of the first `keys` as one read of the repository gives. It leaves
-    /// a few keys to [`prefetch`](Self::prefetch).
+    /// Loads into the cache as many of the first `keys` as fit in one read of the repository. If there are
+    /// only a few keys, leaves them to [`prefetch`](Self::prefetch).
     async fn read_ahead(&mut self, keys: &[impl AsRef<[u8]>]) -> Result<()> {
         if keys.len() <= LOADS {
             return Ok(());
@@ -116,8 +117,8 @@ impl Transaction {
         self.reader.load_together(&Vec::from_iter(missing.map(tagged))).await
     }
 
-    /// Most reads find the transaction like this, and need to do little: a key that is in the cache
-    /// is a valid one, and a transaction that has not written can have no conflict.
+    /// Whether a read can take the fast path, as most reads can. The fast path skips two checks: a cached key
+    /// is always valid, and a transaction that has not written cannot have a conflict.
     #[inline]
     fn is_plain(&self) -> bool {
         self.writes.is_empty() && !self.reader.is_left_behind()
@@ -128,7 +129,7 @@ impl Transaction {
         mode == ReadMode::ForUpdate || (mode == ReadMode::Get && self.is_serializable())
     }
 
-    /// Reads a cached key, if the transaction is plain.
+    /// Reads a cached key, if the transaction can take the fast path.
     #[inline(always)]
     fn hit(&mut self, key: &[u8], mode: ReadMode) -> Option<Option<Value>> {
         if !self.is_plain() {
@@ -149,7 +150,8 @@ impl Transaction {
         )
     }
 
-    /// The same for as many of the first `keys` as it can. Returns whether another is to be read.
+    /// Like `hit`, for as many of the first `keys` as possible. Returns whether the caller must read another
+    /// key.
     fn hits(
         &mut self,
         keys: &[impl AsRef<[u8]>],
@@ -172,13 +174,13 @@ impl Transaction {
         })
     }
 
-    /// Any read of any transaction.
+    /// The slow path, which handles any read of any transaction.
     async fn read_in_general(&mut self, key: &[u8], mode: ReadMode) -> Result<Option<Value>> {
         self.reader.gets += 1;
         check_key(key)?;
         self.check()?;
         let value = match self.writes.get(key) {
-            // For update, it counts even though the transaction has written the key itself.
+            // A read for update joins the conflict set even if the transaction has written the key.
             Some(written) if mode == ReadMode::ForUpdate => written.as_ref().map(Value::of),
             Some(written) => return Ok(written.as_ref().map(Value::of)),
             None => match self.reader.cached(key) {

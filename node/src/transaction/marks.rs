@@ -1,10 +1,11 @@
-//! Finding and leaving the marks of an idempotency key.
+//! Finding and writing the *marks* of an idempotency key. The marks are two internal tombstones: one for the
+//! idempotency key, and one for the request that used it.
 //!
 //! # A timeline
 //!
-//! A and B are copies of one request, on two nodes. Neither finds the marks, so both depend on them,
-//! and both write them. A commits at 7, and B is in conflict with that. B runs again, finds the
-//! marks at 7, and gives A's answer.
+//! A and B are copies of one request, on two nodes. Neither finds the marks, so both depend on the marks and
+//! both write them. A commits at version 7, and B conflicts with that commit. B runs again, finds the marks
+//! at version 7, and returns A's answer.
 
 use ordino_format::{Marks, Point, Row, Version, Versioned};
 use ordino_repository::Read;
@@ -14,7 +15,7 @@ use crate::store::check_retained;
 use crate::store::locate::{past_the_end, point_at};
 use crate::transaction::Transaction;
 
-/// What a snapshot holds of an idempotency key.
+/// Whether an idempotency key has been used, as of a snapshot.
 pub(crate) enum Marked {
     No,
     /// The same request was committed.
@@ -22,13 +23,14 @@ pub(crate) enum Marked {
         before: Point,
         commit: Point,
     },
-    /// Another request was.
+    /// A different request was committed with the same idempotency key.
     Other,
 }
 
 impl Transaction {
-    /// Looks for a commit after `since`, and fails if its marks could have been collected. A mark that is
-    /// newer than the snapshot does not count: it is a conflict for [`mark`](Self::mark).
+    /// Looks for a commit of `marks` after `since`. Fails if there are no marks but they could have been
+    /// garbage-collected. A mark that is newer than the snapshot is ignored here. It causes a conflict
+    /// through [`mark`](Self::mark).
     pub(crate) async fn look_for(&mut self, marks: &Marks, since: Version) -> Result<Marked> {
         self.check()?;
         self.reader
@@ -40,8 +42,9 @@ impl Transaction {
 
     async fn find(&self, marks: &Marks, since: Version) -> Result<Marked> {
         let (stored, snapshot) = (self.reader.stored(), self.reader.point.version);
-        // Before *current* is read, so that a mark that is indexed meanwhile is in one or the other.
-        // The key's is unpinned first, so it is never found pinned when its request's is not.
+        // Check the cache before *current*, so that a mark that is folded meanwhile is found in one of them.
+        // The key's mark is unpinned before the request's mark. So the key's mark is never found pinned when
+        // the request's mark from the same commit is not.
         let keys = [&marks.request, &marks.key];
         let mut found = keys.map(|key| stored.replica.cache.unindexed_commit(key));
         if found == [None; 2] {
@@ -62,13 +65,14 @@ impl Transaction {
                 commit: point_at(stored, version).await?,
             }),
             [None, Some(_)] => Ok(Marked::Other),
-            // It is of a history that has been lost, and says nothing of this one.
+            // `since` belongs to a history that the store has lost, so it proves nothing about this log.
             [None, None] if since > snapshot => Err(past_the_end(since, stored.replica)),
             [None, None] => Ok(Marked::No),
         }
     }
 
-    /// Has the commit leave `marks`, unless another has used their key since the snapshot.
+    /// Makes the commit write `marks`. The commit conflicts if another transaction has used the same
+    /// idempotency key since the snapshot.
     pub(crate) fn mark(&mut self, marks: &Marks) {
         if let Some((reads, (tag, key))) = self.reads.as_mut().zip(marks.key.split_first()) {
             reads.add(*tag, key);

@@ -32,32 +32,33 @@ const WRITE_OVERHEAD: usize = 128;
 
 /// A transaction. It reads one snapshot and its own writes. Dropping it rolls it back.
 ///
-/// Once it has written, any call may fail with [`ErrorKind::Conflict`], to say that its commit would.
-/// Any other call that fails changes nothing, and the transaction can go on. While it is open, the
-/// node keeps in memory the versions that it may read.
+/// Once the transaction has written, any call may fail with [`ErrorKind::Conflict`]. That means that the
+/// commit would fail too. A call that fails in any other way changes nothing, and the transaction can
+/// continue. While the transaction is open, the node keeps in memory the versions that it may read.
 pub struct Transaction {
     id: CommitId,
     begin: Begin,
     began: Instant,
     reader: Reader,
-    /// `None` if it is read-only.
+    /// `None` if the transaction is read-only.
     committer: Option<Arc<Committer>>,
-    /// `None` if it is read-only.
+    /// `None` if the transaction is read-only.
     reads: Option<Conflicts>,
-    /// By untagged key. `None` is a delete.
+    /// The buffered writes, by untagged key. `None` is a delete.
     writes: BTreeMap<Bytes, Option<Bytes>>,
     write_bytes: usize,
-    /// Of an idempotency key. They are committed with the writes.
+    /// The marks of an idempotency key. They are committed with the writes.
     marks: Option<Box<Marks>>,
-    /// A hash of the key that it wrote first.
+    /// A hash of the first key that the transaction wrote.
     first_write: u64,
-    /// No commit up to here is known to be in conflict with it. `None`: that is left to the commit.
+    /// The early conflict check has found no conflict up to this version. `None` leaves all checking to the
+    /// commit.
     checked: Option<Version>,
-    /// The conflict that it has been told of.
+    /// The conflict that a call has already reported, if any.
     conflict: Option<Error>,
-    /// If an earlier attempt has reserved keys for it.
+    /// Set if an earlier attempt has reserved keys for this transaction.
     claim: Option<Claim>,
-    /// Whether `transact` runs it.
+    /// Whether `transact` runs this transaction.
     pub(crate) is_retried: bool,
 }
 
@@ -86,17 +87,17 @@ impl Transaction {
         }
     }
 
-    /// Its name, for [`Node::resolve`](crate::Node::resolve).
+    /// The transaction's id, for [`Node::resolve`](crate::Node::resolve).
     pub fn id(&self) -> CommitId {
         self.id
     }
 
-    /// The point of the log that it reads.
+    /// The point of the log that the transaction reads.
     pub fn snapshot(&self) -> Point {
         self.reader.point
     }
 
-    /// About the memory that its writes, its read set and the last piece that it read take.
+    /// The approximate memory of the transaction's writes, its read set and the last piece that it read.
     #[doc(hidden)]
     pub fn memory(&self) -> usize {
         let reads = self.reads.as_ref().map_or(0, Conflicts::memory);
@@ -109,8 +110,9 @@ impl Transaction {
         self.begin.isolation == Isolation::Serializable
     }
 
-    /// Early release: what has been read so far, and not written, is no longer a cause of conflict.
-    /// Read again whatever the writes will depend on. A conflict that a call has reported stands.
+    /// Early release: removes from the conflict set everything that has been read so far but not written.
+    /// Afterwards, read again any key that your writes will depend on. This does not undo a conflict that a
+    /// call has already reported.
     pub fn release_reads(&mut self) {
         let Some(reads) = &mut self.reads else { return };
         let mut old = std::mem::take(reads);
@@ -157,8 +159,8 @@ impl Transaction {
         Ok(())
     }
 
-    /// Applies every write, durably, or none. Returns where the commit is in the log, or the
-    /// snapshot if nothing was written.
+    /// Applies all the writes atomically and durably. Returns the point of the commit, or of the snapshot if
+    /// nothing was written.
     ///
     /// If the future is dropped, the outcome is unknown, as after [`ErrorKind::OutcomeUnknown`].
     pub async fn commit(mut self) -> Result<Point> {
@@ -200,12 +202,13 @@ impl Transaction {
         }
     }
 
-    /// Makes these writes, in which `None` is a delete, and commits. If one is invalid, nothing is applied.
+    /// Adds `writes` to the transaction, and commits. `None` is a delete. If any write is invalid, nothing is
+    /// applied.
     pub async fn commit_with<K: AsRef<[u8]>, V: AsRef<[u8]>>(
         mut self,
         writes: impl IntoIterator<Item = (K, Option<V>)>,
     ) -> Result<Point> {
-        // The commit is about to look for conflicts, and will then know all of the keys.
+        // Skip the early conflict check. The commit is about to check for conflicts, with all of the keys.
         self.checked = None;
         for (key, value) in writes {
             self.write(key.as_ref(), value.as_ref().map(AsRef::as_ref))?;
@@ -213,15 +216,16 @@ impl Transaction {
         self.commit().await
     }
 
-    /// Commits, and begins a transaction of the same kind whose snapshot is exactly the point that
-    /// [`commit`](Self::commit) would return. Nothing that the first read is a conflict for the second.
+    /// Commits, and begins a new transaction with the same options. The new snapshot is exactly the point
+    /// that [`commit`](Self::commit) would return. The first transaction's reads cannot cause a conflict in
+    /// the second.
     pub async fn commit_and_begin(mut self) -> Result<Self> {
         let (begin, committer) = (self.begin, self.committer.clone());
         if self.writes.is_empty() {
             self.reader.check()?;
             return Ok(Self::new(self.reader, committer.as_ref(), begin));
         }
-        // Taken first, so that it is older than the commit.
+        // Take the snapshot first, so that it is older than the commit.
         let mut reader =
             Reader::new(Arc::clone(&self.reader.follower), Arc::clone(&self.reader.replica));
         reader.advance_to(self.commit().await?);
@@ -237,12 +241,13 @@ impl Transaction {
     /// Lets the node drop the old versions that it keeps for this transaction, if they have grown
     /// past its budget. The transaction then reads from the repository, and its commit may abort.
     ///
-    /// Every other call does this too. It is for the owner of transactions that may sit idle.
+    /// Every other call does this too. Call it yourself if you hold transactions that may sit idle.
     pub fn release_if_old(&mut self) {
         let _ = self.reader.check();
     }
 
-    /// Why it cannot commit, if a call has said so or would.
+    /// The reason that the transaction cannot commit: a conflict that a call has reported, or the replica's
+    /// failure.
     pub(crate) fn loss(&self) -> Option<Error> {
         self.conflict.clone().or_else(|| self.reader.replica.check().err())
     }

@@ -1,7 +1,8 @@
-//! Notices a transaction whose own body commits to a key that it depends on.
+//! Detects a `transact` body that commits a nested transaction, which writes a key that the outer transaction
+//! depends on.
 //!
-//! Such a transaction conflicts with itself. Running it again would repeat the inner commit each time,
-//! and never succeed.
+//! The outer transaction then conflicts with its own body. Each retry would repeat the inner commit, and
+//! would never succeed.
 
 use std::sync::Arc;
 
@@ -31,7 +32,8 @@ pub(crate) struct Author {
 pub(crate) struct Run {
     author: Author,
     outer: Option<Arc<Run>>,
-    /// The keys that commits inside the body wrote, each with whether the same node's `transact` did.
+    /// The keys that commits inside the body wrote. The flag says whether the commit came from a `transact`
+    /// on the same node.
     inner_writes: Mutex<foldhash::HashMap<Fingerprint, bool>>,
 }
 
@@ -51,8 +53,9 @@ impl Run {
         RUN.scope(Arc::clone(self), body)
     }
 
-    /// Fails if the run lost to a commit of its own body. A commit by hand or on another node may stand
-    /// for a rival on purpose, as in a test, so that is allowed once. `was_warned` keeps track of it.
+    /// Fails if the run lost to a commit that its own body made. A body may simulate a rival on purpose, as
+    /// in a test, by committing without `transact` or on another node. Such a loss is allowed once.
+    /// `was_warned` records that it has happened.
     pub(crate) fn check(&self, loss: &Error, was_warned: &mut bool) -> Result<(), Error> {
         let Some(key) = loss.key() else { return Ok(()) };
         match self.inner_writes.lock().get(&Fingerprint::of(&tagged(key))) {
@@ -69,7 +72,7 @@ impl Run {
     }
 }
 
-/// Tells every run that this task is inside of a commit to these tagged keys.
+/// Records a commit to these tagged keys in every run that encloses this task.
 pub(crate) fn note_commit(author: Author, keys: impl Iterator<Item = Fingerprint> + Clone) {
     let _ = RUN.try_with(|innermost| {
         let runs = std::iter::successors(Some(innermost), |run| run.outer.as_ref());

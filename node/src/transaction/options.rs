@@ -4,8 +4,8 @@ use ordino_format::{Point, Stamp, Version};
 
 /// How to begin a transaction. The default is strict and serializable, and may write.
 ///
-/// A strict snapshot holds every commit acknowledged anywhere before the begin. That costs one read
-/// of the repository, shared with the begins made at the same time.
+/// A strict snapshot holds every commit that any node acknowledged before the begin. A strict begin costs one
+/// read of the repository, which concurrent begins share.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Begin {
     pub(crate) read_only: bool,
@@ -14,14 +14,16 @@ pub struct Begin {
     pub(crate) freshness: Freshness,
 }
 
-/// Which commits by others abort a transaction that writes. One that only reads is never aborted.
+/// Which concurrent commits abort a transaction that writes. A transaction that only reads never conflicts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Isolation {
-    /// Those that wrote what it read or scanned.
+    /// A commit conflicts if it wrote a key that the transaction read, or a key in a range that the
+    /// transaction scanned.
     #[default]
     Serializable,
-    /// Those that wrote what it writes, or what it read for update. This allows write skew.
+    /// A commit conflicts if it wrote a key that the transaction writes or has read for update. This allows
+    /// write skew.
     Snapshot,
 }
 
@@ -45,13 +47,14 @@ impl Begin {
         Self { isolation, ..self }
     }
 
-    /// Marks it as one of the attempts at a transaction: pass the same random number with each. One
-    /// that keeps losing then has its keys reserved. [`Node::transact`](crate::Node::transact) does this by itself.
+    /// Marks the transaction as one of a series of attempts. Pass the same random number with each attempt.
+    /// If the attempts keep losing, the node reserves their keys. [`Node::transact`](crate::Node::transact)
+    /// sets a retry key for you.
     pub fn retry_key(self, key: u64) -> Self {
         Self { retry_key: Some(key), ..self }
     }
 
-    /// Takes this node's newest version, with no I/O. It is consistent, but may lag other nodes.
+    /// Uses this node's newest version, with no I/O. The snapshot is consistent, but may lag other nodes.
     pub fn local(self) -> Self {
         Self { freshness: Freshness::Local, ..self }
     }
@@ -61,8 +64,8 @@ impl Begin {
         Self { freshness: Freshness::AtLeast(version, None), ..self }
     }
 
-    /// Like [`min_version`](Self::min_version), and fails if the repository has lost that point,
-    /// or no longer retains enough to tell. Pass a commit's to read your own writes on any node.
+    /// Like [`min_version`](Self::min_version), but fails if the repository has lost that point, or no longer
+    /// retains enough to check. Pass the point of a commit to read your own writes on any node.
     pub fn after(self, point: Point) -> Self {
         Self { freshness: Freshness::AtLeast(point.version, Some(point.stamp)), ..self }
     }
@@ -73,7 +76,7 @@ impl Begin {
         Self { freshness: Freshness::Exactly(version, None), ..self.read_only() }
     }
 
-    /// Like [`at_version`](Self::at_version), and fails if the repository has lost that point.
+    /// Like [`at_version`](Self::at_version), but fails if the repository has lost that point.
     pub fn at(self, point: Point) -> Self {
         Self { freshness: Freshness::Exactly(point.version, Some(point.stamp)), ..self.read_only() }
     }

@@ -1,4 +1,5 @@
-//! Reading one key at one snapshot: from the cache if it can, and else in two round trips at most.
+//! Reading one key at one snapshot. A read uses the cache if possible, and otherwise takes at most two round
+//! trips.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -21,14 +22,15 @@ pub(crate) struct Reader {
     pub(super) follower: Arc<Follower>,
     pub(super) replica: Arc<Replica>,
     pub(super) point: Point,
-    /// Given up once the replica has left the point behind. The checkpoint is past it by then, so
-    /// the repository has everything.
+    /// The STM snapshot. It is released once the replica stops keeping versions as old as `point`. The
+    /// checkpoint is past `point` by then, so the repository can answer every read.
     pub(super) snapshot: Option<Snapshot>,
     /// The last piece fetched: neighbouring keys of a large commit tend to be read together.
     piece: Mutex<Option<(CommitId, u32, Piece)>>,
-    /// Its memory.
+    /// The memory of `piece`.
     pub(super) piece_bytes: AtomicUsize,
-    /// Its gets. They are added to the node's at the end, so that a hit writes to no shared memory.
+    /// The number of gets so far. It is added to the node's counter when the reader is dropped, so that a
+    /// cache hit writes to no shared memory.
     pub(super) gets: u64,
 }
 
@@ -56,8 +58,8 @@ impl Reader {
         if reader.point == point { Ok(reader) } else { reader.rewound(point).await }
     }
 
-    /// Moves back to `point`, and lets go of the cache. That keeps no version that nobody was reading,
-    /// so this waits until the repository has all of `point`.
+    /// Moves back to `point`, and stops using the cache. The cache keeps only the versions that some
+    /// transaction is reading. So this waits until the log has been folded up to `point`.
     pub(crate) async fn rewound(mut self, point: Point) -> Result<Self> {
         (self.point, self.snapshot) = (point, None);
         self.stored().indexed(point.version).await?;
@@ -81,7 +83,7 @@ impl Reader {
         self.replica.has_left(self.point.version)
     }
 
-    /// Fails if the replica has.
+    /// Releases the snapshot if the replica has left it behind. Fails if the replica has failed.
     #[inline]
     pub(super) fn check(&mut self) -> Result<()> {
         if !self.is_left_behind() {
@@ -97,7 +99,7 @@ impl Reader {
         self.replica.cache.hits().with(key, self.snapshot.as_ref()?, Option::clone)
     }
 
-    /// Whether loading an untagged key would spare the next read of it a wait.
+    /// Whether loading an untagged key now would save its next read from waiting.
     pub(super) fn should_load(&self, key: &[u8]) -> bool {
         let is_missing = |snapshot| self.replica.cache.hits().with(key, snapshot, |_| ()).is_none();
         self.snapshot.as_ref().is_some_and(is_missing)
@@ -121,11 +123,11 @@ impl Reader {
         Ok(value)
     }
 
-    /// Loads tagged keys from *current* in one read, as far as its budget goes. It passes over those
-    /// that are elsewhere, or that another task is loading.
+    /// Loads tagged keys from *current*, as many as fit in the budget of one read. Skips a key if its value
+    /// is not in *current*, or if another task is loading it.
     pub(super) async fn load_together(&self, keys: &[Bytes]) -> Result<()> {
         let Some(snapshot) = &self.snapshot else { return Ok(()) };
-        // As for one key, the entries are made before the repository is read.
+        // As in `load`, the cache entries are created before the repository is read.
         let entries = Vec::from_iter(keys.iter().map(|key| self.replica.cache.entry(key)));
         let bodies = entries.iter().map(|entry| (entry, entry.body(snapshot)));
         let wanted: Vec<_> = bodies
@@ -153,8 +155,8 @@ impl Reader {
         failure
     }
 
-    /// Loads `body`, which is what the snapshot finds in `entry`, and returns its value. `None` if
-    /// it is a base that turns out to be newer than the snapshot.
+    /// Loads `body`, which is the body that the snapshot sees in `entry`, and returns its value. Returns
+    /// `None` if the body was loaded from *current* and turns out to be newer than the snapshot.
     pub(super) async fn fill(&self, entry: &Entry, body: &Body) -> Result<Option<Option<Value>>> {
         let loading = entry.loading.lock().await;
         if !body.is_loaded() {
@@ -169,8 +171,9 @@ impl Reader {
     async fn fetch(&self, key: &Bytes, source: &Source) -> Result<Versioned> {
         let Source::WriteSet(place) = source else { return self.stored().current(key).await };
         let Place { id, piece, version } = **place;
-        // In neither place means damage, or a store that went back in time: past the commit, which
-        // the sync finds, or just past its fold, between our two reads, which another round finds.
+        // The value must be in its write set or already folded. Otherwise the store is damaged, or has gone
+        // back in time. If it went back to before the commit, the sync detects that. If it only undid the
+        // fold, between our two reads, the next round finds the value.
         for _ in 0..3 {
             if let Some(value) = self.read_piece(key, id, piece, version).await? {
                 return Ok(Versioned { version, value: Some(value) });

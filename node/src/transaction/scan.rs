@@ -1,7 +1,8 @@
-//! Range scans: a merge of the transaction's own writes, the cache's tail, and *current*.
+//! Range scans. A scan merges the transaction's own writes, the cache's tail, and *current*. The *tail* is
+//! the keys written after the checkpoint.
 //!
-//! Each page captures the tail *before* it reads *current*. A key that leaves the tail in between
-//! is then in both, where the other order could find it in neither.
+//! Each page captures the tail *before* it reads *current*. A key that leaves the tail in between is then
+//! found in both. In the opposite order, the scan could miss the key.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Bound;
@@ -17,9 +18,9 @@ use crate::replica::cache::entry::{Entry, Source};
 use crate::store::{answered, check_retained, from_history};
 use crate::transaction::Transaction;
 
-/// A page takes no further entry once it has this many bytes. With the largest, it is under 4 MiB.
+/// A page is full once it has this many bytes. Even with the largest entry, it stays under 4 MiB.
 const PAGE_BYTES: usize = 1 << 20;
-/// Rows to ask for however small the limit, since some may be tombstones.
+/// The fewest rows to request, however small the limit is, because some rows may be tombstones.
 const MIN_ROWS: usize = 32;
 
 /// Which keys to scan. The bounds narrow each other.
@@ -31,12 +32,12 @@ const MIN_ROWS: usize = 32;
 /// ```
 #[derive(Clone, Debug)]
 pub struct Scan {
-    /// What is left to scan. Tagged.
+    /// The range of tagged keys that is left to scan.
     range: KeyRange,
     limit: usize,
     reverse: bool,
     longest_bound: usize,
-    /// Whether the range joins the conflict set, if not as the isolation level has it.
+    /// Whether the range joins the conflict set. `None` lets the isolation level decide.
     conflicts: Option<bool>,
 }
 
@@ -74,7 +75,7 @@ impl Scan {
         self
     }
 
-    /// Stops after this many keys. Writes past the last one are then no conflict.
+    /// Stops after this many keys. A write past the last key returned is then not a conflict.
     pub fn limit(self, limit: usize) -> Self {
         Self { limit, ..self }
     }
@@ -84,12 +85,12 @@ impl Scan {
         Self { reverse: true, ..self }
     }
 
-    /// Makes another's write to the range a conflict, at either isolation level.
+    /// Makes another transaction's write to the range a conflict, at either isolation level.
     pub fn for_update(self) -> Self {
         Self { conflicts: Some(true), ..self }
     }
 
-    /// Makes the scan no cause of conflict, at either isolation level.
+    /// Keeps the scan from causing a conflict, at either isolation level.
     pub fn peek(self) -> Self {
         Self { conflicts: Some(false), ..self }
     }
@@ -104,7 +105,8 @@ impl Scan {
         tagged(key)
     }
 
-    /// Takes the keys up to and including `last`, or else all, out of what is left, and returns them.
+    /// Removes the keys up to and including `last` from the remaining range, and returns the removed range.
+    /// `None` removes all of it.
     fn advance(&mut self, last: Option<&Bytes>) -> KeyRange {
         let mut done = self.range.clone();
         match last {
@@ -130,15 +132,15 @@ enum Candidate {
     Replaced,
 }
 
-/// The candidates of a page in scan order, and the key past which more may be missing.
+/// The candidates of a page, in scan order. Keys past `edge` may be missing.
 struct Candidates {
     keys: VecDeque<(Bytes, Candidate)>,
     edge: Option<Bytes>,
 }
 
 impl Transaction {
-    /// The keys and values of a range. If a serializable transaction writes, a commit by another to
-    /// any part of the range, even a new key, is a conflict.
+    /// The keys and values of a range. In a serializable transaction that writes, another transaction's write
+    /// to any part of the range is a conflict, even a write of a new key.
     pub async fn scan(&mut self, mut scan: Scan) -> Result<Vec<(Bytes, Bytes)>> {
         let mut entries = Vec::new();
         while let Some(page) = self.scan_page(&mut scan).await? {
@@ -147,8 +149,8 @@ impl Transaction {
         Ok(entries)
     }
 
-    /// The next page of a range, of about 1 MiB at most, or `None` at its end. `scan` is left
-    /// holding the rest.
+    /// The next page of a range, or `None` at the end of the range. A page holds about 1 MiB at most. The
+    /// call advances `scan` past the page.
     pub async fn scan_page(&mut self, scan: &mut Scan) -> Result<Option<Vec<(Bytes, Bytes)>>> {
         // One byte more than a key, so that a scan can resume just after any key.
         check_limit("the bytes in a scan's bound", scan.longest_bound, limits::KEY_BYTES + 1)?;
@@ -162,7 +164,8 @@ impl Transaction {
         Ok(None)
     }
 
-    /// Takes one page of the repository out of `scan`, which is not finished. It may give no entry.
+    /// Scans one page of the repository, and advances `scan`, which must not be finished. The result may be
+    /// empty.
     pub(crate) async fn scan_step(&mut self, scan: &mut Scan) -> Result<Vec<(Bytes, Bytes)>> {
         let conflicts = scan.conflicts.unwrap_or(self.is_serializable());
         let page =
@@ -177,7 +180,8 @@ impl Transaction {
         Ok(entries)
     }
 
-    /// Some entries, and the last key covered unless that is the whole range.
+    /// Returns a page of entries, and the last key that the page covers. The key is `None` if the page covers
+    /// the whole range.
     async fn read_page(&self, scan: &Scan) -> Result<(Vec<(Bytes, Bytes)>, Option<Bytes>)> {
         let Candidates { mut keys, edge } = self.candidates(scan).await?;
         let (mut entries, mut bytes) = (Vec::new(), 0);
@@ -221,7 +225,7 @@ impl Transaction {
         let current = view.pages.pop().unwrap_or_default();
         let own = self.own_writes(scan, rows);
 
-        // A source that was cut short vouches for nothing past its last key.
+        // If a source was cut short, it may have more keys past its last key. So the page must end there.
         let edges = [
             current.rows.last().filter(|_| current.more).map(|(key, _)| key),
             tail.get(rows - 1).map(|entry| &entry.key),

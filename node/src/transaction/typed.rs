@@ -10,13 +10,13 @@ use crate::transaction::Transaction;
 use crate::transaction::scan::Scan;
 
 impl Transaction {
-    /// Like [`get`](Self::get), for a value that is UTF-8. Any other is [`ErrorKind::Invalid`].
+    /// Like [`get`](Self::get), for a UTF-8 value. Any other value gives [`ErrorKind::Invalid`].
     pub async fn get_string(&mut self, key: impl AsRef<[u8]>) -> Result<Option<String>> {
         let (key, value) = (key.as_ref(), self.get(key.as_ref()).await?);
         value.map(|value| from_utf8(key, &value)).transpose().map_err(invalid)
     }
 
-    /// Like [`get`](Self::get), for a value that is a `T` in JSON. Any other is [`ErrorKind::Invalid`].
+    /// Like [`get`](Self::get), for a `T` stored as JSON. Any other value gives [`ErrorKind::Invalid`].
     pub async fn get_json<T: DeserializeOwned>(
         &mut self,
         key: impl AsRef<[u8]>,

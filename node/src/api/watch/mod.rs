@@ -1,8 +1,8 @@
 //! Following the commits to a range of keys.
 //!
-//! A watcher is a cursor in the log, and it pulls. Nothing is queued for it and no commit knows of it,
-//! so one that is slow holds only the page that it is on. It reads from the node's memory while it keeps
-//! up, and from the repository when it does not.
+//! A watcher is a cursor that pulls records from the log. Nothing is queued for a watcher, and commits do not
+//! know about watchers. So a slow watcher holds only its current page. A watcher reads from the node's memory
+//! while it keeps up, and from the repository when it falls behind.
 //!
 //! # Invariants
 //!
@@ -33,9 +33,9 @@ use crate::store::{Stored, check_retained};
 
 /// How long a watcher goes without a change before it gives a progress mark.
 const MARK: Duration = Duration::from_secs(1);
-/// The records taken from memory, or the rows from the repository, at a time.
+/// How many records to take from memory, or rows from the repository, at a time.
 const PAGE: usize = 256;
-/// A page takes no further record once it has this many writes.
+/// A page is full once it has this many writes.
 const PAGE_WRITES: usize = 4096;
 
 /// Which keys to watch, and from when. The default is from now.
@@ -56,18 +56,20 @@ impl Watch {
         Self::prefixes([prefix])
     }
 
-    /// The keys that start with one of `prefixes`, which are sorted, and of which none starts with another.
+    /// The keys that start with any of `prefixes`. The prefixes must be sorted, and no prefix may start with
+    /// another prefix.
     #[doc(hidden)]
     pub fn prefixes(prefixes: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Self {
         Self { prefixes: prefixes.into_iter().map(|it| tagged(it.as_ref())).collect(), after: None }
     }
 
-    /// Starts with the first commit after `point`: that of the last [`Change`] seen, or of a snapshot.
+    /// Starts with the first commit after `point`. Pass the point of the last [`Change`] that you saw, or of
+    /// a snapshot.
     pub fn after(self, point: Point) -> Self {
         Self { after: Some((point.version, Some(point.stamp))), ..self }
     }
 
-    /// Like [`after`](Self::after), with no check that the repository has not been restored since.
+    /// Like [`after`](Self::after), but does not detect that the repository was restored since that version.
     pub fn after_version(self, version: Version) -> Self {
         Self { after: Some((version, None)), ..self }
     }
@@ -77,31 +79,32 @@ impl Watch {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Change {
-    /// Where to resume from, once this has been dealt with.
+    /// The point to resume from, once you have handled this change.
     pub point: Point,
-    /// In order of their keys. `None` is a delete. With no writes, this is a progress mark.
+    /// The writes, in key order. `None` is a delete. A change with no writes is a progress mark.
     pub writes: Vec<(Bytes, Option<Bytes>)>,
 }
 
-/// Commits, in order, each once.
+/// A stream of commits. It delivers them in order, and each exactly once.
 pub struct Watcher {
     follower: Arc<Follower>,
-    /// Tagged.
+    /// The watched prefixes, tagged.
     prefixes: Vec<Bytes>,
     cursor: Point,
-    /// What follows the cursor.
+    /// The records after the cursor that have been read but not yet delivered.
     page: VecDeque<Due>,
-    /// Its memory, when it was read.
+    /// The memory that the page took when it was read.
     page_bytes: usize,
-    /// Where the page is from. Weak, so that a watcher that stalls does not keep an old cache.
+    /// The replica that the page came from. The reference is weak, so that a stalled watcher does not keep an
+    /// old cache alive.
     source: Weak<Replica>,
-    /// The start of the first commit of the page.
+    /// The writes that `next` has collected so far from the page's first commit.
     gathered: Vec<(Bytes, Option<Bytes>)>,
     has_begun: bool,
 }
 
 impl Node {
-    /// Follows the commits of the whole cluster. A start that is no longer retained is
+    /// Follows the commits of the whole cluster. If the starting point is no longer retained, the error is
     /// [`ErrorKind::OutOfRange`], with an [`oldest_version`](crate::Error::oldest_version).
     pub async fn watch(&self, Watch { prefixes, after }: Watch) -> Result<Watcher> {
         let longest = prefixes.iter().map(|prefix| prefix.len() - 1).max().unwrap_or(0);
@@ -130,10 +133,10 @@ impl Node {
 }
 
 impl Watcher {
-    /// Waits for the next commit to the watched keys. At the start, and after each second with none, it
-    /// gives a progress mark instead.
+    /// Waits for the next commit to the watched keys. The first call returns a progress mark instead, and so
+    /// does a call that sees no such commit for a second.
     ///
-    /// If it fails, or its future is dropped, nothing is lost, and it can be called again.
+    /// If the call fails, or its future is dropped, no commit is lost. You can call it again.
     pub async fn next(&mut self) -> Result<Change> {
         loop {
             match self.next_part().await {
@@ -150,8 +153,8 @@ impl Watcher {
         }
     }
 
-    /// Like [`next`](Self::next), in parts of about 1 MiB, each with whether more follow. After an
-    /// error, the commit that was under way starts again.
+    /// Like [`next`](Self::next), but returns a commit in parts of about 1 MiB. The flag says whether more
+    /// parts follow. After an error, a partly delivered commit starts again from its first part.
     #[doc(hidden)]
     pub async fn next_part(&mut self) -> Result<(Change, bool)> {
         let part = self.advance().await;
@@ -161,7 +164,7 @@ impl Watcher {
         part.inspect(|_| self.has_begun = true)
     }
 
-    /// About the memory of the page of the log that it is on.
+    /// The approximate memory of the watcher's current page of the log.
     #[doc(hidden)]
     pub fn memory(&self) -> usize {
         self.page_bytes
@@ -173,7 +176,7 @@ impl Watcher {
         loop {
             let replica = follower.replica.load_full();
             let (stored, progress) = (Stored::new(&follower, &replica), replica.progress());
-            // Before anything can fail, so that a commit that has been given out is not given again.
+            // Move the cursor before anything can fail, so that no commit is delivered twice.
             while let Some(passed) = self.page.pop_front_if(|due| due.writes.is_empty()) {
                 self.cursor = passed.point;
             }
@@ -191,7 +194,7 @@ impl Watcher {
             }
             if Instant::now() >= mark_at {
                 if !follower.is_healthy() || follower.context.closed.is_cancelled() {
-                    // Or a node that is cut off would pass for one on which nothing happens.
+                    // Without this check, a node that is cut off would look like an idle node.
                     follower.context.in_time("reading the log", stored.sync()).await?;
                 }
                 return Ok((Change { point: self.cursor, writes: Vec::new() }, false));
@@ -249,7 +252,7 @@ impl Watcher {
         Ok(self.sift(past.iter().map(|it| (it.point, &it.record, it.committed))))
     }
 
-    /// Keeps, of each record that is a commit, the writes to the watched keys.
+    /// Builds a page from `records`, keeping only the committed writes to the watched keys.
     fn sift<'a>(&self, records: impl Iterator<Item = (Point, &'a Record, bool)>) -> VecDeque<Due> {
         let (mut page, mut count) = (VecDeque::<Due>::new(), 0);
         for (point, record, committed) in records {
@@ -262,7 +265,7 @@ impl Watcher {
                 from_prefix.iter().take_while(move |write| write.key.starts_with(prefix))
             });
             let writes: VecDeque<_> = watched.cloned().collect();
-            // A record with nothing to give only moves the cursor, and the next moves it further.
+            // A record with no watched writes only moves the cursor, so the next record replaces it.
             page.pop_back_if(|last| last.writes.is_empty());
             count += writes.len();
             page.push_back(Due { point, id: record.id(), writes });
@@ -274,7 +277,8 @@ impl Watcher {
     }
 }
 
-/// A page of the records after `after`, as an entry of [`WatchCache`], and about its memory.
+/// Reads a page of the records after `after`. Returns the page as an entry of [`WatchCache`], and its
+/// approximate memory.
 async fn read_past(
     follower: Arc<Follower>,
     replica: Arc<Replica>,

@@ -1,5 +1,6 @@
-//! The values that a commit wrote. Small ones are in its record. The others are in its write set until
-//! it is indexed, then in *current*, and in *history* once they are overwritten.
+//! Finding the values that a commit wrote. Small values are in the commit's record. A larger value is in the
+//! write set until the commit is folded. It is then in *current*, and moves to *history* when it is
+//! overwritten.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -14,23 +15,23 @@ use crate::replica::follower::Follower;
 use crate::replica::watch_cache::Wanted;
 use crate::store::{Stored, answered, check_retained, from_history};
 
-/// A part takes no further write once it has this many bytes. With the largest, it is under 4 MiB.
+/// A part is full once it has this many bytes. Even with the largest write, it stays under 4 MiB.
 const PART_BYTES: usize = 1 << 20;
-/// What a write adds to a message besides its key and value, at most.
+/// The most bytes that a write adds to a message, besides its key and value.
 const FRAMING_BYTES: usize = 16;
-/// The values asked of the repository at a time.
+/// How many values to request from the repository at a time.
 const LOADS: usize = 256;
 /// The memory of a cached value, besides its key and its bytes.
 const ENTRY_BYTES: usize = 160;
 
-/// A record of the log, with those of its writes that are still to be given out.
+/// A record of the log, with the writes that the watcher has yet to deliver.
 pub(super) struct Due {
     pub(super) point: Point,
     pub(super) id: CommitId,
     pub(super) writes: VecDeque<KeyWrite>,
 }
 
-/// The first of the writes that are due, untagged: one at least.
+/// Returns the next part of `due`'s writes, with untagged keys. A part has at least one write.
 pub(super) async fn first_part(
     follower: &Arc<Follower>,
     replica: &Arc<Replica>,
@@ -67,11 +68,11 @@ pub(super) async fn first_part(
     Ok(part)
 }
 
-/// Values by their commit and their key.
+/// Values, each identified by its commit's version and its key.
 type Found = Vec<((Version, Bytes), Bytes)>;
 
-/// Reads the first value that `own` wants, and with it as many as fit of those that it and other
-/// watchers are waiting for. Also returns their memory.
+/// Reads the first value that `own` wants. Also reads as many as fit of the other values that this watcher
+/// and other watchers are waiting for. Returns the values and their memory.
 async fn load(
     follower: Arc<Follower>,
     replica: Arc<Replica>,
@@ -81,7 +82,8 @@ async fn load(
     let mut wanted = vec![own];
     wanted.extend(replica.watch_cache.waiting.oldest(LOADS));
     let has_needed = |found: &Found| found.iter().any(|(entry, _)| *entry == needed);
-    // As for a get: in neither place means damage, or a store that has gone back in time.
+    // As in a get, the value must be in its write set or already folded. Otherwise the store is damaged, or
+    // has gone back in time.
     for _ in 0..3 {
         let (mut found, checkpoint) = (Found::new(), replica.checkpoint());
         if needed.0 > checkpoint {
@@ -102,7 +104,7 @@ async fn load(
     Err(corrupt(&row, &format!("lacks the value of version {}", needed.0)).into())
 }
 
-/// Every value in the wanted pieces, as far as one read tells. A piece that is gone has been indexed.
+/// Returns every value in the wanted pieces that fit in one read. A missing piece has been folded.
 async fn in_write_sets(stored: Stored<'_>, wanted: impl Iterator<Item = &Wanted>) -> Result<Found> {
     let mut seen = BTreeSet::new();
     let wanted = Vec::from_iter(wanted.filter(|it| seen.insert(&it.piece)));
@@ -120,7 +122,7 @@ async fn in_write_sets(stored: Stored<'_>, wanted: impl Iterator<Item = &Wanted>
     Ok(found)
 }
 
-/// The wanted values that are in *current* or *history*, as far as two reads tell.
+/// Returns the wanted values that are in *current* or *history*, as many as fit in one read of each.
 async fn indexed(stored: Stored<'_>, wanted: &[Wanted]) -> Result<Found> {
     let mut seen = BTreeSet::new();
     let entries = wanted.iter().flat_map(|it| it.keys.iter().map(|key| (it.version, key.clone())));
@@ -158,8 +160,8 @@ async fn indexed(stored: Stored<'_>, wanted: &[Wanted]) -> Result<Found> {
     Ok(found)
 }
 
-/// Only an error about the first thing in a read is the reader's own. Any other is left for the watcher
-/// that needs it to meet.
+/// Reports an error only for the first item of a read, which is the item that this watcher needs. An error
+/// for a later item gives `None`. The watcher that needs that item will get the error from its own read.
 fn unless_of_another<T>(place: usize, result: Result<T>) -> Result<Option<T>> {
     if place == 0 { result.map(Some) } else { Ok(result.ok()) }
 }
