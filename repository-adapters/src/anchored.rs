@@ -2,8 +2,8 @@
 //!
 //! A missing row of *current* or *history* looks like a key that was never written. So each of these
 //! spaces holds an *anchor*: an empty row under the empty key, which callers can neither name nor see.
-//! A third anchor, in *meta*, is written together with them. If that one exists and another does not,
-//! the other's space has been lost.
+//! A third anchor, in *meta*, is written together with them. If the *meta* anchor exists and another
+//! anchor does not, the missing anchor's space has been lost.
 
 use async_trait::async_trait;
 use bytes::Bytes;

@@ -1,10 +1,10 @@
-//! What the two calls of a repository take and give.
+//! The arguments and results of a repository's two calls.
 
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
-/// A key space. Each is a map of its own, and a scan stays inside one.
+/// A key space. Each space is a separate map, and a scan stays inside one space.
 ///
 /// Releases may add spaces, so an adapter should go by [`Space::id`] and not match on them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -67,7 +67,8 @@ pub struct Key {
 }
 
 impl Key {
-    /// The longest key that an adapter must take: a user's longest, with room for our framing.
+    /// The longest key that an adapter must accept: the longest user key, plus room for Ordino's
+    /// framing.
     pub const MAX_BYTES: usize = 2100;
 }
 
@@ -182,7 +183,8 @@ pub struct Write {
 }
 
 impl Write {
-    /// The most bytes of values in one write that an adapter must take. One value may have them all.
+    /// The most bytes of values in one write that an adapter must accept. A single value may be this
+    /// large.
     pub const MAX_BYTES: usize = 64 << 20;
 
     /// Adds a guard.

@@ -238,7 +238,7 @@ async fn one_of_racing_guarded_writes_wins(store: &Store) {
     }
 }
 
-/// Write skew: each of two writes undoes what the other is guarded on.
+/// Write skew: each of two writes changes the row that the other write's guard checks.
 async fn a_guard_holds_until_its_write_is_visible(store: &Store) {
     for round in 0..100 {
         let rows = [key(format!("{round}a")), key(format!("{round}b"))];

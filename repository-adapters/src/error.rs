@@ -8,7 +8,7 @@ use std::fmt::Display;
 pub enum ErrorKind {
     /// The call did not happen. It may work later.
     Unavailable,
-    /// The write may have happened, or may yet.
+    /// The write may have happened, or may still happen.
     Uncertain,
     /// The call did not happen, and will not work until a person changes a setting.
     Misconfigured,
@@ -60,14 +60,16 @@ impl Error {
         Self::new(kind, messages.join("; "))
     }
 
-    /// The same failure, of a call that could not have changed anything.
+    /// Converts the error for a call that could not have changed anything: `Uncertain` becomes
+    /// `Unavailable`.
     pub(crate) fn of_read(self) -> Self {
         let kind =
             if self.kind == ErrorKind::Uncertain { ErrorKind::Unavailable } else { self.kind };
         Self { kind, ..self }
     }
 
-    /// The same failure to open a store, for a store that was open before. Its settings are right.
+    /// Converts the error for a store that was open before. The settings are known to be right, so
+    /// every kind except `Corrupt` becomes `Unavailable`.
     pub(crate) fn of_reopening(self) -> Self {
         if self.kind == ErrorKind::Corrupt { self } else { Self::unavailable(self) }
     }
@@ -81,7 +83,7 @@ impl Error {
     }
 }
 
-/// The text of an error that leaves its causes out of it, followed by theirs.
+/// The text of `error`, followed by the text of each cause. For errors whose own text omits the causes.
 pub(crate) fn with_causes(error: &dyn std::error::Error) -> String {
     let mut texts: Vec<_> = std::iter::successors(Some(error), |error| error.source())
         .map(ToString::to_string)

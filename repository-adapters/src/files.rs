@@ -1,4 +1,4 @@
-//! Sharing out the files that a process may have open, so that clients cannot take the store's.
+//! Divides up the process's limit on open files, so that clients cannot use up the store's share.
 
 use rustix::process::{Resource, getrlimit};
 
@@ -9,7 +9,7 @@ pub enum FileUse {
     Store,
     /// Connections that have made no admitted call yet.
     Strangers,
-    /// The same, on one of a sequencer's two ports.
+    /// Connections that are not yet admitted, on one of a sequencer's two ports.
     LinkStrangers,
     /// Scrapes of metrics.
     Scrapes,

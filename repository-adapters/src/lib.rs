@@ -53,9 +53,9 @@ use namespace::Prefixed;
 
 /// A durable, ordered map from byte strings to byte strings, in a few separate [`Space`]s.
 ///
-/// Calls are linearizable: each takes effect at one instant between its start and its end, and a
-/// write whose answer was lost at one instant after its start, or never. Every call ends within a
-/// bounded time, and an adapter reconnects by itself.
+/// Calls are linearizable: each call takes effect at one instant between its start and its end. A write
+/// whose answer was lost takes effect at one instant after its start, or never. Every call ends within
+/// a bounded time, and an adapter reconnects by itself.
 #[async_trait]
 pub trait Repository: Send + Sync + 'static {
     /// Answers every part of `read` from one state of the store, in one round trip.
@@ -63,12 +63,12 @@ pub trait Repository: Send + Sync + 'static {
 
     /// Applies all of `write` or none of it, in one round trip. It is visible only once durable.
     ///
-    /// After an error of kind [`ErrorKind::Uncertain`] it may have happened, or may yet. After any
-    /// other it did not.
+    /// After an error of kind [`ErrorKind::Uncertain`], the write may have happened, or may still
+    /// happen. After any other error, the write did not happen.
     async fn write(&self, write: Write) -> Result<Written, Error>;
 }
 
-/// Connects to the store at `location`, and keeps to the part of it that `namespace` names.
+/// Connects to the store at `location`, and uses only the part of the store that `namespace` names.
 pub async fn open(
     location: &Location,
     namespace: &Namespace,

@@ -59,11 +59,11 @@ impl FromStr for Location {
     }
 }
 
-/// `file:data`, `file:/var/data` and `file:///var/data` all read as one would hope.
+/// Accepts `file:data`, `file:/var/data` and `file:///var/data`. The last two name the same path.
 fn path(rest: &str) -> Result<PathBuf, String> {
     match rest.strip_prefix("//").unwrap_or(rest) {
         "" => Err("it has no path; try file:./ordino-data".into()),
-        // No shell expands it after `file:`, and a directory of that name is a trap.
+        // No shell expands `~` after `file:`, and a directory named `~` is dangerous to delete.
         path if path.starts_with('~') => Err("~ is not expanded; write the full path".into()),
         path => Ok(path.into()),
     }

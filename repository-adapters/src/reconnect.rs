@@ -31,7 +31,7 @@ pub(crate) async fn in_time<T>(
 }
 
 /// The time limit on reads of the log and of write sets. One such row can have tens of megabytes, and
-/// the caller cannot know that beforehand. So each timeout gives these reads longer, for a minute.
+/// the caller cannot know the size beforehand. So each timeout raises the limit for the next minute.
 #[derive(Default)]
 pub(crate) struct ReadTimeLimit {
     /// When a read last timed out, and the bytes to allow time for since.
@@ -42,7 +42,7 @@ impl ReadTimeLimit {
     const EXTENSION_LASTS: Duration = Duration::from_secs(60);
     const FIRST_EXTENSION_BYTES: usize = 10 << 20;
 
-    /// `call` makes `read`, and allows time for the number of bytes that it is given.
+    /// `call` performs `read`. Its argument is the number of bytes that its time limit must allow for.
     pub(crate) async fn apply<T, F>(
         &self,
         read: &Read,
@@ -90,7 +90,8 @@ pub(crate) async fn first_to_connect<T>(
 
 type Attempt<C> = Shared<BoxFuture<'static, Result<C, Error>>>;
 
-/// A connection made on demand. Callers that find none share one attempt, and its failure.
+/// A connection made on demand. Callers that find no connection share one attempt to connect, and all
+/// get its error if it fails.
 pub(crate) struct Reconnecting<C> {
     connect: Box<dyn Fn() -> Attempt<C> + Send + Sync>,
     /// The number of the latest attempt, and the attempt unless it was discarded.
@@ -126,7 +127,7 @@ impl<C: Clone + Send + Sync + 'static> Reconnecting<C> {
         Ok(Lease { connection, attempt })
     }
 
-    /// Makes the next caller connect afresh, unless someone has since `lease` was given out.
+    /// Makes the next caller reconnect, unless the connection of `lease` has already been discarded.
     pub(crate) fn discard(&self, lease: &Lease<C>) {
         self.discard_attempt(lease.attempt);
     }

@@ -1,6 +1,7 @@
 //! The URL of a store on the network.
 //!
-//! Not the `url` crate, which refuses what Postgres and Sentinel users write: several hosts, or none.
+//! The `url` crate is not used, because it refuses URLs with several hosts or no host. Postgres and
+//! Sentinel users write such URLs.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -22,12 +23,12 @@ pub(crate) struct ServerUrl {
 }
 
 impl ServerUrl {
-    /// `rest` is what follows `scheme:`. No error repeats any of it.
+    /// `rest` is what follows `scheme:`. No error message quotes any part of `rest`.
     pub(crate) fn parse(scheme: &str, rest: &str) -> Result<Self, String> {
         let rest =
             rest.strip_prefix("//").ok_or(format!("it has no host; write {scheme}://HOST:PORT"))?;
         let (authority, rest) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
-        // The end of a password that one of those characters cut short.
+        // This is probably the end of a password that contains an unencoded `/`, `?` or `#`.
         if rest.contains(['@', '#']) {
             return Err(ENCODE.into());
         }
@@ -64,12 +65,12 @@ impl ServerUrl {
         self.hosts.split(',').map(split).collect()
     }
 
-    /// At least one. A host may be empty.
+    /// Returns at least one host. A host's name may be empty.
     pub(crate) fn hosts_as_written(&self) -> Result<Vec<(String, Option<u16>)>, Error> {
         self.split_hosts().map_err(Error::misconfigured)
     }
 
-    /// At least one, and none empty.
+    /// Returns at least one host. No host's name is empty.
     pub(crate) fn hosts(&self, default_port: u16) -> Result<Vec<(String, u16)>, Error> {
         let hosts = self.hosts_as_written()?;
         if hosts.iter().any(|(host, _)| host.is_empty()) {

@@ -6,7 +6,8 @@ use rustls::crypto::{self, CryptoProvider};
 
 use crate::Error;
 
-/// The application's provider, or else `ring`. `rustls` panics if it has to choose between two.
+/// The application's crypto provider, or else `ring`. `rustls` panics if it has to choose between two
+/// providers.
 pub(crate) fn provider() -> Arc<CryptoProvider> {
     // Deprecated for having no post-quantum key exchange. The alternative is a long C build.
     #[allow(deprecated)]

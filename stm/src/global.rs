@@ -44,8 +44,8 @@ impl<T: Value> FromIterator<T> for VArray<T> {
 
 /// Runs `body` as a serializable transaction, again and again until it commits.
 ///
-/// `body` should have no effect but through the transaction. If it panics, nothing is written.
-/// Transactions do not nest: one started inside `body` commits on its own.
+/// `body` should have no side effects outside the transaction. If `body` panics, nothing is written.
+/// Transactions do not nest: a transaction started inside `body` commits on its own.
 pub fn atomically<'env, R>(body: impl for<'t> FnMut(&mut Transaction<'t, 'env>) -> R) -> R {
     Options::new().run(body)
 }
@@ -99,10 +99,10 @@ impl Snapshot {
     }
 }
 
-/// Drops the versions that no snapshot can read, and makes boxes compact again: now, unless another
-/// thread is already doing so.
+/// Drops the versions that no snapshot can read, and makes boxes compact again. Does nothing if another
+/// thread is already collecting.
 ///
-/// The background thread does this unasked; call it when the moment matters.
+/// The background thread does this automatically. Call this function when the timing matters.
 pub fn collect() {
     MEMORY.collect();
 }
@@ -112,7 +112,7 @@ fn start_collector() {
     static STARTED: AtomicBool = AtomicBool::new(false);
     if !STARTED.load(Ordering::Relaxed) && !STARTED.swap(true, Ordering::Relaxed) {
         let spawned = thread::Builder::new().name("ordino-stm-gc".into()).spawn(collect_forever);
-        // If the system has no thread to give, the next commit asks again.
+        // If the spawn failed, the next commit tries again.
         STARTED.store(spawned.is_ok(), Ordering::Relaxed);
     }
 }
@@ -121,7 +121,8 @@ fn collect_forever() {
     let (mut pause, mut collected) = (SHORTEST_PAUSE, None);
     loop {
         thread::sleep(pause);
-        // Survives a destructor that panics. Two in one commit abort, as they would in a `Vec`.
+        // The thread survives a destructor that panics. Two such panics in one commit abort the
+        // process, as they would in a `Vec`.
         let reached = panic::catch_unwind(|| MEMORY.collect()).ok().flatten();
         pause = if reached == collected { LONGEST_PAUSE.min(pause * 2) } else { SHORTEST_PAUSE };
         collected = reached;

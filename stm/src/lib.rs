@@ -35,7 +35,7 @@ pub use global::{Snapshot, atomically, collect, read_only, try_atomically};
 pub use options::{Isolation, Options};
 pub use raw::{BoxRef, Layout, Transaction, VArray, VBox, Value};
 
-/// What the node's cache is made of. Any release may change it.
+/// The building blocks of the node's cache. Any release may change them.
 #[cfg(not(ordino_loom))]
 #[doc(hidden)]
 pub mod internals {

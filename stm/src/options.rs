@@ -4,14 +4,15 @@ use std::fmt;
 
 use crate::contention::ContentionManager;
 
-/// Which commits by others abort a transaction that writes. One that only reads is never aborted.
+/// Which concurrent commits abort a transaction that writes. A read-only transaction never aborts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Isolation {
-    /// Those that wrote what it read.
+    /// A commit that wrote a box that the transaction read.
     #[default]
     Serializable,
-    /// Those that wrote what it writes, or what it read for update. This allows write skew.
+    /// A commit that wrote a box that the transaction writes or read for update. This allows write
+    /// skew.
     Snapshot,
 }
 
@@ -40,7 +41,7 @@ pub struct Options<'a> {
 }
 
 impl<'a> Options<'a> {
-    /// Those of [`atomically`](crate::atomically).
+    /// The default options, which [`atomically`](crate::atomically) uses.
     pub const fn new() -> Self {
         let isolation = Isolation::Serializable;
         Self { isolation, lazy_snapshot: false, manager: None, global_lock: false }
@@ -51,8 +52,8 @@ impl<'a> Options<'a> {
         Self { isolation, ..self }
     }
 
-    /// On meeting a box that is newer than its snapshot, the transaction moves the snapshot forward,
-    /// provided that all it has read is the same there. It then need not abort over that box.
+    /// When the transaction meets a box that is newer than its snapshot, it moves the snapshot forward,
+    /// provided that no box that it has read has changed. The newer box then causes no abort.
     pub const fn lazy_snapshot(self) -> Self {
         Self { lazy_snapshot: true, ..self }
     }

@@ -1,7 +1,7 @@
 //! Versioned boxes whose commits are ordered, and validated, by someone else.
 //!
 //! A replicated log is the usual source: every replica appends the same commits under the same
-//! versions. Snapshots, write-back by helping and version GC are those of the rest of the crate.
+//! versions. Snapshots, write-back by helping and version GC work as in the rest of the crate.
 //!
 //! ```
 //! use ordino_stm::ordered::Timeline;
@@ -132,8 +132,8 @@ impl Snapshot {
         self.0.is_current_inline(vbox)
     }
 
-    /// Moves forward to `version`. Returns false, and stays, unless that is ahead of the snapshot
-    /// and not past the last commit appended.
+    /// Moves forward to `version`. Returns false without moving, unless `version` is newer than the
+    /// snapshot and no newer than the last commit appended.
     pub fn advance_to(&mut self, version: u64) -> bool {
         self.0.advance_to(version)
     }

@@ -60,8 +60,9 @@ impl Engine for Fjall {
 }
 
 impl Fjall {
-    /// A commit waits when 4 memtables or 30 runs are queued, and it waits for ever if the thread that
-    /// works them off has failed. So wait here, a little earlier, where a failure is noticed.
+    /// A `fjall` commit blocks when 4 memtables or 30 runs are queued. It blocks for ever if the
+    /// background thread that processes them has failed. So wait here, at lower thresholds, where a
+    /// failure is noticed.
     fn wait_for_flushes(&self) -> Result<(), Error> {
         while self.rows.sealed_memtable_count() >= 2 || self.rows.tree.l0_run_count() >= 25 {
             let health = self.database.persist(PersistMode::Buffer);
@@ -87,7 +88,8 @@ fn check_journal(directory: &Path) -> Result<(), Error> {
             cut.map_err(|error| Error::misconfigured(error).context(tail.path.display()))
         })
     });
-    // Closing alone would not do while a child process that is being started shares the file.
+    // Closing the file would not release the lock while a child process that is being started shares
+    // the file.
     let _ = lock.as_ref().map(File::unlock);
     checked
 }
@@ -107,8 +109,8 @@ impl State for (Snapshot, &Keyspace) {
     }
 }
 
-/// An error of kind `usual`, unless a file is damaged. `fjall` displays its errors as debug output,
-/// which buries the ones that users meet most.
+/// Converts `error` to an error of kind `usual`, unless a file is damaged. `fjall` displays its errors
+/// as debug output, which makes the most common errors hard to read.
 fn describe(error: fjall::Error, usual: ErrorKind) -> Error {
     match error {
         fjall::Error::Io(error) | fjall::Error::Storage(LsmError::Io(error)) => {

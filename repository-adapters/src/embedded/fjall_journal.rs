@@ -22,7 +22,8 @@ impl Format for FjallJournal {
         while let Some((number, after)) = read_batch(rest) {
             (rest, last_number) = (after, Some(number));
         }
-        // An older number would be a copy of a journal, inside a value of the torn write.
+        // A batch with an older number would be part of a copy of a journal, stored in a value of the
+        // torn write.
         let is_later_batch =
             |at| read_batch(&rest[at..]).is_some_and(|(it, _)| Some(it) > last_number);
         Examination {

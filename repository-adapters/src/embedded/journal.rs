@@ -1,8 +1,9 @@
 //! Checks an engine's journal before the engine recovers from it.
 //!
-//! Both engines take the first thing that they cannot decode for a write that a crash tore, and drop
-//! all that follows. That is right only at the very end. Each batch is synced before the next is
-//! written, so a good batch after a bad one proves that the bad one was once whole and acknowledged.
+//! Both engines assume that the first data that they cannot decode is a write torn by a crash, and drop
+//! all that follows. That is right only at the very end of the journal. Each batch is synced before the
+//! next is written. So a good batch after a bad batch proves that the bad batch was once whole and
+//! acknowledged.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -35,8 +36,8 @@ pub(super) struct TornTail {
     pub(super) good_bytes: u64,
 }
 
-/// Refuses a journal that is damaged anywhere but at its end, and then changes nothing. A torn
-/// tail is copied aside, since damage to the last write looks the same.
+/// Refuses a journal that is damaged before its end, and in that case changes nothing. A torn tail is
+/// copied to the file `torn-write`, because damage to the last write looks the same as a torn write.
 pub(super) fn check<F: Format>(directory: &Path) -> Result<Vec<TornTail>, Error> {
     let (mut torn, mut torn_bytes) = (Vec::<TornTail>::new(), Vec::new());
     for path in journal_files(directory, F::EXTENSION) {

@@ -18,7 +18,7 @@ pub(crate) struct Memory(RwLock<Map>);
 #[async_trait]
 impl Repository for Memory {
     async fn read(&self, read: Read) -> Result<View, Error> {
-        // Nothing here ever waits, so a caller's loop would keep its thread for good.
+        // Nothing here ever waits, so without this a caller's loop would never yield its thread.
         tokio::task::coop::consume_budget().await;
         state::answer(&*self.0.read(), &read)
     }

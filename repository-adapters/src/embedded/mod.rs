@@ -1,4 +1,4 @@
-//! Stores that live in this process. They share all but the engine: see [`Engine`].
+//! Stores that live in this process. They differ only in their engine: see [`Engine`].
 
 #[cfg(feature = "file")]
 mod fjall;
@@ -31,7 +31,7 @@ use self::state::{Changes, State};
 use self::writer::{Job, Slot, Writer};
 use crate::{Error, Read, Repository, View, Write, Written};
 
-/// Writes that may wait for the writer thread before callers have to.
+/// How many writes may queue for the writer thread. Further callers wait for room in the queue.
 const QUEUED_WRITES: usize = 256;
 
 /// What a store is opened for.
@@ -95,7 +95,7 @@ impl<E: Engine> Repository for Embedded<E> {
     }
 }
 
-/// Makes sure that the store's files are free again once it is dropped.
+/// Joins the writer thread, so that the store's files are closed by the time the store is dropped.
 struct JoinOnDrop(Option<JoinHandle<()>>);
 
 impl Drop for JoinOnDrop {
@@ -111,11 +111,12 @@ fn in_use() -> Error {
     )
 }
 
-/// Keeps an engine from scattering its files among someone else's: it always has one of `markers`.
+/// Refuses a directory that holds unrelated files. An engine's own directory always has one of
+/// `markers`.
 fn check_directory(path: &Path, markers: &[&str]) -> Result<(), Error> {
     match path.read_dir() {
         Ok(entries) => {
-            // A freshly formatted volume has this one.
+            // A freshly formatted volume has `lost+found`.
             let mut others = entries.flatten().filter(|entry| entry.file_name() != "lost+found");
             if others.next().is_none() || markers.iter().any(|it| path.join(it).exists()) {
                 return Ok(());

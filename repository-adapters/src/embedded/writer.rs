@@ -1,6 +1,7 @@
 //! The one thread that writes to an engine, and that opens the engine again after a failure.
 //!
-//! Having one writer makes guards atomic, and lets the writes that arrive during a sync share the next.
+//! A single writer makes guards atomic. It also lets the writes that arrive during a sync share the
+//! next sync.
 
 use std::fs::File;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -64,7 +65,7 @@ impl<E: Engine> Writer<E> {
             replies.push((reply, staged));
             next = if bytes < GROUP_BYTES { self.jobs.try_recv().ok() } else { None };
         }
-        // Refusals wait too: one may rest on a change of this group.
+        // Refusals also wait for the sync, because a refusal may depend on a change in this group.
         let synced = if changes.is_empty() { Ok(()) } else { engine.apply(changes) };
         for (reply, staged) in replies {
             let _ = reply.send(synced.clone().and(staged));
@@ -72,8 +73,8 @@ impl<E: Engine> Writer<E> {
         synced
     }
 
-    /// An engine takes no more writes after a failure, until it is opened again. Until the disk is fit
-    /// for that, reads go on and writes are refused.
+    /// After a failure, an engine takes no more writes until it is reopened. Until the disk has room
+    /// and accepts writes, reads go on and writes are refused.
     fn recover(&mut self, mut failure: Error) {
         tracing::error!("the store cannot write, and will be opened again: {failure}");
         let mut last_attempt = Instant::now();
@@ -133,7 +134,7 @@ impl<E: Engine> Writer<E> {
     }
 }
 
-/// Bytes of the disk.
+/// Disk space, in bytes.
 struct Room {
     free: u64,
     reserve: u64,
@@ -150,8 +151,8 @@ impl Room {
     }
 }
 
-/// Every commit begins by storing its write set. No other write keeps to that space, except the one
-/// with which a node tests whether it could commit.
+/// Every commit begins by storing its write set. Only one other write changes that space alone: the
+/// write with which a node tests whether it could commit.
 fn starts_commit(write: &Write) -> bool {
     !write.changes.is_empty() && write.changes.keys().all(|key| key.space == Space::WriteSets)
 }

@@ -26,8 +26,8 @@ pub(super) struct Connection {
     _driver: Driver,
 }
 
-/// Keeps the task that runs a connection's socket alive. Once this is dropped, the task has a second
-/// to say goodbye. Left alone, it would wait for ever for the answers of a server that hangs.
+/// Keeps alive the task that runs a connection's socket. Once this is dropped, the task has one second
+/// to close the connection. Without that limit, the task would wait for ever on a server that hangs.
 type Driver = oneshot::Sender<()>;
 
 pub(super) struct Connector {
@@ -84,7 +84,7 @@ impl Connector {
         connected.map_err(|error| error.of_read().context(format_args!("Postgres at {host}")))
     }
 
-    /// No address stands for a Unix socket.
+    /// An `address` of `None` means a Unix socket.
     async fn connect_to_address(
         &self,
         host: &Host,

@@ -14,7 +14,7 @@ pub(super) fn classify(error: &tokio_postgres::Error) -> Error {
         return Error::uncertain(with_causes(error));
     };
     let code = refusal.code();
-    // FATAL, or a pooler's loss of its server, can come after a commit.
+    // A FATAL error, or a pooler's loss of its server (class 08), can come after the commit.
     let has_rolled_back =
         refusal.parsed_severity() == Some(Severity::Error) && !code.code().starts_with("08");
     let kind = if is_not_primary(error) {

@@ -1,5 +1,5 @@
-//! `postgres://`. All rows are in one table, and a call is one call of a function in `schema.sql`,
-//! or of a quicker one for the usual case, in `get.sql` and `shortcut.sql`.
+//! `postgres://`. All rows are in one table. A read or a write calls a general function in
+//! `schema.sql`. The common cases use quicker functions, in `get.sql` and `shortcut.sql`.
 
 mod connect;
 mod failure;
@@ -25,7 +25,7 @@ use crate::reconnect::ReadTimeLimit;
 use crate::server_url::ServerUrl;
 use crate::{Condition, Error, Key, Namespace, Read, Repository, View, Write, Written};
 
-/// `get.sql` runs a query for each row, so a read of more than this goes the general way.
+/// `get.sql` runs a query for each row, so a read with more gets than this uses the general function.
 const FEW_GETS: usize = 5;
 /// Above every key, for a scan with no end.
 static NO_END: [u8; Key::MAX_BYTES + 1] = [0xff; _];
@@ -157,7 +157,7 @@ impl Repository for Postgres {
             first.insert(&guard.key, None);
             match write.changes.get(&guard.key) {
                 Some(to) => late.insert(&guard.key, to.as_deref()),
-                // Its placeholder.
+                // Delete the placeholder row that was inserted to lock the absent key.
                 None if guard.condition == Condition::Absent => late.insert(&guard.key, None),
                 None => None,
             };

@@ -1,8 +1,8 @@
 //! Runs statements on a pool of connections to the primary.
 //!
 //! No statement changes a setting of its session, because a pooler hands sessions on to other
-//! applications. A statement that takes too long is never cancelled either: cancelling a commit that
-//! waits for a synchronous standby would make it visible before the standby has it.
+//! applications. A statement that takes too long is never cancelled. Cancelling a commit that waits for
+//! a synchronous standby would make the commit visible before the standby has it.
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -27,7 +27,7 @@ pub(super) const FIRST_ARGUMENT: &str = "CASE WHEN set_config('transaction_read_
 /// Starts a transaction on a server whose default isolation level is not ours.
 const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL lock_timeout = '4s'; \
     SET LOCAL idle_in_transaction_session_timeout = '5s';";
-/// The comment lets [`STUCK_WRITES`] recognize it.
+/// The SQL comment lets [`STUCK_WRITES`] recognize this statement.
 const COMMIT: &str = "COMMIT /* ordino_ */";
 /// Finds writes that have been waiting for the disk or for a standby since before their time limit.
 const STUCK_WRITES: &str = "SELECT wait_event FROM pg_stat_activity \
@@ -39,7 +39,8 @@ pub(super) type Argument<'a> = (&'a (dyn ToSql + Sync), Type);
 
 pub(super) struct Pool {
     connections: deadpool::managed::Pool<Connector>,
-    /// Whether writes must name their isolation level, because the server's default is another.
+    /// Whether writes must name their isolation level, because the server's default is not READ
+    /// COMMITTED.
     names_isolation: AtomicBool,
     /// Whether a write got no answer, and its server process may still be waiting.
     suspects_stuck_write: AtomicBool,
@@ -50,7 +51,7 @@ impl Pool {
     pub(super) fn new(settings: Settings, setup: &str) -> Result<Self, Error> {
         let size = settings.pool_size;
         let connector = Connector::new(settings, format!("{BEGIN}\n{setup}\n{COMMIT}"));
-        // The connection used last has the server process whose memory is warm.
+        // LIFO, because the most recently used connection has the server process whose memory is warm.
         let builder = deadpool::managed::Pool::builder(connector).queue_mode(QueueMode::Lifo);
         Ok(Self {
             connections: builder.max_size(size).build().map_err(Error::misconfigured)?,
@@ -82,10 +83,11 @@ impl Pool {
         self.run(Statement { sql, arguments, bytes, is_write: true }).await
     }
 
-    /// A commit that waits has no time limit on the server. Sending more would use up its connections.
+    /// The server puts no time limit on a waiting commit. Sending more writes would use up its
+    /// connections.
     async fn check_for_stuck_writes(&self) -> Result<(), Error> {
         let stuck = match self.read(STUCK_WRITES, &[], 0).await {
-            // The role may not read the view.
+            // The role has no permission to read `pg_stat_activity`.
             Err(error) if error.kind() == ErrorKind::Misconfigured => Vec::new(),
             stuck => stuck.map_err(Error::of_read)?,
         };
@@ -200,7 +202,8 @@ impl Drop for Borrowed {
     }
 }
 
-/// Closes a connection that may be stuck or lead to the wrong server, and retires its siblings.
+/// Closes a connection that may be stuck or lead to the wrong server. Also retires the other
+/// connections of its generation.
 fn retire(connection: Object<Connector>) {
     if let Some(pool) = Object::pool(&connection) {
         pool.manager().retire_generation_of(&connection);

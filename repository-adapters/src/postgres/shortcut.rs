@@ -1,11 +1,12 @@
-//! The quick way to make a write, if its rows are as Ordino's writes usually find them.
+//! The fast path for a write whose rows are in the state that Ordino's writes usually expect.
 //!
-//! The general function locks every row first, present or not, and so looks most of them up twice.
-//! This one gives each row the one statement that would be right if all went well. A row that turns out
-//! otherwise undoes the lot, and the write goes the general way.
+//! The general function locks every row first, present or not, and so looks most rows up twice. The
+//! shortcut runs one statement for each row, which assumes that the row is in the expected state. If
+//! any row is not, the whole shortcut is undone, and the write uses the general function.
 //!
 //! Success means that each statement has locked every row of its run, in key order, until the commit.
-//! So this is the same two-phase locking, and the two can run side by side.
+//! So the shortcut uses the same two-phase locking as the general function, and both can run
+//! concurrently.
 
 use std::collections::BTreeMap;
 
@@ -35,10 +36,11 @@ pub(super) struct Shortcut<'a> {
 }
 
 impl<'a> Shortcut<'a> {
-    /// A write with more runs than this is quicker the general way.
+    /// A run is a series of adjacent rows with the same verb. With more runs than this, the general
+    /// function is quicker.
     const RUNS: usize = 16;
 
-    /// `None` if `write` has a guard of another kind.
+    /// `None` if `write` has a guard that no verb covers, or has too many runs.
     pub(super) fn of(write: &'a Write) -> Option<Self> {
         let mut rows: BTreeMap<&Key, _> = BTreeMap::new();
         for (key, value) in &write.changes {

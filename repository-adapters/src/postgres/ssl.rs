@@ -99,7 +99,8 @@ impl Ssl {
         }
     }
 
-    /// Whether a file that is of no use may be passed over, by connecting without TLS as `libpq` does.
+    /// Whether to connect without TLS if a certificate, key or revocation file is unusable, as `libpq`
+    /// does.
     pub(super) fn may_ignore_files(&self) -> bool {
         let identity = self.identity.iter().flat_map(|(certificate, key)| [certificate, key]);
         let mut files = self.roots.iter().chain([&self.revocations]).chain(identity);
@@ -162,8 +163,8 @@ impl File {
         Self { named: parameters.take(name), default: in_home(&format!(".postgresql/{default}")) }
     }
 
-    /// The items in the file, or `None` if it is missing. It must exist if the URL names it, or if
-    /// it `is_needed` and anything else names it.
+    /// The items in the file, or `None` if the file is missing. The file must exist if the URL names
+    /// it. If `is_needed`, it must also exist if a service file or an environment variable names it.
     fn read_pem<T: PemObject>(&self, is_needed: bool) -> Result<Option<Vec<T>>, Error> {
         let (label, path, may_be_missing) = match (&self.named, &self.default) {
             (Some(it), _) => (&*it.label, PathBuf::from(&it.value), !is_needed && !it.is_from_url),

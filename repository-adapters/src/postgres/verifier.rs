@@ -64,7 +64,8 @@ impl Verifier {
         })
     }
 
-    /// Whether `root` has signed `certificate`, and may do so for any name. `None` if one is malformed.
+    /// Whether `root` has signed `certificate`, and may sign for any name. `None` if either is
+    /// malformed.
     fn has_signed(&self, root: &[u8], certificate: &[u8]) -> Option<bool> {
         let (root, signed) = (parse(root).ok()?, Certificate::from_der(certificate).ok()?);
         let is_authority = root
@@ -134,7 +135,8 @@ impl ServerCertVerifier for Verifier {
         Ok(ServerCertVerified::assertion())
     }
 
-    // These two take the key out themselves, because `rustls` cannot parse a version 1 certificate.
+    // The next two methods extract the public key themselves, because `rustls` cannot parse a version 1
+    // certificate.
     fn verify_tls12_signature(
         &self,
         message: &[u8],
@@ -201,7 +203,8 @@ fn check_dates(fields: &TbsCertificate, now: UnixTime) -> Result<(), Certificate
     }
 }
 
-/// The common name counts only if no alternative name is of the host's kind, a name or an address.
+/// The common name counts only if no alternative name is of the same kind as `host`: DNS name or IP
+/// address.
 fn check_name(fields: &TbsCertificate, host: &ServerName<'_>) -> Result<(), CertificateError> {
     let alternatives = fields.get::<SubjectAltName>().map_err(|_| CertificateError::BadEncoding)?;
     let (mut names, mut addresses) = (Vec::new(), Vec::new());

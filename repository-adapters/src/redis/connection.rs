@@ -1,6 +1,7 @@
 //! One multiplexed connection to the master, replaced after any doubt about it.
 //!
-//! The client's own `ConnectionManager` keeps a connection that timed out or that leads to a replica.
+//! The `redis` crate's `ConnectionManager` is not used, because it keeps a connection that timed out or
+//! that leads to a replica.
 
 use std::sync::Arc;
 
@@ -18,7 +19,7 @@ use crate::{Error, ErrorKind, Namespace};
 /// Replies with which Redis turns a script down before it changes anything.
 const REFUSALS: &[&str] =
     &["BUSY", "LOADING", "MASTERDOWN", "MISCONF", "NOREPLICAS", "NOSCRIPT", "OOM", "READONLY"];
-/// The same, where waiting will not help.
+/// Refusals that waiting will not cure. Redis changes nothing in these cases either.
 const MISTAKES: &[&str] = &["NOAUTH", "NOPERM", "WRONGPASS", "WRONGTYPE", "MOVED"];
 
 pub(super) struct Connection {
@@ -52,7 +53,8 @@ impl Connector {
         let replicas = self.target.min_replicas;
         let barriers = (replicas > 0).then(|| Barriers::new(replicas, &self.namespace));
         if let Some(barriers) = &barriers {
-            // A missing right is reported as such here. After a write it would be an unknown outcome.
+            // Here a missing permission is reported as such. After a write it would be an unknown
+            // outcome.
             barriers.wait(&mut connection, 0).await.map_err(Error::of_read)?;
         }
         Ok(Arc::new(Session { address, connection, barriers }))

@@ -26,7 +26,7 @@ enum Finding {
     Durable,
     /// These settings must change.
     NotSynced(Vec<String>),
-    /// `INFO` shows nothing wrong, but it does not show `appendfsync`.
+    /// `CONFIG GET` is forbidden. `INFO` shows nothing wrong, but it does not show `appendfsync`.
     ConfigForbidden,
     BothForbidden,
 }
@@ -91,7 +91,7 @@ fn judge(info: Option<InfoDict>, mut config: BTreeMap<String, String>) -> Result
             "this is Redis {version}, and Ordino needs 7.0 or later"
         )));
     }
-    // Any other replica refuses Ordino's scripts by itself.
+    // A read-only replica needs no check, because it refuses Ordino's scripts.
     if shown("slave_read_only").as_deref() == Some("0") {
         return Err(Error::unavailable(
             "it is a writable replica, and Ordino uses only the master",

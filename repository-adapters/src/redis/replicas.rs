@@ -1,9 +1,10 @@
-//! The URL option `min_replicas`: no call returns until enough replicas have all that it saw.
+//! The URL option `min_replicas`: no call returns until enough replicas have all the data that the call
+//! saw.
 //!
-//! Waiting after writes alone would not do. A node also learns of commits by reading the log, and a
+//! Waiting only after writes is not enough. A node also learns of commits by reading the log, and a
 //! read can see a write that no replica has yet. So a *barrier* follows every call, on the same
-//! connection: a write that means nothing, and a `WAIT` for it. Replication keeps the order, so a
-//! replica that has the barrier has everything before it.
+//! connection. A barrier is a dummy write and a `WAIT` for that write. Replication keeps the order, so
+//! a replica that has the barrier has everything before it.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
@@ -36,7 +37,8 @@ impl Barriers {
         Self { replicas, write, started: AtomicU64::new(0), last: Mutex::new((0, Ok(()))) }
     }
 
-    /// Waits for a barrier that starts after this call. `bytes` is the size of the call before it.
+    /// Waits for a barrier that starts after this method is called. `bytes` is the size of the Redis
+    /// call that the barrier follows.
     pub(super) async fn wait(
         &self,
         connection: &mut MultiplexedConnection,
@@ -69,7 +71,8 @@ impl Barriers {
     }
 }
 
-/// A barrier's failure, as the failure of the call before it. That call has happened.
+/// Reports a barrier's failure as the failure of the preceding call. That call has already run on the
+/// master, so its outcome is uncertain.
 pub(super) fn after_call(error: Error) -> Error {
     Error::new(ErrorKind::Uncertain, error)
 }

@@ -38,10 +38,10 @@ struct Report {
     promoting_since: Option<Instant>,
 }
 
-/// The greatest is the one to believe.
+/// The master that a sentinel names. If sentinels disagree, the greatest `Master` by `Ord` is believed.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 struct Master {
-    /// Each failover raises it, so a sentinel that missed a failover has a lower one.
+    /// Each failover raises the epoch, so a sentinel that missed a failover reports a lower epoch.
     epoch: u64,
     named_since: Instant,
     address: Address,
@@ -92,7 +92,8 @@ impl Sentinels {
             timeout_at(began + PROMOTION_WAIT, reports.wait_for(|all| since(all).is_none())).await;
     }
 
-    /// The master has failed a call. If only a sentinel that is gone named it, believe the others.
+    /// Called when a call to the master has failed. Forgets the masters that unreachable sentinels
+    /// named, provided that a reachable sentinel names a master.
     pub(super) fn forget_unreachable(&self) {
         self.reports.send_modify(|reports| {
             if reports.iter().any(|report| report.failure.is_none() && report.master.is_some()) {
@@ -137,7 +138,7 @@ impl Follower {
             in_time(self.target.connect(address, &self.login)),
             in_time(self.subscribe(address))
         );
-        // Without the right to subscribe, polling has to do.
+        // Without permission to subscribe, fall back on polling alone.
         let (mut connection, mut events) = (connection?, events.ok());
         loop {
             self.ask(&mut connection).await?;

@@ -98,7 +98,7 @@ fn login(user: Option<String>, password: Option<String>) -> RedisConnectionInfo 
 }
 
 fn take_tls(url: &mut ServerUrl) -> Result<TlsCertificates, Error> {
-    // The client takes the process's default.
+    // Installs the process's default crypto provider, which the `redis` crate uses.
     tls::provider();
     let identity = tls::identity(url.take_file("cert")?, url.take_file("key")?)?;
     let client_tls =

@@ -34,7 +34,7 @@ impl StoreClient {
         });
         drop(connection.get().await?);
         let client = Self { connection, read_limit: ReadTimeLimit::default() };
-        // Where the two ends differ over TLS, all that either sees is a connection that breaks.
+        // If the client and the server disagree about TLS, each sees only a broken connection.
         client.read(Read::default()).await.map_err(|error| match error.kind() {
             ErrorKind::Unavailable => Error::unavailable(format_args!(
                 "{error}; a store with TLS takes stores://, and may ask for cert and key"

@@ -10,5 +10,6 @@ pub use service::store_service;
 
 use crate::Write;
 
-/// The largest message either way: the largest write, with as much again for its keys.
+/// The largest message in either direction: the largest write's values, plus the same size for its
+/// keys.
 pub const MESSAGE_BYTES: usize = 2 * Write::MAX_BYTES;

@@ -1,4 +1,4 @@
-//! Where `ordino store` is, and what to show it.
+//! The address of `ordino store`, and the credentials to present to it.
 
 use tonic::metadata::AsciiMetadataValue;
 use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity};
@@ -16,7 +16,7 @@ pub(super) struct Target {
 }
 
 impl Target {
-    /// Reads the files that `url` names, so each new connection has what they hold by then.
+    /// Reads the files that `url` names, so each new connection uses their current content.
     pub(super) fn read(mut url: ServerUrl) -> Result<Self, Error> {
         let hosts = url.hosts(PORT)?;
         let ([(host, port)], []) = (&hosts[..], &url.path_segments()[..]) else {

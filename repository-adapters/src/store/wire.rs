@@ -1,4 +1,4 @@
-//! Calls to and from their messages. What comes in is checked, because engines trust their input.
+//! Converts calls to and from gRPC messages. Requests are checked, because engines trust their input.
 
 use bytes::Bytes;
 use ordino_proto::store as wire;
@@ -8,7 +8,7 @@ use tonic::Status;
 use super::MESSAGE_BYTES;
 use crate::{Condition, Key, Page, Read, Scan, Space, View, Write};
 
-/// A key with its namespace is never longer.
+/// The longest key, including its namespace prefix.
 const KEY_BYTES: usize = Key::MAX_BYTES + 64;
 
 fn from_key(key: Key) -> wire::Key {

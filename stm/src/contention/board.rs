@@ -1,6 +1,7 @@
 //! Where transactions with a manager show each other what they have read.
 //!
-//! All of it is advice, so every access is relaxed, and a notice may change owners while it is read.
+//! The notices are only hints, so every access is relaxed, and a notice may change owners while it is
+//! read.
 
 use std::sync::LazyLock;
 use std::sync::atomic::Ordering::Relaxed;
@@ -16,14 +17,15 @@ const FILTER_WORDS: usize = 256;
 
 static BOARD: LazyLock<Registry<Notice>> = LazyLock::new(Registry::new);
 
-/// Only its owner writes to it, but for `suspected`.
+/// What one transaction shows the others. Only the owner writes the fields, except for `suspected`.
 struct Notice {
     priority: AtomicU64,
     reads: AtomicU64,
     writes: AtomicU64,
     /// The karma of earlier runs.
     karma: AtomicU64,
-    /// Someone has probably written a box in the filter. Nobody gives way to it while this is set.
+    /// Another transaction has probably written a box in the filter. While this is set, no committer
+    /// waits for the notice's owner.
     suspected: AtomicBool,
     filter: [AtomicU64; FILTER_WORDS],
 }
@@ -86,7 +88,8 @@ impl Posted {
 
     /// Makes the filter hold only these boxes.
     pub(crate) fn restart(&self, boxes: impl Iterator<Item = usize>) {
-        // Loaded first, so that lines that stay empty stay shared.
+        // Each word is loaded before it is cleared, so that empty cache lines stay shared between
+        // cores.
         let used = self.0.filter.iter().filter(|word| word.load(Relaxed) != 0);
         used.for_each(|word| word.store(0, Relaxed));
         self.clear_suspicion();
@@ -126,8 +129,8 @@ impl Posted {
         })
     }
 
-    /// Waits for as long as `manager` says, within the limit. Returns false if the transaction
-    /// turned out meanwhile to have lost.
+    /// Waits for as long as `manager` says, at most `MAX_WAITS` times. Returns false if the transaction
+    /// finds meanwhile that it has a conflict.
     pub(crate) fn wait_for_turn(
         &self,
         manager: &dyn ContentionManager,
@@ -155,7 +158,7 @@ impl Posted {
         true
     }
 
-    /// Tells the victims of a commit that has been written back.
+    /// Marks the victims as suspected, after a commit has been written back.
     pub(crate) fn doom(&self, written: &[usize]) {
         self.victims(written).for_each(|notice| notice.suspected.store(true, Relaxed));
     }

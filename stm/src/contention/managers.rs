@@ -1,5 +1,6 @@
-//! The managers of the papers. Where those abort a committer that must give way, these make it wait:
-//! with several versions it can often still commit after the others have.
+//! The contention managers from the papers. The papers abort a committer that must give way. These
+//! managers make it wait instead: boxes keep several versions, so the committer can often still commit
+//! after its victims have.
 
 use super::{Contender, ContentionManager, Decision};
 

@@ -1,14 +1,16 @@
-//! One shard of a [table](super::table): pointers by hash, for many readers and one writer. It follows
-//! none of them. A bucket is one line of memory, with seven pointers and a byte of the hash of each.
+//! One shard of a [table](super::table): pointers by hash, for many readers and one writer. This module
+//! never dereferences the pointers. A bucket is one cache line. It has seven slots, each with a pointer
+//! and a *tag*, which is one byte of the entry's hash.
 //!
 //! # Invariants
 //!
-//! 1. **A full bucket stays full.** A probe goes on to the next bucket only from a full one. A removal
-//!    nulls the pointer and leaves the tag, so no probe is ever cut short. Another entry can take the
-//!    slot, and copying the rest into a new array clears away those that none has taken.
+//! 1. **A full bucket stays full.** A probe goes on to the next bucket only from a full bucket. A
+//!    removal nulls the pointer and leaves the tag, so no probe is ever cut short. Another entry can
+//!    reuse the slot. A rebuild copies the live entries into a new array, which clears away the slots
+//!    that were not reused.
 //! 2. **Some bucket is not full**, so every probe ends.
-//! 3. **A slot gets its tag before its pointer.** So an entry that one probe has found is found by
-//!    every later one, even a probe that began with the tag of the slot's last owner.
+//! 3. **A slot gets its tag before its pointer.** So once a probe has found an entry, every later probe
+//!    finds it. This holds even if a probe began with the tag of the slot's previous entry.
 
 use std::{mem, ptr};
 
@@ -26,7 +28,8 @@ fn tag_of(hash: u64) -> u64 {
     (hash >> 32 & 0xff).max(1)
 }
 
-/// Its slots are first used in order.
+/// A bucket's slots get their first entries in order, so the bucket is full when its last slot has a
+/// tag.
 #[repr(align(64))]
 struct Bucket<E> {
     /// A byte for each slot, from the lowest up.
@@ -37,7 +40,7 @@ struct Bucket<E> {
 pub(super) struct Array<E>(Box<[Bucket<E>]>);
 
 impl<E> Array<E> {
-    /// One that this many entries leave half empty.
+    /// An array that is at most half full when it holds `entries` entries.
     pub(super) fn with_room(entries: usize) -> Self {
         let null = |_| AtomicPtr::new(ptr::null_mut());
         let empty = |_| Bucket { tags: AtomicU64::new(0), entries: std::array::from_fn(null) };
@@ -65,7 +68,7 @@ impl<E> Array<E> {
         self.0.as_ptr().wrapping_add(self.home(hash)).cast()
     }
 
-    /// Tries the slots that may be of `hash`, until one gives a result.
+    /// Calls `attempt` on each slot whose tag may match `hash`, until a call gives a result.
     #[inline(always)]
     pub(super) fn probe<R>(
         &self,
@@ -77,7 +80,8 @@ impl<E> Array<E> {
             let bucket = &self.0[place];
             // Acquire: pairs with `put`.
             let tags = bucket.tags.load(Acquire);
-            // The top bit of each byte that equals the tag, and now and then of one above such a byte.
+            // `alike` has the top bit set in each byte that equals the tag. A byte above such a byte is
+            // sometimes a false positive.
             let differences = tags ^ (ONES * tag_of(hash));
             let mut alike = differences.wrapping_sub(ONES) & !differences & ONES << 7;
             while alike != 0 {
@@ -94,7 +98,7 @@ impl<E> Array<E> {
         }
     }
 
-    /// A new array to use in its place, unless it has room for one more entry.
+    /// A new array to replace `self`, or `None` if `self` has room for one more entry.
     pub(super) fn rebuilt_if_crowded(&self, ledger: &mut Ledger) -> Option<Self> {
         if 4 * (ledger.used + 1) <= 3 * self.slots() {
             return None;
@@ -107,7 +111,8 @@ impl<E> Array<E> {
         Some(rebuilt)
     }
 
-    /// `ledger` is this array's, which shows that no other thread writes. There must be room.
+    /// `ledger` must belong to this array. Its `&mut` proves that no other thread writes. The array
+    /// must have room.
     pub(super) fn put(&self, ledger: &mut Ledger, hash: u64, entry: *mut E) {
         let mut place = self.home(hash);
         let slot = loop {
@@ -134,7 +139,7 @@ impl<E> Array<E> {
 
 /// What only the writers of an array need.
 pub(super) struct Ledger {
-    /// By slot.
+    /// The full hash of each slot's entry.
     hashes: Vec<u64>,
     pub(super) entries: usize,
     /// Slots that have a tag.

@@ -7,9 +7,9 @@
 //!                        ▲────────────────────────────┘  a marked pointer to 10 says so
 //! ```
 //!
-//! A commit extends a compact box. When the collector reaches a commit whose body is still the
-//! newest, it copies the value inline and swaps the head for null. Carvalho and Cachopo do both
-//! under locks. Here neither takes one.
+//! A commit extends a compact box. When the collector reaches a commit whose body is still the newest,
+//! it reverts the box: it copies the value inline and swaps the head for null. Carvalho and Cachopo
+//! extend and revert under locks. Here neither step takes a lock.
 //!
 //! # Why that is safe
 //!
@@ -17,14 +17,17 @@
 //!    version `v` that every pin has reached and at which the box was extended. A pin at `v` or
 //!    later finds a body until it sees the null that the revert publishes.
 //! 2. **A revert and a write-back agree on who won.** Both swap the same head. If the write-back is
-//!    first, the revert fails and drops its copy. Otherwise the write-back goes round once more and
-//!    extends the box again. It cannot lose twice, since the next revert is of its own version, and
-//!    that waits for every helper's pin. For the same reason a stalled helper never meets a new null.
-//! 3. **Helpers that saw different heads do not confuse a reader.** One may have seen body `v`, and
-//!    another the null after it. Only the first kind stores `previous`, always the same pointer. What
-//!    is really behind the new body travels in the winning swap, as a mark on the pointer.
-//! 4. **A reverted body outlives its readers.** Its version cannot tell when they are gone, because
-//!    new pins may have the same one. So it waits, as a [`Reverted`], for the pins that were open.
+//!    first, the revert fails and drops its copy. Otherwise the write-back retries and extends the box
+//!    again. The write-back cannot lose twice: the next revert is of the write-back's own version, and
+//!    that revert waits for every helper's pin. For the same reason a stalled helper never meets a new
+//!    null.
+//! 3. **Helpers that saw different heads do not confuse a reader.** One helper may have seen body `v`,
+//!    and another the null that replaced it. Only helpers that saw the body store `previous`, and they
+//!    all store the same pointer. A mark on the pointer in the winning swap says whether the new body's
+//!    predecessor is the inline value or `previous`.
+//! 4. **A reverted body outlives its readers.** The body's version cannot tell when its readers are
+//!    gone, because new pins may have the same version. So the body is kept, as a [`Reverted`], until
+//!    the pins that were open at the revert have closed.
 
 use std::mem::{self, MaybeUninit};
 use std::ptr;
@@ -58,7 +61,7 @@ impl Head {
     }
 }
 
-/// `repr(C)` makes a pointer to it a pointer to its head.
+/// With `repr(C)`, a pointer to a cell is also a pointer to its head.
 #[repr(C)]
 pub(super) struct Cell<T: 'static> {
     head: Head,
@@ -81,7 +84,8 @@ impl<T: Value> Cell<T> {
     }
 
     /// # Safety
-    /// `head` is that of a live `Cell<T>` whose inline value is there, and is not read again.
+    /// `head` is the head of a live `Cell<T>`. The cell's inline value is initialized, and is not read
+    /// again.
     unsafe fn drop_inline(head: *const Head) {
         // SAFETY: as required of the caller.
         unsafe { (*head.cast::<Self>()).inline.with_mut(|inline| (*inline).assume_init_drop()) }
@@ -90,17 +94,18 @@ impl<T: Value> Cell<T> {
     /// Makes the box compact, if `body` is still its newest. Returns whether it did.
     ///
     /// # Safety
-    /// The caller is the collector, at the version of `body`, and has dropped what that replaced.
+    /// The caller is the collector, and has reached the version of `body`. It has dropped the value
+    /// that `body` replaced.
     unsafe fn revert(head: *const Head, body: *mut Link) -> bool {
-        // SAFETY: the cell is alive, and so is the body: only the collector frees one. The inline
-        // value is gone, and by 1 nobody looks at its place.
+        // SAFETY: the cell is alive, and so is the body, because only the collector frees bodies. The
+        // inline value has been dropped, and by point 1 of the module's argument nobody reads `inline`.
         unsafe {
             let cell = &*head.cast::<Self>();
             let newest = cell.head.0.load(Relaxed);
             if unmarked(newest) != body {
                 return false;
             }
-            // A copy, not a move: readers may still be borrowing the body's.
+            // A copy, not a move: readers may still be borrowing the body's value.
             let value = (*body.cast::<Body<T>>()).value.clone();
             cell.inline.with_mut(|inline| inline.write(MaybeUninit::new(value)));
             // Release: publishes the inline value.
@@ -125,8 +130,8 @@ impl<T> Cell<T> {
     pub(super) unsafe fn value_at(&self, version: u64) -> &T {
         // Acquire: pairs with the write-back or the revert, and so with all before it.
         let mut link = self.head.0.load(Acquire);
-        // SAFETY: the pin keeps alive the bodies after `version`, and the first value that is not
-        // after it, whether that is in a body or inline. All are of type `T`.
+        // SAFETY: the pin keeps alive the bodies newer than `version`. It also keeps alive the newest
+        // value at or before `version`, whether in a body or inline. All the values are of type `T`.
         unsafe {
             while !link.is_null() {
                 let body = unmarked(link);
@@ -177,7 +182,7 @@ impl Link {
     }
 }
 
-/// One version of a box. `repr(C)` makes a pointer to it a pointer to its link.
+/// One version of a box. With `repr(C)`, a pointer to a body is also a pointer to its link.
 #[repr(C)]
 struct Body<T> {
     link: Link,
@@ -205,22 +210,23 @@ struct Kind {
     revert: unsafe fn(*const Head, *mut Link) -> bool,
 }
 
-/// A new body for a box. It is allocated once, by the writer, and every helper installs that one.
+/// A new body for a box. The writer allocates the body once, and every helper installs that same body.
 pub(super) struct Write {
     /// Keeps the cell alive.
     owner: Arc<dyn Send + Sync>,
     head: *const Head,
     body: *mut Link,
-    /// Its own body, and once written back the one that it replaced. Null: the inline value.
+    /// The body that this write must free. Before write-back it is `body`, and afterwards it is the
+    /// body that was replaced. Null means that the write replaced the inline value.
     owned: AtomicPtr<Link>,
-    /// `None` once what it owned is dropped.
+    /// `None` once the value that this write owned has been dropped.
     kind: Option<&'static Kind>,
     layout: Layout,
 }
 
 // SAFETY: the body holds a `Value`, which is `Send`.
 unsafe impl Send for Write {}
-// SAFETY: it is `Sync` too, and shared access changes nothing but atomics.
+// SAFETY: a `Value` is `Sync` too, and shared access changes only atomics.
 unsafe impl Sync for Write {}
 
 impl Write {
@@ -271,8 +277,8 @@ impl Write {
     /// This is the only write to its box in record `version`, every earlier record is written
     /// back, and the caller holds a pin older than `version`.
     pub(super) unsafe fn write_back(&self, version: u64) {
-        // SAFETY: `owner` keeps the cell alive. The pin keeps our body and any that we find in the
-        // head, so none of them can be freed and come back at the same address either.
+        // SAFETY: `owner` keeps the cell alive. The pin keeps alive our body and any body that we find
+        // in the head. So none of these bodies can be freed, or reallocated at the same address.
         unsafe {
             let head = &(*self.head).0;
             let mut newest = head.load(Acquire);
@@ -295,10 +301,10 @@ impl Write {
         }
     }
 
-    /// Drops what it replaced, and makes the box compact if nothing has replaced it in turn.
+    /// Drops the value that this write replaced. Makes the box compact if no later write is in it.
     ///
     /// # Safety
-    /// It is written back, every pin has reached its version, and earlier writes are collected.
+    /// This write is written back, every pin has reached its version, and earlier writes are collected.
     pub(super) unsafe fn collect(mut self) -> Option<Reverted> {
         let kind = self.release()?;
         // A box that only this write keeps alive is about to go anyway.
@@ -310,8 +316,8 @@ impl Write {
 
     fn release(&mut self) -> Option<&'static Kind> {
         let (kind, owned) = (self.kind.take()?, self.owned.load(Relaxed));
-        // SAFETY: what a write owns is unreachable by the time it goes (invariants 2 and 3), and
-        // with `kind` taken it is dropped only once.
+        // SAFETY: the value that a write owns is unreachable by the time the write is dropped
+        // (invariants 2 and 3). `kind` has been taken, so the value is dropped only once.
         unsafe { if owned.is_null() { (kind.drop_inline)(self.head) } else { (kind.free)(owned) } };
         Some(kind)
     }

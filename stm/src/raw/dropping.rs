@@ -3,7 +3,7 @@
 use std::any::Any;
 use std::cell::{Cell, RefCell};
 
-/// Past this many boxes inside each other, a value waits for the outermost drop to come back to it.
+/// At this depth of nested boxes, a value is queued, and the outermost drop frees it later.
 const DEEPEST: u32 = 8;
 
 thread_local! {
@@ -13,7 +13,7 @@ thread_local! {
 }
 
 pub(super) fn drop_without_recursing<T: 'static>(value: T) {
-    /// These also run if a destructor panics.
+    /// The guards `Leave` and `Drain` also run if a destructor panics.
     struct Leave;
     impl Drop for Leave {
         fn drop(&mut self) {

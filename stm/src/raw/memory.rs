@@ -12,7 +12,8 @@ use super::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use super::sync::{AtomicBool, AtomicPtr, AtomicU64, UnsafeCell, fence};
 use super::write_set::Buckets;
 
-/// Names a memory, for good. A pin protects only the boxes of its own memory, so each use checks.
+/// Identifies a memory, and is never reused. A pin protects only the boxes of its own memory, so each
+/// use of a box checks the id.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct MemoryId(NonZeroU64);
 
@@ -47,20 +48,22 @@ pub(crate) struct Memory {
     id: MemoryId,
     /// The newest record that is written back. Moving it on is a commit's linearization point.
     pub(super) last: CachePadded<AtomicPtr<Record>>,
-    /// A version that `last` has reached: what a new pin announces before it knows its own.
+    /// A version that `last` has reached. A new pin announces this version until it knows its own.
     pub(super) floor: AtomicU64,
     /// Raised after each round of reverts. A pin that has seen an epoch sees those boxes compact.
     pub(super) epoch: AtomicU64,
     /// Each pin's version, and the epoch that it saw.
     pub(super) registry: Registry<AtomicU64>,
-    /// Reverted bodies, each with the epoch that every pin must have seen. The collector's alone.
+    /// Reverted bodies, each with the epoch that every pin must have seen before the body is freed.
+    /// Only the collector uses this field.
     limbo: UnsafeCell<VecDeque<(u64, Reverted)>>,
-    /// The first record of the queue, whose writes are already dropped. The collector's alone.
+    /// The first record of the queue, whose writes are already dropped. Only the collector uses this
+    /// field.
     oldest: AtomicPtr<Record>,
     collecting: AtomicBool,
 }
 
-// SAFETY: `limbo` holds `Value`s, and only the thread whose turn it is to collect touches it.
+// SAFETY: `limbo` holds `Value`s, and only the thread that has set `collecting` touches it.
 unsafe impl Send for Memory {}
 // SAFETY: as above.
 unsafe impl Sync for Memory {}
@@ -109,8 +112,9 @@ impl Memory {
         fence(SeqCst);
         let horizon = self.registry.taken().map(|(version, _)| version).fold(newest, u64::min);
         let next_epoch = self.epoch.load(Relaxed) + 1;
-        // SAFETY: it is our turn, and every pin, now or later, is at `horizon` or past it. Writes
-        // are collected in order, and each leaves the queue whole before users' code runs.
+        // SAFETY: we are the only collector, and every pin, now or later, is at `horizon` or past it.
+        // Writes are collected in order. Each record's writes all leave the queue before users' code
+        // runs.
         unsafe {
             while let Some(writes) = self.take_oldest(horizon) {
                 for body in writes.into_writes().filter_map(|write| write.collect()) {
@@ -128,8 +132,9 @@ impl Memory {
         self.epoch.store(newest, Release);
         // Pairs with the fence in `Pin::new`. Either we see a new pin's slot, or it sees the reverts.
         fence(SeqCst);
-        // Acquire: the slot's earlier owners are then done. An epoch that one of them left is as
-        // good as the owner's own, since the owner came after it.
+        // Acquire: the slot's earlier owners have then finished. The slot may still hold an earlier
+        // owner's epoch. That epoch is valid for the current owner too, since the current owner came
+        // later.
         let seen =
             self.registry.taken().map(|(_, epoch)| epoch.load(Acquire)).fold(newest, u64::min);
         while limbo.pop_front_if(|(epoch, _)| *epoch <= seen).is_some() {}
@@ -142,8 +147,8 @@ impl Memory {
     /// The caller is the only collector, and no pin is or will be older than `horizon`.
     unsafe fn take_oldest(&self, horizon: u64) -> Option<Buckets> {
         let oldest = self.oldest.load(Relaxed);
-        // SAFETY: records from `oldest` on are alive. No pin touches the writes of a record at or
-        // below the horizon, nor any record before that one.
+        // SAFETY: records from `oldest` on are alive. No pin touches the writes of a record at or below
+        // the horizon. Nor does a pin touch any record that comes before such a record.
         unsafe {
             let next = (*oldest).next.load(Acquire);
             if next.is_null() || (*next).version > horizon {

@@ -9,22 +9,22 @@
 //!
 //! # Invariants
 //!
-//! 1. **Order.** Versions rise along the queue, and a record is written back only after the one
-//!    before it. So the bodies of a box are sorted, and every helper of a write finds the same
+//! 1. **Order.** Versions rise along the queue, and a record is written back only after the previous
+//!    record. So the bodies of a box are sorted, and every helper of a write finds the same
 //!    predecessor.
 //! 2. **Ownership.** A box owns its newest value. A write owns its own body until it is written
 //!    back, and from then on the value that it replaced, in a body or inline.
 //! 3. **Collection.** The writes of record `v` are dropped, oldest record first, only when `v` is
-//!    written back and every pin is at `v` or later. The record itself goes with its successor's
-//!    writes.
+//!    written back and every pin (a registered snapshot) is at `v` or later. The record itself is freed
+//!    when the next record's writes are dropped.
 //! 4. **Pins.** Bodies and records are reached only through a pin. A pin at `s` follows a body's
 //!    link only if the body is newer than `s`, and touches only the writes of records after `s`.
 //!
-//! Together they make every access safe with no guard on a read and no count on a body. The body
-//! that a pin at `s` finds is freed by the write that replaces it. That write is newer than `s`, or
-//! the pin would have found its body instead, so by 3 it outlives the pin. The link out of an old
-//! body is left dangling, because by 4 nobody follows it. A body can also leave its box by a
-//! revert, for which `cell` has the argument.
+//! Together the invariants make every access safe, with no guard on a read and no reference count on a
+//! body. The body that a pin at `s` finds is freed by the write that replaces it. That write is newer
+//! than `s`, or the pin would have found the write's body instead. So by invariant 3 the write outlives
+//! the pin. The link out of an old body is left dangling, because by invariant 4 nobody follows it. A
+//! body can also leave its box by a revert. The `cell` module explains why that is safe.
 //!
 //! # A timeline
 //!

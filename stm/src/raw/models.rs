@@ -251,7 +251,7 @@ fn an_entry_that_one_probe_has_found_is_found_by_the_next() {
     use super::sync::AtomicPtr;
     use super::sync::Ordering::{Acquire, SeqCst};
 
-    // Three entries, of which the first and the last have one tag, take the same slot in turn.
+    // Three entries take the same slot in turn. The first and the last have the same tag.
     const HASHES: [u64; 3] = [1 << 32, 2 << 32, 1 << 32];
     let pointer = |number: usize| std::ptr::without_provenance_mut::<u8>(number + 1);
     let is_there = move |array: &Array<u8>| {

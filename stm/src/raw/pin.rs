@@ -1,4 +1,4 @@
-//! A registered snapshot, and all that needs one: reading, validating, enqueueing and helping.
+//! A pin is a registered snapshot. Reading, validating, enqueueing and helping all need a pin.
 
 use std::ops::Deref;
 use std::ptr;
@@ -11,7 +11,8 @@ use super::sync::Ordering::{AcqRel, Acquire, Release, SeqCst};
 use super::sync::{AtomicU64, fence};
 use super::{BoxRef, InlineBox, Memory, MemoryId, Slot, WriteSet};
 
-/// A pointer to a memory that stays where it is when the pointer moves. Sealed: this module is private.
+/// A pointer to a `Memory`. Moving the pointer does not move the `Memory`. The trait is sealed, because
+/// this module is private.
 pub(crate) trait Holder: Deref<Target = Memory> {}
 
 impl Holder for &Memory {}
@@ -123,15 +124,16 @@ impl<M: Holder> Pin<M> {
     /// Whether a commit after `version` has been written back to one of `boxes`.
     ///
     /// # Safety
-    /// They are live boxes of this memory.
+    /// `boxes` are live boxes of this memory.
     pub(super) unsafe fn any_newer(&self, boxes: &[*const Head], version: u64) -> bool {
-        // SAFETY: as required of the caller, and we are a pin.
+        // SAFETY: as required of the caller, and `self` is the pin that `newest_version` needs.
         boxes.iter().any(|head| unsafe { (**head).newest_version() } > version)
     }
 
     fn last(&self) -> &Record {
-        // SAFETY: `last` only moves on, so it is at our version or later, and so is kept alive.
-        // Acquire: pairs with `help_through`, so that we see the record's bodies in place.
+        // SAFETY: `last` only moves forward, so its record is at our version or later, and the pin
+        // keeps that record alive. Acquire: pairs with `help_through`, so that we see the record's
+        // bodies in place.
         unsafe { &*self.memory.last.load(Acquire) }
     }
 
@@ -161,23 +163,26 @@ impl<M: Holder> Pin<M> {
 
     /// Returns once record `version` is written back, after a number of steps fixed by the queue.
     pub(super) fn help_through(&self, version: u64) {
-        // The exchange below needs the pointers as they were allocated: the collector frees them.
+        // Raw pointers, not references: the collector frees records through the pointer that the
+        // exchange below stores, so it must be the pointer that was allocated.
         let mut done = self.memory.last.load(Acquire);
-        // SAFETY: as in `last` and `after`. `next` is newer than this pin, so its writes are still
-        // there, and we come to it only when `done` and all before are written back.
+        // SAFETY: as in `last` and `after`. `next` is newer than this pin, so its writes have not been
+        // dropped. We reach `next` only when `done` and all earlier records are written back.
         unsafe {
             while (*done).version < version {
                 let next = (*done).next.load(Acquire);
                 let Some(record) = next.as_ref() else { return };
                 record.writes.with(|writes| (*writes).write_back(record.version, thread_hint()));
-                // An exchange, where the paper stores: a late helper cannot move `last` back.
+                // The paper uses a plain store. With compare-and-swap, a late helper cannot move `last`
+                // back.
                 let _ = self.memory.last.compare_exchange(done, next, AcqRel, Acquire);
                 done = next;
             }
         }
     }
 
-    /// Tries to put `record` straight after `end`. On failure, gives it back with the winner.
+    /// Tries to put `record` straight after `end`. On failure, returns `record` and the record that
+    /// won.
     fn link<'a>(
         &'a self,
         end: &'a Record,
@@ -187,7 +192,8 @@ impl<M: Holder> Pin<M> {
         let ours = Box::into_raw(record);
         // AcqRel: publishes our record, or lets us read the winner's.
         let linked = end.next.compare_exchange(ptr::null_mut(), ours, AcqRel, Acquire);
-        // SAFETY: a record in the queue is kept alive by the pin. One that lost was never shared.
+        // SAFETY: the pin keeps a record in the queue alive. A record that lost the race was never
+        // shared.
         unsafe { linked.map(|_| &*ours).map_err(|winner| (Box::from_raw(ours), &*winner)) }
     }
 
@@ -206,9 +212,9 @@ impl<M: Holder> Pin<M> {
         }
     }
 
-    /// The paper's mixed validation of `reads` as of `snapshot`, then a place in the queue. Returns
-    /// the version won, or on a conflict the writes. From then on the commit is certain, whatever
-    /// becomes of this thread.
+    /// Validates `reads` as of `snapshot`, by the paper's mixed validation, and then enqueues the
+    /// commit. Returns the commit's version, or on a conflict the record with the writes. Once
+    /// enqueued, the commit is certain, whatever happens to this thread.
     ///
     /// # Safety
     /// `reads` are boxes of this memory that stay alive at least as long as `writes`.
@@ -227,7 +233,7 @@ impl<M: Holder> Pin<M> {
             return Err(record);
         }
 
-        // Delta validation covers those that get into the queue ahead of us from here on.
+        // Delta validation covers the records that get into the queue ahead of ours from here on.
         let mut sorted = false;
         loop {
             record.version = valid.version + 1;

@@ -1,7 +1,7 @@
 //! Where open snapshots announce their versions to the collector.
 //!
-//! Each has a cache line of its own, so there is no shared counter. A slot belongs to a snapshot,
-//! not to a thread: a task may carry it from one thread to another.
+//! Each snapshot's slot has its own cache line, so there is no shared counter. A slot belongs to a
+//! snapshot, not to a thread: a task may carry it from one thread to another.
 
 use std::cell::Cell;
 use std::ops::Deref;
@@ -18,12 +18,12 @@ pub(super) const IDLE: u64 = u64::MAX;
 const FIRST_SEGMENT: usize = if cfg!(ordino_loom) { 2 } else { 32 };
 /// Slots tried in one segment before the next, which keeps a claim logarithmic in open snapshots.
 const PROBES: usize = if cfg!(ordino_loom) { 2 } else { 8 };
-/// An odd number that sends neighbours far apart when they are multiplied by it.
+/// An odd multiplier that maps consecutive numbers far apart.
 const SCATTER: usize = 0x9E37_79B9;
 
 thread_local! {
-    /// Where this thread last found a free slot. Threads start apart: if all tried the same slots
-    /// first, each few of them would add a segment.
+    /// Where this thread last found a free slot. Threads start at different slots. If they all tried
+    /// the same slots first, every few threads would add a segment.
     static HINT: Cell<usize> = {
         static THREADS: std::sync::atomic::AtomicUsize = std::sync::atomic::AtomicUsize::new(0);
         Cell::new(THREADS.fetch_add(1, Relaxed).wrapping_mul(SCATTER))
@@ -37,7 +37,7 @@ pub(super) fn thread_hint() -> usize {
     if cfg!(ordino_loom) { 0 } else { HINT.get() }
 }
 
-/// A version, or `IDLE`, and whatever else its owner has to show.
+/// A version, or `IDLE`, and any other data that the slot's owner publishes.
 pub(crate) struct Slot<T> {
     version: AtomicU64,
     rest: T,
@@ -45,7 +45,8 @@ pub(crate) struct Slot<T> {
 
 impl<T> Slot<T> {
     pub(super) fn announce(&self, version: u64) {
-        // Release: what the collector frees on seeing this, the owner has finished with.
+        // Release: the owner has finished with everything that the collector frees on seeing this
+        // version.
         self.version.store(version, Release);
     }
 
@@ -117,7 +118,7 @@ impl<T: Default> Registry<T> {
     fn grow(&self) -> &Self {
         let ours = Box::into_raw(Box::new(Self::with_slots(self.slots.len() * 2)));
         let published = self.next.compare_exchange(ptr::null_mut(), ours, AcqRel, Acquire);
-        // SAFETY: the winner's segment lives as long as this one. A loser's was never shared.
+        // SAFETY: the winner's segment lives as long as `self`. The loser's segment was never shared.
         unsafe {
             match published {
                 Ok(_) => &*ours,

@@ -1,21 +1,23 @@
 //! A hash table of shared entries, for finding a box by its key.
 //!
-//! A lookup spends its time waiting for one line of memory after another. The concurrent maps that
-//! exist allocate each entry for themselves, so a box that outlives its entry is one wait further.
-//! Here [a bucket](super::buckets) points straight into an `Arc`, which can hold the box.
+//! A lookup spends its time waiting for one cache miss after another. Existing concurrent maps allocate
+//! each entry themselves, so a box that outlives its entry costs one more cache miss. Here [a
+//! bucket](super::buckets) points straight into an `Arc`, which can hold the box.
 //!
 //! Lookups are wait-free. Inserts and removals take the lock of one shard.
 //!
 //! # The invariant
 //!
-//! **The current array of a shard owns one count of each entry in it.** That count, and an array that
-//! has been replaced, are given up only when every lookup that was under way has ended.
+//! **The current array of a shard owns one reference count of each entry in it.** A removed entry's
+//! count is released, and a replaced array is freed, only when every lookup that was under way has
+//! ended.
 //!
 //! # A timeline
 //!
-//! R enters, and loads array A. W rebuilds the shard into B, and removes x from B alone. R finds x in
-//! A. That is safe, because R entered before either was retired; and true, because x was in the
-//! table when R began. Whoever has heard from W since loads B.
+//! Reader R enters, and loads array A. Writer W rebuilds the shard into array B, and removes entry x
+//! from B alone. R finds x in A. This is safe, because R entered before A or x was retired. It is also
+//! correct, because x was in the table when R began. Any thread that has since synchronized with W
+//! loads B.
 
 use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
@@ -29,7 +31,7 @@ use seize::{Collector, Guard, LocalGuard, reclaim};
 
 use super::buckets::{Array, Ledger};
 
-/// A rebuild holds up the writers of its shard, so each has a small part of the entries.
+/// A rebuild blocks the writers of its shard, so each shard holds only a small part of the entries.
 const SHARDS: usize = 32;
 
 #[inline]
@@ -40,7 +42,8 @@ fn shard_of(hash: u64) -> usize {
 /// Entries, by hashes that the caller works out.
 pub struct Table<E> {
     arrays: [AtomicPtr<Array<E>>; SHARDS],
-    /// Apart from the arrays, so that writers leave those lines of memory to the readers.
+    /// Allocated apart from `arrays`, so that taking a lock does not invalidate the readers' cache
+    /// lines.
     locks: Box<[Mutex<Ledger>; SHARDS]>,
     collector: Collector,
     owns: PhantomData<Arc<E>>,
@@ -70,30 +73,33 @@ impl<E: Send + Sync + 'static> Table<E> {
         (0..SHARDS).map(|shard| self.lock(shard).entries).sum()
     }
 
-    /// Adds `entry`, unless the table has one that `is_it`. Then it returns that one.
+    /// Adds `entry`, unless an existing entry satisfies `is_it`. In that case, returns the existing
+    /// entry.
     pub fn insert(&self, hash: u64, entry: &Arc<E>, is_it: impl Fn(&E) -> bool) -> Option<Arc<E>> {
-        // Entered before the lock is taken, so that no entry is dropped while that is held.
+        // Enter before taking the lock, so that no entry is dropped while the lock is held.
         let (lookups, shard) = (self.enter(), shard_of(hash));
         let mut ledger = self.lock(shard);
         if let Some(found) = lookups.find(hash, is_it) {
             return Some(Arc::clone(&found));
         }
         if let Some(rebuilt) = lookups.array(shard).rebuilt_if_crowded(&mut ledger) {
-            // SeqCst: it publishes the new array, and hides the old from those who enter later.
+            // SeqCst: the swap publishes the new array, and hides the old array from readers that enter
+            // later.
             let old = self.arrays[shard].swap(Box::into_raw(Box::new(rebuilt)), SeqCst);
-            // SAFETY: it came from a box, and only the holder of the lock replaces it.
+            // SAFETY: `old` came from a `Box`, and only the holder of the lock replaces the array.
             unsafe { lookups.guard.defer_retire(old, reclaim::boxed) };
-            // If this thread has retired fewer things than there are readers, it waits for some more.
+            // If this thread has retired fewer objects than there are readers, the collector keeps them
+            // until the thread retires more.
             lookups.guard.flush();
         }
         lookups.array(shard).put(&mut ledger, hash, Arc::into_raw(Arc::clone(entry)).cast_mut());
         None
     }
 
-    /// Takes out this very entry, if it is there.
+    /// Removes `entry`, compared by address, if it is in the table.
     pub fn remove(&self, hash: u64, entry: &Arc<E>) {
         /// # Safety
-        /// `entry` stands for a count that nobody else gives up.
+        /// `entry` carries one reference count, which nobody else releases.
         unsafe fn release<E>(entry: *mut E, _: &Collector) {
             // SAFETY: as required of the caller.
             drop(unsafe { Arc::from_raw(entry) });
@@ -106,8 +112,8 @@ impl<E: Send + Sync + 'static> Table<E> {
         };
         if let Some(taken) = lookups.array(shard).probe(hash, take) {
             ledger.entries -= 1;
-            // SAFETY: the count is the table's. Those who enter from now on load this array or a
-            // later one, and the swap has hidden the entry from them.
+            // SAFETY: the table owns this reference count. Readers that enter from now on load this
+            // array or a later array, and the swap has hidden the entry from them.
             unsafe { lookups.guard.defer_retire(taken, release) };
         }
     }
@@ -121,7 +127,8 @@ impl<E: Send + Sync + 'static> Table<E> {
 impl<E> Drop for Table<E> {
     fn drop(&mut self) {
         for array in &mut self.arrays {
-            // SAFETY: lookups borrow the table, so there are none; and the counts are its own.
+            // SAFETY: lookups borrow the table, so none is running. The table owns the reference
+            // counts.
             unsafe {
                 let array = Box::from_raw(*array.get_mut());
                 array.pointers().filter(|it| !it.is_null()).for_each(|it| drop(Arc::from_raw(it)));
@@ -130,7 +137,7 @@ impl<E> Drop for Table<E> {
     }
 }
 
-/// Lookups on one thread. It is not `Send`, so no task keeps it while it waits.
+/// Lookups on one thread. It is not `Send`, so no task holds it across an `await`.
 pub struct Lookups<'a, E> {
     table: &'a Table<E>,
     guard: LocalGuard<'a>,
@@ -139,7 +146,8 @@ pub struct Lookups<'a, E> {
 impl<E> Lookups<'_, E> {
     #[inline]
     fn array(&self, shard: usize) -> &Array<E> {
-        // SAFETY: it is never null, and outlives the guard (the invariant).
+        // SAFETY: the pointer is never null, and the array outlives the guard (see the module's
+        // invariant).
         unsafe { &*self.guard.protect(&self.table.arrays[shard], Acquire) }
     }
 
@@ -155,7 +163,7 @@ impl<E> Lookups<'_, E> {
         self.find(hash, |_| true);
     }
 
-    /// The entry with this hash that `is_it`.
+    /// The entry with this hash that satisfies `is_it`.
     #[inline(always)]
     pub fn find(&self, hash: u64, is_it: impl Fn(&E) -> bool) -> Option<Found<'_, E>> {
         self.array(shard_of(hash)).probe(
@@ -163,12 +171,13 @@ impl<E> Lookups<'_, E> {
             #[inline(always)]
             |slot| {
                 let entry = self.guard.protect(slot, Acquire);
-                // The lines after its first, all at once, so that the waits for them overlap.
+                // Prefetch the entry's later cache lines all at once, so that the cache misses overlap.
                 for line in 1..size_of::<E>().div_ceil(64).min(4) {
                     prefetch(entry.wrapping_byte_add(64 * line).cast());
                 }
-                // SAFETY: the table's count of it outlives the guard (the invariant), which the result
-                // borrows. The handle is never dropped, and so gives up no count.
+                // SAFETY: the table's reference count of the entry outlives the guard (see the module's
+                // invariant), and the result borrows the guard. The `Arc` is never dropped, so it
+                // releases no count.
                 unsafe {
                     let is_it = is_it(entry.as_ref()?);
                     is_it.then(|| Found(ManuallyDrop::new(Arc::from_raw(entry)), PhantomData))
@@ -178,13 +187,13 @@ impl<E> Lookups<'_, E> {
     }
 }
 
-/// Has the processor fetch a line of memory, and does not wait for it.
+/// Has the processor fetch a cache line, and does not wait for it.
 #[inline(always)]
 fn prefetch(address: *const u8) {
     #[cfg(target_arch = "x86_64")]
     {
         use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        // SAFETY: every such processor has the instruction, and it takes any address.
+        // SAFETY: every x86-64 processor has the instruction, and the instruction accepts any address.
         unsafe { _mm_prefetch::<_MM_HINT_T0>(address.cast()) };
     }
     let _ = address;

@@ -21,21 +21,23 @@ static COMMIT_LOCK: Mutex<()> = Mutex::new(());
 /// [`Timeline`](crate::ordered::Timeline).
 pub struct Transaction<'t, 'env: 't> {
     pin: &'t Pin<&'t Memory>,
-    /// The version that it reads. A lazy snapshot moves this on, and leaves the pin where it is,
-    /// because values that were read before are still borrowed.
+    /// The version that the transaction reads. A lazy snapshot advances this version but not the pin,
+    /// because values that were read earlier are still borrowed.
     version: u64,
-    /// The boxes that nobody may write before it commits. Each is alive for `'t`, or is in `kept`
-    /// or among the writes.
+    /// The conflict set: the boxes that no other transaction may write before this transaction commits.
+    /// Each box is alive for `'t`, or is kept alive by `kept` or `writes`.
     conflicts: Vec<*const Head>,
     kept: Vec<Arc<dyn Send + Sync>>,
     writes: WriteSet,
     /// Writes that were overwritten. `read` may have lent their values out.
     displaced: Vec<Write>,
-    /// Its memory's id, while a read has nothing to do but be recorded: no option is on, and nothing
-    /// is written. One comparison then checks that, and the box too.
+    /// The memory's id while `read` may take its fast path, which only records the read: no option is
+    /// on, and nothing has been written. One comparison then checks both this state and the box's
+    /// memory.
     plain: Option<MemoryId>,
     isolation: Isolation,
-    /// Every box read, for as long as the snapshot may still be extended. Alive like `conflicts`.
+    /// Every box read, while the snapshot may still be extended. The boxes stay alive as in
+    /// `conflicts`.
     seen: Option<Vec<*const Head>>,
     posted: Option<Posted>,
     fate: Fate,
@@ -43,11 +45,11 @@ pub struct Transaction<'t, 'env: 't> {
     lifetimes: PhantomData<(&'t mut &'t (), &'env mut &'env ())>,
 }
 
-/// What a transaction knows of its chances.
+/// What a transaction knows about whether it can still commit.
 #[derive(Clone, Copy, PartialEq)]
 enum Fate {
-    /// It was valid at this version. After a false alarm it lets some calls pass before it looks
-    /// again, so that looking costs each call no more than a few boxes.
+    /// The transaction was valid at `valid_at`. After a validation that finds no conflict, it skips the
+    /// next `calls_to_skip` checks. So validation costs each call only a few boxes on average.
     Open {
         valid_at: u64,
         calls_to_skip: usize,
@@ -63,7 +65,8 @@ impl<'t, 'env> Transaction<'t, 'env> {
         self.copy(vbox.into(), self.is_serializable())
     }
 
-    /// Like [`get`](Self::get), and another's write to the box is a conflict at either level.
+    /// Like [`get`](Self::get), but a concurrent write to the box is a conflict at both isolation
+    /// levels.
     pub fn get_for_update<'a, T: Value>(&mut self, vbox: impl Into<BoxRef<'a, T>>) -> T {
         let vbox = vbox.into();
         if self.writes.get(vbox.cell).is_some() {
@@ -73,16 +76,17 @@ impl<'t, 'env> Transaction<'t, 'env> {
         self.copy(vbox, true)
     }
 
-    /// Like [`get`](Self::get), and the read is no cause of conflict at either level. The value is
-    /// of the same snapshot as the others, but may be out of date at the commit.
+    /// Like [`get`](Self::get), but the read never causes a conflict, at either isolation level. The
+    /// value comes from the same snapshot as other reads, but may be out of date at the commit.
     pub fn peek<'a, T: Value>(&mut self, vbox: impl Into<BoxRef<'a, T>>) -> T {
         self.copy(vbox.into(), false)
     }
 
     /// Borrows the value of `vbox`, as this transaction sees it.
     ///
-    /// Unlike [`get`](Self::get), it writes no shared memory, not even a reference count. In return
-    /// the box must outlive the transaction: be declared outside it, or be part of a value it read.
+    /// Unlike [`get`](Self::get), this method writes no shared memory, not even a reference count. In
+    /// return the box must outlive the transaction. So the box must be declared outside the
+    /// transaction, or be part of a value that the transaction read.
     ///
     /// ```
     /// # use ordino_stm::{VBox, atomically};
@@ -133,8 +137,8 @@ impl<'t, 'env> Transaction<'t, 'env> {
 
     /// Early release: what has been read so far, and not written, is no longer a cause of conflict.
     ///
-    /// After a phase that only reads, this is JVSTM's `commitAndBegin`. The snapshot stays, unless
-    /// it is lazy. Read again whatever the writes will depend on.
+    /// After a phase that only reads, this is JVSTM's `commitAndBegin`. The snapshot does not move,
+    /// unless it is lazy. Read again any box that the writes will depend on.
     pub fn release_reads(&mut self) {
         self.conflicts.retain(|head| self.writes.place(*head).is_some());
         self.seen.iter_mut().for_each(Vec::clear);
@@ -146,11 +150,11 @@ impl<'t, 'env> Transaction<'t, 'env> {
         }
     }
 
-    /// Whether it is known by now that this run could not commit a write. If so the closure should
-    /// return: whatever it returns is discarded, and it is run again.
+    /// Whether this run is already known to be unable to commit a write. If so, the closure should
+    /// return. Its result is discarded, and the closure is run again.
     ///
-    /// It is cheap enough to call in a loop. It may learn of a conflict late, or only at the commit:
-    /// with a manager, it hears only from the commits that have one too.
+    /// This method is cheap enough to call in a loop. It may learn of a conflict late, or only at the
+    /// commit: a transaction with a manager hears only of the commits that also have a manager.
     pub fn is_doomed(&mut self) -> bool {
         self.look_for_conflict();
         if self.fate == Fate::Doomed {
@@ -173,7 +177,8 @@ impl<'t, 'env> Transaction<'t, 'env> {
     }
 
     /// # Safety
-    /// `cell` is of `memory`. If `conflicts`, or the snapshot is lazy, it stays alive until validation.
+    /// `cell` belongs to `memory`. If `conflicts` is true or the snapshot is lazy, `cell` stays alive
+    /// until validation.
     #[inline(never)]
     unsafe fn record_read<'a, T>(
         &mut self,
@@ -190,7 +195,8 @@ impl<'t, 'env> Transaction<'t, 'env> {
         }
         self.writes.memory.assert_is(memory);
         if self.seen.is_some() || self.posted.is_some() {
-            // SAFETY: the box is of our memory, and the caller vouches for its life.
+            // SAFETY: the box belongs to our memory, and the caller guarantees that it lives long
+            // enough.
             unsafe { self.before_read(cell.head(), conflicts) };
         } else if conflicts {
             self.conflicts.push(cell.head());
@@ -233,7 +239,8 @@ impl<'t, 'env> Transaction<'t, 'env> {
         let now = self.pin.newest();
         // SAFETY: `seen` holds live boxes of this memory.
         let has_changed = unsafe { self.pin.any_newer(seen, self.version) };
-        // A box that it has written may be a conflict and not in `seen`. Moving on would forget that.
+        // A written box may be in the conflict set but not in `seen`. Advancing would hide its
+        // conflict.
         if has_changed || (!self.writes.is_empty() && self.is_stale()) {
             self.seen = None;
         } else {
@@ -249,7 +256,8 @@ impl<'t, 'env> Transaction<'t, 'env> {
             posted.publish(head.addr());
             // SAFETY: as required of the caller.
             if unsafe { (*head).newest_version() } > self.version {
-                // Its writer could not find it in the filter.
+                // The box was not in the filter yet when its writer committed, so the writer could not
+                // warn us.
                 posted.suspect();
             }
         }
@@ -268,7 +276,7 @@ impl<'t, 'env> Transaction<'t, 'env> {
             (*valid_at, *calls_to_skip) = (self.pin.newest(), self.conflicts.len() / 4);
             if self.is_stale() {
                 self.fate = Fate::Doomed;
-                // Nobody should give way to it.
+                // No committer should wait for a doomed transaction.
                 self.posted.iter().for_each(Posted::suspect);
             }
         }
@@ -311,7 +319,7 @@ impl<'t, 'env> Transaction<'t, 'env> {
         let result = body(&mut txn);
         txn.posted.iter().for_each(|posted| past.add(posted));
         if txn.fate == Fate::Abandoned {
-            // Or, if the winner has stalled, the next run would lose to it again.
+            // Help first. Otherwise, if the winner has stalled, the next run would lose to it again.
             pin.help();
             return Ok(None);
         }
@@ -344,7 +352,7 @@ impl<'t, 'env> Transaction<'t, 'env> {
             enqueued();
             self.pin.help_through(version);
         }
-        // Before the writes that lost are dropped: their destructors may run transactions.
+        // Unlock before a failed commit's writes are dropped: their destructors may run transactions.
         drop(lock);
         self.posted.iter().filter(|_| outcome.is_ok()).for_each(|posted| posted.doom(&written));
         outcome.is_ok()

@@ -1,4 +1,5 @@
-//! The handles to boxes: one alone, an array of them, a borrowed one of either kind, and a field.
+//! The handles to boxes: `VBox` for a single box, `VArray` for an array, `BoxRef` for a borrowed box of
+//! either kind, and `InlineBox` for a box that is a field.
 
 use std::fmt;
 use std::sync::Arc;
@@ -17,8 +18,8 @@ impl<T: Clone + Send + Sync + 'static> Value for T {}
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Layout {
-    /// Inline, beside one word. A commit extends the box to a list of versions, and the collector
-    /// reverts it, by cloning the value, once no snapshot needs an older one.
+    /// Inline, beside one word. A commit extends the box to a list of versions. Once no snapshot needs
+    /// an older version, the collector clones the value back inline.
     #[default]
     Adaptive,
     /// Always as a list of versions. A read follows a pointer, and the value is never cloned.
@@ -55,7 +56,7 @@ impl<T> fmt::Debug for VBox<T> {
     }
 }
 
-/// A box that is a field of something larger, and is shared by sharing that.
+/// A box that is a field of a larger struct. To share the box, share the struct.
 #[repr(C)]
 pub struct InlineBox<T: 'static> {
     pub(super) memory: MemoryId,
@@ -68,8 +69,8 @@ impl<T: Value> InlineBox<T> {
     }
 }
 
-/// A fixed number of boxes, side by side. Each is read, written and in conflict on its own, and
-/// takes one word more than its value while nobody is writing it.
+/// A fixed number of boxes, side by side. Reads, writes and conflicts apply to each box separately. A
+/// box takes one word more than its value while nobody is writing it.
 ///
 /// A clone is another handle to the same boxes.
 ///

@@ -47,7 +47,7 @@ impl WriteSet {
         let InlineBox { memory, cell } = field(owner);
         self.memory.assert_is(*memory);
         // SAFETY: `field` must work for a borrow of any length, so the box stays in place until its
-        // owner is dropped or borrowed mutably. A second count of the `Arc` rules out both.
+        // owner is dropped or borrowed mutably. Our clone of the `Arc` rules out both.
         self.add(unsafe { Write::to(cell, Arc::clone(owner) as _, Layout::Adaptive, value) });
     }
 
@@ -108,7 +108,8 @@ impl Buckets {
         self.writes.into_iter()
     }
 
-    /// Returns once every write is in place. Helpers that differ in `helper` start apart.
+    /// Returns once every write is in place. `helper` picks the first bucket, so that helpers spread
+    /// out.
     ///
     /// A bucket is never claimed, only marked when done, so a stalled helper holds up nobody.
     ///
