@@ -1,4 +1,4 @@
-//! The rows that decide when the past is collected. A repository may lack them.
+//! The rows that decide when old versions are collected. A repository may lack these rows.
 
 use std::time::Duration;
 
@@ -7,16 +7,18 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Row, Version};
 
-/// The cluster's elapsed time, and how old the log is by it. It changes only together with the index row.
+/// The cluster's elapsed time, and the ages of the log's records. This row changes only together with the
+/// index row.
 ///
-/// Nodes advance it by their monotonic clocks. So it never jumps, and it runs slow while no node runs.
+/// Nodes advance the time by their monotonic clocks. So it never jumps, and it stands still while no node
+/// runs.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Clock {
     /// The time when the row was written.
     pub now: Duration,
     /// The node that wrote it.
     pub writer: u64,
-    /// For the log after the horizon, oldest first.
+    /// The readings that cover the log after the horizon, oldest first.
     pub readings: Vec<Reading>,
     /// The commit at the horizon, if only some of what it replaced has been deleted.
     pub partial: Option<PartialExpiry>,
@@ -36,7 +38,7 @@ impl Clock {
 pub struct Reading {
     /// A checkpoint.
     pub version: Version,
-    /// By the [`Clock`].
+    /// The time on the cluster's [`Clock`].
     pub time: Duration,
 }
 
@@ -45,7 +47,7 @@ pub struct Reading {
 pub struct PartialExpiry {
     /// The commit.
     pub version: Version,
-    /// How many of its writes have been dealt with.
+    /// How many of the commit's writes have been collected.
     pub writes: u32,
 }
 

@@ -1,8 +1,8 @@
 //! The backup file: a line that names the format, and then frames.
 //!
-//! A frame is a length of 4 bytes, a [`Frame`], and a checksum of 8 that is seeded with the one before.
-//! So a file with a frame damaged, missing, repeated or out of place fails a checksum, and one that is
-//! cut short lacks its last frame.
+//! A frame is a 4-byte length, a [`Frame`], and an 8-byte checksum. Each checksum is seeded with the
+//! previous checksum. So a damaged, missing, repeated or misplaced frame fails a checksum. A truncated file
+//! is detected because it lacks the end frame.
 
 use std::io::{self, BufRead, Read, Write};
 
@@ -13,11 +13,12 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use crate::{Point, decode, encode, limits};
 
 const MAGIC: &str = "ordino backup ";
-/// The backup format that this release writes. It is apart from the storage format.
+/// The backup format that this release writes. It is numbered separately from the storage format.
 const FORMAT: u32 = 1;
-/// A frame takes no further entry once it has this many, or this many bytes.
+/// A frame is full once it reaches either limit: (entries, bytes).
 const FULL: (usize, usize) = (1024, 1 << 20);
-/// A full frame, with the largest entry and the framing of all, is shorter.
+/// The longest frame that a reader accepts. A full frame is shorter, even with the largest entry and the
+/// encoding overhead of every entry.
 const FRAME_BYTES: usize = 4 << 20;
 /// A commit UUID has 60 bits for a version. Past this, a restored log would soon run out of them.
 const LAST_VERSION: u64 = 1 << 59;
@@ -32,7 +33,7 @@ enum Frame {
     End { keys: u64 },
 }
 
-/// What a backup is of.
+/// Says which snapshot a backup holds.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Header {
     /// The snapshot.
@@ -41,7 +42,7 @@ pub struct Header {
     pub time_ms: u64,
 }
 
-/// Writes a backup. Without [`finish`](Self::finish), what it has written is refused as cut short.
+/// Writes a backup. Unless [`finish`](Self::finish) is called, readers refuse the file as truncated.
 pub struct Writer<W> {
     out: W,
     checksum: u64,
@@ -56,7 +57,7 @@ impl<W: Write> Writer<W> {
         writer.frame(&Frame::Start(header)).map(|()| writer)
     }
 
-    /// Adds entries, whose keys are above all those before.
+    /// Adds entries. Their keys must sort after all the keys that were added earlier.
     pub fn add(&mut self, entries: impl IntoIterator<Item = (Bytes, Bytes)>) -> io::Result<()> {
         let (mut entries, mut frame, mut bytes) = (entries.into_iter().peekable(), Vec::new(), 0);
         while let Some((key, value)) = entries.next() {
@@ -85,7 +86,8 @@ impl<W: Write> Writer<W> {
     }
 }
 
-/// Reads a backup, and checks it as it goes. It is whole only if it is read to the end with no error.
+/// Reads and checks a backup. The file is known to be intact only after it is read to the end with no
+/// error.
 pub struct Reader<R> {
     frames: Frames<R>,
     /// What the backup is of.

@@ -6,10 +6,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::{CommitId, Row, Version};
 
-/// The first byte of a user's key, as logged and stored. Other tags are for keys of our own.
+/// The tag, or first byte, of a user's key in the log and the store. Other tags mark Ordino's internal
+/// keys.
 pub const USER_TAG: u8 = b'u';
 
-/// Part of a write set. All the pieces of one are written, and deleted, in one call.
+/// Part of a write set. All the pieces of a write set are written in one call, and deleted in one call.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Piece {
     /// The origin's clock, in milliseconds since 1970. It decides nothing.
@@ -52,9 +53,11 @@ impl Versioned {
         Space::Current.key(key.clone())
     }
 
-    /// Where what `key` held before commit `replaced_by` is. A key's first write leaves no such row.
+    /// The key of the *history* row that holds the value of `key` before commit `replaced_by`. A key's
+    /// first write leaves no such row.
     pub fn history_key(key: &[u8], replaced_by: Version) -> Key {
-        // The length keeps the rows of a key together, clear of those of keys that extend it.
+        // The length prefix keeps a key's rows together, and apart from the rows of longer keys that start
+        // with the same bytes.
         let length = (key.len() as u16).to_be_bytes();
         Space::History.key([&length, key, &replaced_by.to_key()].concat())
     }
@@ -66,14 +69,15 @@ impl Versioned {
     }
 }
 
-/// Which of a run of records were commits. The indexer stores one for each advance of the checkpoint.
+/// Says which of some consecutive records were commits. The indexer stores one such row each time it
+/// advances the checkpoint.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Verdicts {
     /// The position before the first record.
     pub after: Version,
-    /// The position of the last.
+    /// The position of the last record.
     pub end: Version,
-    /// One for each record, lowest first.
+    /// One bit for each record, least significant bit first.
     bits: Bytes,
 }
 

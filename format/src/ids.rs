@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-/// A position in the log. Not every record is a commit, so the versions of commits rise with gaps.
+/// A position in the log. Not every record is a commit, so the versions of commits have gaps.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
@@ -19,7 +19,7 @@ impl Version {
         Self(self.0.saturating_add(1))
     }
 
-    /// Sorts as the version does.
+    /// Encodes the version as bytes that sort in version order.
     #[doc(hidden)]
     pub fn to_key(self) -> Vec<u8> {
         self.0.to_be_bytes().to_vec()
@@ -37,16 +37,16 @@ impl fmt::Display for Version {
     }
 }
 
-/// A hash of every record up to a version. It tells apart two histories that use the same numbers.
+/// A hash of every record up to a version. It distinguishes two logs that use the same version numbers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Stamp(#[serde(with = "postcard::fixint::le")] pub u64);
 
-/// A version, in one particular history.
+/// A version together with its stamp.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Point {
-    /// How far along the log it is.
+    /// The position in the log.
     pub version: Version,
-    /// Which log.
+    /// The hash of all the records up to that position.
     pub stamp: Stamp,
 }
 
@@ -58,7 +58,7 @@ impl Point {
     }
 }
 
-/// A hash of a key. Two keys that share one cost a resend, never a wrong verdict.
+/// A hash of a key. A collision can cause a resend, but never a wrong verdict.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Fingerprint(#[serde(with = "postcard::fixint::le")] u64);
 
@@ -76,8 +76,8 @@ impl Fingerprint {
 
 /// Names a transaction, and its commit. It prints and parses as a UUID.
 //
-// Version 8: 60 bits of the snapshot's version, which say where in the log to look for the commit
-// and make ids sort by age, then 62 random bits.
+// This is a version 8 UUID. It holds 60 bits of the snapshot's version, and then 62 random bits. The
+// snapshot's version says where in the log to look for the commit, and makes ids sort by age.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct CommitId([u8; 16]);
 

@@ -3,8 +3,8 @@
 //! This crate has no public API. The items that `ordino-node` re-exports are stable there, and the rest
 //! may change in any release.
 //!
-//! A row is a `postcard` value and a checksum. `postcard` goes by position, so the order of the
-//! fields and variants in this crate is the format: changing one takes a new [`FORMAT_VERSION`].
+//! A row is a `postcard` value and a checksum. `postcard` encodes by position, so the order of the fields
+//! and variants in this crate is part of the format. Changing the order needs a new [`FORMAT_VERSION`].
 
 mod ageing;
 pub mod backup;
@@ -79,7 +79,7 @@ pub trait Row: Serialize + DeserializeOwned {
     }
 }
 
-/// The error for a row of which `problem` is true.
+/// The error for a corrupt row. `problem` completes the message, as in "is missing".
 pub fn corrupt(key: &Key, problem: &str) -> Error {
     let name = match key.space {
         ordino_repository::Space::Log | ordino_repository::Space::Verdicts => {

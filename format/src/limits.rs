@@ -16,7 +16,7 @@ pub const EXECUTE_READS: usize = 10_000;
 pub const EXECUTE_READ_BYTES: usize = 3 << 20;
 /// Bytes in an idempotency key.
 pub const IDEMPOTENCY_KEY_BYTES: usize = 256;
-/// Ranges in a conflict set. A transaction that scans more has neighbouring ones joined.
+/// Ranges in a conflict set. If a transaction scans more ranges, neighbouring ranges are merged.
 pub const RANGES: usize = 1024;
 /// Commit UUIDs in a benign list.
 pub const BENIGN: usize = 256;

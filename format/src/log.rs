@@ -10,9 +10,9 @@ use crate::{Point, Record, Row, Version, corrupt};
 /// The records of one append.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Batch {
-    /// Where the log ended before it.
+    /// The log's last point before this batch.
     pub after: Point,
-    /// Where the log ends with it.
+    /// The point of this batch's last record.
     pub end: Point,
     /// The sequencer's clock, in milliseconds since 1970.
     pub time_ms: u64,
@@ -40,12 +40,12 @@ impl Batch {
         Space::Log.scan(limit).from(version.next().to_key())
     }
 
-    /// Reads a row that such a scan found.
+    /// Decodes a row that `scan_after` found.
     pub fn from_row((key, row): &(Bytes, Bytes)) -> Result<Self, Error> {
         Self::unseal(&Space::Log.key(key.clone()), row)
     }
 
-    /// Each record with its place in the log and its size, once the chain has been checked.
+    /// Checks the hash chain, and returns each record with its point and its encoded size.
     pub fn decode(&self) -> Result<Vec<(Point, Record, usize)>, Error> {
         let damaged = |problem| corrupt(&Self::key(self.end), problem);
         let mut point = self.after;

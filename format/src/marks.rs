@@ -4,8 +4,9 @@ use bytes::Bytes;
 use serde::Serialize;
 use xxhash_rust::xxh3::xxh3_128;
 
-/// Two keys of our own, which the commit *deletes*. Their tombstones say at which version it was, and
-/// are collected like any others when the horizon passes that. Both sort before every user's key.
+/// Two internal keys, which the commit *deletes*. Their tombstones hold the commit's version. They are
+/// collected like any other tombstone when the horizon passes that version. Both keys sort before all
+/// users' keys.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Marks {
     /// Stands for the idempotency key. It sorts first.
@@ -15,7 +16,8 @@ pub struct Marks {
 }
 
 impl Marks {
-    /// Requests that encode alike are the same request. Each `owner` has keys of its own.
+    /// Two requests with the same encoding count as the same request. Each `owner` has separate idempotency
+    /// keys.
     pub fn new(owner: Option<&str>, key: &[u8], request: &impl Serialize) -> Self {
         let digest = xxh3_128(&crate::encode(request, Vec::new())).to_be_bytes();
         let (tags, key) = match owner {

@@ -5,15 +5,17 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Point, Row, Version};
 
-/// What the format row starts with while a restore is loading the repository. No release serves it then.
+/// The start of the format row while a restore is loading the repository. No release serves the repository
+/// during that time.
 pub const RESTORING: &str = "restoring ";
 
-/// What is settled when a repository is first used, and never changes.
+/// The values that are chosen when a repository is first used. They never change.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Cluster {
-    /// Tells this cluster's messages from another's.
+    /// Distinguishes this cluster's messages from the messages of other clusters.
     pub id: [u8; 16],
-    /// A secret of those who can read the repository. It seals the link, and signs transactions' ids.
+    /// A secret that is known to whoever can read the repository. It seals the link, and signs transaction
+    /// ids.
     pub key: [u8; 32],
     /// The weight of the records that a verdict looks back over.
     pub window_bytes: u64,
@@ -63,14 +65,15 @@ impl Head {
 pub struct Leader {
     /// Chosen at random when the process starts.
     pub id: u64,
-    /// `HOST:PORT`, where nodes push requests. It publishes on the next port. Empty: a node.
+    /// The `HOST:PORT` to which nodes push requests. The sequencer publishes on the next port. The address
+    /// is empty if a node holds the lease as a lock.
     pub address: String,
     /// How long the head must stay unchanged before a standby takes over.
     pub lease_ms: u64,
 }
 
 impl Leader {
-    /// Whether it is a node, which will let go after its append.
+    /// Whether the holder is a node, which frees the lease after its append.
     pub fn is_lock(&self) -> bool {
         self.address.is_empty()
     }
@@ -89,9 +92,9 @@ pub struct Index {
     pub window_start: Version,
     /// The oldest version that can be read.
     pub horizon: Version,
-    /// The log and its verdicts are whole after this position.
+    /// No record or verdict after this position has been trimmed.
     pub trimmed: Version,
-    /// The node that wrote the row. Others leave the work to it while the row keeps changing.
+    /// The node that wrote the row. Other nodes let it act as the indexer while the row keeps changing.
     pub owner: u64,
     /// Raised by each write.
     pub counter: u64,
@@ -119,7 +122,7 @@ impl Index {
         Space::Meta.key("index")
     }
 
-    /// The newest record that *current* shows any trace of.
+    /// The newest record that has been folded into *current*, fully or in part.
     pub fn frontier(&self) -> Point {
         self.partial.map_or(self.checkpoint, |partial| partial.commit)
     }

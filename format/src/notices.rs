@@ -1,11 +1,12 @@
-//! The rows that running nodes keep up, and that are deleted once they stop. No verdict depends on them.
+//! The rows that running nodes refresh. A row is deleted after its node stops. No verdict depends on these
+//! rows.
 
 use ordino_repository::{Key, Scan, Space};
 use serde::{Deserialize, Serialize};
 
 use crate::{Row, Version};
 
-/// The rows of one kind that are read. A cluster has far fewer.
+/// The most rows of one kind that a scan reads. A cluster has far fewer.
 const ROWS: u32 = 4096;
 
 fn scan(kind: &str) -> Scan {
@@ -36,10 +37,10 @@ impl Pin {
     }
 }
 
-/// What a node last said of itself, for `ordino status`.
+/// A node's latest report about itself, for `ordino status`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Member {
-    /// What operators know it by.
+    /// The node's name, as operators see it.
     pub name: String,
     /// The version of Ordino that it runs.
     pub release: String,
@@ -55,14 +56,14 @@ pub struct Member {
     pub cache_bytes: u64,
     /// Gets since it started.
     pub cache_reads: u64,
-    /// Those that went to the repository.
+    /// The gets that went to the repository.
     pub cache_misses: u64,
 }
 
 impl Row for Member {}
 
 impl Member {
-    /// The key of this node's row. One that restarts under the same name replaces it.
+    /// The key of this node's row. A node that restarts under the same name replaces its old row.
     pub fn key(name: &str) -> Key {
         Space::Meta.key(format!("node/{name}"))
     }

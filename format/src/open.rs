@@ -1,4 +1,5 @@
-//! Finding a cluster in a repository, or founding one. No other module of this crate calls a store.
+//! Opens the cluster in a repository, or creates a new cluster. No other module of this crate calls a
+//! store.
 
 use ordino_repository::{Condition, Read, Repository, Space, Write};
 use xxhash_rust::xxh3::xxh3_64;
@@ -20,14 +21,15 @@ impl Cluster {
         random: &(impl Random + ?Sized),
         window_bytes: u64,
     ) -> Result<Self, Error> {
-        // More than twice round only if the store is emptied again and again, or is damaged.
+        // The loop runs more than twice only if the store is emptied repeatedly, or is damaged.
         for _ in 0..4 {
             if let Some(cluster) = Self::read(repository).await? {
                 return Ok(cluster);
             }
-            // Of several processes that start together one wins, and all read what it wrote.
+            // If several processes start together, one write succeeds. All the processes then read its
+            // rows.
             let mut write = Self::found(random, window_bytes, Version(0));
-            // On every row, so that a repository that lost just one of them is not founded over.
+            // Guard every row, so that a repository that lost only one of these rows is not overwritten.
             for key in write.changes.keys().cloned().collect::<Vec<_>>() {
                 write.guard(key, Condition::Absent);
             }

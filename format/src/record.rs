@@ -1,4 +1,4 @@
-//! The records of the log. Every key in them is tagged.
+//! The records of the log. Every key in a record starts with a tag byte.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -8,11 +8,13 @@ use crate::{CommitId, Fingerprint, Point, Version, limits};
 /// What one position of the log holds.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Record {
-    /// Asks to commit. Whether it does is the verdict, which each node works out.
+    /// Asks to commit a transaction. Each node works out the verdict, which says whether the request
+    /// commits.
     Request(Request),
-    /// Makes sure that a transaction that has not committed before this never does.
+    /// Stops a transaction from ever committing, unless it committed before this record.
     Cancel(CommitId),
-    /// Asks origins to hold back for a starving transaction. Verdicts ignore it.
+    /// Asks origins to hold back writes that conflict with a starving transaction. Verdicts ignore this
+    /// record.
     Reserve(Reservation),
 }
 
@@ -31,7 +33,7 @@ impl Record {
         crate::encode(self, Vec::new()).into()
     }
 
-    /// Accepts only what every node can judge and index: the log must hold nothing else.
+    /// Decodes a record, but only if every node can judge and fold it. The log must hold no other records.
     pub fn decode(bytes: &[u8]) -> Option<Self> {
         if bytes.len() > limits::RECORD_BYTES {
             return None;
@@ -57,9 +59,10 @@ pub struct Request {
     pub pieces: u32,
     /// The bytes of the values that are not inline.
     pub stored_bytes: u32,
-    /// What no commit after `valid_at` may have written.
+    /// The keys and ranges that no commit after `valid_at` may have written.
     pub conflicts: ConflictSet,
-    /// Sorted. Requests that the origin has seen, and found not to conflict should they commit.
+    /// The requests that the origin has seen, and that would not conflict with this request if they
+    /// committed. Sorted.
     pub benign: Vec<CommitId>,
     /// The holder of the reservation that ends if this commits.
     pub releases: Option<u64>,
@@ -70,13 +73,15 @@ pub struct Request {
 pub struct Reservation {
     /// The attempt that has just lost.
     pub id: CommitId,
-    /// What the attempts of the transaction have in common. It replaces that holder's last.
+    /// An id that all attempts of the transaction share. This reservation replaces the holder's previous
+    /// reservation.
     pub holder: u64,
-    /// The snapshot of the first attempt. Of two holders, the later gives way.
+    /// The snapshot of the first attempt. If two reservations compete, the holder with the later snapshot
+    /// gives way.
     pub since: Version,
     /// How long it lasts, from when a node hears of it.
     pub lease_ms: u32,
-    /// The keys. Withheld: all.
+    /// The reserved keys. `Withheld` reserves every key.
     pub keys: ConflictSet,
 }
 
@@ -121,9 +126,10 @@ pub struct KeyWrite {
 /// Where a written value is.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Placed {
-    /// There is none.
+    /// The key is deleted, so there is no value.
     Deleted,
-    /// It is small, and travels with the request, so that caches are updated and not invalidated.
+    /// The value is small, and travels in the request. Nodes can then update their caches instead of
+    /// invalidating the key.
     Inline(Bytes),
     /// Only in the write set.
     Stored {
@@ -132,16 +138,17 @@ pub enum Placed {
     },
 }
 
-/// The keys whose being written makes a request undecided.
+/// The keys that a request depends on. If a commit after `valid_at` wrote any of them, the request is
+/// undecided.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum ConflictSet {
-    /// Not sent, so it matches every key: the thesis's protocol.
+    /// The set is left out of the request, so it matches every key. This is the thesis's protocol.
     Withheld,
-    /// These.
+    /// The set is listed in the request.
     Listed {
         /// Sorted.
         fingerprints: Vec<Fingerprint>,
-        /// Sorted, and apart from each other.
+        /// Sorted, and not overlapping.
         ranges: Vec<KeyRange>,
     },
 }
@@ -173,7 +180,7 @@ pub struct KeyRange {
 }
 
 impl KeyRange {
-    /// Whether one of `ranges`, which are sorted and apart, holds `key`.
+    /// Whether any of `ranges` holds `key`. The ranges must be sorted, and must not overlap.
     pub fn any_holds(ranges: &[Self], key: &[u8]) -> bool {
         let first_not_below = ranges.partition_point(|range| range.end <= key);
         ranges.get(first_not_below).is_some_and(|range| range.start <= key)

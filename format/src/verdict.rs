@@ -34,7 +34,7 @@ pub fn weight(record: &Record, size: usize) -> u64 {
     size as u64 + RECORD_WEIGHT + writes as u64 * WRITE_WEIGHT
 }
 
-/// Keys that a transaction depends on: another's write to one of them is a conflict.
+/// Keys that a transaction depends on. If another transaction writes any of them, that is a conflict.
 pub trait KeySet {
     /// Whether the set holds the tagged `key`. Its fingerprint is given to save working it out again.
     fn holds(&self, key: &[u8], fingerprint: Fingerprint) -> bool;
@@ -51,11 +51,11 @@ impl KeySet for ConflictSet {
 pub struct Decided {
     /// Where it is in the log.
     pub point: Point,
-    /// Without its conflict set and benign list, which have served their purpose.
+    /// The record, without its conflict set and benign list. They are not needed after the verdict.
     pub record: Record,
     /// Whether it is a request that was valid.
     pub committed: bool,
-    /// Of the keys that it writes, in their order.
+    /// The fingerprints of the keys that the record writes, in the same order as the keys.
     fingerprints: Box<[Fingerprint]>,
 }
 
@@ -88,8 +88,8 @@ impl Decided {
         self.committed || matches!(self.record, Record::Cancel(_))
     }
 
-    /// The first of `keys` that this record writes, or would write if it were a commit. This is the one
-    /// test for a conflict, at a commit's origin and in the verdict alike.
+    /// The first of `keys` that this record writes, or would write if it were a commit. This is the only
+    /// test for a conflict: a commit's origin and the verdict rule both use it.
     pub fn first_write_to(&self, keys: &impl KeySet) -> Option<&[u8]> {
         let Record::Request(request) = &self.record else { return None };
         let mut written = request.writes.iter().zip(&self.fingerprints);

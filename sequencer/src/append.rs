@@ -1,4 +1,5 @@
-//! Appending to the log, and the lease on doing so. A sequencer and a node with the lock do it alike.
+//! Appending to the log, and the lease that gives the right to append. Sequencers and nodes that use the
+//! lock share this code.
 
 use std::time::Duration;
 
@@ -8,28 +9,28 @@ use ordino_format::{Batch, CommitId, Head, Piece, Record, Row};
 use ordino_repository::{Condition, Repository, Write, Written};
 use tokio::time::Instant;
 
-/// How long the holder of the lease may leave the head unchanged before another takes over, on a store
-/// that is quick. See [`WriteTimes`].
+/// How long the lease's holder may leave the head unchanged before another process takes over, if the store
+/// is fast. See [`WriteTimes`].
 pub(crate) const SHORTEST_LEASE: Duration = Duration::from_millis(1200);
 const LONGEST_LEASE: Duration = Duration::from_secs(15);
 /// A batch gets one more second of lease for each of this many bytes.
 const BYTES_A_SECOND: usize = 4 << 20;
 
-/// Records that are fit for the log, in the order of their arrival.
+/// Well-formed records that are waiting to be appended, in order of arrival.
 #[derive(Default)]
 pub(crate) struct Waiting {
-    /// Each with the write set that must exist.
+    /// Each record, with the id of the write set that must exist if the record is a request.
     records: Vec<(Bytes, Option<CommitId>)>,
     bytes: usize,
 }
 
 /// What became of an append.
 pub(crate) enum Appended {
-    /// The log has this batch, and this head.
+    /// The batch was appended, and this is the new head.
     Batch(Batch, Head),
     /// No record was left to append, and nothing was written.
     Nothing,
-    /// The head is not what it was.
+    /// The head had changed, so nothing was written.
     Fenced,
 }
 
@@ -50,12 +51,13 @@ impl Waiting {
         self.bytes >= ordino_format::limits::BATCH_BYTES
     }
 
-    /// How much longer than usual the lease must be for appending them.
+    /// The extra lease time that appending these records needs.
     pub(crate) fn extra_lease(&self) -> Duration {
         Duration::from_secs((self.bytes / BYTES_A_SECOND) as u64)
     }
 
-    /// Appends what it can after `old`, and makes the head `new` but for its end.
+    /// Appends the records after `old`, except requests whose write sets are missing. The head becomes
+    /// `new`, with `end` set to the end of the batch.
     pub(crate) async fn append(
         mut self,
         repository: &dyn Repository,
@@ -91,7 +93,8 @@ impl Waiting {
         (batch, write)
     }
 
-    /// Drops the requests whose guards failed: repeats of ones that are settled, as a rule.
+    /// Drops the requests whose guards failed. They are usually duplicates of requests that are already
+    /// settled.
     fn drop_requests(&mut self, failed: &[usize]) {
         let mut guards = 0..;
         self.records.retain(|(_, write_set)| {
@@ -112,7 +115,7 @@ async fn replace(
     Ok(repository.write(write).await?)
 }
 
-/// Moves the head from `old` to `new`, and returns that, unless it is no longer `old`.
+/// Replaces the head `old` with `new`, and returns `new`. Returns `None` if the head is no longer `old`.
 pub(crate) async fn swap_head(
     repository: &dyn Repository,
     old: &Head,
@@ -146,8 +149,8 @@ impl WriteTimes {
     }
 }
 
-/// Tells when another's lease has run out. It compares no clocks: that is when two reads, a lease
-/// apart on this process's own clock, find the same row.
+/// Detects when another process's lease has run out: two reads of the head, a whole lease apart, find the
+/// same row. Only this process's own clock is used.
 #[derive(Default)]
 pub(crate) struct LeaseWatch(Option<(Head, Instant)>);
 

@@ -1,4 +1,5 @@
-//! What a process takes from the world besides I/O, so that a simulation can stand in for it.
+//! The source of tasks, randomness and the time of day, which a simulation can replace. It does not cover
+//! I/O.
 //!
 //! Durations come from `tokio::time`, which a simulation pauses. To keep a run repeatable, code
 //! that runs on a host uses `select!` only with `biased`, never iterates over a hash map, and avoids
@@ -29,7 +30,7 @@ pub trait Host: Send + Sync + 'static {
     }
 }
 
-/// The real world.
+/// The real host, as opposed to a simulation.
 pub struct System;
 
 impl Host for System {
@@ -60,8 +61,9 @@ impl Random for System {
 
 /// Lets the tasks that are ready run first. It waits for no timer and no I/O.
 ///
-/// One batch in the log wakes many transactions at once. Whoever makes a shared call for the first
-/// of them does this, or the rest would just miss that call and have to wait for another.
+/// One batch in the log wakes many transactions at once. The task that makes a shared call for the first
+/// transaction yields here first. Otherwise the other transactions would just miss that call, and would
+/// have to wait for the next call.
 pub async fn let_others_join() {
     tokio::task::yield_now().await;
 }
@@ -101,7 +103,7 @@ impl Drop for Tasks {
     }
 }
 
-/// Logs a failure when it starts or changes and when it ends, not each time a loop meets it.
+/// Logs a failure when it starts, changes or ends, instead of on every try of a loop.
 pub struct FailureLog {
     activity: &'static str,
     last: Option<String>,

@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use futures::FutureExt;
 
-/// The pause before a task starts again, so that one that panics at once does not spin.
+/// The pause before a task restarts, so that a task that panics at once does not spin.
 const RESTART_PAUSE: Duration = Duration::from_millis(500);
 
-/// Runs `task`. If it panics, this reports that, pauses, and returns `true`: start the task again.
+/// Runs `task`. If the task panics, this logs the panic, pauses, and returns `true`. The caller should then
+/// restart the task.
 pub async fn panics(name: &'static str, task: impl Future<Output = ()>) -> bool {
     panics_with_cleanup(name, task, || {}).await
 }

@@ -20,7 +20,7 @@ pub struct Client {
     pub(crate) cluster: KnownCluster,
     turn: Arc<AtomicUsize>,
     pub(crate) retry_for: Duration,
-    /// That of the last answer to an `Execute`.
+    /// The version in the last answer to an `Execute`.
     pub(crate) known_version: Arc<Mutex<Option<u64>>>,
 }
 
@@ -94,7 +94,8 @@ impl Client {
         .await
     }
 
-    /// A transaction whose begin is sent with its first call: to `preferred`, if that is well.
+    /// Creates a transaction whose begin is sent with its first call. It uses the `preferred` node, unless
+    /// that node has failed.
     pub(crate) async fn begin_lazily(
         &self,
         begin: Begin,
@@ -126,7 +127,8 @@ impl Client {
         })
     }
 
-    /// Tries each node at most once, starting with the next in turn, and those that have failed last.
+    /// Tries the nodes in round-robin order, with failed nodes last. Each node gets one try, and a second
+    /// try if its cluster's name had to be reconciled.
     pub(crate) async fn on_any_node<T, F: Future<Output = Result<T>>>(
         &self,
         call: impl Fn(Arc<Node>) -> F,
@@ -150,7 +152,7 @@ impl Client {
             };
             match error.kind() {
                 ErrorKind::Unavailable | ErrorKind::Overloaded => last = Some(error),
-                // It may be of an older release, which lacks the call.
+                // The node may run an older release that lacks this call.
                 ErrorKind::Misconfigured => last = last.or(Some(error)),
                 _ => return Err(error),
             }

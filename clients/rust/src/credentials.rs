@@ -1,4 +1,4 @@
-//! What a client shows to a node, and what it asks to be shown.
+//! A client's credentials, and how it checks a node's certificate.
 
 use tonic::metadata::AsciiMetadataValue;
 use tonic::service::Interceptor;
@@ -75,7 +75,8 @@ pub fn endpoint(address: &str, options: &Options) -> Result<Endpoint> {
         Some(("https", rest)) => (true, rest),
         Some(("http", _)) if wants_tls => return Err(invalid("has no TLS; write https://")),
         Some(("http", rest)) => (false, rest),
-        // Any other scheme means no TLS, which one such as grpcs:// would hide from a holder of secrets.
+        // Any other scheme means no TLS. A scheme such as grpcs:// suggests otherwise, so it is refused if
+        // the client has a token or TLS settings.
         Some((_, rest)) if !wants_tls && options.token.is_none() => (false, rest),
         Some(_) => return Err(invalid("is not HOST:PORT, with or without http:// or https://")),
     };

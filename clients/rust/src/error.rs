@@ -1,4 +1,4 @@
-//! From what a node or a connection reports to an [`Error`].
+//! Converts the failures that a node or a connection reports into an [`Error`].
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
@@ -60,7 +60,7 @@ pub(crate) fn from_status(address: &str, status: &Status) -> Error {
     };
     let kind = kind_of(status.code(), info.as_ref().map_or("", |info| &info.reason));
     let mut error = match (&info, kind) {
-        // Whatever a node refuses, it refuses with a reason.
+        // A node always gives a reason when it refuses a call.
         (None, ErrorKind::Misconfigured) => kind.because(format_args!(
             "{address} does not answer as an Ordino node does, or is an older one: {why}"
         )),
@@ -77,7 +77,8 @@ pub(crate) fn from_status(address: &str, status: &Status) -> Error {
     error
 }
 
-/// Where the two ends differ over TLS, all that either sees is a connection that breaks.
+/// The error for a failure to open a stream. It may add a hint about TLS, because mismatched TLS settings
+/// show up only as a broken connection.
 pub(crate) fn from_opening(address: &str, endpoint: &Endpoint, status: &Status) -> Error {
     let error = from_status(address, status);
     let is_bad_tls = |cause: &(dyn std::error::Error + 'static)| {
@@ -104,7 +105,7 @@ fn causes(status: &Status) -> impl Iterator<Item = &(dyn std::error::Error + 'st
     std::iter::successors(std::error::Error::source(status), |cause| cause.source())
 }
 
-/// Whether the call failed for want of a connection.
+/// Whether the call failed because no connection could be made.
 pub(crate) fn was_never_sent(status: &Status) -> bool {
     causes(status).any(|cause| cause.is::<tonic::ConnectError>())
 }

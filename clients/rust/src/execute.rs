@@ -36,7 +36,8 @@ impl Client {
                     }
                     return Ok(executed(answer));
                 }
-                // The version is too old. That is safe to change while no copy can have been applied.
+                // `known_version` is too old. Replacing it is safe while no earlier attempt can have been
+                // applied.
                 Err(error) if error.kind() == ErrorKind::OutOfRange && !in_doubt.load(Relaxed) => {
                     request.known_version = None;
                     ErrorKind::Aborted.because(error)
@@ -63,7 +64,7 @@ impl Client {
     }
 }
 
-/// Sets `in_doubt` if it fails, and may have been applied.
+/// Sends the request once. Sets `in_doubt` if the call fails but its writes may have been applied.
 async fn send(
     node: Arc<Node>,
     request: &ExecuteRequest,
@@ -81,7 +82,7 @@ async fn send(
         return Err(error);
     }
     in_doubt.store(!request.writes.is_empty(), Relaxed);
-    // With the key, it is as safe to repeat as one that was not applied.
+    // The idempotency key makes this request as safe to repeat as a request that was not applied.
     Err(ErrorKind::Unavailable.because(error))
 }
 

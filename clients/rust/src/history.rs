@@ -14,12 +14,13 @@ use crate::{Client, Error, Point, Result, Revision, Version};
 /// The retained values of one key, newest first.
 pub struct History {
     node: Arc<Node>,
-    /// Or the error that ended them, which must not pass for the end.
+    /// The stream of revisions, or the error that ended it. The error is kept so that later calls do not
+    /// report a normal end.
     revisions: Result<Streaming<v1::Revision>>,
 }
 
 impl Client {
-    /// The values of `key`, from the one that it has now back to the one that it had at the horizon.
+    /// The values of `key`, from its current value back to its value at the horizon.
     pub async fn history(&self, key: impl AsRef<[u8]>) -> Result<History> {
         let request = &HistoryRequest { key: Bytes::copy_from_slice(key.as_ref()), limit: 0 };
         self.on_any_node(|node| async move {
@@ -30,8 +31,8 @@ impl Client {
         .await
     }
 
-    /// The point that was the newest at `time`, to pass to [`Begin::at`](crate::Begin::at). It goes by
-    /// the sequencer's clock, to the millisecond. A time to come gives the newest point now.
+    /// The point that was the newest at `time`, to pass to [`Begin::at`](crate::Begin::at). Times are by
+    /// the sequencer's clock, to the millisecond. A future time gives the current newest point.
     pub async fn version_at(&self, time: SystemTime) -> Result<Point> {
         let since_1970 = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
         self.point_at(since_1970.as_millis().try_into().unwrap_or(u64::MAX)).await

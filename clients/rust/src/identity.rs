@@ -1,8 +1,9 @@
 //! Keeps a client to one cluster, whatever addresses it was given.
 //!
-//! The client takes its cluster from the first node that answers, and names it in every call. A node of
-//! another cluster refuses the call. A cluster also gets a new name when its store is emptied or
-//! restored. The client tells that case apart because the nodes that had the old name take the new one.
+//! The client learns its cluster's name from the first node that answers, and sends the name with every
+//! call. A node of another cluster refuses the call. A cluster also gets a new name when its store is
+//! emptied or restored. The client recognises a renaming because the nodes that had the old name now report
+//! the new name.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -23,7 +24,7 @@ const STRAGGLER_WAIT: Duration = Duration::from_millis(500);
 
 pub(crate) type ClusterName = AsciiMetadataValue;
 
-/// `None` from a node of a release that does not name its cluster.
+/// The cluster's name in a response. `None` if the node's release does not send the name.
 pub(crate) fn cluster_in(answer: &MetadataMap) -> Option<ClusterName> {
     answer.get(CLUSTER_HEADER).cloned()
 }
@@ -37,7 +38,8 @@ impl KnownCluster {
         self.0.lock().as_ref().map(|(name, _)| name.clone())
     }
 
-    /// Whether a node of this cluster may be used. The first name that is offered is the client's.
+    /// Whether the client may use a node of the cluster `name`. The client adopts the first name that it
+    /// sees.
     pub(crate) fn admit(&self, name: Option<ClusterName>, address: &str) -> bool {
         name.is_none_or(|name| {
             self.0.lock().get_or_insert_with(|| (name.clone(), address.into())).0 == name
@@ -73,7 +75,8 @@ impl Client {
         if errors.iter().any(|error| error.facts.is_wrong_cluster) {
             return self.reconcile().await;
         }
-        // A refusal says more than a failure to connect. An answer that is not a node's says least.
+        // Report the most informative error: first a refusal, then a failure to connect, and last an answer
+        // from a server that is not a node.
         let weight =
             |error: &Error| (error.kind() != ErrorKind::Misconfigured, !error::is_transient(error));
         match errors.into_iter().max_by_key(weight) {
@@ -83,8 +86,8 @@ impl Client {
         }
     }
 
-    /// Finds out why a node is of another cluster. Succeeds if the client's own cluster has a new
-    /// name, or if the node had only not noticed that yet.
+    /// Finds out why a node reports another cluster. Succeeds if the client's own cluster has been renamed,
+    /// or if the node was only late to notice a renaming.
     pub(crate) async fn reconcile(&self) -> Result<()> {
         let Some((known, known_at)) = self.cluster.0.lock().clone() else { return Ok(()) };
         let answers = join_all(self.nodes.iter().map(|node| node.ask_for_cluster())).await;

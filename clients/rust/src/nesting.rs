@@ -21,8 +21,8 @@ tokio::task_local! {
 pub(crate) struct Run {
     client: KnownCluster,
     outer: Option<Arc<Run>>,
-    /// The keys that commits inside the body wrote, each with the version of the last, and with
-    /// whether the same client's `transact` or `execute` made it.
+    /// The keys that commits inside the body wrote. Each key maps to the version of the last such commit,
+    /// and to whether the same client's `transact` or `execute` made that commit.
     inner_writes: Mutex<HashMap<Bytes, (u64, bool)>>,
 }
 
@@ -39,8 +39,9 @@ impl Run {
         RUN.scope(Arc::clone(self), body)
     }
 
-    /// Fails if the run lost to a commit of its own body. A commit by hand or through another client may
-    /// stand for a rival on purpose, as in a test, so that is allowed once. `was_warned` keeps track of it.
+    /// Fails if the run conflicted with a commit that its own body made. An explicit `commit`, or a commit
+    /// through another client, may be a deliberate conflict, as in a test. So such a conflict is allowed
+    /// once, and `was_warned` records that it has happened.
     pub(crate) fn check(
         &self,
         loss: &Error,
@@ -63,8 +64,8 @@ impl Run {
     }
 }
 
-/// Tells every run that this task is inside of a commit to `keys`. `is_retried` says whether `transact`
-/// or `execute` made it.
+/// Records a commit to `keys` in every run that encloses this task. `is_retried` says whether `transact` or
+/// `execute` made the commit.
 pub(crate) fn note_commit<'a>(
     client: &KnownCluster,
     is_retried: bool,

@@ -1,4 +1,4 @@
-//! One node: the connections to it, and whether it is well.
+//! One node: the connections to it, and whether it is healthy.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -33,9 +33,9 @@ pub(crate) struct Node {
     /// The connection that transactions and short calls share.
     connection: transport::Channel,
     pub(crate) idle: Mutex<Vec<Wire>>,
-    /// The cluster that it last said it was of.
+    /// The cluster name that the node last reported.
     pub(crate) cluster: Mutex<Option<ClusterName>>,
-    /// When it last failed, unless a probe has found it well since.
+    /// When the node last failed. `None` if it never has, or if a probe has since found it healthy.
     failed_at: Mutex<Option<Instant>>,
     /// Held by the probe that is under way.
     probing: Arc<tokio::sync::Mutex<()>>,
@@ -73,8 +73,9 @@ impl Node {
         KvClient::new(self.channel())
     }
 
-    /// A connection for one stream that may go unread. On the shared one, a few of those would use up
-    /// the window, and hold up every transaction.
+    /// A separate connection, for one stream that the application may leave unread. On the shared
+    /// connection, a few unread streams would use up the HTTP/2 flow-control window and block every
+    /// transaction.
     pub(crate) fn own_channel(&self) -> Channel {
         Channel::new(self.endpoint.connect_lazy(), self.headers.clone())
     }
@@ -89,12 +90,14 @@ impl Node {
         self.blame(error::from_status(&self.address, status))
     }
 
-    /// A node that has failed is tried only when all have, and the latest to fail comes last.
+    /// When the node last failed. Failed nodes are tried after all other nodes, and the most recent failure
+    /// is tried last.
     pub(crate) fn failed_at(&self) -> Option<Instant> {
         *self.failed_at.lock()
     }
 
-    /// Passes `error` on, and turns to other nodes if it is this one's fault.
+    /// Returns `error`. If the error is this node's fault, marks the node as failed, so that calls prefer
+    /// other nodes.
     pub(crate) fn blame(&self, error: Error) -> Error {
         if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::OutcomeUnknown)
             && !error.facts.is_wrong_cluster
@@ -130,7 +133,8 @@ impl Node {
         });
     }
 
-    /// Health alone would not do: it takes a node seconds to notice that its store has gone silent.
+    /// Makes the node read its store, and then checks its health. The health check alone is not enough,
+    /// because a node takes seconds to notice that its store has stopped answering.
     async fn is_well(&self) -> bool {
         let read = self.ask_for_cluster().await;
         if read.is_err_and(|error| error.kind() == ErrorKind::Unavailable) {

@@ -1,4 +1,4 @@
-//! The messages for what the application asks.
+//! Converts the application's arguments into gRPC requests.
 
 use ordino_api::internals::{Freshness, Test};
 use ordino_proto::v1::{self, ReadMode, begin_request, condition};

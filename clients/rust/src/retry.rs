@@ -7,11 +7,13 @@ use tokio::time::{Instant, sleep};
 use crate::nesting::Run;
 use crate::{Begin, Client, Error, ErrorKind, Outcome, Point, Result, Transaction, error};
 
-/// The pause before the third run. The second follows at once, since most conflicts are chance.
+/// The pause before the third attempt. The second attempt follows at once, because most conflicts do not
+/// recur.
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
-/// Pauses double up to this. It is short, because by then other writers are waiting for this one.
+/// Pauses double up to this limit. It is short, because by then other writers are waiting for this
+/// transaction.
 const LONGEST_PAUSE: Duration = Duration::from_millis(16);
-/// The pause when it is the cluster that is in trouble.
+/// The pause when the cluster is unavailable or overloaded.
 const OUTAGE_PAUSE: Duration = Duration::from_millis(200);
 
 /// Spaces out the attempts at one operation, and limits how long they go on.
@@ -43,10 +45,10 @@ impl Backoff {
 impl Client {
     /// Runs `body` in a strict transaction, and commits it. It takes effect at most once.
     ///
-    /// After a conflict, or the failure of a node, `body` is run again, for up to a minute by
-    /// default; so it should have no effect but through the transaction. An error from `body` rolls back.
-    /// If this transaction conflicts with one that `body` itself has committed, the error is
-    /// [`ErrorKind::Invalid`].
+    /// After a conflict or a node's failure, `body` is run again, for up to a minute by default. So `body`
+    /// should have no side effects outside the transaction. An error from `body` rolls the transaction
+    /// back. If this transaction conflicts with a transaction that `body` itself has committed, the error
+    /// is [`ErrorKind::Invalid`].
     //
     // Each run gets a clone. With `AsyncFnMut`, callers could not spawn the future.
     pub async fn transact<T>(
@@ -74,7 +76,7 @@ impl Client {
     ) -> Result<(T, Point), E> {
         let begin = begin.retry_key(begin.retry_key.unwrap_or_else(rand::random));
         let mut backoff = Backoff::new(self);
-        // After a conflict it stays on its node, which is counting its losses.
+        // After a conflict, retry on the same node, because that node counts the transaction's conflicts.
         let (mut node, mut was_warned) = (None, false);
         loop {
             let begun = self.begin_lazily(begin, node).await;
@@ -112,7 +114,8 @@ impl Client {
             Err(unknown) if unknown.kind() == ErrorKind::OutcomeUnknown => unknown,
             known => return known,
         };
-        // Its own, so that time spent on conflicts does not leave an outcome unknown.
+        // Resolving gets a fresh `Backoff`, so that time spent on conflicts does not leave the outcome
+        // unknown.
         let (id, mut backoff) = (txn.id().await?, Backoff::new(self));
         loop {
             match self.resolve(&id).await {

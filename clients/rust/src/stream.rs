@@ -16,7 +16,8 @@ use crate::{ErrorKind, Result, error};
 
 /// Streams to one node that are kept for later transactions.
 const IDLE_STREAMS: usize = 128;
-/// A stream holds on to a buffer of its largest message, at both ends. Past this it is not kept.
+/// Both ends of a stream keep a buffer as large as its largest message. A stream that has carried a message
+/// larger than this is not reused.
 const KEPT_BYTES: usize = 256 << 10;
 
 impl Node {
@@ -56,7 +57,7 @@ pub(crate) struct Wire {
     calls: mpsc::UnboundedSender<TransactRequest>,
     answers: Streaming<TransactResponse>,
     unanswered: usize,
-    /// How many of those were the calls of earlier transactions.
+    /// How many of the unanswered calls belong to earlier transactions.
     stale: usize,
     /// The last call was a rollback.
     is_rolling_back: bool,
@@ -102,8 +103,8 @@ impl Stream {
         self.wire.is_none()
     }
 
-    /// The answer to the oldest of this transaction's calls that has had none. If this is dropped
-    /// half-way, the next call gets that answer.
+    /// The answer to this transaction's oldest unanswered call. If the future is dropped, the next call of
+    /// this method returns that answer.
     pub(crate) async fn answer(&mut self) -> Result<Answer> {
         let address = &self.node.address;
         let closed = || ErrorKind::Unavailable.because(format_args!("{address} closed the stream"));
@@ -132,7 +133,8 @@ impl Stream {
 
 impl Drop for Stream {
     fn drop(&mut self) {
-        // One with more than a rollback still to be answered may be busy for long.
+        // Do not reuse a stream that has any unanswered call other than a rollback. It may stay busy for a
+        // long time.
         let is_free = |wire: &Wire| wire.unanswered <= usize::from(wire.is_rolling_back);
         let Some(wire) =
             self.wire.take().filter(|wire| is_free(wire) && wire.largest <= KEPT_BYTES)

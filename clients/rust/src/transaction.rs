@@ -13,20 +13,20 @@ use crate::node::Node;
 use crate::stream::Stream;
 use crate::{Begin, Error, ErrorKind, Point, Result, Scan, error, requests};
 
-/// The keys in one `GetMany`. With the longest, that is 2 MiB.
+/// The most keys in one `GetMany`. With keys of the maximum length, that is 2 MiB.
 const KEYS_A_CALL: usize = 1000;
 
 /// A transaction. It reads one snapshot and its own writes. Dropping it rolls it back.
 ///
-/// A call to the node that fails ends it, and later calls give the same error. The node checks the
-/// limits on a write when it gets the write, which is as a rule at the commit.
+/// If a call to the node fails, the transaction ends, and later calls give the same error. The node checks
+/// a write against the limits when it receives the write, which is usually at the commit.
 pub struct Transaction {
     stream: Stream,
     read_only: bool,
-    /// Until it is sent.
+    /// The begin request, until it is sent.
     begin: Option<Begin>,
     begun: Option<BeginResponse>,
-    /// Those not sent yet. `None` is a delete.
+    /// The writes that have not been sent yet. `None` is a delete.
     writes: BTreeMap<Bytes, Option<Bytes>>,
     has_written: bool,
     /// Every key that it has written, if it began inside the body of a `transact`.
@@ -54,8 +54,8 @@ impl Transaction {
         }
     }
 
-    /// Its name, for [`Client::resolve`](crate::Client::resolve). It waits only if the begin has not
-    /// been answered yet.
+    /// The transaction's id, for [`Client::resolve`](crate::Client::resolve). This waits only if the begin
+    /// has not been answered yet.
     pub async fn id(&mut self) -> Result<String> {
         Ok(self.begun().await?.txn.clone())
     }
@@ -70,19 +70,20 @@ impl Transaction {
         self.read(key.as_ref(), ReadMode::Unspecified).await
     }
 
-    /// Like [`get`](Self::get), and another's write to `key` is a conflict at either level.
+    /// Like [`get`](Self::get), but another transaction's write to `key` is a conflict at either isolation
+    /// level.
     pub async fn get_for_update(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
         self.read(key.as_ref(), ReadMode::ForUpdate).await
     }
 
-    /// Like [`get`](Self::get), and the read is no cause of conflict at either level.
+    /// Like [`get`](Self::get), but the read never causes a conflict, at either isolation level.
     pub async fn peek(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
         self.read(key.as_ref(), ReadMode::Peek).await
     }
 
     async fn read(&mut self, key: &[u8], mode: ReadMode) -> Result<Option<Bytes>> {
         match self.writes.get(key) {
-            // The node must hear of it.
+            // The node must see a read for update, even of a key that this transaction has written.
             Some(_) if mode == ReadMode::ForUpdate => self.send_writes(),
             Some(written) => return Ok(written.clone()),
             None => {}
@@ -120,8 +121,8 @@ impl Transaction {
         Ok(keys.iter().map(value).collect())
     }
 
-    /// The keys and values of a range. If a serializable transaction writes, a commit by another to
-    /// any part of the range, even a new key, is a conflict.
+    /// The keys and values of a range. If this transaction is serializable and writes, then another
+    /// transaction's commit to any key in the range, even a new key, is a conflict.
     pub async fn scan(&mut self, scan: Scan) -> Result<Vec<(Bytes, Bytes)>> {
         ordino_api::Transaction::scan(self, scan).await
     }
@@ -206,7 +207,8 @@ impl Transaction {
         let why = match self.call(Call::Commit(commit)).await {
             Ok(Answer::Commit(commit)) => return Ok(Point::new(commit.version, commit.stamp)),
             Ok(_) => error::unexpected_answer(),
-            // With these a node ends the stream instead of reading a request.
+            // A node ends the stream with these errors instead of reading a request, so nothing was
+            // committed.
             Err(error)
                 if matches!(
                     error.kind(),

@@ -6,12 +6,14 @@ use serde::de::DeserializeOwned;
 use crate::{Bytes, Result, Scan, Transaction, common};
 
 impl Transaction {
-    /// Like [`get`](Self::get), for a value that is UTF-8. Any other is [`Invalid`](crate::ErrorKind::Invalid).
+    /// Like [`get`](Self::get), for a UTF-8 value. Any other value gives
+    /// [`Invalid`](crate::ErrorKind::Invalid).
     pub async fn get_string(&mut self, key: impl AsRef<[u8]>) -> Result<Option<String>> {
         common::Transaction::get_string(self, key.as_ref()).await
     }
 
-    /// Like [`get`](Self::get), for a value that is a `T` in JSON. Any other is [`Invalid`](crate::ErrorKind::Invalid).
+    /// Like [`get`](Self::get), for a value that is a `T` in JSON. Any other value gives
+    /// [`Invalid`](crate::ErrorKind::Invalid).
     pub async fn get_json<T: DeserializeOwned>(
         &mut self,
         key: impl AsRef<[u8]>,

@@ -79,7 +79,8 @@ impl Watcher {
         }
         if self.reopening.is_empty() {
             let (client, rest) = (self.client.clone(), self.rest.clone());
-            // Its first mark is only the cursor again, and no sign that the watch works.
+            // Discard the first progress mark. It only repeats the cursor, and does not show that the watch
+            // works.
             self.reopening
                 .spawn(async move { Ok(client.on_any_node(|node| open(node, &rest)).await?.0) });
         }
@@ -106,7 +107,7 @@ impl Feed {
     }
 }
 
-/// Also returns the mark that it starts with.
+/// Opens the watch on `node`. Returns the feed and its first progress mark.
 async fn open(node: Arc<Node>, watch: &Watch) -> Result<(Feed, Change)> {
     let opened = KvClient::new(node.own_channel()).watch(requests::watch(watch)).await;
     let messages = opened.map_err(|status| node.error(&status))?.into_inner();

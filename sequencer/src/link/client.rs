@@ -20,22 +20,24 @@ use crate::host::{FailureLog, Host, let_others_join};
 
 /// A message takes no further record once it has this many bytes.
 const PUSH_BYTES: usize = 256 << 10;
-/// How long one try to connect may take, unless the lead changes hands. It takes four round trips.
+/// The time limit for one attempt to connect, which takes four round trips. The attempt ends sooner if the
+/// leader changes.
 const CONNECT: Duration = Duration::from_secs(10);
 /// The pause between looks at the head, while there is no sequencer or it is silent.
 const POLL: Duration = Duration::from_millis(100);
-/// A silence of two heartbeats and more: time to look for another sequencer.
+/// After this much silence, which is over two heartbeats, the node checks whether another sequencer leads.
 const QUIET: Duration = Duration::from_millis(500);
 /// A silence after which the sockets are rebuilt, though the sequencer is the same.
 const SILENT: Duration = Duration::from_secs(2);
-/// The first pause between pings: a new subscription misses what comes first. It doubles up to `PINGS`.
+/// The first pause between pings. It is short because a new subscription misses the first messages. It
+/// doubles up to `PINGS`.
 const FIRST_PINGS: Duration = Duration::from_millis(10);
 /// The pause between pings once one has been answered.
 const PINGS: Duration = Duration::from_secs(1);
 /// How long pings may go unanswered. They queue behind requests, which can be large.
 const DEAF: Duration = Duration::from_secs(10);
 
-/// Whoever follows the log.
+/// Receives news of the log from the link.
 pub trait Listener: Send + Sync {
     /// The sequencer says that it appended `batch`.
     fn batch(&self, batch: Batch);
@@ -133,7 +135,8 @@ impl Link {
                 broken = connection.send(queue, &mut outgoing) => broken,
             };
             self.fall(&why);
-            // Origins send again once it is back, so what is still queued would only be repeats.
+            // Origins resend once the link is back, so the records that are still queued would only be
+            // duplicates.
             while queue.try_recv().is_some() {}
             failures.note(Err::<(), _>(why));
             sleep(FIRST_PINGS).await;
@@ -167,7 +170,8 @@ async fn find(
         "none is running; start `ordino sequencer`, or give every node ordering = \"lock\"",
     )?;
     let no_answer = format!("{} does not answer", leader.address);
-    // A paused sequencer accepts, and then says nothing. Its successor must not have to wait for that.
+    // A paused sequencer accepts the connection and then sends nothing. Stop waiting for it as soon as
+    // another sequencer leads.
     let replaced = async {
         sleep(QUIET).await;
         link.fall(&no_answer);
@@ -184,7 +188,7 @@ async fn find(
     Ok((head, channel))
 }
 
-/// Whether the leader that `known` names is the leader now. If the store does not answer, it may be.
+/// Whether the leader that `known` names still leads. Returns `true` if the head cannot be read.
 async fn still_leads(known: &Head, repository: &dyn Repository, listener: &dyn Listener) -> bool {
     let Ok(head) = Head::read(repository).await else { return true };
     listener.end(head.end);
@@ -192,7 +196,8 @@ async fn still_leads(known: &Head, repository: &dyn Repository, listener: &dyn L
     id(&head) == id(known)
 }
 
-/// A message costs several system calls at each end, so records that are ready together share one.
+/// Returns `first` and the records queued behind it, to send as one message. Each message costs several
+/// system calls at each end.
 async fn with_those_waiting(first: Bytes, queue: &mut Queue) -> Vec<Bytes> {
     let_others_join().await;
     let (mut bytes, mut records) = (first.len(), vec![first]);
@@ -205,7 +210,8 @@ async fn with_those_waiting(first: Bytes, queue: &mut Queue) -> Vec<Bytes> {
     records
 }
 
-/// One pair of sockets. Both halves return only to say why it must be replaced.
+/// One pair of sockets. `receive` and `send` return only with an error, which says why the sockets must be
+/// replaced.
 struct Connection<'a> {
     link: &'a Link,
     repository: &'a dyn Repository,
@@ -214,7 +220,8 @@ struct Connection<'a> {
     /// The head that named this sequencer.
     head: Head,
     nonce: u64,
-    /// When the last pong came, or else the connection was made; and whether there has been one.
+    /// The time of the last pong, and whether any pong has arrived. Before the first pong, the time is when
+    /// the connection was made.
     last_pong: Mutex<(Instant, bool)>,
 }
 

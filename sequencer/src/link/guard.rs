@@ -26,9 +26,9 @@ const CHUNK: usize = 64 << 10;
 const GREETING: u64 = 64;
 /// The largest frame of a handshake or a subscription.
 const SMALL_FRAME: u64 = 1024;
-/// How long a peer may say nothing when it owes us bytes. A node pings every second.
+/// How long a peer may be silent while more bytes are expected from it. A node pings every second.
 const SILENCE: Duration = Duration::from_secs(15);
-/// How long a subscriber may take no byte of what is waiting for it.
+/// How long a subscriber may go without reading, while bytes are waiting for it.
 const STALL: Duration = Duration::from_secs(2);
 /// The bytes that may wait for a subscriber: the largest message, and a little more.
 const BACKLOG: usize = MESSAGE_BYTES + (4 << 20);
@@ -105,7 +105,8 @@ async fn forward(
     Ok(())
 }
 
-/// Takes all that PUB sends as soon as it is sent, so that the only queue is this one, which has a limit.
+/// Reads everything that PUB sends at once, so that bytes wait only in this function's queue, which is
+/// bounded.
 async fn publish(
     mut from: impl AsyncRead + Unpin,
     mut to: Sealer<impl AsyncWrite + Unpin>,
@@ -140,7 +141,7 @@ async fn publish(
     }
 }
 
-/// Whether the guard lets through what a peer that pushes sends in these chunks.
+/// Whether the guard accepts these chunks from a PUSH peer.
 pub fn passes_the_guard<'a>(chunks: impl IntoIterator<Item = &'a [u8]>) -> bool {
     let mut frames = Frames::new(Peer::Push);
     chunks.into_iter().all(|chunk| frames.check(chunk).is_ok())
@@ -160,7 +161,8 @@ impl Frames {
         Self { kind, skip: GREETING, header: Vec::new(), count: 0 }
     }
 
-    /// How many frames such a peer ever sends: its handshake, and then its subscription if it has one.
+    /// The number of frames that this kind of peer sends in all: a handshake, and for SUB a subscription.
+    /// `None` means no limit.
     fn expected(&self) -> Option<u64> {
         match self.kind {
             Peer::Pull => Some(1),

@@ -19,7 +19,7 @@ struct Local {
     subscriber: Arc<Mutex<Option<mpsc::Sender<Bytes>>>>,
 }
 
-/// Both ends of such a link.
+/// Creates both ends of an in-process link.
 pub fn local() -> (Endpoint, Arc<dyn Network>) {
     let (requests, mut pushed) = mpsc::channel(QUEUED);
     let network = Local { requests, subscriber: Arc::default() };

@@ -1,16 +1,18 @@
-//! The link with no sequencer at the other end: the thesis's TMM. A node takes the lease as a lock,
-//! appends its own records, and lets go in the same write. Others hear of them by reading the log.
+//! The link for a cluster with no sequencer, as in the thesis's TMM. A node takes the lease as a lock,
+//! appends its own records, and frees the lease in the same write. Other nodes learn of the records by
+//! reading the log.
 //!
 //! # Invariants
 //!
-//! 1. The lock is the lease in the head, and every write is guarded on the whole head. So a holder
-//!    that has been paused past its lease appends nothing, and neither does one beside a sequencer.
-//! 2. The records and their guards are a sequencer's, and so are the verdicts on them.
+//! 1. The lock is the lease in the head, and every write is guarded on the whole head. So a node that was
+//!    paused past its lease appends nothing. Nor does a node append while a sequencer leads.
+//! 2. The records, their guards and their verdicts are the same as with a sequencer.
 //!
 //! # A timeline
 //!
-//! A takes the lock in epoch 7, and dies. B has a commit, and sees the same head for a whole lease.
-//! It takes the lock in epoch 8, and appends. A's request is lost with it, and A's client resolves.
+//! Node A takes the lock in epoch 7, and dies. Node B wants to commit, and sees the same head for a whole
+//! lease. B takes the lock in epoch 8, and appends. A's request is lost, and A's client calls `Resolve` to
+//! learn the outcome.
 
 use std::time::Duration;
 
@@ -28,7 +30,7 @@ const POLL: Duration = Duration::from_millis(100);
 /// The pause between tries for a lock that is held. It grows to `SLOWEST_TRIES` if the holder stalls.
 const TRIES: Duration = Duration::from_millis(1);
 const SLOWEST_TRIES: Duration = Duration::from_millis(20);
-/// After this many turns in a row a node pauses, so that those who are waiting get a look in.
+/// A node pauses after it has taken the lock this many times in a row, so that waiting nodes can take it.
 const TURNS: u32 = 16;
 
 impl Link {
@@ -75,12 +77,13 @@ struct Locker<'a> {
     id: u64,
     watch: LeaseWatch,
     write_times: WriteTimes,
-    /// The epoch of its last turn, and how many it has had in a row.
+    /// The epoch in which this node last held the lock, and how many times in a row it has held the lock.
     turns: (u64, u32),
 }
 
 impl Locker<'_> {
-    /// One append, or else one look at the head. An error says why the link is down.
+    /// Makes one append, or only reads the head if no record is waiting. An error says why the link is
+    /// down.
     async fn turn(&mut self) -> Result<(), String> {
         let mut waiting = Waiting::default();
         if self.link.is_up()

@@ -19,13 +19,13 @@ pub enum Pushed {
 pub enum Published {
     /// This has been appended.
     Batch(Batch),
-    /// The log ends here. It shows a node that the last batch was lost.
+    /// The log's last point. A node can tell from it that it missed the latest batch.
     Heartbeat(Point),
     /// The answer to a ping.
     Pong(u64),
 }
 
-/// Marks messages as one cluster's. A connection may outlive its cluster, if the store is emptied.
+/// Tags messages with the cluster's id. A connection may outlive its cluster, if the store is emptied.
 #[derive(Clone)]
 pub struct Envelope([u8; 16]);
 

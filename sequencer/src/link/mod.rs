@@ -28,7 +28,8 @@ pub use self::zmq::{ZeroMq, listen};
 
 /// One end of the link. A sequencer's end hears every node, and speaks to all of them at once.
 pub struct Channel {
-    /// Ends when the channel is known to be broken. An empty message says that a long one is arriving.
+    /// Ends when the channel is known to be broken. An empty message means that a long message is still
+    /// arriving.
     pub incoming: BoxStream<'static, Bytes>,
     /// Success does not mean delivery.
     pub outgoing: Pin<Box<dyn Sink<Bytes, Error = io::Error> + Send>>,
@@ -36,15 +37,15 @@ pub struct Channel {
 
 /// A sequencer's end, and the address at which nodes reach it.
 pub struct Endpoint {
-    /// What to tell nodes.
+    /// The address that nodes connect to.
     pub address: String,
-    /// The end itself.
+    /// The sequencer's end of the link.
     pub channel: Channel,
     /// Takes the key that nodes must hold.
     pub keyring: Keyring,
 }
 
-/// A node's way to sequencers.
+/// Connects a node to sequencers.
 pub trait Network: Send + Sync + 'static {
     /// Opens a channel to the sequencer at `address`, which must hold `key` too.
     fn connect<'a>(&'a self, address: &'a str, key: Key) -> BoxFuture<'a, io::Result<Channel>>;

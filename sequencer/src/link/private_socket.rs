@@ -1,7 +1,8 @@
 //! The Unix sockets through which guards reach the `zeromq` crate, and which nobody else can reach.
 //!
-//! A sequencer runs for longer than programs that clean up temporary files will wait. So on Linux it
-//! holds each socket's inode open, deletes the file at once, and connects through `/proc/self/fd`.
+//! Programs that clean up old temporary files could delete the socket of a long-running sequencer. So on
+//! Linux the sequencer holds each socket's inode open, deletes the file at once, and connects through
+//! `/proc/self/fd`.
 
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
@@ -13,7 +14,7 @@ use tempfile::TempDir;
 /// A place for one socket to be bound, in a directory that only this user can enter.
 pub(super) struct SocketFile(TempDir);
 
-/// The way to a socket that has been bound.
+/// A handle for connecting to a bound socket.
 pub(super) enum PrivateSocket {
     Inode(OwnedFd),
     File(SocketFile),
@@ -65,7 +66,8 @@ fn hold(_: &Path) -> io::Result<OwnedFd> {
     Err(io::ErrorKind::Unsupported.into())
 }
 
-/// Tries it on a socket of its own: `/proc` may be missing, or a sandbox may not allow it.
+/// Tests connecting through `/proc/self/fd`, on a throwaway socket. `/proc` may be missing, or a sandbox
+/// may forbid this.
 fn can_connect_to_deleted_sockets() -> io::Result<()> {
     let file = SocketFile::new()?;
     let _listener = std::os::unix::net::UnixListener::bind(file.path())?;

@@ -6,9 +6,10 @@ use bytes::Bytes;
 use ordino_format::limits::RECORD_BYTES;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
-/// Records that may wait before pushers have to.
+/// The most records in the queue. When it is full, pushers wait.
 const RECORDS: usize = 1024;
-/// Their bytes, likewise. A record can outlast its commit here, so nothing else counts it.
+/// The most bytes in the queue. A record can stay queued after its commit has ended, so no other limit
+/// covers these bytes.
 const BYTES: usize = RECORD_BYTES + (16 << 20);
 
 type Waiting = (Bytes, OwnedSemaphorePermit);

@@ -5,8 +5,8 @@
 //! a record that is forged, changed, repeated, out of order or from another connection fails to open,
 //! and that ends the connection.
 //!
-//! The node's first handshake message could be a recording. So the node follows it with an empty
-//! record, and only that convinces the sequencer.
+//! An attacker could replay a node's first handshake message. So after the handshake the node sends an
+//! empty record, and the sequencer accepts the node only when that record opens.
 
 use std::io;
 use std::sync::Arc;
@@ -17,18 +17,18 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::sync::watch;
 
 const PROTOCOL: &str = "Noise_NNpsk0_25519_AESGCM_SHA256";
-/// What proves a record, or a handshake message.
+/// The length of the authentication tag on a record or a handshake message.
 const TAG_BYTES: usize = 16;
 /// Either handshake message: a public key and a tag.
 const HANDSHAKE_BYTES: usize = 32 + TAG_BYTES;
 /// What one record can hold.
 const PLAIN_BYTES: usize = u16::MAX as usize - TAG_BYTES;
 
-/// The secret of those who can read a cluster's repository.
+/// The cluster key, which is known to whoever can read the cluster's repository.
 pub type Key = [u8; 32];
 
-/// The key that a sequencer's ports ask for. They are bound before the repository is read, and a
-/// repository that is emptied gets a new key.
+/// Holds the key that a sequencer's ports require. The key is set separately, because the ports are bound
+/// before the repository is read, and an emptied repository gets a new key.
 #[derive(Clone, Default)]
 pub struct Keyring(watch::Sender<Option<Key>>);
 
@@ -48,7 +48,7 @@ impl Keyring {
     }
 }
 
-/// Which of a sequencer's ports a connection is for. One is never taken for the other.
+/// Which of a sequencer's ports a connection is for. A handshake for one port fails on the other port.
 #[derive(Clone, Copy)]
 pub enum Port {
     /// Where nodes push.
@@ -107,7 +107,7 @@ fn start<'a>(
         Port::Requests => b"ordino link 1: requests",
         Port::Publications => b"ordino link 1: publications",
     };
-    // `ring` has all but the key exchange.
+    // `ring` provides every primitive except the key exchange.
     let primitives = FallbackResolver::new(Box::new(RingResolver), Box::new(DefaultResolver));
     let builder = Builder::with_resolver(PROTOCOL.parse().map_err(unusable)?, Box::new(primitives));
     builder.prologue(prologue).and_then(|it| it.psk(0, key)).and_then(build).map_err(unusable)
@@ -152,7 +152,8 @@ pub struct Opener<R> {
 }
 
 impl<R: AsyncRead + Unpin> Opener<R> {
-    /// What the next record holds, or `None` at the end. If the future is dropped, so must this be.
+    /// The next record's plaintext, or `None` at the end. Not cancel safe: if the future is dropped, drop
+    /// this `Opener` too.
     pub async fn read(&mut self) -> io::Result<Option<&[u8]>> {
         let length = match self.from.read_u16().await {
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => return Ok(None),
@@ -190,7 +191,8 @@ impl<W: AsyncWrite + Unpin> Sealer<W> {
         self.record.resize(2 + length, 0);
         self.record[..2].copy_from_slice(&(length as u16).to_be_bytes());
         self.keys.write_message(self.nonce, plain, &mut self.record[2..]).map_err(unusable)?;
-        // Before the write, which may be dropped half-way: a nonce must never be used twice.
+        // Advance the nonce first, because the write may be cancelled half-way. A nonce must never be used
+        // twice.
         self.nonce += 1;
         self.to.write_all(&self.record).await
     }

@@ -29,9 +29,10 @@ use crate::supervise::panics;
 
 /// How often to ask the system for a free port in the hope that the next one is free too.
 const PORT_TRIES: usize = 32;
-/// Connections to one port, and so nodes in a cluster.
+/// The most connections to one port, and so the most nodes in a cluster.
 const CONNECTIONS: usize = 512;
-/// How long a connection has to show the key. If too many are waiting to, the oldest is closed.
+/// How long a new connection has to prove that it holds the key. If too many handshakes are pending, the
+/// oldest connection is closed.
 const HANDSHAKE: Duration = Duration::from_secs(5);
 /// The pause after a failure to accept, which most likely means that file descriptors have run out.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
@@ -60,7 +61,7 @@ impl Network for ZeroMq {
     }
 }
 
-/// Adds an empty message now and then, for as long as more of a long one keeps arriving.
+/// Inserts an empty message at intervals, while parts of a long message keep arriving.
 fn with_progress(
     incoming: BoxStream<'static, Bytes>,
     is_in_message: Arc<AtomicBool>,
@@ -101,8 +102,8 @@ async fn dial(
     Ok(guard)
 }
 
-/// Lets the peers that hold the key in to `socket`, each through a guard,
-/// for ever. Those that do not can take no place from them.
+/// Accepts connections for ever, and relays each peer that holds the key to `socket` through a guard. Peers
+/// without the key do not count towards `CONNECTIONS`.
 async fn accept(listener: &TcpListener, kind: Peer, socket: &PrivateSocket, keyring: &Keyring) {
     let (path, most_strangers) = (socket.path(), FileUse::LinkStrangers.limit());
     let (mut guards, mut handshakes) = (JoinSet::new(), JoinSet::new());
@@ -131,7 +132,7 @@ async fn accept(listener: &TcpListener, kind: Peer, socket: &PrivateSocket, keyr
     }
 }
 
-/// With the peer's address, and the key that it has shown.
+/// A sealed connection, the peer's address, and the key that the peer proved it holds.
 type Connection = (Sealed<OwnedReadHalf, OwnedWriteHalf>, SocketAddr, Key);
 
 async fn shake(
@@ -142,7 +143,8 @@ async fn shake(
 ) -> Option<Connection> {
     let key = peer.set_nodelay(true).ok().and(key)?;
     let shaken = timeout(HANDSHAKE, Sealed::accept(peer.into_split(), &key, kind.port())).await;
-    // Not a warning, with which anybody could fill the log. A node that is refused says so itself.
+    // Not a warning, because anybody could then flood the log output. A refused node reports the refusal
+    // itself.
     let refused = |error: &io::Error| tracing::debug!("refused {address}: {error}");
     Some((shaken.ok()?.inspect_err(refused).ok()?, address, key))
 }
@@ -248,7 +250,7 @@ fn split(address: &str) -> io::Result<(&str, u16)> {
         })
 }
 
-/// The channel ends when one of `guards` does, and they when it is dropped.
+/// The channel ends when any task in `guards` ends. Dropping the channel stops those tasks.
 fn channel(
     receiver: impl SocketRecv + Send + 'static,
     sender: impl SocketSend + Send + 'static,

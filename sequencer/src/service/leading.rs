@@ -12,13 +12,14 @@ use super::{BEAT, Sequencer};
 use crate::append::{Appended, Waiting, swap_head};
 use crate::link::{Channel, Envelope, Published, Pushed};
 
-/// Messages taken for one batch, so that a flood of pings or noise cannot keep it from being sent.
+/// The most messages that are read for one batch, so that a flood of pings or junk cannot hold the batch
+/// up.
 const MESSAGES: usize = 8192;
 /// How often nodes are told that the sequencer is alive, while it waits for a slow write.
 const SIGN_OF_LIFE: Duration = Duration::from_secs(1);
 
 impl Sequencer {
-    /// Returns when the head turns out not to be what this process thought.
+    /// Acts as the leader. Returns when the head differs from what this process last read or wrote.
     pub(super) async fn lead(&mut self, mut head: Head, envelope: Envelope) -> Result<(), Error> {
         loop {
             let beat_due = Instant::now() + BEAT;
@@ -33,8 +34,8 @@ impl Sequencer {
         }
     }
 
-    /// Waits for one message, then takes those that are already there. No timer forms a batch: what
-    /// arrives during one append is the next.
+    /// Waits for one message, and then takes the messages that have already arrived. No timer is used to
+    /// fill a batch: the records that arrive during one append form the next batch.
     async fn gather(&mut self, deadline: Instant, envelope: &Envelope) -> Waiting {
         let mut waiting = Waiting::default();
         let first = self.endpoint.channel.incoming.by_ref().chain(futures::stream::pending());
@@ -57,7 +58,8 @@ impl Sequencer {
         waiting
     }
 
-    /// Appends and publishes what it can of `waiting`, or else a heartbeat. Returns the new head.
+    /// Appends and publishes the acceptable records of `waiting`. If there are none, publishes a heartbeat.
+    /// Returns the new head, or `None` if the head had changed.
     async fn append(
         &mut self,
         mut head: Head,
@@ -111,7 +113,8 @@ impl Sequencer {
     }
 }
 
-/// Waits for `write`. Nodes would take a silence of seconds for a broken connection.
+/// Waits for `write`, and publishes a pong each second meanwhile. Nodes treat seconds of silence as a
+/// broken connection.
 async fn with_signs_of_life<T>(
     channel: &mut Channel,
     envelope: &Envelope,
@@ -121,7 +124,7 @@ async fn with_signs_of_life<T>(
     loop {
         match timeout(SIGN_OF_LIFE, &mut write).await {
             Ok(written) => return written,
-            // No node sent this ping, so none takes the pong for an answer.
+            // No node uses the nonce 0, so no node mistakes this pong for the answer to its ping.
             Err(_) => drop(channel.outgoing.send(envelope.seal(&Published::Pong(0))).await),
         }
     }

@@ -5,18 +5,19 @@
 //! # Invariants
 //!
 //! 1. A batch is in the repository before it is published.
-//! 2. Every write is guarded on the whole head row, as this process last read or wrote it. Of two
-//!    sequencers that both believe they lead, only one can append. The lease only spares them the race.
-//! 3. After a write that fails in any way, the head is read before anything else is written. If the
-//!    lost write lands later still, it and the next one have the same guard, so only one applies.
+//! 2. Every write is guarded on the whole head row, as this process last read or wrote it. If two
+//!    sequencers both believe that they lead, only one can append. The lease only keeps them from racing.
+//! 3. After any failed write, the head is read before anything else is written. The failed write may still
+//!    reach the store after that read. It then has the same guard as the next write, so only one of the two
+//!    applies.
 //! 4. A request is appended only while its write set exists.
 //!
 //! # A timeline
 //!
-//! A leads in epoch 1, and is paused with a batch in hand. B sees the same head for a whole lease,
-//! and replaces it with one of epoch 2. A wakes and appends: the guard fails, so nothing is written
-//! or published. A reads the head, finds B there, and stands by. The origins of the lost batch hear
-//! nothing, and send their requests to B.
+//! Sequencer A leads in epoch 1, and is paused just before it appends a batch. Sequencer B sees the same
+//! head for a whole lease, and writes a head with epoch 2. A wakes and tries to append. The guard fails, so
+//! nothing is written or published. A reads the head, finds that B leads, and stands by. The origins of the
+//! lost batch hear nothing, and send their requests to B.
 
 mod leading;
 mod meters;
@@ -76,7 +77,7 @@ impl Sequencer {
         }
     }
 
-    /// Sets the window of a cluster that it founds.
+    /// Sets the window size to use if this sequencer creates the cluster.
     pub fn with_window(self, window_bytes: u64) -> Self {
         Self { window_bytes, ..self }
     }
@@ -131,7 +132,8 @@ impl Sequencer {
         head.leader.as_ref().is_some_and(|leader| leader.id == self.id)
     }
 
-    /// `head`, one beat on, with this process holding a lease that is `extra` longer than usual.
+    /// `head` with its beat raised, and with this process as the leader. The lease is `extra` longer than
+    /// usual.
     fn renewed(&self, head: &Head, extra: Duration) -> Head {
         let (address, lease) = (self.endpoint.address.clone(), self.write_times.lease() + extra);
         let leader = Leader { id: self.id, address, lease_ms: lease.as_millis() as u64 };

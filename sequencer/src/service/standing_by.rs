@@ -11,13 +11,13 @@ use super::{POLL, Sequencer};
 use crate::append::{LeaseWatch, swap_head};
 
 impl Sequencer {
-    /// Returns a head that names this process.
+    /// Waits for the lease and takes it. Returns the new head, which names this process as the leader.
     pub(super) async fn stand_by(&mut self) -> Result<Head, Error> {
         let (mut watch, mut announced) = (LeaseWatch::default(), false);
         loop {
             let (head, is_free) = watch.read(&*self.repository).await?;
-            // Its own lease it renews at once. Until a write works, it answers no pings, so that nodes
-            // know that they cannot commit.
+            // If this process already holds the lease, it renews the lease at once. It answers no pings
+            // until a write succeeds, so nodes know that they cannot commit.
             let is_ours = self.leads(&head);
             if is_free || is_ours || self.alone {
                 let ours = Head {

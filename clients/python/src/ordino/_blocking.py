@@ -1,4 +1,4 @@
-"""The blocking client: the coroutines of the other, each run to its end."""
+"""The blocking client. It runs each coroutine of the asyncio client to completion."""
 
 import inspect
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -18,15 +18,16 @@ K = TypeVar("K", bound=Data)
 class Transaction:
     """Reads one snapshot and its own writes.
 
-    As a context manager, it commits if the block ends well, and else rolls back. A call to the node
-    that fails ends it. The node checks the limits on a write when it gets it: as a rule, at commit.
+    As a context manager, it commits unless the block raises, in which case it rolls back. If a call
+    to the node fails, the transaction ends. The node checks a write against the limits when it
+    receives the write, which is usually at the commit.
     """
 
     def __init__(self, inner: _transaction.Transaction) -> None:
         self._inner = inner
 
     def id(self) -> str:
-        """Its name, for `Client.resolve`."""
+        """The transaction's id, for `Client.resolve`."""
         return run(self._inner.id())
 
     def snapshot(self) -> Point:
@@ -52,7 +53,8 @@ class Transaction:
     def scan(self, prefix: Data = b"", **options: Unpack[ScanOptions]) -> list[tuple[bytes, bytes]]:
         """The keys that start with `prefix`, in order, with their values.
 
-        If a serializable transaction writes, another's commit to the range is a conflict.
+        If this transaction is serializable and writes, then another transaction's commit to the
+        range is a conflict.
         """
         return run(self._inner.scan(prefix, **options))
 
@@ -136,7 +138,7 @@ class Watcher:
 class Client:
     """A client of one cluster. It spreads transactions over the nodes, and avoids those that fail.
 
-    Threads may share one. After a fork, connect again.
+    Threads may share a client. After a fork, connect again.
     """
 
     def __init__(self, inner: _client.Client) -> None:
@@ -145,9 +147,10 @@ class Client:
     def transact(self, body: Callable[[Transaction], T], **options: Unpack[BeginOptions]) -> T:
         """Runs `body` in a transaction, commits it, and returns its result. It takes effect once.
 
-        After a conflict, or the failure of a node, `body` is run again; so it should have no effect
-        but through the transaction. An exception from `body` rolls back. If this transaction
-        conflicts with one that `body` itself has committed, the error is `InvalidError`.
+        After a conflict or a node's failure, `body` is run again. So `body` should have no side
+        effects outside the transaction. An exception from `body` rolls the transaction back. If
+        this transaction conflicts with a transaction that `body` itself has committed, the error is
+        `InvalidError`.
         """
 
         async def attempt(txn: _transaction.Transaction) -> T:
@@ -198,7 +201,7 @@ class Client:
     def version_at(self, time: datetime) -> Point:
         """The point that was the newest at `time`, to pass as `at`.
 
-        It goes by the sequencer's clock, to the millisecond. A time with no zone is local.
+        Times are by the sequencer's clock, to the millisecond. A time with no zone is local.
         """
         return run(self._inner.version_at(time))
 

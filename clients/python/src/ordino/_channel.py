@@ -8,7 +8,10 @@ from ._node import Node
 from ._transport import Duplex, Runtime
 
 UNANSWERED = 256
-"""Calls sent before their answers are read. With no bound, both ends could wait to write."""
+"""The most calls sent before their answers are read.
+
+With no bound, both ends could block on writing.
+"""
 
 
 class Channel:
@@ -27,7 +30,7 @@ class Channel:
             raise self.failure
 
     def queue(self, call: _kv.TransactRequest) -> None:
-        """It goes with the next call that needs an answer."""
+        """Queues `call`, to be sent with the next call that needs an answer."""
         self._queued.append(call)
 
     async def wait_for_earlier_calls(self) -> None:

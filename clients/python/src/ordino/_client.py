@@ -1,4 +1,4 @@
-"""The client, as coroutines. It is `ordino.aio.Client`, and the inside of `ordino.Client`."""
+"""The client, as coroutines. It is `ordino.aio.Client`, and `ordino.Client` wraps it."""
 
 import inspect
 import secrets
@@ -56,9 +56,10 @@ class Client:
     ) -> object:
         """Runs `body` in a transaction, commits it, and returns its result. It takes effect once.
 
-        After a conflict, or the failure of a node, `body` is run again; so it should have no effect
-        but through the transaction. An exception from `body` rolls back. If this transaction
-        conflicts with one that `body` itself has committed, the error is `InvalidError`.
+        After a conflict or a node's failure, `body` is run again. So `body` should have no side
+        effects outside the transaction. An exception from `body` rolls the transaction back. If
+        this transaction conflicts with a transaction that `body` itself has committed, the error is
+        `InvalidError`.
         """
         begin, backoff = begin_request(options), Backoff(self._nodes)
         begin.retry_key = secrets.randbits(64)
@@ -73,7 +74,8 @@ class Client:
                     check_has_run(result, txn)
                     return result
             except Exception:
-                # Not what was raised, which `body` may have wrapped, or got from elsewhere.
+                # Use the transaction's own failure. `body` may have wrapped it, or raised an
+                # unrelated exception.
                 failure = txn._channel.failure
                 if not isinstance(failure, TRANSIENT):
                     raise
@@ -82,7 +84,7 @@ class Client:
             if isinstance(failure, WrongClusterError):
                 await self._nodes.reconcile()
             await backoff.wait(failure)
-            # After a conflict it stays on its node, which is counting its losses.
+            # After a conflict, stay on the same node, which counts the transaction's conflicts.
             if not isinstance(failure, AbortedError) or node.failed_at:
                 node = self._nodes.in_turn()[0]
 
@@ -156,7 +158,7 @@ class Client:
     async def version_at(self, time: datetime) -> Point:
         """The point that was the newest at `time`, to pass as `at`.
 
-        It goes by the sequencer's clock, to the millisecond. A time with no zone is local.
+        Times are by the sequencer's clock, to the millisecond. A time with no zone is local.
         """
         return await self._nodes.point_at(max((time.astimezone(UTC) - _EPOCH) // _MILLISECOND, 0))
 

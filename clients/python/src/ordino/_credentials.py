@@ -1,4 +1,4 @@
-"""What a client shows to a node, and what it asks to be shown."""
+"""A client's credentials, and how it checks a node's certificate."""
 
 import os
 import re
@@ -50,7 +50,7 @@ def _metadata(token: str | None) -> tuple[tuple[str, str], ...]:
 
 
 def _read(name: str, pem: Pem | None) -> bytes | None:
-    """No error repeats `pem`, which may be a private key."""
+    """Loads `pem`. Error messages never include it, because it may be a private key."""
     if pem is None:
         return None
     if isinstance(pem, str) and "-----BEGIN " in pem:

@@ -1,7 +1,7 @@
 """Makes the classes of the messages from `_kv.binpb`, which is `kv.proto` compiled.
 
-They are in a pool of their own, so that an application can import stubs that it has generated from
-the same file. Nor are they tied to one release of `protobuf`, as generated code is.
+The classes are in their own descriptor pool, so an application can also import stubs that it has
+generated from the same file. Unlike generated code, they are not tied to one release of `protobuf`.
 """
 
 from importlib.resources import files

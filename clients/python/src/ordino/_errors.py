@@ -12,7 +12,10 @@ from . import _kv
 
 
 class Error(Exception):
-    """After any but `OutcomeUnknownError`, a commit has not happened and never will."""
+    """The base class of Ordino's errors.
+
+    After any error except `OutcomeUnknownError`, the commit has not happened and never will.
+    """
 
 
 class AbortedError(Error):
@@ -37,7 +40,7 @@ class OutOfRangeError(Error):
     """The version is no longer retained, is past the end of the log, or has another stamp."""
 
     oldest_version: int | None = None
-    """The oldest that can be read, or watched from, if an older one was asked for."""
+    """The oldest version that can be read or watched from, if an older version was asked for."""
 
 
 class OverloadedError(Error):
@@ -49,18 +52,18 @@ class UnavailableError(Error):
 
 
 class CutOffError(UnavailableError):
-    """The connection failed, so that whatever had been sent on it may have been done."""
+    """The connection failed. The node may have carried out the calls that had been sent."""
 
 
 class WrongClusterError(UnavailableError):
-    """The node is of another cluster than the client, and did nothing."""
+    """The node belongs to a different cluster than the client, and did nothing."""
 
 
 class OutcomeUnknownError(Error):
     """The commit may have happened, and no node could be reached to say."""
 
     transaction: str | None = None
-    """What to give to `Client.resolve`, unless the call was `execute`: repeat that instead."""
+    """The id to pass to `Client.resolve`. If the call was `execute`, repeat the call instead."""
 
 
 class CorruptError(Error):
@@ -72,7 +75,7 @@ class DeniedError(Error):
 
 
 class MisconfiguredError(Error):
-    """The nodes are of different clusters, or a server is no node that this release understands."""
+    """The nodes belong to different clusters, or a server is not a compatible Ordino node."""
 
 
 TRANSIENT = (AbortedError, UnavailableError, OverloadedError)
@@ -122,7 +125,7 @@ def from_status(
         return MisconfiguredError(failure.message)
     if failure.reason:
         return from_failure(failure)
-    # Whatever a node refuses, it refuses with a reason.
+    # A node always gives a reason when it refuses a call.
     if code.name in ("UNIMPLEMENTED", "UNAUTHENTICATED", "PERMISSION_DENIED"):
         why = "does not answer as an Ordino node does, or is an older one"
         return MisconfiguredError(f"{address} {why}: {message or code.name}")

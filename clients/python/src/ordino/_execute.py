@@ -23,7 +23,7 @@ async def execute(nodes: Nodes, request: _kv.ExecuteRequest) -> Executed:
             return await node.call("Execute", request, _kv.ExecuteResponse)
         except (CutOffError, OutcomeUnknownError) as error:
             in_doubt = bool(request.writes)
-            # With the key, it is as safe to repeat as one that was not applied.
+            # The idempotency key makes this request safe to repeat, even if it was applied.
             raise UnavailableError(str(error)) from None
 
     async def attempt() -> _kv.ExecuteResponse:
@@ -36,7 +36,8 @@ async def execute(nodes: Nodes, request: _kv.ExecuteRequest) -> Executed:
         except OutOfRangeError as error:
             if in_doubt:
                 raise
-            # The version is too old. That is safe to change while no copy can have been applied.
+            # `known_version` is too old. Replacing it is safe while no earlier attempt can have
+            # been applied.
             known_version = None
             raise AbortedError(str(error)) from None
 

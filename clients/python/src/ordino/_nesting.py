@@ -22,7 +22,11 @@ class Nesting:
         self._is_running = False
         self._was_warned = False
         self._inner_writes: dict[bytes, tuple[int, bool]] = {}
-        """Each with its version, and whether the same client's `transact` or `execute` wrote it."""
+        """The keys that commits inside the body wrote.
+
+        Each key maps to the commit's version, and to whether the same client's `transact` or
+        `execute` made the commit.
+        """
 
     @contextmanager
     def run(self) -> Iterator[None]:
@@ -38,8 +42,8 @@ class Nesting:
     def check(self, loss: Error, snapshot: int) -> None:
         """Fails if the last run, which read `snapshot`, lost to a commit of its own body.
 
-        A commit by hand or through another client may stand for a rival on purpose, as in a test,
-        so that is allowed once.
+        An explicit `commit`, or a commit through another client, may be a deliberate conflict, as
+        in a test. So such a conflict is allowed once.
         """
         if not isinstance(loss, ConflictError) or loss.key not in self._inner_writes:
             return
@@ -59,7 +63,10 @@ class Nesting:
 def note_commit(
     client: Cluster, keys: Collection[bytes], version: int, *, is_retried: bool
 ) -> None:
-    """Tells the enclosing bodies of a commit. `is_retried`: `transact` or `execute` made it."""
+    """Records a commit in every enclosing `transact`.
+
+    `is_retried` says whether `transact` or `execute` made the commit.
+    """
     for outer in _ENCLOSING.get():
         if outer._is_running and outer._client.name == client.name:
             is_plain_nesting = is_retried and outer._client is client

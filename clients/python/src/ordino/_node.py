@@ -1,4 +1,4 @@
-"""One node: the calls to it, and whether it is well."""
+"""One node: the calls to it, and whether it is healthy."""
 
 import time
 from collections.abc import Iterator
@@ -25,11 +25,11 @@ SERVING = b"\x08\x01"
 
 @dataclass
 class Cluster:
-    """The cluster that a client keeps to. Every call names it, once a node has."""
+    """The client's cluster. Once a node has reported its name, every call sends that name."""
 
     name: str | None = None
     named_by: str = ""
-    """The address of that node."""
+    """The address of the node that reported the name."""
 
 
 class Node:
@@ -37,7 +37,8 @@ class Node:
         self.address = address
         self.connection = connection
         self.greeted_as: str | None = None
-        """The cluster that it said it was of, when the client connected."""
+        """The cluster name that the node reported when the client connected, or after a renaming.
+        """
         self.failed_at = 0.0
         """When it last failed, or 0 if a probe has found it well since."""
         self._cluster = cluster
@@ -45,7 +46,7 @@ class Node:
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
-        """Turns to other nodes, if what fails in here is this one's fault."""
+        """Marks this node as failed if the block raises an error that is the node's fault."""
         try:
             yield
         except WrongClusterError:
@@ -74,7 +75,7 @@ class Node:
             return reply.FromString(message)
 
     async def greet(self) -> str | None:
-        """Asks for what needs no store, and changes nothing. Returns the node's cluster."""
+        """Makes a call that needs no store and changes nothing. Returns the node's cluster."""
         stream = self.connection.duplex("Transact", None)
         try:
             with self.blamed():
@@ -101,7 +102,8 @@ class Node:
 
     async def _run_probe(self, failed_at: float) -> None:
         try:
-            # Health alone would not do: a node takes seconds to notice that its store is silent.
+            # The health check alone is not enough, because a node takes seconds to notice that its
+            # store has stopped answering.
             await self.ask_for_cluster()
             is_well = await self.connection.call(HEALTH_CHECK, b"", None) == SERVING
         except Error as error:

@@ -30,11 +30,11 @@ T = TypeVar("T")
 STRAGGLER_WAIT = 0.5
 """Seconds for which connecting waits for the other nodes, once one has answered."""
 FIRST_PAUSE = 0.002
-"""Before the third try. The second follows at once, since most conflicts are chance."""
+"""The pause before the third try. The second follows at once, as most conflicts do not recur."""
 LONGEST_PAUSE = 0.016
-"""Pauses double up to this. It is short, because by then other writers are waiting for this one."""
+"""Pauses double up to this. It is short, because other writers are by then waiting for us."""
 OUTAGE_PAUSE = 0.2
-"""When it is the cluster that is in trouble."""
+"""The pause when the cluster is unavailable or overloaded."""
 
 _SYSTEM_RANDOM = random.SystemRandom()
 """Not the shared generator, which an application may have seeded alike in all its processes."""
@@ -47,7 +47,7 @@ class Nodes:
         self.runtime = runtime
         self.retry_for = retry_for
         self.known_version: int | None = None
-        """That of the last answer to an `Execute`."""
+        """The version in the last answer to an `Execute`."""
         self.cluster = Cluster()
         self._nodes = [Node(node.address, runtime.connect(node), self.cluster) for node in nodes]
         self._turns = itertools.count(_SYSTEM_RANDOM.randrange(len(nodes)))
@@ -68,7 +68,7 @@ class Nodes:
         except BaseException as error:
             await nodes.close()
             if isinstance(error, CutOffError):
-                # Where the two ends differ over TLS, all that gRPC sees is a broken connection.
+                # To gRPC, mismatched TLS settings look only like a broken connection.
                 error.add_note("If the node is up, check whether it has TLS: see ca, client_cert.")
             raise
         return nodes
@@ -85,10 +85,10 @@ class Nodes:
             await self.reconcile()
 
     async def reconcile(self) -> None:
-        """Finds out why a node is of another cluster, and fails if the client was given two.
+        """Finds out why a node reports another cluster. Fails if the nodes are of two clusters.
 
-        A cluster gets a new name when its store is emptied or restored. The client tells that case
-        apart because the nodes that had the old name take the new one.
+        A cluster gets a new name when its store is emptied or restored. The client recognises a
+        renaming because the nodes that had the old name now report the new name.
         """
         known = self.cluster.named_by, self.cluster.name
         answers, _ = await self._ask_all(Node.ask_for_cluster, None)
@@ -126,7 +126,7 @@ class Nodes:
         return answers, errors
 
     def in_turn(self) -> list[Node]:
-        """Starting with the next in turn, and with those that have failed last."""
+        """The nodes in round-robin order, with failed nodes last."""
         if self._is_closed:
             raise InvalidError("the client is closed")
         first = next(self._turns) % len(self._nodes)
@@ -148,7 +148,7 @@ class Nodes:
             except (UnavailableError, OverloadedError) as error:
                 errors.append(error)
             except MisconfiguredError as error:
-                # It may be of an older release, which lacks the call.
+                # The node may run an older release that lacks this call.
                 errors.insert(0, error)
         raise errors[-1]
 
@@ -187,7 +187,10 @@ def _two_clusters(first: tuple[str, str | None], second: tuple[str, str | None])
 
 
 def _weight(error: Error) -> tuple[bool, bool]:
-    """A refusal says more than a failure to connect. An answer that is not a node's says least."""
+    """Ranks errors by how informative they are.
+
+    A refusal ranks highest, then a failure to connect, then an answer that is not from a node.
+    """
     return not isinstance(error, MisconfiguredError), not isinstance(error, TRANSIENT)
 
 

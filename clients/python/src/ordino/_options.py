@@ -40,7 +40,10 @@ class BeginOptions(TypedDict, total=False):
 
 
 Mode = Literal["for_update", "peek"] | None
-"""Whether another's write to what was read is a conflict: always, never, or as the level has it."""
+"""Whether another transaction's write to a key that was read is a conflict.
+
+"for_update" means always, and "peek" means never. With `None`, the isolation level decides.
+"""
 
 
 class ScanOptions(TypedDict, total=False):
@@ -56,7 +59,7 @@ class ScanOptions(TypedDict, total=False):
 
 
 def check_names(options: Mapping[str, object], known: frozenset[str]) -> None:
-    """`**options` takes any name, and a mistyped one must not pass for a default."""
+    """Refuses unknown names. `**options` would otherwise silently ignore a mistyped option."""
     for name in options.keys() - known:
         raise TypeError(f"there is no option {name!r}; there are {', '.join(sorted(known))}")
 
@@ -94,7 +97,7 @@ def read_mode(mode: Mode) -> "_kv.ReadMode":
 
 
 def scan_request(prefix: Data, options: ScanOptions) -> _kv.ScanRequest | None:
-    """`None` if the range is empty, which a request would take for having no bound."""
+    """Returns `None` for a `limit` of 0 or an empty `end`. A request reads those as no bound."""
     check_names(options, ScanOptions.__optional_keys__)
     start, end, limit = options.get("start"), options.get("end"), options.get("limit")
     if limit is not None and limit < 0:

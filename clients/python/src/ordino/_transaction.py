@@ -23,14 +23,15 @@ from ._options import Mode, ScanOptions, read_mode, scan_request
 from ._values import Data, Point, all_to_bytes, to_bytes, value_of
 
 KEYS_A_CALL = 1000
-"""The keys in one `GetMany`. With the longest, that is 2 MiB."""
+"""The most keys in one `GetMany`. With keys of the maximum length, that is 2 MiB."""
 
 
 class Transaction:
     """Reads one snapshot and its own writes.
 
-    As a context manager, it commits if the block ends well, and else rolls back. A call to the node
-    that fails ends it. The node checks the limits on a write when it gets it: as a rule, at commit.
+    As a context manager, it commits unless the block raises, in which case it rolls back. If a call
+    to the node fails, the transaction ends. The node checks a write against the limits when it
+    receives the write, which is usually at the commit.
     """
 
     def __init__(self, nodes: Nodes, node: Node, begin: _kv.BeginRequest) -> None:
@@ -39,16 +40,19 @@ class Transaction:
         self._read_only = begin.read_only
         self._is_retried = begin.HasField("retry_key")
         self._lock = threading.Lock()
-        """Guards the next three, since threads may share the transaction. Nothing waits under it."""
+        """Guards the next three fields, since threads may share the transaction.
+
+        No code waits while it holds this lock.
+        """
         self._unsent: dict[bytes, bytes | None] = {}
         self._written: set[bytes] = set()
         self._is_sealed = False
         """The commit has taken the writes, so a later one would be lost."""
         self._was_ended = False
-        """By the application: with a commit that worked, or a rollback."""
+        """Whether the application ended the transaction, by a successful commit or a rollback."""
 
     async def id(self) -> str:
-        """Its name, for `Client.resolve`."""
+        """The transaction's id, for `Client.resolve`."""
         return (await self._begun()).txn
 
     async def snapshot(self) -> Point:
@@ -102,7 +106,8 @@ class Transaction:
     ) -> list[tuple[bytes, bytes]]:
         """The keys that start with `prefix`, in order, with their values.
 
-        If a serializable transaction writes, another's commit to the range is a conflict.
+        If this transaction is serializable and writes, then another transaction's commit to the
+        range is a conflict.
         """
         return [entry async for page in self.scan_pages(prefix, **options) for entry in page]
 

@@ -11,13 +11,13 @@ from itertools import islice, starmap
 from types import AsyncGeneratorType, FunctionType, GeneratorType, ModuleType
 
 LAZY = (GeneratorType, AsyncGeneratorType, map, filter, starmap)
-"""What runs code only when it is iterated over."""
+"""The types that run code only when they are iterated over."""
 LOOKED_AT = 500
 """The most objects that the search for the transaction looks at."""
 
 
 def check_has_run(result: object, txn: object) -> None:
-    """`result` is what the function returned. It may be lazy, if it no longer needs `txn`."""
+    """Checks the function's `result`. A lazy result is allowed if it does not refer to `txn`."""
     if inspect.iscoroutine(result):
         result.close()
         raise TypeError("the function returned a coroutine that it had not awaited")
@@ -40,7 +40,7 @@ def _leads_to(start: object, txn: object) -> bool:
 
 
 def _parts(value: object) -> Iterable[object]:
-    """What code could call through `value`. A list counts as data."""
+    """The objects that code could reach through `value`. Lists count as data, and are skipped."""
     if isinstance(value, GeneratorType | AsyncGeneratorType):
         frame = value.gi_frame if isinstance(value, GeneratorType) else value.ag_frame
         return [] if frame is None else list(frame.f_locals.values())

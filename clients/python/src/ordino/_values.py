@@ -32,10 +32,10 @@ def value_of(message: _kv.GetResponse | _kv.Write | _kv.Revision) -> bytes | Non
 
 @dataclass(frozen=True, order=True)
 class Point:
-    """A version, in one particular history."""
+    """A version together with its stamp."""
 
     version: int
-    """A position in the log. The versions of commits rise with gaps."""
+    """A position in the log. The versions of commits have gaps."""
     stamp: int
     """Tells apart two histories that use the same versions, as after a store has been restored."""
 
@@ -75,7 +75,7 @@ class Executed:
     point: Point
     """The commit; or the snapshot, if there was nothing to write."""
     values: list[bytes | None]
-    """Of the reads, in order, from before the writes."""
+    """The values that were read, in order, as they were before the writes."""
     failed_conditions: list[int]
     """The conditions that did not hold, counted from 0."""
     repeated: bool
@@ -100,5 +100,5 @@ def exists(key: Data) -> Condition:
 
 
 def absent(key: Data) -> Condition:
-    """`key` has none."""
+    """`key` has no value."""
     return Condition(_kv.Condition(key=to_bytes(key), exists=False))

@@ -39,7 +39,7 @@ class Watcher:
 
     async def __anext__(self) -> Change:
         while not self._is_closed and (change := await self._steps.wait()) is not None:
-            # Only now, since a step may end while nobody is waiting for it.
+            # Move the cursor here and not in the step, which may end while no caller is waiting.
             self._move_to(change.point)
             if change.writes or self._progress:
                 return change
@@ -67,7 +67,8 @@ class Watcher:
         async def open_on(node: Node) -> tuple[Node, Replies]:
             feed = node, node.stream("Watch", self._rest)
             self._feed = feed
-            # The first message is a mark. It settles "from now", and is no sign of progress.
+            # The first message is a progress mark. It fixes the start of a watch "from now", but
+            # does not show that the watch is advancing.
             self._move_to((await self._receive(*feed)).point)
             return feed
 

@@ -1,7 +1,7 @@
 """All that differs between the blocking client and the one for asyncio.
 
-The rest of the package is coroutines over these protocols. The blocking runtime's never suspend, so
-its client runs them to their end with no event loop.
+The rest of the package is coroutines that use these protocols. The blocking runtime's coroutines
+never suspend, so the blocking client runs them to completion with no event loop.
 """
 
 from collections.abc import Callable, Collection, Coroutine, Iterable
@@ -43,7 +43,7 @@ def headers(target: Target, cluster: str | None) -> Metadata:
 
 
 def cluster_in(answer: Metadata | None) -> str | None:
-    """`None` from a node of a release that does not name its cluster."""
+    """The cluster's name in a response. `None` if the node's release does not send the name."""
     return next((str(value) for key, value in answer or () if key == CLUSTER_HEADER), None)
 
 
@@ -59,11 +59,11 @@ class Replies(Protocol):
 
 class Duplex(Replies, Protocol):
     async def send(self, message: bytes) -> None:
-        """If the stream has failed, it may be `next` that says so."""
+        """Sends `message`. A failure of the stream may be reported only by `next`."""
 
 
 class Connection(Protocol):
-    """To one node. It connects when it is first used, and again after a failure.
+    """A connection to one node. It connects when it is first used, and again after a failure.
 
     A node refuses a call whose `cluster` is not its own.
     """

@@ -118,7 +118,7 @@ class _Resumable(Generic[T]):
 class AsyncioRuntime:
     def __init__(self) -> None:
         self._tasks: set[asyncio.Task[Any]] = set()
-        """The event loop itself holds only weak references to them."""
+        """Keeps the tasks alive, since the event loop holds only weak references to them."""
 
     def connect(self, target: Target) -> _Connection:
         return _Connection(target)
