@@ -37,8 +37,7 @@ class Node:
         self.address = address
         self.connection = connection
         self.greeted_as: str | None = None
-        """The cluster name that the node reported when the client connected, or after a renaming.
-        """
+        """The node's cluster name, as of when the client connected or last saw a renaming."""
         self.failed_at = 0.0
         """When it last failed, or 0 if a probe has found it well since."""
         self._cluster = cluster
