@@ -34,7 +34,7 @@ pub enum ErrorKind {
     /// The repository holds a damaged row, or has lost rows.
     Corrupt,
     /// The nodes belong to different clusters, or the server is not an Ordino node, or the server refused for
-    /// a reason that this release does not know.
+    /// a reason that this release does not know. For an embedded node, its own settings or the store's are wrong.
     Misconfigured,
     /// The token is missing or unknown, has no grant for this call, or is not the token that began the
     /// transaction.
@@ -44,7 +44,7 @@ pub enum ErrorKind {
 impl ErrorKind {
     #[doc(hidden)]
     pub fn because(self, message: impl Display) -> Error {
-        Error { kind: self, message: message.to_string(), facts: Facts::default() }
+        Error { kind: self, message: message.to_string(), facts: ErrorDetails::default() }
     }
 }
 
@@ -55,12 +55,12 @@ pub struct Error {
     kind: ErrorKind,
     message: String,
     #[doc(hidden)]
-    pub facts: Facts,
+    pub facts: ErrorDetails,
 }
 
 /// What is known of an error, besides its kind and its text.
 #[derive(Clone, Debug, Default)]
-pub struct Facts {
+pub struct ErrorDetails {
     pub key: Option<Bytes>,
     pub oldest_version: Option<Version>,
     /// A server accepted the connection and then broke it. This happens if the client and the server disagree

@@ -35,7 +35,7 @@ pub use self::ids::{CommitId, Fingerprint, InvalidCommitId, Point, Stamp, Versio
 pub use self::log::Batch;
 pub use self::marks::Marks;
 pub use self::meta::{Cluster, Head, Index, Leader, PartialFold, RESTORING};
-pub use self::notices::{Member, Pin};
+pub use self::notices::{BackupPin, Member};
 pub use self::open::Random;
 pub use self::record::{ConflictSet, KeyRange, KeyWrite, Placed, Record, Request, Reservation};
 

@@ -16,16 +16,16 @@ fn scan(kind: &str) -> Scan {
 
 /// A backup's hold on the horizon. It lapses if it stops changing.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Pin {
+pub struct BackupPin {
     /// The horizon is not to move past this.
     pub version: Version,
     /// Raised by each renewal.
     pub beat: u64,
 }
 
-impl Row for Pin {}
+impl Row for BackupPin {}
 
-impl Pin {
+impl BackupPin {
     /// The key of the pin that has this random number.
     pub fn key(number: u64) -> Key {
         Space::Meta.key(format!("pin/{number:016x}"))

@@ -26,7 +26,7 @@ pub(crate) struct Context {
 
 impl Context {
     /// Runs `work` within the node's timeout. `what` completes "timed out ...".
-    pub(crate) async fn in_time<T>(
+    pub(crate) async fn with_timeout<T>(
         &self,
         what: &str,
         work: impl Future<Output = Result<T>>,

@@ -67,7 +67,7 @@ impl Error {
     /// `what` is older than the horizon, which is at `oldest`.
     pub(crate) fn too_old(what: impl Display, oldest: Version) -> Self {
         let error = ErrorKind::OutOfRange.because(format_args!(
-            "{what} is no longer retained; the oldest version that is, is {oldest}"
+            "{what} is no longer retained; the oldest retained version is {oldest}"
         ));
         Self { oldest: Some(oldest), ..error }
     }

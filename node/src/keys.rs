@@ -8,7 +8,7 @@ use crate::error::{ErrorKind, Result, check_limit};
 #[inline]
 pub(crate) fn check_key(key: &[u8]) -> Result<()> {
     if key.is_empty() {
-        return Err(ErrorKind::Invalid.because("a key has at least 1 byte, and this has 0"));
+        return Err(ErrorKind::Invalid.because("a key must have at least 1 byte, and this has 0"));
     }
     check_limit("the bytes in a key", key.len(), limits::KEY_BYTES)
 }

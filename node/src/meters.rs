@@ -93,14 +93,14 @@ impl Meters {
             ),
             conflicts: counter(
                 "ordino_conflicts_total",
-                "Transactions that lost to another's commit",
+                "Transactions that aborted with a conflict",
             ),
             resends: counter("ordino_resends_total", "Commit requests that were sent again"),
             rejoins: counter(
                 "ordino_rejoins_total",
                 "Times that the node dropped its cache and rejoined",
             ),
-            reads: tally("ordino_cache_reads_total", "Gets, of transactions that have ended"),
+            reads: tally("ordino_cache_reads_total", "Gets made by transactions that have ended"),
             misses: tally("ordino_cache_misses_total", "Gets that were not answered from memory"),
             steps: Steps {
                 begin: step("begin"),

@@ -49,7 +49,7 @@ impl<R: Repository> Anchored<R> {
         let mut write = Write::default();
         write.guard(anchor(Space::Meta), Condition::Absent).put(anchor(Space::Meta), "");
         WATCHED.into_iter().fold(&mut write, |write, space| write.put(anchor(space), ""));
-        self.0.write(write).await.map(drop).map_err(Error::of_read)
+        self.0.write(write).await.map(drop).map_err(Error::with_no_effect)
     }
 }
 

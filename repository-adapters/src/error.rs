@@ -52,7 +52,7 @@ impl Error {
     }
 
     /// The failure to reach any of several servers.
-    pub(crate) fn of_all(failures: Vec<Self>) -> Self {
+    pub(crate) fn combine(failures: Vec<Self>) -> Self {
         let is_mistake = failures.iter().any(|failure| failure.kind == ErrorKind::Misconfigured);
         let kind = if is_mistake { ErrorKind::Misconfigured } else { ErrorKind::Unavailable };
         let mut messages: Vec<_> = failures.into_iter().map(|failure| failure.message).collect();
@@ -62,7 +62,7 @@ impl Error {
 
     /// Converts the error for a call that could not have changed anything: `Uncertain` becomes
     /// `Unavailable`.
-    pub(crate) fn of_read(self) -> Self {
+    pub(crate) fn with_no_effect(self) -> Self {
         let kind =
             if self.kind == ErrorKind::Uncertain { ErrorKind::Unavailable } else { self.kind };
         Self { kind, ..self }

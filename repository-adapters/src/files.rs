@@ -8,9 +8,9 @@ pub enum FileUse {
     /// The files of an embedded store.
     Store,
     /// Connections that have made no admitted call yet.
-    Strangers,
+    NewConnections,
     /// Connections that are not yet admitted, on one of a sequencer's two ports.
-    LinkStrangers,
+    NewLinkConnections,
     /// Scrapes of metrics.
     Scrapes,
     /// Connections to the store, the links of a cluster's nodes, and all else.
@@ -20,9 +20,9 @@ pub enum FileUse {
 impl FileUse {
     const ALL: [Self; 6] = [
         Self::Store,
-        Self::Strangers,
-        Self::LinkStrangers,
-        Self::LinkStrangers,
+        Self::NewConnections,
+        Self::NewLinkConnections,
+        Self::NewLinkConnections,
         Self::Scrapes,
         Self::Other,
     ];
@@ -31,8 +31,8 @@ impl FileUse {
     pub fn limit(self) -> usize {
         let (most, percent_of_process) = match self {
             Self::Store => (900, 25),
-            Self::Strangers => (1024, 10),
-            Self::LinkStrangers => (128, 3),
+            Self::NewConnections => (1024, 10),
+            Self::NewLinkConnections => (128, 3),
             Self::Scrapes => (64, 3),
             Self::Other => (3200, 16),
         };

@@ -137,7 +137,7 @@ async fn open_embedded(
              libclang), or use file:PATH",
         )),
         _ => Err(Error::misconfigured(
-            "nodes reach that store directly; only rocksdb: and file: need sharing",
+            "give that URL directly to the nodes; only rocksdb: and file: need sharing",
         )),
     }
 }

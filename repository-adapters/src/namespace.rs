@@ -33,7 +33,7 @@ impl FromStr for Namespace {
             return Ok(Self(name.into()));
         }
         Err(Error::misconfigured(format_args!(
-            "a namespace is 1 to {} lower-case letters, digits, '_' or '-'",
+            "a namespace must be 1 to {} lower-case letters, digits, '_' or '-'",
             Self::MAX_BYTES
         )))
     }

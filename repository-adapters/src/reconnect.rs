@@ -19,7 +19,7 @@ pub(crate) fn call_timeout(bytes: usize) -> Duration {
 }
 
 /// Waits for `server` to answer a call that sends `bytes`.
-pub(crate) async fn in_time<T>(
+pub(crate) async fn with_timeout<T>(
     server: &str,
     bytes: usize,
     call: impl Future<Output = T>,
@@ -54,7 +54,7 @@ impl ReadTimeLimit {
         let mut spaces =
             read.gets.iter().map(|key| key.space).chain(read.scans.iter().map(|it| it.space));
         if !spaces.any(|space| matches!(space, Space::Log | Space::WriteSets)) {
-            return call(0).await.map_err(Error::of_read);
+            return call(0).await.map_err(Error::with_no_effect);
         }
         let extension =
             self.extension.lock().filter(|(at, _)| at.elapsed() < Self::EXTENSION_LASTS);
@@ -64,7 +64,7 @@ impl ReadTimeLimit {
                 let more = (3 * bytes).clamp(Self::FIRST_EXTENSION_BYTES, Write::MAX_BYTES);
                 *self.extension.lock() = Some((Instant::now(), more));
             }
-            error.of_read()
+            error.with_no_effect()
         })
     }
 }
@@ -85,7 +85,7 @@ pub(crate) async fn first_to_connect<T>(
             Err(_) => {}
         }
     }
-    Err(Error::of_all(failures))
+    Err(Error::combine(failures))
 }
 
 type Attempt<C> = Shared<BoxFuture<'static, Result<C, Error>>>;
@@ -98,7 +98,7 @@ pub(crate) struct Reconnecting<C> {
     latest: Mutex<(u64, Option<Attempt<C>>)>,
 }
 
-pub(crate) struct Lease<C> {
+pub(crate) struct ConnectionHandle<C> {
     pub(crate) connection: C,
     attempt: u64,
 }
@@ -118,17 +118,17 @@ impl<C: Clone + Send + Sync + 'static> Reconnecting<C> {
         Self { connect: Box::new(connect), latest: Mutex::new((0, None)) }
     }
 
-    pub(crate) async fn get(&self) -> Result<Lease<C>, Error> {
+    pub(crate) async fn get(&self) -> Result<ConnectionHandle<C>, Error> {
         let (attempt, connecting) = {
             let mut latest = self.latest.lock();
             (latest.0, latest.1.get_or_insert_with(&self.connect).clone())
         };
         let connection = connecting.await.inspect_err(|_| self.discard_attempt(attempt))?;
-        Ok(Lease { connection, attempt })
+        Ok(ConnectionHandle { connection, attempt })
     }
 
     /// Makes the next caller reconnect, unless the connection of `lease` has already been discarded.
-    pub(crate) fn discard(&self, lease: &Lease<C>) {
+    pub(crate) fn discard(&self, lease: &ConnectionHandle<C>) {
         self.discard_attempt(lease.attempt);
     }
 

@@ -7,8 +7,8 @@ use std::time::Duration;
 use std::{panic, thread};
 
 use crate::Options;
-use crate::contention::Past;
-use crate::raw::{BoxRef, Layout, Memory, Pin, Transaction, VArray, VBox, Value};
+use crate::contention::FailedRuns;
+use crate::raw::{BoxRef, Layout, Memory, SnapshotPin, Transaction, VArray, VBox, Value};
 
 /// The collector's pause after a pass that found work. Each idle pass doubles it.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(1);
@@ -69,7 +69,7 @@ impl Options<'_> {
         &self,
         mut body: impl for<'t> FnMut(&mut Transaction<'t, 'env>) -> Result<R, E>,
     ) -> Result<R, E> {
-        let mut past = Past::default();
+        let mut past = FailedRuns::default();
         loop {
             let attempt =
                 Transaction::attempt(&MEMORY, self, &mut past, &mut body, start_collector);
@@ -82,11 +82,11 @@ impl Options<'_> {
 
 /// Runs `body` once, on a snapshot. Cheaper than [`atomically`], because it keeps no read set.
 pub fn read_only<R>(body: impl FnOnce(&Snapshot) -> R) -> R {
-    body(&Snapshot(Pin::new(&MEMORY)))
+    body(&Snapshot(SnapshotPin::new(&MEMORY)))
 }
 
 /// Every box as it was at one instant. See [`read_only`].
-pub struct Snapshot(Pin<&'static Memory>);
+pub struct Snapshot(SnapshotPin<&'static Memory>);
 
 impl Snapshot {
     /// The value that `vbox` held at that instant.

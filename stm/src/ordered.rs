@@ -20,7 +20,7 @@
 
 use std::sync::Arc;
 
-use crate::raw::{InlineBox, Layout, Memory, Pin, VBox, Value, WriteSet};
+use crate::raw::{InlineBox, Layout, Memory, SnapshotPin, VBox, Value, WriteSet};
 
 /// A sequence of commits, and the boxes that they write.
 ///
@@ -54,17 +54,18 @@ impl Timeline {
     /// # Panics
     /// If a version is not above the one before it, or is `u64::MAX`.
     pub fn append(&self, commits: impl IntoIterator<Item = (u64, Writes)>) {
-        Pin::new(&*self.0).append(commits.into_iter().map(|(version, writes)| (version, writes.0)));
+        SnapshotPin::new(&*self.0)
+            .append(commits.into_iter().map(|(version, writes)| (version, writes.0)));
     }
 
     /// Writes back whatever is in the commit queue, along with anyone else who is doing so.
     pub fn help(&self) {
-        Pin::new(&*self.0).help();
+        SnapshotPin::new(&*self.0).help();
     }
 
     /// Helps, then takes a snapshot of the newest version. It may move between threads.
     pub fn snapshot(&self) -> Snapshot {
-        let mut pin = Pin::new(Arc::clone(&self.0));
+        let mut pin = SnapshotPin::new(Arc::clone(&self.0));
         pin.advance();
         Snapshot(pin)
     }
@@ -99,7 +100,7 @@ impl Writes {
 }
 
 /// A timeline's boxes at one version. The versions that it can read are kept until it is dropped.
-pub struct Snapshot(Pin<Arc<Memory>>);
+pub struct Snapshot(SnapshotPin<Arc<Memory>>);
 
 impl Snapshot {
     /// The version of the newest commit in the snapshot.

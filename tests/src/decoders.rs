@@ -5,7 +5,7 @@ use bytes::Bytes;
 use ordino_repository::Space;
 use ordino_sequencer::format::backup::{Header, Reader, Writer};
 use ordino_sequencer::format::*;
-use ordino_sequencer::link::{Envelope, Published, Pushed, passes_the_guard};
+use ordino_sequencer::link::{Envelope, Published, Pushed, passes_the_proxy};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 pub struct Target {
@@ -102,7 +102,7 @@ fn link(input: &[u8]) {
     );
 
     let framed = [&[0; 64], input].concat();
-    assert_eq!(passes_the_guard([&framed[..]]), passes_the_guard(framed.chunks(3)));
+    assert_eq!(passes_the_proxy([&framed[..]]), passes_the_proxy(framed.chunks(3)));
 }
 
 fn link_seeds() -> Vec<Vec<u8>> {
@@ -131,7 +131,7 @@ fn row<R: Row + PartialEq>(body: &[u8]) -> Option<R> {
 fn rows(input: &[u8]) {
     let _ =
         (row::<Cluster>(input), row::<Head>(input), row::<Index>(input).map(|it| it.frontier()));
-    let _ = (row::<Versioned>(input), row::<Pin>(input), row::<Member>(input));
+    let _ = (row::<Versioned>(input), row::<BackupPin>(input), row::<Member>(input));
     row(input).into_iter().for_each(check_batch);
     row::<Piece>(input).map(|piece| piece.value(b"ua"));
     if let Some(verdicts) = row::<Verdicts>(input) {
@@ -158,7 +158,7 @@ fn row_seeds() -> Vec<Vec<u8>> {
         body(Piece { time_ms: 1000, of: 1, writes }),
         body(Versioned { version: POINT.version, value: Some("1".into()) }),
         body(Verdicts::new(POINT.version, &[true, false, true])),
-        body(Pin { version: POINT.version, beat: 1 }),
+        body(BackupPin { version: POINT.version, beat: 1 }),
     ]
 }
 

@@ -11,7 +11,7 @@ use ordino_client::{Begin, Client, Scan};
 use ordino_node::internals::{Parts, Restore, Tuning};
 use ordino_node::{ErrorKind, Node, Options, Version};
 use ordino_repository::{Read, Repository, Space};
-use ordino_sequencer::format::Pin;
+use ordino_sequencer::format::BackupPin;
 use tempfile::TempDir;
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
@@ -233,7 +233,7 @@ async fn a_backup_that_fails_or_is_interrupted_leaves_no_file_and_no_pin() {
     }
     indexed(&*repository).await;
     let pins = async || {
-        repository.read(Read::default().scan(Pin::scan())).await.unwrap().pages.remove(0).rows
+        repository.read(Read::default().scan(BackupPin::scan())).await.unwrap().pages.remove(0).rows
     };
     let file = format!("{}/backup", folder.path().display());
 

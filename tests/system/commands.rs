@@ -21,7 +21,7 @@ async fn a_script_stops_at_its_first_error_and_leaves_no_half_transaction() {
     for (rest, why) in [
         ("put a 2 3\ncommit", "line 3: unexpected argument '3'"),
         ("pt a 2\ncommit", "line 3: there is no command \"pt\""),
-        ("put \"\" 2\ncommit", "line 3: a key has at least 1 byte"),
+        ("put \"\" 2\ncommit", "line 3: a key must have at least 1 byte"),
         ("put \"a 2\ncommit", "line 3: a quote is not closed"),
         ("begin\ncommit", "line 3: a transaction is open already"),
         ("", "the script ended with no `commit`"),

@@ -85,7 +85,7 @@ fn a_mistake_is_named_by_file_and_line() {
         (b"withhold_reads = 'yes'", "bad value for withhold_reads: write true or false"),
         (b"log = 'debgu'", "bad value for log: write error, warn"),
         (b"listen = ['a']", "listen takes a string"),
-        (b"namespace = 'My Shop'", "bad value for namespace: a namespace is"),
+        (b"namespace = 'My Shop'", "bad value for namespace: a namespace must be"),
         (b"[node]", "there are no sections"),
         (
             b"repository = 'postgress://me:hunter2@db'",

@@ -60,7 +60,7 @@ async fn a_stranger_whose_calls_keep_failing_is_closed() {
     for _ in 0..70 {
         health.check(HealthCheckRequest { service: "no such".into() }).await.unwrap_err();
     }
-    node.process.wait_for("no longer welcome");
+    node.process.wait_for("the server had to close it");
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -60,7 +60,7 @@ async fn with_min_replicas_nobody_learns_of_a_commit_that_no_replica_has() {
     let replication = Proxy::to(master.port).await;
     let replica = Redis::start_with(&["--replicaof", "127.0.0.1", &replication.port.to_string()]);
     tokio::task::block_in_place(|| replica.wait_until_following());
-    refusal(&format!("{}?min_replicas=all", master.url()), "min_replicas is a number").await;
+    refusal(&format!("{}?min_replicas=all", master.url()), "min_replicas must be a number").await;
     refusal(&format!("{}?min_replicas=2", master.url()), "only 1 replicas").await;
 
     // This process does not wait, so its commit is in the master's log for the other to find.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use ordino_proto::v1::{self, ResolveRequest};
 use parking_lot::Mutex;
 
-use crate::identity::KnownCluster;
+use crate::cluster_name::KnownCluster;
 use crate::node::Node;
 use crate::{Begin, ErrorKind, Identity, Outcome, Point, Result, Transaction};
 
@@ -54,7 +54,7 @@ impl Default for Options {
 
 impl Client {
     /// Takes the `HOST:PORT` of each node, and fails unless one of them answers. It also fails if two
-    /// are of different clusters.
+    /// belong to different clusters.
     pub async fn connect(addresses: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self> {
         Self::connect_with(addresses, Options::default()).await
     }

@@ -5,8 +5,8 @@ use tonic::service::Interceptor;
 use tonic::transport::{Certificate, ClientTlsConfig, Endpoint};
 use tonic::{Request, Status};
 
-use crate::identity::KnownCluster;
-use crate::node::PATIENCE;
+use crate::cluster_name::KnownCluster;
+use crate::node::NODE_TIMEOUT;
 use crate::{ErrorKind, Options, Result};
 
 /// A client certificate, for nodes that ask for one.
@@ -42,8 +42,8 @@ impl Headers {
         let is_word = !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic());
         let header =
             AsciiMetadataValue::try_from(format!("Bearer {token}")).ok().filter(|_| is_word);
-        let mut header =
-            header.ok_or_else(|| ErrorKind::Invalid.because("a token is one word of ASCII"))?;
+        let mut header = header
+            .ok_or_else(|| ErrorKind::Invalid.because("a token must be ASCII with no spaces"))?;
         header.set_sensitive(true);
         Ok(Self { authorization: Some(header), cluster })
     }
@@ -87,7 +87,7 @@ pub fn endpoint(address: &str, options: &Options) -> Result<Endpoint> {
         return Ok(endpoint);
     }
     let host = endpoint.uri().host().unwrap_or_default().trim_matches(['[', ']']);
-    let config = tls(options)?.domain_name(host).timeout(PATIENCE);
+    let config = tls(options)?.domain_name(host).timeout(NODE_TIMEOUT);
     endpoint.tls_config(config).map_err(|error| {
         let why = std::error::Error::source(&error).map_or(error.to_string(), ToString::to_string);
         ErrorKind::Invalid.because(format_args!("cannot set up TLS: {why}"))

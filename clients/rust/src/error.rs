@@ -35,7 +35,8 @@ pub(crate) fn is_transient(error: &Error) -> bool {
 }
 
 pub(crate) fn wrong_cluster(address: &str) -> Error {
-    let mut error = ErrorKind::Unavailable.because(format_args!("{address} is of another cluster"));
+    let mut error =
+        ErrorKind::Unavailable.because(format_args!("{address} belongs to another cluster"));
     error.facts.is_wrong_cluster = true;
     error
 }

@@ -46,7 +46,7 @@ impl Client {
             };
             backoff.wait(error).await.map_err(|error| match in_doubt.load(Relaxed) {
                 true => ErrorKind::OutcomeUnknown
-                    .because(format_args!("it may have been applied: {error}")),
+                    .because(format_args!("the request may have been applied: {error}")),
                 false => error,
             })?;
         }

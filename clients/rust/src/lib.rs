@@ -17,11 +17,11 @@
 
 mod admin;
 mod client;
+mod cluster_name;
 mod credentials;
 mod error;
 mod execute;
 mod history;
-mod identity;
 mod nesting;
 mod node;
 mod requests;

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use crate::identity::KnownCluster;
+use crate::cluster_name::KnownCluster;
 use crate::{Error, ErrorKind, Result};
 
 tokio::task_local! {
@@ -41,17 +41,17 @@ impl Run {
 
     /// Fails if the run conflicted with a commit that its own body made. An explicit `commit`, or a commit
     /// through another client, may be a deliberate conflict, as in a test. So such a conflict is allowed
-    /// once, and `was_warned` records that it has happened.
+    /// once, and `had_nested_conflict` records that it has happened.
     pub(crate) fn check(
         &self,
         loss: &Error,
         snapshot: Option<u64>,
-        was_warned: &mut bool,
+        had_nested_conflict: &mut bool,
     ) -> Result<()> {
         // A begin is sent with the first read, so an inner commit may be older than the snapshot.
         let Some((key, snapshot)) = loss.key().zip(snapshot) else { return Ok(()) };
         match self.inner_writes.lock().get(key).filter(|(version, _)| *version > snapshot) {
-            Some(&(_, is_plain_nesting)) if is_plain_nesting || std::mem::replace(was_warned, true) => {
+            Some(&(_, is_plain_nesting)) if is_plain_nesting || std::mem::replace(had_nested_conflict, true) => {
                 Err(ErrorKind::Invalid.because(format_args!(
                     "a transaction nested in this one has committed a write to \"{}\", which this one \
                      depends on, so this one can never commit; make that write through the outer \

@@ -14,13 +14,13 @@ use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::health_client::HealthClient;
 
+use crate::cluster_name::{ClusterName, KnownCluster, cluster_in};
 use crate::credentials::{self, Headers};
-use crate::identity::{ClusterName, KnownCluster, cluster_in};
 use crate::stream::Wire;
 use crate::{Error, ErrorKind, Options, Result, error};
 
 /// How long a node may take to accept a connection, or to show that it is still there.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(3);
+pub(crate) const NODE_TIMEOUT: Duration = Duration::from_secs(3);
 /// The least time from a node's failure to the next probe of it.
 const PROBE_PAUSE: Duration = Duration::from_secs(1);
 
@@ -46,9 +46,9 @@ impl Node {
     pub(crate) fn new(address: &str, options: &Options, known: &KnownCluster) -> Result<Self> {
         let headers = Headers::new(options, known)?;
         let endpoint = credentials::endpoint(address, options)?
-            .connect_timeout(PATIENCE)
-            .http2_keep_alive_interval(PATIENCE)
-            .keep_alive_timeout(PATIENCE)
+            .connect_timeout(NODE_TIMEOUT)
+            .http2_keep_alive_interval(NODE_TIMEOUT)
+            .keep_alive_timeout(NODE_TIMEOUT)
             // A connection counts as idle once its handle is dropped, though a stream still runs on it.
             .keep_alive_while_idle(true);
         let (idle, cluster, failed_at, probing) = Default::default();
@@ -87,7 +87,7 @@ impl Node {
 
     /// The error of a call to this node.
     pub(crate) fn error(&self, status: &Status) -> Error {
-        self.blame(error::from_status(&self.address, status))
+        self.note_failure(error::from_status(&self.address, status))
     }
 
     /// When the node last failed. Failed nodes are tried after all other nodes, and the most recent failure
@@ -98,7 +98,7 @@ impl Node {
 
     /// Returns `error`. If the error is this node's fault, marks the node as failed, so that calls prefer
     /// other nodes.
-    pub(crate) fn blame(&self, error: Error) -> Error {
+    pub(crate) fn note_failure(&self, error: Error) -> Error {
         if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::OutcomeUnknown)
             && !error.facts.is_wrong_cluster
         {
@@ -125,17 +125,20 @@ impl Node {
         let Ok(probing) = Arc::clone(&self.probing).try_lock_owned() else { return };
         let node = Arc::clone(self);
         tokio::spawn(async move {
-            let is_well = node.is_well().await;
+            let is_healthy = node.is_healthy().await;
             let mut latest = node.failed_at.lock();
-            *latest =
-                if is_well { latest.filter(|at| *at != failed_at) } else { Some(Instant::now()) };
+            *latest = if is_healthy {
+                latest.filter(|at| *at != failed_at)
+            } else {
+                Some(Instant::now())
+            };
             drop(probing);
         });
     }
 
     /// Makes the node read its store, and then checks its health. The health check alone is not enough,
     /// because a node takes seconds to notice that its store has stopped answering.
-    async fn is_well(&self) -> bool {
+    async fn is_healthy(&self) -> bool {
         let read = self.ask_for_cluster().await;
         if read.is_err_and(|error| error.kind() == ErrorKind::Unavailable) {
             return false;

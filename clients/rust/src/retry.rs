@@ -77,7 +77,7 @@ impl Client {
         let begin = begin.retry_key(begin.retry_key.unwrap_or_else(rand::random));
         let mut backoff = Backoff::new(self);
         // After a conflict, retry on the same node, because that node counts the transaction's conflicts.
-        let (mut node, mut was_warned) = (None, false);
+        let (mut node, mut had_nested_conflict) = (None, false);
         loop {
             let begun = self.begin_lazily(begin, node).await;
             node = begun.as_ref().ok().map(Transaction::node);
@@ -87,7 +87,7 @@ impl Client {
                     let (ran, snapshot) =
                         (run.enter(body.clone()(&mut txn)).await, txn.known_snapshot());
                     let error = match ran {
-                        Ok(value) => match self.commit_for_certain(txn).await {
+                        Ok(value) => match self.commit_and_resolve(txn).await {
                             Ok(point) => return Ok((value, point)),
                             Err(error) => error,
                         },
@@ -97,7 +97,7 @@ impl Client {
                             .cloned()
                             .ok_or(error)?,
                     };
-                    run.check(&error, snapshot, &mut was_warned)?;
+                    run.check(&error, snapshot, &mut had_nested_conflict)?;
                     error
                 }
                 Err(error) => error,
@@ -109,7 +109,7 @@ impl Client {
 
     /// Commits, and resolves the transaction if its outcome is unknown.
     #[doc(hidden)]
-    pub async fn commit_for_certain(&self, mut txn: Transaction) -> Result<Point> {
+    pub async fn commit_and_resolve(&self, mut txn: Transaction) -> Result<Point> {
         let unknown = match txn.try_commit().await {
             Err(unknown) if unknown.kind() == ErrorKind::OutcomeUnknown => unknown,
             known => return known,

@@ -10,8 +10,8 @@ use tokio::sync::mpsc;
 use tokio::time::timeout;
 use tonic::Streaming;
 
-use crate::identity::cluster_in;
-use crate::node::{Node, PATIENCE};
+use crate::cluster_name::cluster_in;
+use crate::node::{NODE_TIMEOUT, Node};
 use crate::{ErrorKind, Result, error};
 
 /// Streams to one node that are kept for later transactions.
@@ -25,7 +25,7 @@ impl Node {
         let kept = std::iter::from_fn(|| self.idle.lock().pop()).find_map(Wire::if_open);
         let wire = match kept {
             Some(wire) => wire,
-            None => Box::pin(self.open()).await.map_err(|error| self.blame(error))?,
+            None => Box::pin(self.open()).await.map_err(|error| self.note_failure(error))?,
         };
         Ok(Stream { node: Arc::clone(self), wire: Some(wire) })
     }
@@ -35,7 +35,7 @@ impl Node {
         let (calls, mut queued) = mpsc::unbounded_channel();
         let (mut kv, requests) =
             (self.kv(), futures::stream::poll_fn(move |context| queued.poll_recv(context)));
-        let opened = timeout(2 * PATIENCE, kv.transact(requests)).await;
+        let opened = timeout(2 * NODE_TIMEOUT, kv.transact(requests)).await;
         let opened = opened.map_err(|_| {
             let address = &self.address;
             ErrorKind::Unavailable
@@ -117,7 +117,7 @@ impl Stream {
                     match (wire.stale.checked_sub(1), answer) {
                         (Some(stale), _) => wire.stale = stale,
                         (None, Answer::Failure(failure)) => {
-                            return Err(self.node.blame(error::from_failure(failure)));
+                            return Err(self.node.note_failure(error::from_failure(failure)));
                         }
                         (None, answer) => return Ok(answer),
                     }
@@ -127,7 +127,7 @@ impl Stream {
             }
         };
         self.wire = None;
-        Err(self.node.blame(error))
+        Err(self.node.note_failure(error))
     }
 }
 

@@ -97,7 +97,7 @@ impl Feed {
             let message = messages.message().await.map_err(|status| node.error(&status))?;
             let Some(WatchResponse { version, writes, more, stamp }) = message else {
                 let why = format!("{} closed the stream", node.address);
-                return Err(node.blame(ErrorKind::Unavailable.because(why)));
+                return Err(node.note_failure(ErrorKind::Unavailable.because(why)));
             };
             gathered.extend(writes.into_iter().map(|write| (write.key, write.value)));
             if !more {

@@ -10,8 +10,8 @@ use crate::error::Result;
 use crate::replica::Replica;
 use crate::replica::follower::Follower;
 use crate::replica::window::Fit;
-use crate::store::Stored;
-use crate::store::locate::{another_history, past_the_end, point_at};
+use crate::store::StoreReader;
+use crate::store::locate::{past_the_end, point_at, stamp_mismatch};
 use crate::transaction::Transaction;
 use crate::transaction::options::{Begin, Freshness};
 use crate::transaction::reader::Reader;
@@ -32,7 +32,7 @@ impl Node {
             Freshness::Exactly(version, stamp) => {
                 let reader = follower
                     .context
-                    .in_time("going back in time", Reader::at(follower, version, stamp));
+                    .with_timeout("going back in time", Reader::at(follower, version, stamp));
                 return Ok(Transaction::new(
                     Box::pin(reader).await?,
                     Some(&self.0.committer),
@@ -46,8 +46,9 @@ impl Node {
         };
         if !fresh_enough || replica.has_failed() || follower.context.closed.is_cancelled() {
             let started = Instant::now();
-            let caught_up =
-                follower.context.in_time("reading the log", catch_up(follower, begin.freshness));
+            let caught_up = follower
+                .context
+                .with_timeout("reading the log", catch_up(follower, begin.freshness));
             replica = Box::pin(caught_up).await?;
             follower.context.meters.steps.begin.record(started.elapsed());
         }
@@ -66,9 +67,9 @@ async fn catch_up(follower: &Follower, freshness: Freshness) -> Result<Arc<Repli
         return Err(past_the_end(version, &replica));
     }
     if let Some(stamp) = stamp
-        && point_at(Stored::new(follower, &replica), version).await?.stamp != stamp
+        && point_at(StoreReader::new(follower, &replica), version).await?.stamp != stamp
     {
-        return Err(another_history(version));
+        return Err(stamp_mismatch(version));
     }
     Ok(replica)
 }

@@ -143,7 +143,7 @@ impl Execute {
     }
 
     /// Tests the conditions and makes the reads.
-    async fn look(&self, txn: &mut Transaction) -> Result<Executed> {
+    async fn test_and_read(&self, txn: &mut Transaction) -> Result<Executed> {
         let (mut failed_conditions, mut values, mut bytes) = (Vec::new(), Vec::new(), 0);
         for (place, (key, test)) in self.conditions.iter().enumerate() {
             let holds = match (test, txn.get(key).await?) {
@@ -166,7 +166,7 @@ impl Execute {
     async fn run(&self, txn: &mut Transaction) -> Result<Executed> {
         let tested = self.conditions.iter().map(|(key, _)| key);
         txn.prefetch(&Vec::from_iter(tested.chain(&self.reads))).await?;
-        let executed = self.look(txn).await?;
+        let executed = self.test_and_read(txn).await?;
         for (key, value) in self.writes.iter().filter(|_| executed.applied) {
             match value {
                 Some(value) => txn.put(key, value)?,
@@ -177,7 +177,7 @@ impl Execute {
     }
 }
 
-enum Run {
+enum ExecuteResult {
     First(Executed),
     Repeat { before: Point, commit: Point },
 }
@@ -190,8 +190,10 @@ impl Node {
             if let Some(marks) = &marks {
                 let since =
                     since.get_or_init(|| execute.known_version.unwrap_or(txn.snapshot().version));
-                match txn.look_for(marks, *since).await? {
-                    Marked::Same { before, commit } => return Ok(Run::Repeat { before, commit }),
+                match txn.find_marks(marks, *since).await? {
+                    Marked::Same { before, commit } => {
+                        return Ok(ExecuteResult::Repeat { before, commit });
+                    }
                     Marked::Other => {
                         let why = "that idempotency key has been used for a different request";
                         return Err(ErrorKind::Invalid.because(why));
@@ -199,20 +201,20 @@ impl Node {
                     Marked::No => txn.mark(marks),
                 }
             }
-            execute.run(txn).await.map(Run::First)
+            execute.run(txn).await.map(ExecuteResult::First)
         };
         let (before, point) = match self.transact_to_point(Begin::default(), body).await? {
-            (Run::First(executed), point) => return Ok(Executed { point, ..executed }),
-            (Run::Repeat { before, commit }, _) => (before, commit),
+            (ExecuteResult::First(executed), point) => return Ok(Executed { point, ..executed }),
+            (ExecuteResult::Repeat { before, commit }, _) => (before, commit),
         };
         let reads_nothing = execute.conditions.is_empty() && execute.reads.is_empty();
         let begin =
             if reads_nothing { Begin::default().local() } else { Begin::default().at(before) };
-        match async { execute.look(&mut self.begin_with(begin).await?).await }.await {
+        match async { execute.test_and_read(&mut self.begin_with(begin).await?).await }.await {
             Ok(first) => Ok(Executed { point, repeated: true, ..first }),
             // Any other error kind would tell the caller that nothing had been applied.
             Err(why) => Err(ErrorKind::OutcomeUnknown.because(format_args!(
-                "this was run at version {}, and its answer cannot be read now: {why}",
+                "the request was committed at version {}, and its answer cannot be read now: {why}",
                 point.version
             ))),
         }

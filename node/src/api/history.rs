@@ -15,7 +15,7 @@ use crate::replica::follower::{Follower, Synced};
 use crate::replica::past::PAGE_BYTES;
 use crate::replica::{Replica, rejoined};
 use crate::store::locate::batch_holding;
-use crate::store::{Stored, answered, history_row};
+use crate::store::{StoreReader, history_row, pages_within_budget};
 
 /// The most revisions, and the most bytes, to read at a time.
 const PAGE: (u32, u32) = (64, 1 << 20);
@@ -51,7 +51,7 @@ impl Node {
         let (follower, key) = (&self.0.follower, tagged(key.as_ref()));
         let start = async {
             let replica = follower.sync().await?.replica;
-            let stored = Stored::new(follower, &replica);
+            let stored = StoreReader::new(follower, &replica);
             if let Some(version) = replica.cache.unindexed_commit(&key) {
                 stored.indexed(version).await?;
             }
@@ -60,13 +60,13 @@ impl Node {
             let newest = Versioned::optional(&row, view.values.first())?;
             Ok(History {
                 oldest: newest.as_ref().map(|row| row.version),
-                page: dated(stored, Vec::from_iter(newest)).await?,
+                page: with_commit_times(stored, Vec::from_iter(newest)).await?,
                 follower: Arc::clone(follower),
                 replica: Arc::downgrade(&replica),
                 key: key.clone(),
             })
         };
-        follower.context.in_time("reading a key's history", start).await
+        follower.context.with_timeout("reading a key's history", start).await
     }
 
     /// The point that was the newest at `time`, to pass to [`Begin::at`](crate::Begin::at). Times are
@@ -76,7 +76,7 @@ impl Node {
         self.0
             .follower
             .context
-            .in_time("searching the log", search(&self.0.follower, time_ms))
+            .with_timeout("searching the log", search(&self.0.follower, time_ms))
             .await
     }
 }
@@ -86,7 +86,7 @@ impl History {
     pub async fn next(&mut self) -> Result<Option<Revision>> {
         if let Some(oldest) = self.oldest.filter(|_| self.page.is_empty()) {
             let read =
-                self.follower.context.in_time("reading a key's history", self.before(oldest));
+                self.follower.context.with_timeout("reading a key's history", self.before(oldest));
             self.page = read.await?;
             self.oldest = self.page.back().map(|revision| revision.version);
         }
@@ -101,7 +101,7 @@ impl History {
 
     async fn before(&self, version: Version) -> Result<VecDeque<Revision>> {
         let replica = self.replica.upgrade().ok_or_else(rejoined)?;
-        let stored = Stored::new(&self.follower, &replica);
+        let stored = StoreReader::new(&self.follower, &replica);
         // A row is keyed by the commit that replaced it.
         let bound = |version| Versioned::history_key(&self.key, version).bytes;
         let scan =
@@ -109,7 +109,7 @@ impl History {
         let (_, view) =
             stored.read(Read::default().scan(scan.reverse(true)).budget(PAGE.1)).await?;
         let rows = view.pages.iter().flat_map(|page| &page.rows).map(history_row);
-        dated(stored, rows.collect::<Result<_>>()?).await
+        with_commit_times(stored, rows.collect::<Result<_>>()?).await
     }
 }
 
@@ -120,7 +120,10 @@ impl std::fmt::Debug for History {
 }
 
 /// Looks up in the log when each of `rows` was written.
-async fn dated(stored: Stored<'_>, rows: Vec<Versioned>) -> Result<VecDeque<Revision>> {
+async fn with_commit_times(
+    stored: StoreReader<'_>,
+    rows: Vec<Versioned>,
+) -> Result<VecDeque<Revision>> {
     let (mut rows, mut revisions) = (VecDeque::from(rows), VecDeque::new());
     while !rows.is_empty() {
         let mut read = Read::default().budget(PAGE_BYTES);
@@ -128,7 +131,7 @@ async fn dated(stored: Stored<'_>, rows: Vec<Versioned>) -> Result<VecDeque<Revi
             |row: &Versioned| Batch::scan_after(Version(row.version.0.saturating_sub(1)), 1);
         read.scans.extend(rows.iter().map(holder));
         let (_, view) = stored.read(read).await?;
-        for page in answered(&view) {
+        for page in pages_within_budget(&view) {
             let Some(Versioned { version, value }) = rows.pop_front() else { break };
             let batch = page.rows.first().map(Batch::from_row).transpose()?;
             let since_1970 = batch.filter(|it| it.after.version < version).map(|it| it.time_ms);
@@ -161,7 +164,7 @@ async fn search(follower: &Follower, time_ms: u128) -> Result<Point> {
     while low <= high {
         // Try the end of the log first, because it is the most common answer.
         let middle = first.take().unwrap_or(low + (high - low) / 2);
-        match batch_holding(Stored::new(follower, &replica), Version(middle)).await? {
+        match batch_holding(StoreReader::new(follower, &replica), Version(middle)).await? {
             Some(batch) if u128::from(batch.time_ms) <= time_ms => {
                 (found, low) = (Some(batch.end), batch.end.version.next().0);
             }

@@ -24,7 +24,7 @@ use crate::options::{Options, Ordering, Tuning};
 use crate::replica::follower::{Follower, follow};
 
 /// The upper limit on how long a dead node's write set is kept, however long the timeout is.
-const OLDEST_ORPHAN: Duration = Duration::from_secs(600);
+const MAX_ORPHAN_AGE: Duration = Duration::from_secs(600);
 
 /// A member of a cluster: a cache of the repository that follows the log, and runs transactions.
 ///
@@ -100,7 +100,7 @@ impl Parts {
         };
         let (host, mut tuning) = (Arc::new(System), Tuning::default());
         tuning.orphan_age =
-            options.timeout.saturating_mul(3).clamp(tuning.orphan_age, OLDEST_ORPHAN);
+            options.timeout.saturating_mul(3).clamp(tuning.orphan_age, MAX_ORPHAN_AGE);
         let repository = ordino_repository::metered(repository);
         Ok(Self { repository, host, network, sequencer, alone, tuning })
     }

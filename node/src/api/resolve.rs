@@ -15,8 +15,8 @@ use crate::commit::committer::Committer;
 use crate::error::Result;
 use crate::replica::Replica;
 use crate::replica::follower::Follower;
-use crate::replica::past::{Past, decode_past, past_read};
-use crate::store::Stored;
+use crate::replica::past::{FoldedRecord, decode_past, past_read};
+use crate::store::StoreReader;
 
 /// How long to wait for a cancel to appear in the log before sending it again.
 const RESEND: Duration = Duration::from_millis(250);
@@ -38,7 +38,7 @@ impl Node {
     /// Settles the outcome of a transaction from any node. If the transaction has not committed yet, it never
     /// will.
     pub async fn resolve(&self, id: CommitId) -> Result<Outcome> {
-        self.0.follower.context.in_time("resolving", resolve(&self.0.committer, id)).await
+        self.0.follower.context.with_timeout("resolving", resolve(&self.0.committer, id)).await
     }
 }
 
@@ -74,7 +74,7 @@ impl Search<'_> {
         loop {
             let progress = replica.progress();
             replica.check()?;
-            if let Some(outcome) = self.read_on().await? {
+            if let Some(outcome) = self.search_to_end().await? {
                 return Ok(outcome);
             }
             if Instant::now() >= resend_at {
@@ -88,18 +88,20 @@ impl Search<'_> {
 
     /// Reads to the end of the log. Older records come from the repository, and the rest from the node's
     /// memory.
-    async fn read_on(&mut self) -> Result<Option<Outcome>> {
+    async fn search_to_end(&mut self) -> Result<Option<Outcome>> {
         loop {
             if let Some(recent) = self.replica.records_after(self.seen) {
                 return Ok(recent.iter().find_map(|r| self.see(r.point, &r.record, r.committed)));
             }
             let read = past_read(self.seen, self.follower.context.tuning.page_rows);
-            let (index, view) = Stored::new(self.follower, &self.replica).read(read).await?;
+            let (index, view) = StoreReader::new(self.follower, &self.replica).read(read).await?;
             if index.trimmed > self.seen {
                 (self.seen, self.skipped) = (index.trimmed, true);
                 continue;
             }
-            for Past { point, record, committed, .. } in decode_past(self.seen, &index, &view)? {
+            for FoldedRecord { point, record, committed, .. } in
+                decode_past(self.seen, &index, &view)?
+            {
                 if let Some(outcome) = self.see(point, &record, committed) {
                     return Ok(Some(outcome));
                 }

@@ -54,13 +54,13 @@ impl Node {
         let deadline = Instant::now() + GIVE_UP_AFTER;
         let key = begin.retry_key.unwrap_or_else(|| self.0.follower.context.host.random());
         let (begin, mut pause) = (begin.retry_key(key), FIRST_PAUSE);
-        let (mut turn, mut was_warned) = (None, false);
+        let (mut turn, mut had_nested_conflict) = (None, false);
         loop {
             let mut txn = self.begin_with(begin).await?;
             txn.is_retried = true;
             let run = Run::new(txn.author());
             let loss = match run.enter(body.clone()(&mut txn)).await {
-                Ok(value) => match self.commit_for_certain(txn, deadline).await {
+                Ok(value) => match self.commit_and_resolve(txn, deadline).await {
                     Ok(point) => return Ok((value, point)),
                     Err(error) => error,
                 },
@@ -68,7 +68,7 @@ impl Node {
                 // `body` failed.
                 Err(error) => { txn }.loss().ok_or(error)?,
             };
-            run.check(&loss, &mut was_warned)?;
+            run.check(&loss, &mut had_nested_conflict)?;
             if !loss.is_retryable() || Instant::now() >= deadline {
                 return Err(loss.into());
             }
@@ -85,7 +85,7 @@ impl Node {
         }
     }
 
-    async fn commit_for_certain(&self, txn: Transaction, deadline: Instant) -> Result<Point> {
+    async fn commit_and_resolve(&self, txn: Transaction, deadline: Instant) -> Result<Point> {
         let id = txn.id();
         match txn.commit().await {
             Err(unknown) if unknown.kind() == ErrorKind::OutcomeUnknown => {

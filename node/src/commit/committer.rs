@@ -48,7 +48,7 @@ impl Committer {
         let Context { repository, host, options, alone, .. } = &*follower.context;
         let cluster = || follower.replica.load().cluster.clone();
         // After a panic, the link may still count as up.
-        link.fall("still connecting");
+        link.mark_down("still connecting");
         match options.ordering {
             Ordering::Sequencer => {
                 link.run(unsent, &**repository, &*network, &**host, cluster, follower).await
@@ -74,13 +74,13 @@ impl Committer {
 
 /// An attempt's hold on its transaction's reservation. If the attempt ends with neither a commit of
 /// writes nor a conflict, there will be no further attempt, and dropping this ends the reservation.
-pub(crate) struct Claim {
+pub(crate) struct ReservationGuard {
     committer: Arc<Committer>,
     id: CommitId,
     holder: Option<u64>,
 }
 
-impl Claim {
+impl ReservationGuard {
     /// `None` if `holder` has no reservation.
     pub(crate) fn new(committer: &Arc<Committer>, holder: u64, id: CommitId) -> Option<Self> {
         let claim = || Self { committer: Arc::clone(committer), id, holder: Some(holder) };
@@ -93,7 +93,7 @@ impl Claim {
     }
 }
 
-impl Drop for Claim {
+impl Drop for ReservationGuard {
     fn drop(&mut self) {
         if let Some(nothing) =
             self.holder.and_then(|it| self.committer.starvation.abandon(it, self.id))

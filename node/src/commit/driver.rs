@@ -57,7 +57,7 @@ impl Committer {
             flight: None,
             honours_reservations_until: started + context.options.timeout / 2,
         };
-        let result = context.in_time("committing", driver.run()).await;
+        let result = context.with_timeout("committing", driver.run()).await;
         driver.flight = None;
         match driver.ticket.committed().map_or(result, Ok) {
             Ok(point) => {
@@ -126,8 +126,8 @@ impl Driver<'_> {
         // been told of any commit among them.
         match (self.ticket.committed(), records) {
             (Some(point), _) => Ok(Some(point)),
-            (None, Some(records)) => self.machine.see(records.iter().map(|logged| &***logged)),
-            (None, None) => Err(self.machine.lose_track()),
+            (None, Some(records)) => self.machine.validate(records.iter().map(|logged| &***logged)),
+            (None, None) => Err(self.machine.abort_as_too_old()),
         }
     }
 
@@ -136,7 +136,7 @@ impl Driver<'_> {
             let progress = self.replica.progress();
             self.replica.check()?;
             let backlog = if self.is_small {
-                self.replica.backlog_of_others()
+                self.replica.backlog_without_largest()
             } else {
                 self.replica.backlog()
             };
@@ -154,7 +154,7 @@ impl Driver<'_> {
         self.waiting_for = Awaited::Sequencer;
         loop {
             let progress = replica.progress();
-            let reserved = replica.reservations.in_the_way(&self.keys, self.attempt.holder);
+            let reserved = replica.reservations.blocked_until(&self.keys, self.attempt.holder);
             if let Some(lease_end) = reserved.filter(|_| Instant::now() < until) {
                 // Stop being in flight, or the reservation's holder would wait for this commit.
                 self.flight = None;
@@ -214,7 +214,7 @@ impl Driver<'_> {
 
     /// Cleans up after `error`, and returns the error for the application.
     async fn fail(&self, error: Error) -> Error {
-        if self.machine.stop() == Stopped::WithWriteSet {
+        if self.machine.outcome_if_stopped() == Stopped::WithWriteSet {
             self.committer.link.try_push(Record::Cancel(self.attempt.id).encode());
         }
         if error.kind() == ErrorKind::Conflict {
@@ -243,7 +243,7 @@ impl Driver<'_> {
     }
 
     fn explain(&self, error: Error) -> Error {
-        if self.machine.stop() == Stopped::InDoubt {
+        if self.machine.outcome_if_stopped() == Stopped::InDoubt {
             let why = if self.replica.has_failed() {
                 "the node had to rejoin".into()
             } else {
@@ -266,7 +266,7 @@ impl Driver<'_> {
                     Ordering::Sequencer => "reach a sequencer",
                     Ordering::Lock => "take the lock",
                 };
-                let why = self.committer.link.trouble();
+                let why = self.committer.link.down_reason();
                 ErrorKind::Unavailable.because(format_args!("cannot {what}: {why}"))
             }
             _ => error,

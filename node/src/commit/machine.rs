@@ -115,7 +115,7 @@ impl Machine {
     /// Validates against the records that follow [`valid_at`](Self::valid_at). It uses the keys in the log,
     /// never the cache. Returns this commit's point if the commit is among the records. An error means that
     /// the transaction has aborted.
-    pub(super) fn see<'a>(
+    pub(super) fn validate<'a>(
         &mut self,
         records: impl IntoIterator<Item = &'a Decided>,
     ) -> Result<Option<Point>> {
@@ -154,15 +154,16 @@ impl Machine {
 
     /// Aborts because the records after `valid_at` are gone from memory, and none of them was this commit.
     /// They have left the window too, so no copy of the request can be valid any more.
-    pub(super) fn lose_track(&mut self) -> Error {
+    pub(super) fn abort_as_too_old(&mut self) -> Error {
         self.abort(
             ErrorKind::Aborted
-                .because("too much was committed during the transaction to validate it"),
+                .because("the transaction is too old to check for conflicts; run it again"),
         )
     }
 
     fn abort(&mut self, reason: Error) -> Error {
-        self.state = State::Aborted { has_write_set: self.stop() != Stopped::Cleanly };
+        self.state =
+            State::Aborted { has_write_set: self.outcome_if_stopped() != Stopped::Cleanly };
         reason
     }
 
@@ -213,7 +214,7 @@ impl Machine {
     }
 
     /// What stopping now would mean.
-    pub(super) fn stop(&self) -> Stopped {
+    pub(super) fn outcome_if_stopped(&self) -> Stopped {
         match self.state {
             State::New(_) | State::Aborted { has_write_set: false } => Stopped::Cleanly,
             State::Persisting(_) | State::Persisted(_) | State::Aborted { .. } => {

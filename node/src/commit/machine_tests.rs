@@ -24,7 +24,7 @@ impl Log {
     }
 
     fn show(&self, machine: &mut Machine) -> Result<Option<Point>> {
-        machine.see(self.0.after(machine.valid_at().version).unwrap().map(|logged| &***logged))
+        machine.validate(self.0.after(machine.valid_at().version).unwrap().map(|logged| &***logged))
     }
 }
 
@@ -45,12 +45,12 @@ fn persisted(number: u64, reads: &str, writes: &str) -> Machine {
 #[test]
 fn no_request_is_sent_before_the_write_set_is_durable() {
     let mut machine = new(1, "x", "x");
-    assert_eq!((machine.send(LISTED), machine.stop()), (None, Stopped::Cleanly));
+    assert_eq!((machine.send(LISTED), machine.outcome_if_stopped()), (None, Stopped::Cleanly));
     machine.start_persisting(0, &Tuning::default()).unwrap();
-    assert_eq!((machine.send(LISTED), machine.stop()), (None, Stopped::WithWriteSet));
+    assert_eq!((machine.send(LISTED), machine.outcome_if_stopped()), (None, Stopped::WithWriteSet));
     machine.persisted();
     assert!(machine.send(LISTED).is_some());
-    assert_eq!(machine.stop(), Stopped::InDoubt);
+    assert_eq!(machine.outcome_if_stopped(), Stopped::InDoubt);
 }
 
 #[test]
@@ -71,7 +71,10 @@ fn a_conflict_or_a_cancel_aborts_a_commit_whose_copy_is_still_on_its_way() {
         let late_copy = machine.send(LISTED).unwrap();
         log.append(&record);
         assert_eq!(log.show(&mut machine).unwrap_err().kind(), kind);
-        assert_eq!((machine.stop(), machine.send(LISTED)), (Stopped::WithWriteSet, None));
+        assert_eq!(
+            (machine.outcome_if_stopped(), machine.send(LISTED)),
+            (Stopped::WithWriteSet, None)
+        );
         assert!(!log.append(&late_copy));
     }
 }

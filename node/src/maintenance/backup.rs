@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ordino_format::backup::Entries;
-use ordino_format::{Pin, Point, Row, Version};
+use ordino_format::{BackupPin, Point, Row, Version};
 use ordino_repository::{Condition, Key, Write, Written};
 use tokio::time::{Instant, sleep};
 
@@ -24,7 +24,7 @@ const RENEWAL: Duration = Duration::from_secs(1);
 
 /// A backup under way. It reads only the repository, so it keeps no old version in memory.
 pub struct Backup {
-    hold: Hold,
+    hold: PinGuard,
     txn: Transaction,
     rest: Scan,
 }
@@ -32,7 +32,7 @@ pub struct Backup {
 impl Backup {
     pub(crate) async fn start(follower: &Arc<Follower>) -> Result<Self> {
         let start = async {
-            let mut hold = Hold::take(&follower.context).await?;
+            let mut hold = PinGuard::take(&follower.context).await?;
             // Choose the version only after the pin is durable. `indexer/pins.rs` explains why.
             let replica = follower.sync().await?.replica;
             let point = replica.end();
@@ -41,7 +41,7 @@ impl Backup {
             let txn = Transaction::new(reader, None, Begin::default().read_only());
             Ok(Backup { hold, txn, rest: Scan::all() })
         };
-        follower.context.in_time("starting the backup", start).await
+        follower.context.with_timeout("starting the backup", start).await
     }
 
     /// The version that is being backed up. It holds every commit acknowledged before the backup began.
@@ -83,21 +83,21 @@ fn lost_hold() -> crate::Error {
     )
 }
 
-/// A pin in the repository. Dropping the `Hold` deletes the pin. If that fails, the pin expires.
-struct Hold {
+/// A pin in the repository. Dropping the `PinGuard` deletes the pin. If that fails, the pin expires.
+struct PinGuard {
     context: Arc<Context>,
     key: Key,
-    pin: Pin,
+    pin: BackupPin,
     renewed: Instant,
 }
 
-impl Hold {
+impl PinGuard {
     async fn take(context: &Arc<Context>) -> Result<Self> {
         let mut hold = Self {
             context: Arc::clone(context),
-            key: Pin::key(context.host.random()),
+            key: BackupPin::key(context.host.random()),
             // Until the backup's version is chosen, version 0 stops the horizon from moving at all.
-            pin: Pin { version: Version(0), beat: 0 },
+            pin: BackupPin { version: Version(0), beat: 0 },
             renewed: Instant::now(),
         };
         hold.write(Condition::Absent).await.map(|()| hold)
@@ -119,7 +119,7 @@ impl Hold {
     }
 }
 
-impl Drop for Hold {
+impl Drop for PinGuard {
     fn drop(&mut self) {
         let (repository, mut write) = (Arc::clone(&self.context.repository), Write::default());
         write.delete(self.key.clone());

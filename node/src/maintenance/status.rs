@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ordino_format::{Head, Index, Member, Pin, Retention, Row};
+use ordino_format::{BackupPin, Head, Index, Member, Retention, Row};
 use ordino_repository::{Condition, Page, Read, Space, Write};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
@@ -99,9 +99,9 @@ impl Reporter {
 
     pub(crate) async fn status(&self) -> Result<Status> {
         let read = Read::default().get(Head::key()).get(Index::key()).get(Retention::key());
-        let read = self.context.repository.read(read.scan(Member::scan()).scan(Pin::scan()));
+        let read = self.context.repository.read(read.scan(Member::scan()).scan(BackupPin::scan()));
         let view =
-            self.context.in_time("reading the repository", async { Ok(read.await?) }).await?;
+            self.context.with_timeout("reading the repository", async { Ok(read.await?) }).await?;
         let head = Head::required(&Head::key(), view.values.first())?;
 
         let rows = view.pages.first().map(|page| self.roster.observe(page)).unwrap_or_default();
@@ -144,7 +144,7 @@ impl Reporter {
             report.put(Member::key(&self.name), &mut write);
             // Other tasks say so if the repository is in trouble.
             let _ = self.context.repository.write(write).await;
-            let _ = self.forget_the_dead().await;
+            let _ = self.delete_stale_reports().await;
             // Report early if readiness changes. A node that has just started is about to be ready.
             let change = async {
                 while self.health.is_ready() == report.ready {
@@ -164,7 +164,7 @@ impl Reporter {
     }
 
     /// Deletes the rows of nodes that are long gone. A node that is in fact alive writes its row again.
-    async fn forget_the_dead(&self) -> Result<()> {
+    async fn delete_stale_reports(&self) -> Result<()> {
         let view = self.context.repository.read(Read::default().scan(Member::scan())).await?;
         let mut write = Write::default();
         for (key, seen) in view.pages.iter().flat_map(|page| self.roster.observe(page)) {

@@ -147,7 +147,7 @@ async fn sync_or_rejoin(follower: &Follower) -> Result<Synced> {
         }
     }
     Err(ErrorKind::Unavailable
-        .because("the repository keeps changing under the node as it rejoins"))
+        .because("the node cannot catch up with the log, because the repository keeps changing"))
 }
 
 /// Applies the log up to its end as first read, and checks that it is the replica's own history.

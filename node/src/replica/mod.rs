@@ -31,7 +31,7 @@ use tokio::time::Instant;
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::replica::cache::Cache;
-use crate::replica::origins::{Origin, Origins};
+use crate::replica::origins::{Origins, PendingCommit};
 use crate::replica::reservations::Reservations;
 use crate::replica::watch_cache::WatchCache;
 use crate::replica::window::{Fit, Logged, Window};
@@ -68,7 +68,7 @@ pub(crate) struct Replica {
     floor: AtomicU64,
     backlog: AtomicU64,
     /// The backlog without its largest record.
-    backlog_of_others: AtomicU64,
+    backlog_without_largest: AtomicU64,
     /// When the indexer last made progress or had nothing to do, and the partial fold that it had then.
     indexed_at: Mutex<(Instant, Option<PartialFold>)>,
     progress: Notify,
@@ -93,7 +93,7 @@ impl Replica {
             floor: AtomicU64::new(window.base().0),
             window: Mutex::new(window),
             backlog: AtomicU64::new(0),
-            backlog_of_others: AtomicU64::new(0),
+            backlog_without_largest: AtomicU64::new(0),
             indexed_at: Mutex::new((Instant::now(), None)),
             progress: Notify::new(),
         }
@@ -153,15 +153,15 @@ impl Replica {
     }
 
     /// The backlog without its largest record. One large commit must not hold up the small ones.
-    pub(crate) fn backlog_of_others(&self) -> u64 {
-        self.backlog_of_others.load(SeqCst)
+    pub(crate) fn backlog_without_largest(&self) -> u64 {
+        self.backlog_without_largest.load(SeqCst)
     }
 
     fn measure_backlog(&self, window: &Window) {
         let checkpoint = self.checkpoint();
         let backlog = window.backlog(checkpoint);
         self.backlog.store(backlog, SeqCst);
-        self.backlog_of_others
+        self.backlog_without_largest
             .store(backlog.saturating_sub(window.largest_after(checkpoint)), SeqCst);
     }
 
@@ -177,7 +177,7 @@ impl Replica {
 
     /// Whether the replica has failed, or a snapshot at `version` should read from the repository.
     #[inline]
-    pub(crate) fn has_left(&self, version: Version) -> bool {
+    pub(crate) fn is_below_floor(&self, version: Version) -> bool {
         self.floor.load(SeqCst) > version.0
     }
 
@@ -240,7 +240,7 @@ impl Replica {
         }
         self.timeline.append(queue);
         // Notify under the lock, so that once a commit can be found in the window, its ticket has it too.
-        verdicts.iter().for_each(|(origin, commit)| origin.hear(*commit));
+        verdicts.iter().for_each(|(origin, commit)| origin.notify(*commit));
         self.measure_backlog(&window);
         drop(window);
 
@@ -264,7 +264,7 @@ impl Replica {
 
     /// The entry of the STM's commit queue for a record of `size` bytes. `origin` is the commit's task,
     /// if this node made the commit.
-    fn stage(&self, logged: &Logged, size: usize, origin: Option<&Origin>) -> Writes {
+    fn stage(&self, logged: &Logged, size: usize, origin: Option<&PendingCommit>) -> Writes {
         let (Point { version, stamp }, mut writes) = (logged.point, self.timeline.writes());
         writes.set(&self.stamp, stamp);
         if let Some(request) = logged.commit() {

@@ -2,7 +2,7 @@
 //!
 //! This module routes a verdict to the task that sent the request. That task registers its commit UUID here
 //! and keeps the [`Ticket`]. Whichever task decides a record looks up the record's UUID, and calls
-//! [`Origin::hear`].
+//! [`PendingCommit::notify`].
 
 use std::sync::{Arc, OnceLock};
 
@@ -12,10 +12,10 @@ use ordino_format::{CommitId, Point};
 use tokio::sync::Notify;
 
 #[derive(Default)]
-pub(crate) struct Origins(DashMap<CommitId, Arc<Origin>, foldhash::fast::RandomState>);
+pub(crate) struct Origins(DashMap<CommitId, Arc<PendingCommit>, foldhash::fast::RandomState>);
 
 /// The state that the task that sent a request shares with the task that decides it.
-pub(crate) struct Origin {
+pub(crate) struct PendingCommit {
     /// The written values, in the order of the request's writes. They save the origin's cache from loading
     /// them from the store.
     pub(crate) values: Vec<Option<Bytes>>,
@@ -23,10 +23,10 @@ pub(crate) struct Origin {
     heard: Notify,
 }
 
-impl Origin {
+impl PendingCommit {
     /// Tells the origin that the log has a record of its transaction. A commit must be in the commit queue
     /// by now, because the origin may acknowledge it at once.
-    pub(crate) fn hear(&self, commit: Option<Point>) {
+    pub(crate) fn notify(&self, commit: Option<Point>) {
         if let Some(point) = commit {
             let _ = self.committed.set(point);
         }
@@ -36,12 +36,13 @@ impl Origin {
 
 impl Origins {
     pub(crate) fn register(&self, id: CommitId, values: Vec<Option<Bytes>>) -> Ticket<'_> {
-        let origin = Arc::new(Origin { values, committed: OnceLock::new(), heard: Notify::new() });
+        let origin =
+            Arc::new(PendingCommit { values, committed: OnceLock::new(), heard: Notify::new() });
         self.0.insert(id, Arc::clone(&origin));
         Ticket { origins: self, id, origin }
     }
 
-    pub(crate) fn find(&self, id: CommitId) -> Option<Arc<Origin>> {
+    pub(crate) fn find(&self, id: CommitId) -> Option<Arc<PendingCommit>> {
         self.0.get(&id).map(|origin| Arc::clone(origin.value()))
     }
 
@@ -50,7 +51,7 @@ impl Origins {
             self.0.iter().map(|entry| (*entry.key(), Arc::clone(entry.value()))).collect();
         // In a fixed order, so that a simulation replays.
         origins.sort_unstable_by_key(|(id, _)| *id);
-        origins.iter().for_each(|(_, origin)| origin.hear(None));
+        origins.iter().for_each(|(_, origin)| origin.notify(None));
     }
 }
 
@@ -58,7 +59,7 @@ impl Origins {
 pub(crate) struct Ticket<'a> {
     origins: &'a Origins,
     id: CommitId,
-    origin: Arc<Origin>,
+    origin: Arc<PendingCommit>,
 }
 
 impl Ticket<'_> {

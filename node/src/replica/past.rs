@@ -9,7 +9,7 @@ use crate::error::{Error, ErrorKind, Result};
 pub(crate) const PAGE_BYTES: u32 = 2 << 20;
 
 /// A record at or below the checkpoint.
-pub(crate) struct Past {
+pub(crate) struct FoldedRecord {
     pub(crate) before: Point,
     pub(crate) point: Point,
     /// Where its batch ends.
@@ -36,12 +36,16 @@ pub(crate) fn past_read_until(version: Version, goal: Version, rows: u32) -> Rea
 
 /// Decodes the answer to [`past_read`]. Returns at least one record if `version` is below the checkpoint.
 /// `version` must not be below `index.trimmed`.
-pub(crate) fn decode_past(version: Version, index: &Index, view: &View) -> Result<Vec<Past>> {
+pub(crate) fn decode_past(
+    version: Version,
+    index: &Index,
+    view: &View,
+) -> Result<Vec<FoldedRecord>> {
     let rows = |page: usize| view.pages.get(page).into_iter().flat_map(|page| &page.rows);
     let verdicts =
         rows(0).map(|(key, row)| Verdicts::unseal(&Space::Verdicts.key(key.clone()), row));
     let verdicts = verdicts.collect::<Result<Vec<_>, _>>()?;
-    let mut records: Vec<Past> = Vec::new();
+    let mut records: Vec<FoldedRecord> = Vec::new();
     let mut next = version.next();
 
     'page: for row in rows(1).chain(rows(2)) {
@@ -62,7 +66,7 @@ pub(crate) fn decode_past(version: Version, index: &Index, view: &View) -> Resul
             else {
                 break 'page;
             };
-            records.push(Past { before, point, batch: batch.end, record, size, committed });
+            records.push(FoldedRecord { before, point, batch: batch.end, record, size, committed });
             next = next.next();
         }
     }

@@ -47,7 +47,7 @@ impl Reservations {
 
     /// If a commit by `holder` that writes `keys` should wait for reservations, returns the time at which
     /// the first of them expires.
-    pub(crate) fn in_the_way(
+    pub(crate) fn blocked_until(
         &self,
         keys: &[(Bytes, Fingerprint)],
         holder: Option<u64>,

@@ -19,7 +19,7 @@ use tokio::time::Instant;
 
 use crate::context::Context;
 use crate::error::{Error, Result};
-use crate::replica::past::Past;
+use crate::replica::past::FoldedRecord;
 
 /// The bytes that each cache keeps, besides its latest read.
 const KEPT_BYTES: usize = 4 << 20;
@@ -31,7 +31,7 @@ pub(crate) struct WatchCache {
     /// Values, by the version of the commit that wrote them and by their tagged key.
     pub(crate) values: Arc<ReadCache<(Version, Bytes), Bytes>>,
     /// Pages of the log, by the version just before the page.
-    pub(crate) pages: Arc<ReadCache<Version, Arc<[Past]>>>,
+    pub(crate) pages: Arc<ReadCache<Version, Arc<[FoldedRecord]>>>,
     pub(crate) waiting: Waiting,
 }
 
@@ -139,7 +139,7 @@ impl<K: Ord + Clone + Send + 'static, V: Send + 'static> ReadCache<K, V> {
             let (reply, done) = oneshot::channel();
             let (cache, reader, read) = (Arc::clone(self), Arc::clone(context), read());
             context.host.spawn(Box::pin(async move {
-                let read = reader.in_time("reading the repository", read).await;
+                let read = reader.with_timeout("reading the repository", read).await;
                 // Send the lock guard with the reply, so that no other read evicts these entries before
                 // they are used.
                 let _ = reply

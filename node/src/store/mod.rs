@@ -14,12 +14,12 @@ use crate::replica::{Fault, Replica};
 
 /// Reads the repository on behalf of one replica.
 #[derive(Clone, Copy)]
-pub(crate) struct Stored<'a> {
+pub(crate) struct StoreReader<'a> {
     pub(crate) follower: &'a Follower,
     pub(crate) replica: &'a Replica,
 }
 
-impl<'a> Stored<'a> {
+impl<'a> StoreReader<'a> {
     pub(crate) fn new(follower: &'a Follower, replica: &'a Replica) -> Self {
         Self { follower, replica }
     }
@@ -143,7 +143,7 @@ pub(crate) fn history_row((key, row): &(Bytes, Bytes)) -> Result<Versioned> {
 
 /// For a read whose scans each ask for one row, returns the pages of the scans that fit in the read's budget.
 /// There is at least one such page.
-pub(crate) fn answered(view: &View) -> impl Iterator<Item = &Page> {
+pub(crate) fn pages_within_budget(view: &View) -> impl Iterator<Item = &Page> {
     view.pages.iter().take_while(|page| !(page.more && page.rows.is_empty()))
 }
 

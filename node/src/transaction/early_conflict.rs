@@ -7,7 +7,7 @@
 
 use ordino_format::Version;
 
-use crate::commit::committer::Claim;
+use crate::commit::committer::ReservationGuard;
 use crate::commit::conflict_set::Conflicts;
 use crate::error::{Error, Result};
 use crate::transaction::Transaction;
@@ -65,7 +65,7 @@ impl Transaction {
             if let Some(key) = decided.first_write_to(reads.indexed()) {
                 self.conflict = Some(Error::conflict(decided.point.version, key));
                 self.reader.follower.context.meters.conflicts.increment(1);
-                self.claim.iter_mut().for_each(Claim::pass_on);
+                self.claim.iter_mut().for_each(ReservationGuard::pass_on);
                 return self.note_loss();
             }
         }

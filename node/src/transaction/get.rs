@@ -31,7 +31,7 @@ impl Transaction {
         if let Some(value) = self.hit(key.as_ref(), ReadMode::Get) {
             return Ok(value);
         }
-        self.read_in_general(key.as_ref(), ReadMode::Get).await
+        self.read_slow_path(key.as_ref(), ReadMode::Get).await
     }
 
     /// Like [`get`](Self::get), but another transaction's write to `key` is a conflict at either isolation
@@ -53,7 +53,7 @@ impl Transaction {
         if let Some(value) = self.hit(key, mode) {
             return Ok(value);
         }
-        self.read_in_general(key, mode).await
+        self.read_slow_path(key, mode).await
     }
 
     /// The values of `keys`, in order. Keys that are not cached are loaded concurrently.
@@ -86,7 +86,7 @@ impl Transaction {
                 prefetched = keys.len().min(done + LOADS);
                 self.prefetch(&keys[done..prefetched]).await?;
             }
-            values.push(self.read_in_general(rest[0].as_ref(), mode).await?);
+            values.push(self.read_slow_path(rest[0].as_ref(), mode).await?);
             if values.last().is_some_and(&mut is_enough) {
                 break;
             }
@@ -120,22 +120,22 @@ impl Transaction {
     /// Whether a read can take the fast path, as most reads can. The fast path skips two checks: a cached key
     /// is always valid, and a transaction that has not written cannot have a conflict.
     #[inline]
-    fn is_plain(&self) -> bool {
+    fn can_use_fast_path(&self) -> bool {
         self.writes.is_empty() && !self.reader.is_left_behind()
     }
 
     #[inline]
-    fn is_conflict(&self, mode: ReadMode) -> bool {
+    fn joins_conflict_set(&self, mode: ReadMode) -> bool {
         mode == ReadMode::ForUpdate || (mode == ReadMode::Get && self.is_serializable())
     }
 
     /// Reads a cached key, if the transaction can take the fast path.
     #[inline(always)]
     fn hit(&mut self, key: &[u8], mode: ReadMode) -> Option<Option<Value>> {
-        if !self.is_plain() {
+        if !self.can_use_fast_path() {
             return None;
         }
-        let (conflicts, reader) = (self.is_conflict(mode), &mut self.reader);
+        let (conflicts, reader) = (self.joins_conflict_set(mode), &mut self.reader);
         reader.replica.cache.hits().with(
             key,
             reader.snapshot.as_ref()?,
@@ -159,8 +159,9 @@ impl Transaction {
         values: &mut Vec<Option<Value>>,
         mut is_enough: impl FnMut(&Option<Value>) -> bool,
     ) -> bool {
-        let (is_plain, conflicts) = (self.is_plain(), self.is_conflict(mode));
-        let Some(snapshot) = self.reader.snapshot.as_ref().filter(|_| is_plain) else {
+        let (can_use_fast_path, conflicts) =
+            (self.can_use_fast_path(), self.joins_conflict_set(mode));
+        let Some(snapshot) = self.reader.snapshot.as_ref().filter(|_| can_use_fast_path) else {
             return !keys.is_empty();
         };
         let mut reads = self.reads.as_mut().filter(|_| conflicts);
@@ -175,7 +176,7 @@ impl Transaction {
     }
 
     /// The slow path, which handles any read of any transaction.
-    async fn read_in_general(&mut self, key: &[u8], mode: ReadMode) -> Result<Option<Value>> {
+    async fn read_slow_path(&mut self, key: &[u8], mode: ReadMode) -> Result<Option<Value>> {
         self.reader.gets += 1;
         check_key(key)?;
         self.check()?;
@@ -189,7 +190,7 @@ impl Transaction {
                 None => Box::pin(self.reader.load(tagged(key))).await?,
             },
         };
-        if self.is_conflict(mode) {
+        if self.joins_conflict_set(mode) {
             self.depend_on(key);
         }
         Ok(value)

@@ -31,12 +31,12 @@ impl Transaction {
     /// Looks for a commit of `marks` after `since`. Fails if there are no marks but they could have been
     /// garbage-collected. A mark that is newer than the snapshot is ignored here. It causes a conflict
     /// through [`mark`](Self::mark).
-    pub(crate) async fn look_for(&mut self, marks: &Marks, since: Version) -> Result<Marked> {
+    pub(crate) async fn find_marks(&mut self, marks: &Marks, since: Version) -> Result<Marked> {
         self.check()?;
         self.reader
             .follower
             .context
-            .in_time("reading the repository", self.find(marks, since))
+            .with_timeout("reading the repository", self.find(marks, since))
             .await
     }
 

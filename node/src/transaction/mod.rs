@@ -18,7 +18,7 @@ use ordino_format::verdict::KeySet;
 use ordino_format::{CommitId, Fingerprint, Marks, Point, Version};
 use tokio::time::Instant;
 
-use crate::commit::committer::{Claim, Committer};
+use crate::commit::committer::{Committer, ReservationGuard};
 use crate::commit::conflict_set::Conflicts;
 use crate::commit::contention::starvation::Attempt;
 use crate::error::{Error, ErrorKind, Result};
@@ -57,7 +57,7 @@ pub struct Transaction {
     /// The conflict that a call has already reported, if any.
     conflict: Option<Error>,
     /// Set if an earlier attempt has reserved keys for this transaction.
-    claim: Option<Claim>,
+    claim: Option<ReservationGuard>,
     /// Whether `transact` runs this transaction.
     pub(crate) is_retried: bool,
 }
@@ -71,7 +71,7 @@ impl Transaction {
             claim: committer
                 .as_ref()
                 .zip(begin.retry_key)
-                .and_then(|(it, holder)| Claim::new(it, holder, id)),
+                .and_then(|(it, holder)| ReservationGuard::new(it, holder, id)),
             begin,
             began: Instant::now(),
             checked: Some(reader.point.version),
@@ -183,7 +183,7 @@ impl Transaction {
         let done =
             Box::pin(committer.commit(replica, attempt, *point, reads.seal()?, writes)).await;
         if done.as_ref().is_err_and(Error::is_retryable) {
-            self.claim.iter_mut().for_each(Claim::pass_on);
+            self.claim.iter_mut().for_each(ReservationGuard::pass_on);
         }
         let may_have_committed =
             done.as_ref().err().is_none_or(|it| it.kind() == ErrorKind::OutcomeUnknown);

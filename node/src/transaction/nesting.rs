@@ -55,11 +55,13 @@ impl Run {
 
     /// Fails if the run lost to a commit that its own body made. A body may simulate a rival on purpose, as
     /// in a test, by committing without `transact` or on another node. Such a loss is allowed once.
-    /// `was_warned` records that it has happened.
-    pub(crate) fn check(&self, loss: &Error, was_warned: &mut bool) -> Result<(), Error> {
+    /// `had_nested_conflict` records that it has happened.
+    pub(crate) fn check(&self, loss: &Error, had_nested_conflict: &mut bool) -> Result<(), Error> {
         let Some(key) = loss.key() else { return Ok(()) };
         match self.inner_writes.lock().get(&Fingerprint::of(&tagged(key))) {
-            Some(&is_plain_nesting) if is_plain_nesting || std::mem::replace(was_warned, true) => {
+            Some(&is_plain_nesting)
+                if is_plain_nesting || std::mem::replace(had_nested_conflict, true) =>
+            {
                 Err(ErrorKind::Invalid.because(format_args!(
                     "a transaction nested in this one has committed a write to {}, which this one \
                      depends on, so this one can never commit; make that write through the outer \

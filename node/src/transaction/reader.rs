@@ -14,7 +14,7 @@ use crate::error::Result;
 use crate::replica::Replica;
 use crate::replica::cache::entry::{Body, Entry, Place, Source};
 use crate::replica::follower::Follower;
-use crate::store::Stored;
+use crate::store::StoreReader;
 use crate::store::locate::retained_point;
 use crate::value::Value;
 
@@ -73,14 +73,14 @@ impl Reader {
         }
     }
 
-    pub(super) fn stored(&self) -> Stored<'_> {
-        Stored::new(&self.follower, &self.replica)
+    pub(super) fn stored(&self) -> StoreReader<'_> {
+        StoreReader::new(&self.follower, &self.replica)
     }
 
     /// Whether [`check`](Self::check) has anything to do.
     #[inline]
     pub(super) fn is_left_behind(&self) -> bool {
-        self.replica.has_left(self.point.version)
+        self.replica.is_below_floor(self.point.version)
     }
 
     /// Releases the snapshot if the replica has left it behind. Fails if the replica has failed.
@@ -118,7 +118,7 @@ impl Reader {
         };
         let started = Instant::now();
         self.follower.context.meters.misses.add(1);
-        let value = self.follower.context.in_time("reading the repository", load).await?;
+        let value = self.follower.context.with_timeout("reading the repository", load).await?;
         self.follower.context.meters.steps.load.record(started.elapsed());
         Ok(value)
     }
@@ -141,7 +141,7 @@ impl Reader {
         let rows = self
             .follower
             .context
-            .in_time("reading the repository", self.stored().first_current(&keys));
+            .with_timeout("reading the repository", self.stored().first_current(&keys));
         let (mut rows, failure) = match rows.await {
             Ok(rows) => (rows.into_iter(), Ok(())),
             Err(error) => (Vec::new().into_iter(), Err(error)),

@@ -15,7 +15,7 @@ use ordino_repository::{Read, Space};
 use crate::error::{Result, check_limit};
 use crate::keys::tagged;
 use crate::replica::cache::entry::{Entry, Source};
-use crate::store::{answered, check_retained, from_history};
+use crate::store::{check_retained, from_history, pages_within_budget};
 use crate::transaction::Transaction;
 
 /// A page is full once it has this many bytes. Even with the largest entry, it stays under 4 MiB.
@@ -168,8 +168,11 @@ impl Transaction {
     /// empty.
     pub(crate) async fn scan_step(&mut self, scan: &mut Scan) -> Result<Vec<(Bytes, Bytes)>> {
         let conflicts = scan.conflicts.unwrap_or(self.is_serializable());
-        let page =
-            self.reader.follower.context.in_time("scanning the repository", self.read_page(scan));
+        let page = self
+            .reader
+            .follower
+            .context
+            .with_timeout("scanning the repository", self.read_page(scan));
         let (entries, last) = Box::pin(page).await?;
         scan.limit -= entries.len();
         let done = scan.advance(last.as_ref());
@@ -289,7 +292,7 @@ impl Transaction {
         let mut read = Read::default().budget(PAGE_BYTES as u32);
         read.scans.extend(replaced.iter().map(|(key, _)| Versioned::scan_history(key, version)));
         let (index, view) = self.reader.stored().read(read).await?;
-        for ((_, candidate), page) in replaced.into_iter().zip(answered(&view)) {
+        for ((_, candidate), page) in replaced.into_iter().zip(pages_within_budget(&view)) {
             *candidate = Candidate::Known(from_history(&index, Some(page), version)?.value);
         }
         Ok(())

@@ -81,8 +81,10 @@ impl<E: Engine> Writer<E> {
         loop {
             match self.jobs.try_recv() {
                 Ok((_, reply)) => {
-                    let _ = reply
-                        .send(Err(failure.clone().of_read().context("the store cannot write")));
+                    let _ = reply.send(Err(failure
+                        .clone()
+                        .with_no_effect()
+                        .context("the store cannot write")));
                 }
                 Err(TryRecvError::Empty) => std::thread::sleep(Duration::from_millis(10)),
                 Err(TryRecvError::Disconnected) => return,
@@ -124,10 +126,10 @@ impl<E: Engine> Writer<E> {
     }
 
     /// `None` if the file system does not say.
-    fn room(&self) -> Option<Room> {
+    fn room(&self) -> Option<DiskSpace> {
         let disk = rustix::fs::statvfs(&self.path).ok().filter(|disk| disk.f_blocks > 0)?;
         let bytes = |blocks: u64| blocks.saturating_mul(disk.f_frsize);
-        Some(Room {
+        Some(DiskSpace {
             free: bytes(disk.f_bavail),
             reserve: RESERVE_BYTES.min(bytes(disk.f_blocks) / 4),
         })
@@ -135,12 +137,12 @@ impl<E: Engine> Writer<E> {
 }
 
 /// Disk space, in bytes.
-struct Room {
+struct DiskSpace {
     free: u64,
     reserve: u64,
 }
 
-impl Room {
+impl DiskSpace {
     fn refusal(&self) -> Error {
         Error::unavailable(format_args!(
             "the disk is nearly full: {} MiB are free, and the store keeps {} MiB for its own work; \

@@ -81,7 +81,8 @@ impl Connector {
         });
         let late = |_| Error::unavailable(format_args!("no connection in {limit:?}"));
         let connected = connected.await.map_err(late).flatten();
-        connected.map_err(|error| error.of_read().context(format_args!("Postgres at {host}")))
+        connected
+            .map_err(|error| error.with_no_effect().context(format_args!("Postgres at {host}")))
     }
 
     /// An `address` of `None` means a Unix socket.
@@ -167,7 +168,7 @@ impl Manager for Connector {
         let (index, connection) = first_to_connect(attempts).await?;
         self.last_primary.store(index, Relaxed);
         let prepared = connection.client.batch_execute(&self.setup).await;
-        prepared.map_err(|error| classify(&error).of_read().context("Postgres"))?;
+        prepared.map_err(|error| classify(&error).with_no_effect().context("Postgres"))?;
         Ok(connection)
     }
 

@@ -7,7 +7,7 @@ use crate::{Error, ErrorKind};
 
 /// The classes of SQLSTATE that waiting will not cure: an unsupported feature, bad credentials, no
 /// such database, no such schema, and no such right or object.
-const MISTAKES: &[&str] = &["0A", "28", "3D", "3F", "42"];
+const CONFIG_ERRORS: &[&str] = &["0A", "28", "3D", "3F", "42"];
 
 pub(super) fn classify(error: &tokio_postgres::Error) -> Error {
     let Some(refusal) = error.as_db_error() else {
@@ -19,7 +19,7 @@ pub(super) fn classify(error: &tokio_postgres::Error) -> Error {
         refusal.parsed_severity() == Some(Severity::Error) && !code.code().starts_with("08");
     let kind = if is_not_primary(error) {
         return Error::unavailable("the server is not the primary, or it is read-only");
-    } else if MISTAKES.iter().any(|class| code.code().starts_with(class)) {
+    } else if CONFIG_ERRORS.iter().any(|class| code.code().starts_with(class)) {
         ErrorKind::Misconfigured
     } else if !has_rolled_back {
         ErrorKind::Uncertain

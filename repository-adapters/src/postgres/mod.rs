@@ -54,7 +54,7 @@ impl Postgres {
             ["get", "shortcut"].map(|it| format!(r#""{namespace}".ordino_{it}_1"#));
         let ask =
             format!("SELECT to_regproc('{get}') IS NOT NULL, to_regproc('{shortcut}') IS NOT NULL");
-        let found = pool.read(&ask, &[], 0).await.map_err(Error::of_read)?;
+        let found = pool.read(&ask, &[], 0).await.map_err(Error::with_no_effect)?;
         let exists = |index| found.first().map_or(Ok(false), |row| column::<bool>(row, index));
         let arguments = |count| {
             (2..=count).fold(FIRST_ARGUMENT.to_owned(), |list, number| format!("{list}, ${number}"))

@@ -15,7 +15,7 @@ use tokio_postgres::{Client, Row};
 use super::connect::Connector;
 use super::failure::{classify, is_not_primary, needs_read_committed};
 use super::settings::Settings;
-use crate::reconnect::{call_timeout, in_time};
+use crate::reconnect::{call_timeout, with_timeout};
 use crate::{Error, ErrorKind};
 
 /// The first argument of every call of a function. Evaluating it does two things, for this transaction
@@ -41,7 +41,7 @@ pub(super) struct Pool {
     connections: deadpool::managed::Pool<Connector>,
     /// Whether writes must name their isolation level, because the server's default is not READ
     /// COMMITTED.
-    names_isolation: AtomicBool,
+    must_set_isolation: AtomicBool,
     /// Whether a write got no answer, and its server process may still be waiting.
     suspects_stuck_write: AtomicBool,
 }
@@ -55,7 +55,7 @@ impl Pool {
         let builder = deadpool::managed::Pool::builder(connector).queue_mode(QueueMode::Lifo);
         Ok(Self {
             connections: builder.max_size(size).build().map_err(Error::misconfigured)?,
-            names_isolation: AtomicBool::new(false),
+            must_set_isolation: AtomicBool::new(false),
             suspects_stuck_write: AtomicBool::new(false),
         })
     }
@@ -89,7 +89,7 @@ impl Pool {
         let stuck = match self.read(STUCK_WRITES, &[], 0).await {
             // The role has no permission to read `pg_stat_activity`.
             Err(error) if error.kind() == ErrorKind::Misconfigured => Vec::new(),
-            stuck => stuck.map_err(Error::of_read)?,
+            stuck => stuck.map_err(Error::with_no_effect)?,
         };
         if let Some(event) = stuck.first().and_then(|row| row.try_get::<_, &str>(0).ok()) {
             let cause = if event == "SyncRep" { "a synchronous standby" } else { "the disk" };
@@ -106,7 +106,7 @@ impl Pool {
         let mut retries = 0..2;
         loop {
             let borrowed = Borrowed(Some(self.borrow().await?));
-            let in_block = statement.is_write && self.names_isolation.load(Relaxed);
+            let in_block = statement.is_write && self.must_set_isolation.load(Relaxed);
             let (answer, connection) =
                 borrowed.run(&statement, in_block).await.inspect_err(|_| {
                     self.suspects_stuck_write.fetch_or(statement.is_write, Relaxed);
@@ -118,7 +118,7 @@ impl Pool {
             let failure = classify(&error).context("Postgres");
             let is_wrong_isolation = needs_read_committed(&error);
             if is_wrong_isolation {
-                self.names_isolation.store(true, Relaxed);
+                self.must_set_isolation.store(true, Relaxed);
             } else if is_not_primary(&error) || failure.kind() != ErrorKind::Unavailable {
                 retire(connection);
             }
@@ -177,7 +177,8 @@ impl Borrowed {
     ) -> Result<(Answer, Object<Connector>), Error> {
         let missing = || Error::unavailable("Postgres: the connection is gone");
         let client = &self.0.as_ref().ok_or_else(missing)?.client;
-        let answer = in_time("Postgres", statement.bytes, statement.send(client, in_block)).await;
+        let answer =
+            with_timeout("Postgres", statement.bytes, statement.send(client, in_block)).await;
         let connection = self.0.take().ok_or_else(missing)?;
         match answer {
             Ok(answer) => Ok((answer, connection)),

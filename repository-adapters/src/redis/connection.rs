@@ -8,11 +8,11 @@ use std::sync::Arc;
 use redis::aio::MultiplexedConnection;
 use redis::{Cmd, FromRedisValue, RedisError, RedisResult};
 
-use super::fitness::Fitness;
+use super::fitness::ConfigCheck;
 use super::replicas::{Barriers, after_call};
 use super::sentinels::Sentinels;
 use super::target::{Address, Target};
-use crate::reconnect::{Lease, Reconnecting, in_time};
+use crate::reconnect::{ConnectionHandle, Reconnecting, with_timeout};
 use crate::server_url::ServerUrl;
 use crate::{Error, ErrorKind, Namespace};
 
@@ -20,7 +20,7 @@ use crate::{Error, ErrorKind, Namespace};
 const REFUSALS: &[&str] =
     &["BUSY", "LOADING", "MASTERDOWN", "MISCONF", "NOREPLICAS", "NOSCRIPT", "OOM", "READONLY"];
 /// Refusals that waiting will not cure. Redis changes nothing in these cases either.
-const MISTAKES: &[&str] = &["NOAUTH", "NOPERM", "WRONGPASS", "WRONGTYPE", "MOVED"];
+const CONFIG_ERRORS: &[&str] = &["NOAUTH", "NOPERM", "WRONGPASS", "WRONGTYPE", "MOVED"];
 
 pub(super) struct Connection {
     sessions: Reconnecting<Arc<Session>>,
@@ -38,7 +38,7 @@ struct Connector {
     target: Arc<Target>,
     sentinels: Option<Sentinels>,
     namespace: Namespace,
-    fitness: Fitness,
+    fitness: ConfigCheck,
 }
 
 impl Connector {
@@ -48,14 +48,14 @@ impl Connector {
             None => self.target.hosts[0].clone(),
         };
         let connected = self.target.connect(&address, &self.target.login).await;
-        let mut connection = connected.map_err(|error| classify(&error).of_read())?;
+        let mut connection = connected.map_err(|error| classify(&error).with_no_effect())?;
         self.fitness.check(&mut connection).await?;
         let replicas = self.target.min_replicas;
         let barriers = (replicas > 0).then(|| Barriers::new(replicas, &self.namespace));
         if let Some(barriers) = &barriers {
             // Here a missing permission is reported as such. After a write it would be an unknown
             // outcome.
-            barriers.wait(&mut connection, 0).await.map_err(Error::of_read)?;
+            barriers.wait(&mut connection, 0).await.map_err(Error::with_no_effect)?;
         }
         Ok(Arc::new(Session { address, connection, barriers }))
     }
@@ -68,7 +68,7 @@ impl Connection {
             sentinels: Sentinels::follow(&target),
             target,
             namespace: namespace.clone(),
-            fitness: Fitness::default(),
+            fitness: ConfigCheck::default(),
         });
         let sessions = Reconnecting::new({
             let connector = Arc::clone(&connector);
@@ -80,7 +80,7 @@ impl Connection {
     }
 
     /// A session with the server that the sentinels, if there are any, name as the master now.
-    async fn session(&self) -> Result<Lease<Arc<Session>>, Error> {
+    async fn session(&self) -> Result<ConnectionHandle<Arc<Session>>, Error> {
         let Some(sentinels) = &self.connector.sentinels else { return self.sessions.get().await };
         for _ in 0..3 {
             sentinels.wait_out_promotion().await;
@@ -103,7 +103,7 @@ impl Connection {
     ) -> Result<T, Error> {
         let lease = self.session().await?;
         let session = &*lease.connection;
-        let reply = in_time("Redis", bytes, async {
+        let reply = with_timeout("Redis", bytes, async {
             let mut connection = session.connection.clone();
             let reply = run_script(&mut connection, script, call).await;
             let reply = reply.map_err(|error| classify(&error))?;
@@ -155,7 +155,7 @@ pub(super) fn classify(error: &RedisError) -> Error {
                 error.detail().unwrap_or_default()
             ));
         }
-        _ if refused_login || MISTAKES.contains(&code) => ErrorKind::Misconfigured,
+        _ if refused_login || CONFIG_ERRORS.contains(&code) => ErrorKind::Misconfigured,
         _ if REFUSALS.contains(&code) => ErrorKind::Unavailable,
         _ => ErrorKind::Uncertain,
     };

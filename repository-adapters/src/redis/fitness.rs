@@ -15,7 +15,7 @@ const DURABLE: [(&str, &str); 3] =
 
 /// Checks every new connection, because a restart or a failover can bring other settings.
 #[derive(Default)]
-pub(super) struct Fitness {
+pub(super) struct ConfigCheck {
     /// What was last logged, so that reconnecting does not repeat it.
     last_finding: Mutex<Finding>,
 }
@@ -31,7 +31,7 @@ enum Finding {
     BothForbidden,
 }
 
-impl Fitness {
+impl ConfigCheck {
     /// Refuses a server that would destroy data, and warns of one that may lose the latest writes.
     pub(super) async fn check(&self, connection: &mut MultiplexedConnection) -> Result<(), Error> {
         let mut ask_config = redis::cmd("CONFIG");
@@ -53,7 +53,7 @@ impl Fitness {
                 fixes.join(" and ")
             ),
             Finding::ConfigForbidden => tracing::info!(
-                "Redis does not allow CONFIG GET, so it is up to you that it has `appendfsync always`"
+                "Redis does not allow CONFIG GET, so check for yourself that it has `appendfsync always`"
             ),
             Finding::BothForbidden => tracing::warn!(
                 "Redis allows neither CONFIG GET nor INFO, so Ordino cannot check that it syncs commits \
@@ -72,7 +72,7 @@ fn unless_forbidden<T>(reply: RedisResult<T>) -> Result<Option<T>, Error> {
             Err(Error::misconfigured("it needs a password; write redis://:PASSWORD@HOST"))
         }
         Err(error) if error.is_io_error() || error.code() == Some("BUSY") => {
-            Err(classify(&error).of_read())
+            Err(classify(&error).with_no_effect())
         }
         Err(_) => Ok(None),
     }

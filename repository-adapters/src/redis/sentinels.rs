@@ -76,7 +76,7 @@ impl Sentinels {
         let _ = reports.wait_for(|all| newest(all).is_some() || have_all_reported(all)).await;
         let reports = reports.borrow();
         let failures = reports.iter().filter_map(|report| report.failure.clone());
-        newest(&reports).cloned().ok_or_else(|| Error::of_all(failures.collect()))
+        newest(&reports).cloned().ok_or_else(|| Error::combine(failures.collect()))
     }
 
     pub(super) fn is_master(&self, address: &Address) -> bool {
@@ -135,8 +135,8 @@ impl Follower {
 
     async fn follow(&self, address: &Address) -> Result<std::convert::Infallible, Error> {
         let (connection, events) = tokio::join!(
-            in_time(self.target.connect(address, &self.login)),
-            in_time(self.subscribe(address))
+            with_timeout(self.target.connect(address, &self.login)),
+            with_timeout(self.subscribe(address))
         );
         // Without permission to subscribe, fall back on polling alone.
         let (mut connection, mut events) = (connection?, events.ok());
@@ -165,7 +165,7 @@ impl Follower {
         questions.cmd("SENTINEL").arg("MASTER").arg(&self.name).ignore_errors();
         type Details = HashMap<String, String>;
         let (address, details): (RedisResult<Option<Address>>, RedisResult<Details>) =
-            in_time(questions.query_async(connection)).await?;
+            with_timeout(questions.query_async(connection)).await?;
         let address = address.map_err(|error| classify(&error))?.ok_or_else(|| {
             Error::misconfigured(format_args!("it knows no master {:?}", self.name))
         })?;
@@ -188,7 +188,7 @@ impl Follower {
     }
 }
 
-async fn in_time<T>(call: impl Future<Output = RedisResult<T>>) -> Result<T, Error> {
+async fn with_timeout<T>(call: impl Future<Output = RedisResult<T>>) -> Result<T, Error> {
     match timeout(CONNECT_TIMEOUT / 2, call).await {
         Ok(answer) => answer.map_err(|error| classify(&error)),
         Err(_) => Err(Error::unavailable("no answer")),

@@ -56,7 +56,7 @@ impl Target {
         let tls = url.scheme.starts_with("rediss").then(|| take_tls(&mut url)).transpose()?;
         let min_replicas = url.take_option("min_replicas").map_or(Ok(0), |count| count.parse());
         let min_replicas =
-            min_replicas.map_err(|_| Error::misconfigured("min_replicas is a number"))?;
+            min_replicas.map_err(|_| Error::misconfigured("min_replicas must be a number"))?;
         url.expect_no_more_options()?;
         Ok(Self { hosts, sentinel, login: login.set_db(database.into()), min_replicas, tls })
     }

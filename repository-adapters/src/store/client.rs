@@ -9,7 +9,7 @@ use tonic::{Code, Request, Response, Status};
 use super::target::Target;
 use super::{MESSAGE_BYTES, wire};
 use crate::error::with_causes;
-use crate::reconnect::{ReadTimeLimit, Reconnecting, in_time};
+use crate::reconnect::{ReadTimeLimit, Reconnecting, with_timeout};
 use crate::server_url::ServerUrl;
 use crate::{Error, ErrorKind, Read, Repository, View, Write, Written};
 
@@ -58,7 +58,7 @@ impl StoreClient {
         if let Some(token) = authorization {
             request.metadata_mut().insert("authorization", token);
         }
-        let reply = in_time("ordino store", bytes, call(stub, request)).await;
+        let reply = with_timeout("ordino store", bytes, call(stub, request)).await;
         let reply = reply.and_then(|reply| reply.map(Response::into_inner).map_err(classify));
         reply.inspect_err(|_| self.connection.discard(&lease))
     }

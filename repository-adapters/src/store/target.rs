@@ -63,7 +63,9 @@ fn authorization(url: &mut ServerUrl) -> Result<Option<AsciiMetadataValue>, Erro
         (None, None) => return Ok(None),
     };
     let header = AsciiMetadataValue::try_from(format!("Bearer {}", token.trim()));
-    let mut header = header.map_err(|_| Error::misconfigured("that is not a token"))?;
+    let mut header = header.map_err(|_| {
+        Error::misconfigured("the token has characters that are not allowed in a header")
+    })?;
     header.set_sensitive(true);
     Ok(Some(header))
 }

@@ -26,16 +26,16 @@ const CONNECT: Duration = Duration::from_secs(10);
 /// The pause between looks at the head, while there is no sequencer or it is silent.
 const POLL: Duration = Duration::from_millis(100);
 /// After this much silence, which is over two heartbeats, the node checks whether another sequencer leads.
-const QUIET: Duration = Duration::from_millis(500);
+const CHECK_LEADER_AFTER: Duration = Duration::from_millis(500);
 /// A silence after which the sockets are rebuilt, though the sequencer is the same.
-const SILENT: Duration = Duration::from_secs(2);
+const RECONNECT_AFTER: Duration = Duration::from_secs(2);
 /// The first pause between pings. It is short because a new subscription misses the first messages. It
 /// doubles up to `PINGS`.
 const FIRST_PINGS: Duration = Duration::from_millis(10);
 /// The pause between pings once one has been answered.
 const PINGS: Duration = Duration::from_secs(1);
 /// How long pings may go unanswered. They queue behind requests, which can be large.
-const DEAF: Duration = Duration::from_secs(10);
+const PONG_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Receives news of the log from the link.
 pub trait Listener: Send + Sync {
@@ -52,15 +52,15 @@ pub struct Link {
     up: AtomicBool,
     came_up: Notify,
     /// Why it is down, for error messages.
-    trouble: Mutex<String>,
+    down_reason: Mutex<String>,
 }
 
 impl Link {
     /// A link that is down, and the queue to give to [`Link::run`].
     pub fn new() -> (Self, Queue) {
         let (records, queue) = queue::new();
-        let trouble = Mutex::new("still connecting".into());
-        (Self { records, up: AtomicBool::new(false), came_up: Notify::new(), trouble }, queue)
+        let down_reason = Mutex::new("still connecting".into());
+        (Self { records, up: AtomicBool::new(false), came_up: Notify::new(), down_reason }, queue)
     }
 
     /// Whether a sequencer is answering, or the lock can be had.
@@ -69,8 +69,8 @@ impl Link {
     }
 
     /// Why the link last went down, or failed to come up.
-    pub fn trouble(&self) -> String {
-        self.trouble.lock().clone()
+    pub fn down_reason(&self) -> String {
+        self.down_reason.lock().clone()
     }
 
     /// Completes when new sockets first work. What was pushed before may have been lost.
@@ -110,9 +110,9 @@ impl Link {
         loop {
             let cluster = cluster();
             let found = find(self, repository, network, cluster.key, listener).await;
-            let found = found.inspect_err(|why| self.fall(why));
+            let found = found.inspect_err(|why| self.mark_down(why));
             // Processes start in any order, and a node's own sequencer starts after it.
-            let too_early_to_complain = found.is_err() && started.elapsed() < SILENT;
+            let too_early_to_complain = found.is_err() && started.elapsed() < RECONNECT_AFTER;
             let Some((head, channel)) =
                 (if too_early_to_complain { None } else { failures.note(found) })
             else {
@@ -134,7 +134,7 @@ impl Link {
                 broken = connection.receive(incoming) => broken,
                 broken = connection.send(queue, &mut outgoing) => broken,
             };
-            self.fall(&why);
+            self.mark_down(&why);
             // Origins resend once the link is back, so the records that are still queued would only be
             // duplicates.
             while queue.try_recv().is_some() {}
@@ -143,15 +143,15 @@ impl Link {
         }
     }
 
-    pub(super) fn rise(&self) {
+    pub(super) fn mark_up(&self) {
         if !self.up.swap(true, Ordering::SeqCst) {
             self.came_up.notify_waiters();
         }
     }
 
     /// Marks the link as down, for this reason.
-    pub fn fall(&self, why: &str) {
-        why.clone_into(&mut self.trouble.lock());
+    pub fn mark_down(&self, why: &str) {
+        why.clone_into(&mut self.down_reason.lock());
         self.up.store(false, Ordering::SeqCst);
     }
 }
@@ -173,8 +173,8 @@ async fn find(
     // A paused sequencer accepts the connection and then sends nothing. Stop waiting for it as soon as
     // another sequencer leads.
     let replaced = async {
-        sleep(QUIET).await;
-        link.fall(&no_answer);
+        sleep(CHECK_LEADER_AFTER).await;
+        link.mark_down(&no_answer);
         while still_leads(&head, repository, listener).await {
             sleep(POLL).await;
         }
@@ -227,7 +227,7 @@ struct Connection<'a> {
 
 impl Connection<'_> {
     async fn receive(&self, mut incoming: BoxStream<'static, Bytes>) -> Result<Infallible, String> {
-        let (mut heard, mut patience) = (Instant::now(), QUIET);
+        let (mut heard, mut patience) = (Instant::now(), CHECK_LEADER_AFTER);
         loop {
             let Ok(message) = timeout(patience, incoming.next()).await else {
                 self.check_leader(heard).await?;
@@ -243,12 +243,12 @@ impl Connection<'_> {
                 None if message.is_empty() => {}
                 None => return Err("it now serves another cluster".into()),
             }
-            (heard, patience) = (Instant::now(), QUIET);
+            (heard, patience) = (Instant::now(), CHECK_LEADER_AFTER);
         }
     }
 
     async fn check_leader(&self, heard: Instant) -> Result<(), String> {
-        if heard.elapsed() >= SILENT {
+        if heard.elapsed() >= RECONNECT_AFTER {
             return Err("it has gone silent".into());
         }
         let leads = still_leads(&self.head, self.repository, self.listener).await;
@@ -261,7 +261,7 @@ impl Connection<'_> {
         if !answered_before {
             let address = self.head.leader.as_ref().map_or("", |leader| &leader.address);
             tracing::info!(epoch = self.head.epoch, "following the sequencer at {address}");
-            self.link.rise();
+            self.link.mark_up();
         }
     }
 
@@ -276,8 +276,8 @@ impl Connection<'_> {
                 biased;
                 () = &mut next_ping => {
                     let (last_pong, answered) = *self.last_pong.lock();
-                    if last_pong.elapsed() >= DEAF {
-                        return Err("it does not hear this node".into());
+                    if last_pong.elapsed() >= PONG_TIMEOUT {
+                        return Err("it does not answer this node's pings".into());
                     }
                     next_ping.as_mut().reset(Instant::now() + if answered { PINGS } else { pause });
                     pause = PINGS.min(2 * pause);
@@ -285,7 +285,7 @@ impl Connection<'_> {
                 }
                 Some(record) = queue.recv() => Pushed::Records(with_those_waiting(record, queue).await),
             };
-            let sent = timeout(DEAF, outgoing.send(self.envelope.seal(&message))).await;
+            let sent = timeout(PONG_TIMEOUT, outgoing.send(self.envelope.seal(&message))).await;
             sent.map_err(|_| "it has stopped reading")?.map_err(|error| error.to_string())?;
         }
     }

@@ -27,11 +27,11 @@ use crate::host::{FailureLog, Host};
 
 /// How often an idle node looks at the head, and the pause after a failure.
 const POLL: Duration = Duration::from_millis(100);
-/// The pause between tries for a lock that is held. It grows to `SLOWEST_TRIES` if the holder stalls.
-const TRIES: Duration = Duration::from_millis(1);
-const SLOWEST_TRIES: Duration = Duration::from_millis(20);
+/// The pause between tries for a lock that is held. It grows to `MAX_LOCK_RETRY_PAUSE` if the holder stalls.
+const LOCK_RETRY_PAUSE: Duration = Duration::from_millis(1);
+const MAX_LOCK_RETRY_PAUSE: Duration = Duration::from_millis(20);
 /// A node pauses after it has taken the lock this many times in a row, so that waiting nodes can take it.
-const TURNS: u32 = 16;
+const MAX_CONSECUTIVE_LOCKS: u32 = 16;
 
 impl Link {
     /// Appends what is pushed, for ever. `alone` says that no other process can reach the repository.
@@ -58,7 +58,7 @@ impl Link {
         };
         let mut failures = FailureLog::new("take the lock");
         loop {
-            if failures.note(locker.turn().await.inspect_err(|why| self.fall(why))).is_none() {
+            if failures.note(locker.turn().await.inspect_err(|why| self.mark_down(why))).is_none() {
                 // Origins send again once the link is back.
                 while locker.queue.try_recv().is_some() {}
                 sleep(POLL).await;
@@ -91,7 +91,7 @@ impl Locker<'_> {
         {
             waiting.push(record);
         }
-        let (mut pause, mut beat) = (TRIES, None);
+        let (mut pause, mut beat) = (LOCK_RETRY_PAUSE, None);
         let locked = loop {
             let (head, is_free) = self.look().await?;
             if waiting.is_empty() {
@@ -104,15 +104,19 @@ impl Locker<'_> {
                 }
             }
             let has_stalled = beat.replace(head.beat) == Some(head.beat);
-            pause = if has_stalled { (pause + pause / 8).min(SLOWEST_TRIES) } else { TRIES };
+            pause = if has_stalled {
+                (pause + pause / 8).min(MAX_LOCK_RETRY_PAUSE)
+            } else {
+                LOCK_RETRY_PAUSE
+            };
             sleep(self.host.jitter(pause)).await;
         };
         self.append(&locked, waiting).await?;
 
         let in_a_row = if locked.epoch == self.turns.0.wrapping_add(1) { self.turns.1 } else { 0 };
-        self.turns = (locked.epoch, (in_a_row + 1) % TURNS);
+        self.turns = (locked.epoch, (in_a_row + 1) % MAX_CONSECUTIVE_LOCKS);
         if self.turns.1 == 0 && !self.alone {
-            sleep(2 * TRIES).await;
+            sleep(2 * LOCK_RETRY_PAUSE).await;
         }
         Ok(())
     }
@@ -128,7 +132,7 @@ impl Locker<'_> {
                 sequencer.address
             ));
         }
-        self.link.rise();
+        self.link.mark_up();
         let is_free = rival.is_none();
         Ok((head, is_free))
     }

@@ -1,11 +1,11 @@
 //! How nodes and a sequencer talk. Messages may be lost, late or repeated: the log is the truth.
 
 mod client;
-mod guard;
 mod local;
 mod lock;
 mod message;
 mod private_socket;
+mod proxy;
 mod queue;
 mod seal;
 mod zmq;
@@ -19,9 +19,9 @@ use futures::future::BoxFuture;
 use futures::stream::BoxStream;
 
 pub use self::client::{Link, Listener};
-pub use self::guard::passes_the_guard;
 pub use self::local::local;
 pub use self::message::{Envelope, Published, Pushed};
+pub use self::proxy::passes_the_proxy;
 pub use self::queue::Queue;
 pub use self::seal::{Key, Keyring, Port, Sealed};
 pub use self::zmq::{ZeroMq, listen};

@@ -69,8 +69,8 @@ impl<R: AsyncRead + Unpin, W: AsyncWrite + Unpin> Sealed<R, W> {
     /// A node's side of the handshake.
     pub async fn connect((mut from, mut to): (R, W), key: &Key, port: Port) -> io::Result<Self> {
         let mut handshake = start(key, port, Builder::build_initiator)?;
-        say(&mut handshake, &mut to).await?;
-        hear(&mut handshake, &mut from).await?;
+        send_handshake(&mut handshake, &mut to).await?;
+        read_handshake(&mut handshake, &mut from).await?;
         let mut sealed = Self::new(handshake, from, to)?;
         sealed.to.write_record(&[]).await.map(|()| sealed)
     }
@@ -78,12 +78,12 @@ impl<R: AsyncRead + Unpin, W: AsyncWrite + Unpin> Sealed<R, W> {
     /// A sequencer's side.
     pub async fn accept((mut from, mut to): (R, W), key: &Key, port: Port) -> io::Result<Self> {
         let mut handshake = start(key, port, Builder::build_responder)?;
-        hear(&mut handshake, &mut from).await?;
-        say(&mut handshake, &mut to).await?;
+        read_handshake(&mut handshake, &mut from).await?;
+        send_handshake(&mut handshake, &mut to).await?;
         let mut sealed = Self::new(handshake, from, to)?;
         match sealed.from.read().await? {
             Some([]) => Ok(sealed),
-            _ => Err(stranger()),
+            _ => Err(wrong_key()),
         }
     }
 
@@ -113,23 +113,26 @@ fn start<'a>(
     builder.prologue(prologue).and_then(|it| it.psk(0, key)).and_then(build).map_err(unusable)
 }
 
-async fn say(handshake: &mut HandshakeState, to: &mut (impl AsyncWrite + Unpin)) -> io::Result<()> {
+async fn send_handshake(
+    handshake: &mut HandshakeState,
+    to: &mut (impl AsyncWrite + Unpin),
+) -> io::Result<()> {
     // `snow` wants room for a tag more than it writes.
     let mut message = [0; HANDSHAKE_BYTES + TAG_BYTES];
     let length = handshake.write_message(&[], &mut message).map_err(unusable)?;
     to.write_all(&message[..length]).await
 }
 
-async fn hear(
+async fn read_handshake(
     handshake: &mut HandshakeState,
     from: &mut (impl AsyncRead + Unpin),
 ) -> io::Result<()> {
     let mut message = [0; HANDSHAKE_BYTES];
-    from.read_exact(&mut message).await.map_err(|_| stranger())?;
-    handshake.read_message(&message, &mut []).map(drop).map_err(|_| stranger())
+    from.read_exact(&mut message).await.map_err(|_| wrong_key())?;
+    handshake.read_message(&message, &mut []).map(drop).map_err(|_| wrong_key())
 }
 
-fn stranger() -> io::Error {
+fn wrong_key() -> io::Error {
     refusal("it has not shown this cluster's key: it is another cluster's, or an older release")
 }
 
@@ -163,7 +166,7 @@ impl<R: AsyncRead + Unpin> Opener<R> {
         self.plain.resize(length, 0);
         self.from.read_exact(&mut self.record).await?;
         let opened = self.keys.read_message(self.nonce, &self.record, &mut self.plain);
-        let length = opened.map_err(|_| refusal("it sent what was forged, changed or repeated"))?;
+        let length = opened.map_err(|_| refusal("it sent a message that failed authentication"))?;
         self.nonce += 1;
         Ok(Some(&self.plain[..length]))
     }
@@ -207,7 +210,7 @@ pub(super) mod tests {
     type End = Sealed<DuplexStream, DuplexStream>;
 
     /// A node's end and a sequencer's, with room for `buffer` bytes between them.
-    async fn shake(buffer: usize, key: Key, port: Port) -> (io::Result<End>, io::Result<End>) {
+    async fn handshake(buffer: usize, key: Key, port: Port) -> (io::Result<End>, io::Result<End>) {
         let ((up, upper), (down, lower)) = (duplex(buffer), duplex(buffer));
         tokio::join!(
             Sealed::connect((lower, up), &key, port),
@@ -216,7 +219,7 @@ pub(super) mod tests {
     }
 
     pub(in crate::link) async fn pair(buffer: usize) -> (End, End) {
-        let (node, sequencer) = shake(buffer, [1; 32], Port::Requests).await;
+        let (node, sequencer) = handshake(buffer, [1; 32], Port::Requests).await;
         (node.unwrap(), sequencer.unwrap())
     }
 
@@ -236,7 +239,7 @@ pub(super) mod tests {
     #[tokio::test]
     async fn another_key_or_the_other_port_gets_nowhere() {
         for (key, port) in [([2; 32], Port::Requests), ([1; 32], Port::Publications)] {
-            let (node, sequencer) = shake(1024, key, port).await;
+            let (node, sequencer) = handshake(1024, key, port).await;
             assert!(node.is_err() && sequencer.is_err());
         }
     }

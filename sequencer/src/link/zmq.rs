@@ -22,8 +22,8 @@ use zeromq::{
     PubSocket, PullSocket, PushSocket, Socket, SocketRecv, SocketSend, SubSocket, ZmqError,
 };
 
-use super::guard::{Peer, relay};
 use super::private_socket::{PrivateSocket, SocketFile};
+use super::proxy::{Peer, relay};
 use super::{Channel, Endpoint, Key, Keyring, Network, Sealed};
 use crate::supervise::panics;
 
@@ -48,14 +48,14 @@ impl Network for ZeroMq {
             let (host, port) = split(address)?;
             let (mut push, mut sub) = (PushSocket::new(), SubSocket::new());
             let is_in_message = Arc::new(AtomicBool::new(false));
-            let (mut guards, mut push_guard) = tokio::try_join!(
+            let (mut proxies, mut push_guard) = tokio::try_join!(
                 biased;
                 dial(&mut sub, Peer::Pub, (host, port + 1), &key, Arc::clone(&is_in_message)),
                 dial(&mut push, Peer::Pull, (host, port), &key, Arc::default()),
             )?;
-            guards.spawn(async move { drop(push_guard.join_next().await) });
+            proxies.spawn(async move { drop(push_guard.join_next().await) });
             sub.subscribe("").await.map_err(io::Error::other)?;
-            let Channel { incoming, outgoing } = channel(sub, push, guards);
+            let Channel { incoming, outgoing } = channel(sub, push, proxies);
             Ok(Channel { incoming: with_progress(incoming, is_in_message), outgoing })
         })
     }
@@ -80,7 +80,7 @@ fn with_progress(
     messages.boxed()
 }
 
-/// Connects `socket` to a peer, through a guard. Returns the guard's task.
+/// Connects `socket` to a peer, through a proxy. Returns the proxy's task.
 async fn dial(
     socket: &mut impl Socket,
     kind: Peer,
@@ -91,30 +91,30 @@ async fn dial(
     let peer = TcpStream::connect((host.trim_matches(['[', ']']), port)).await?;
     peer.set_nodelay(true)?;
     let peer = Sealed::connect(peer.into_split(), key, kind.port()).await?;
-    let (file, mut guard) = (SocketFile::new()?, JoinSet::new());
+    let (file, mut proxy) = (SocketFile::new()?, JoinSet::new());
     let listener = UnixListener::bind(file.path())?;
-    guard.spawn(async move {
+    proxy.spawn(async move {
         if let Ok((inner, _)) = listener.accept().await {
             report(relay(kind, peer, inner, &is_in_message).await, "the sequencer");
         }
     });
     socket.connect(&file.endpoint()).await.map_err(io::Error::other)?;
-    Ok(guard)
+    Ok(proxy)
 }
 
-/// Accepts connections for ever, and relays each peer that holds the key to `socket` through a guard. Peers
+/// Accepts connections for ever, and relays each peer that holds the key to `socket` through a proxy. Peers
 /// without the key do not count towards `CONNECTIONS`.
 async fn accept(listener: &TcpListener, kind: Peer, socket: &PrivateSocket, keyring: &Keyring) {
-    let (path, most_strangers) = (socket.path(), FileUse::LinkStrangers.limit());
-    let (mut guards, mut handshakes) = (JoinSet::new(), JoinSet::new());
-    let mut strangers = VecDeque::<AbortHandle>::new();
+    let (path, most_pending) = (socket.path(), FileUse::NewLinkConnections.limit());
+    let (mut proxies, mut handshakes) = (JoinSet::new(), JoinSet::new());
+    let mut pending_handshakes = VecDeque::<AbortHandle>::new();
     loop {
         tokio::select! {
             biased;
             Some(shaken) = handshakes.join_next() => {
-                while guards.try_join_next().is_some() {}
-                if let Ok(Some(peer)) = shaken && guards.len() < CONNECTIONS {
-                    guards.spawn(guard(kind, peer, path.clone(), keyring.clone()));
+                while proxies.try_join_next().is_some() {}
+                if let Ok(Some(peer)) = shaken && proxies.len() < CONNECTIONS {
+                    proxies.spawn(proxy(kind, peer, path.clone(), keyring.clone()));
                 }
             }
             accepted = listener.accept() => {
@@ -122,10 +122,10 @@ async fn accept(listener: &TcpListener, kind: Peer, socket: &PrivateSocket, keyr
                     sleep(ACCEPT_PAUSE).await;
                     continue;
                 };
-                strangers.retain(|handshake| !handshake.is_finished());
-                strangers.push_back(handshakes.spawn(shake(kind, peer, address, keyring.get())));
-                if strangers.len() > most_strangers {
-                    strangers.pop_front().inspect(AbortHandle::abort);
+                pending_handshakes.retain(|handshake| !handshake.is_finished());
+                pending_handshakes.push_back(handshakes.spawn(handshake(kind, peer, address, keyring.get())));
+                if pending_handshakes.len() > most_pending {
+                    pending_handshakes.pop_front().inspect(AbortHandle::abort);
                 }
             }
         }
@@ -135,7 +135,7 @@ async fn accept(listener: &TcpListener, kind: Peer, socket: &PrivateSocket, keyr
 /// A sealed connection, the peer's address, and the key that the peer proved it holds.
 type Connection = (Sealed<OwnedReadHalf, OwnedWriteHalf>, SocketAddr, Key);
 
-async fn shake(
+async fn handshake(
     kind: Peer,
     peer: TcpStream,
     address: SocketAddr,
@@ -149,7 +149,7 @@ async fn shake(
     Some((shaken.ok()?.inspect_err(refused).ok()?, address, key))
 }
 
-async fn guard(kind: Peer, (peer, address, key): Connection, path: PathBuf, keyring: Keyring) {
+async fn proxy(kind: Peer, (peer, address, key): Connection, path: PathBuf, keyring: Keyring) {
     let unwatched = AtomicBool::default();
     match UnixStream::connect(&path).await {
         Ok(inner) => tokio::select! {
@@ -197,7 +197,8 @@ pub async fn listen(
     };
     split(&address)?;
 
-    let (mut pull, mut publish, mut guards) = (PullSocket::new(), PubSocket::new(), JoinSet::new());
+    let (mut pull, mut publish, mut proxies) =
+        (PullSocket::new(), PubSocket::new(), JoinSet::new());
     let keyring = Keyring::default();
     let ports = [
         (requests, Peer::Push, bind_privately(&mut pull).await?),
@@ -205,11 +206,11 @@ pub async fn listen(
     ];
     for (listener, kind, socket) in ports {
         let keys = keyring.clone();
-        guards.spawn(async move {
+        proxies.spawn(async move {
             while panics("listener", accept(&listener, kind, &socket, &keys)).await {}
         });
     }
-    Ok((Endpoint { address, channel: channel(pull, publish, guards), keyring }, bound))
+    Ok((Endpoint { address, channel: channel(pull, publish, proxies), keyring }, bound))
 }
 
 async fn bind_privately(socket: &mut impl Socket) -> io::Result<PrivateSocket> {
@@ -224,7 +225,7 @@ async fn bind_pair(mut address: SocketAddr) -> io::Result<(TcpListener, TcpListe
             io::Error::new(
                 error.kind(),
                 format!(
-                    "cannot listen on {address}: {error}; a sequencer takes a port and the next"
+                    "cannot listen on {address}: {error}; a sequencer needs two consecutive ports"
                 ),
             )
         };
@@ -250,11 +251,11 @@ fn split(address: &str) -> io::Result<(&str, u16)> {
         })
 }
 
-/// The channel ends when any task in `guards` ends. Dropping the channel stops those tasks.
+/// The channel ends when any task in `proxies` ends. Dropping the channel stops those tasks.
 fn channel(
     receiver: impl SocketRecv + Send + 'static,
     sender: impl SocketSend + Send + 'static,
-    mut guards: JoinSet<()>,
+    mut proxies: JoinSet<()>,
 ) -> Channel {
     let incoming = stream::unfold(receiver, |mut socket| async {
         loop {
@@ -271,6 +272,6 @@ fn channel(
         socket.send(message.into()).await.map_err(io::Error::other)?;
         Ok(socket)
     });
-    let incoming = incoming.take_until(async move { guards.join_next().await });
+    let incoming = incoming.take_until(async move { proxies.join_next().await });
     Channel { incoming: incoming.boxed(), outgoing: Box::pin(outgoing) }
 }

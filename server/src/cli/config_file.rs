@@ -7,7 +7,7 @@ use anyhow::Result;
 use clap::{Arg, Command};
 use toml::de::{DeTable, DeValue};
 
-use crate::text::small_file::{Mistake, SmallFile};
+use crate::text::small_file::{LineError, SmallFile};
 
 /// Settings by name, as they would be typed after their flags.
 pub(crate) type Values = BTreeMap<String, String>;
@@ -17,17 +17,17 @@ pub(crate) fn read(path: &Path, known: &[Arg]) -> Result<Values> {
     SmallFile::read(path)?.parse(|text| parse(text, known))
 }
 
-fn parse(text: &str, known: &[Arg]) -> Result<Values, Mistake> {
+fn parse(text: &str, known: &[Arg]) -> Result<Values, LineError> {
     let table = DeTable::parse(text).map_err(|error| {
         let what = format!("{}; a line reads like cache_size = \"512MiB\"", error.message());
-        Mistake::at(text, error.span().map_or(0, |span| span.start), what)
+        LineError::at(text, error.span().map_or(0, |span| span.start), what)
     })?;
     let mut entries: Vec<_> = table.get_ref().iter().collect();
     entries.sort_by_key(|(key, _)| key.span().start);
 
     let mut values = Values::new();
     for (key, value) in entries {
-        let mistake = |what| Mistake::at(text, key.span().start, what);
+        let mistake = |what| LineError::at(text, key.span().start, what);
         let name = key.get_ref().replace('-', "_");
         let value = match value.get_ref() {
             DeValue::Table(_) => {

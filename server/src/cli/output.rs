@@ -25,7 +25,7 @@ impl Format {
     ) -> String {
         let line = match self {
             Self::Text => text(),
-            Self::Json => defuse(&serde_json::to_string(&json()).unwrap_or_default()),
+            Self::Json => escape_controls(&serde_json::to_string(&json()).unwrap_or_default()),
         };
         line + "\n"
     }
@@ -34,7 +34,7 @@ impl Format {
         self,
         text: impl FnOnce() -> String,
         json: impl FnOnce() -> J,
-    ) -> Result<(), Unprinted> {
+    ) -> Result<(), StdoutError> {
         print(&self.line(text, json))
     }
 
@@ -54,32 +54,33 @@ impl Format {
             }
             fields
         };
-        let _ = io::stderr()
-            .write_all(self.line(|| format!("error: {}", defuse(&message)), json).as_bytes());
+        let _ = io::stderr().write_all(
+            self.line(|| format!("error: {}", escape_controls(&message)), json).as_bytes(),
+        );
     }
 }
 
 /// Standard output failed.
 #[derive(Debug)]
-pub(crate) struct Unprinted(io::Error);
+pub(crate) struct StdoutError(io::Error);
 
-impl std::fmt::Display for Unprinted {
+impl std::fmt::Display for StdoutError {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "cannot print: {}", self.0)
     }
 }
 
-impl std::error::Error for Unprinted {}
+impl std::error::Error for StdoutError {}
 
-pub(crate) fn print(text: &str) -> Result<(), Unprinted> {
-    io::stdout().write_all(text.as_bytes()).map_err(Unprinted)
+pub(crate) fn print(text: &str) -> Result<(), StdoutError> {
+    io::stdout().write_all(text.as_bytes()).map_err(StdoutError)
 }
 
 /// Whether `error` only means that the reader of standard output closed the pipe. If the error has added
 /// context, work was left undone, so it counts as a real failure.
 pub(crate) fn reader_has_left(error: &anyhow::Error) -> bool {
     let outermost = error.chain().next().and_then(|error| error.downcast_ref());
-    outermost.is_some_and(|Unprinted(error)| error.kind() == io::ErrorKind::BrokenPipe)
+    outermost.is_some_and(|StdoutError(error)| error.kind() == io::ErrorKind::BrokenPipe)
 }
 
 /// "1 key", "2 keys".
@@ -93,7 +94,7 @@ pub(crate) fn point(point: Point) -> serde_json::Value {
 }
 
 /// Replaces the characters that a terminal would act on with JSON escapes.
-fn defuse(text: &str) -> String {
+fn escape_controls(text: &str) -> String {
     let mut safe = String::with_capacity(text.len());
     for c in text.chars() {
         let _ =

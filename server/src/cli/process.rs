@@ -50,7 +50,7 @@ impl<'a> Process<'a> {
 
     /// Retries `open` until the store is up or `wait` has passed. Returns `None` if a stop signal comes
     /// first.
-    pub(crate) async fn patiently<T>(
+    pub(crate) async fn retry_until_store_is_up<T>(
         &self,
         wait: Duration,
         open: impl AsyncFn() -> ordino_node::Result<T>,

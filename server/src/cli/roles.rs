@@ -85,7 +85,8 @@ async fn node(process: Process<'_>, settings: &NodeSettings, mut options: Option
     options.timeout = settings.timeout;
     options.withhold_reads = settings.withhold_reads;
     let open = async || Node::open_with(process.url, options.clone()).await;
-    let Some(node) = process.patiently(settings.member.startup_wait, open).await? else {
+    let Some(node) = process.retry_until_store_is_up(settings.member.startup_wait, open).await?
+    else {
         return Ok(());
     };
 
@@ -128,7 +129,9 @@ async fn sequencer(process: Process<'_>, settings: &SequencerSettings) -> Result
         Cluster::open(&*repository, &System, Cluster::WINDOW_BYTES).await?;
         Ok(ordino_repository::metered(repository))
     };
-    let Some(repository) = process.patiently(settings.member.startup_wait, open).await? else {
+    let Some(repository) =
+        process.retry_until_store_is_up(settings.member.startup_wait, open).await?
+    else {
         return Ok(());
     };
 

@@ -7,8 +7,8 @@ use parking_lot::Mutex;
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::grants::Grants;
-use super::passes::Pass;
-use super::quota::{Cap, Held, Quota};
+use super::passes::ActiveToken;
+use super::quota::{Cap, Quota, QuotaShare};
 use super::refusal::Refusal;
 
 /// The size of each call's request buffer, and of its answer buffer. A message that fits is not counted, so a
@@ -22,7 +22,7 @@ const CALL_BYTES: usize = 2 * SMALL_BYTES + (4 << 10);
 pub(crate) enum Rights {
     /// The server has no tokens.
     All,
-    Token(Arc<Pass>),
+    Token(Arc<ActiveToken>),
     /// The caller's token, if any, was not checked. The call is only a health check.
     Nothing,
 }
@@ -34,7 +34,7 @@ pub(crate) struct Caller(Arc<Call>);
 struct Call {
     rights: Rights,
     server: Arc<Quota>,
-    bytes: Mutex<(Usage, Held)>,
+    bytes: Mutex<(Usage, QuotaShare)>,
     /// One of the connection's spare places. While the call has it, the call's fixed cost is not counted.
     spare: Option<OwnedSemaphorePermit>,
 }
@@ -49,7 +49,7 @@ struct Usage {
 }
 
 impl Rights {
-    pub(super) fn pass(&self) -> Option<&Arc<Pass>> {
+    pub(super) fn pass(&self) -> Option<&Arc<ActiveToken>> {
         if let Self::Token(pass) = self { Some(pass) } else { None }
     }
 
@@ -62,7 +62,7 @@ impl Rights {
     }
 
     /// Builds the refusal for a missing grant. In the message, `what` follows "no grant".
-    pub(crate) fn lack(&self, what: std::fmt::Arguments) -> Refusal {
+    pub(crate) fn missing_grant(&self, what: std::fmt::Arguments) -> Refusal {
         let name = self.pass().map_or("", |pass| &pass.name);
         Refusal::Denied(format!("the token {name} has no grant {what}"))
     }
@@ -74,7 +74,8 @@ impl Caller {
         server: &Arc<Quota>,
         spare: Option<OwnedSemaphorePermit>,
     ) -> Result<Self, Refusal> {
-        let held = Held::new(Cap::Bytes, [rights.pass().map(|pass| &pass.quota), Some(server)]);
+        let held =
+            QuotaShare::new(Cap::Bytes, [rights.pass().map(|pass| &pass.quota), Some(server)]);
         let (server, bytes) = (Arc::clone(server), Mutex::new((Usage::default(), held)));
         let caller = Self(Arc::new(Call { rights, server, bytes, spare }));
         caller.count(|_| {}).map(|()| caller)
@@ -85,23 +86,23 @@ impl Caller {
     }
 
     /// `None` if the server has no tokens.
-    pub(crate) fn pass(&self) -> Option<&Arc<Pass>> {
+    pub(crate) fn pass(&self) -> Option<&Arc<ActiveToken>> {
         self.0.rights.pass()
     }
 
     /// Returns an empty share of the caller's quotas, which can grow later.
-    pub(crate) fn share(&self, cap: Cap) -> Held {
-        Held::new(cap, [self.pass().map(|pass| &pass.quota), Some(&self.0.server)])
+    pub(crate) fn share(&self, cap: Cap) -> QuotaShare {
+        QuotaShare::new(cap, [self.pass().map(|pass| &pass.quota), Some(&self.0.server)])
     }
 
     /// Counts one more transaction or watcher. Fails if the cap is reached.
-    pub(crate) fn seat(&self, cap: Cap) -> Result<Held, Refusal> {
+    pub(crate) fn seat(&self, cap: Cap) -> Result<QuotaShare, Refusal> {
         let mut seat = self.share(cap);
         seat.grow_to(1).map(|()| seat)
     }
 
     /// Counts the `bytes` of a request that have arrived.
-    pub(crate) fn receives(&self, bytes: usize) -> Result<(), Refusal> {
+    pub(crate) fn count_request(&self, bytes: usize) -> Result<(), Refusal> {
         if bytes <= SMALL_BYTES {
             return Ok(());
         }
@@ -109,7 +110,7 @@ impl Caller {
     }
 
     /// Counts the memory that a decoded request takes. This replaces the count for the previous request.
-    pub(crate) fn decodes(&self, bytes: usize) -> Result<(), Refusal> {
+    pub(crate) fn count_decoded(&self, bytes: usize) -> Result<(), Refusal> {
         if bytes <= SMALL_BYTES {
             return Ok(());
         }
@@ -117,7 +118,7 @@ impl Caller {
     }
 
     /// Counts an answer of this many bytes, until the client has taken it.
-    pub(crate) fn sends(&self, bytes: usize) -> Result<(), Refusal> {
+    pub(crate) fn count_answer_bytes(&self, bytes: usize) -> Result<(), Refusal> {
         if bytes <= SMALL_BYTES {
             return Ok(());
         }
@@ -125,14 +126,14 @@ impl Caller {
     }
 
     /// Counts `bytes` of small answers, many of which can be waiting to be sent.
-    pub(crate) fn queues(&self, bytes: usize) -> Option<Held> {
+    pub(crate) fn count_queued(&self, bytes: usize) -> Option<QuotaShare> {
         let mut held = (bytes <= BATCH_BYTES).then(|| self.share(Cap::Bytes))?;
         held.set(bytes);
         Some(held)
     }
 
     /// Ends one exchange on a stream. Returns whether the stream keeps large buffers.
-    pub(crate) fn rests(&self) -> bool {
+    pub(crate) fn end_exchange(&self) -> bool {
         let (usage, held) = &mut *self.0.bytes.lock();
         usage.fields = 0;
         held.set(self.total(usage));
@@ -140,7 +141,7 @@ impl Caller {
     }
 
     /// Waits for `idle`, and then until the server or the token has used over half of its cap on bytes.
-    pub(crate) async fn is_in_the_way(&self, idle: Duration) {
+    pub(crate) async fn wait_until_idle_and_scarce(&self, idle: Duration) {
         tokio::time::sleep(idle).await;
         while !self.0.bytes.lock().1.is_scarce() {
             tokio::time::sleep(Duration::from_secs(1)).await;

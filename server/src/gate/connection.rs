@@ -9,9 +9,9 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 
 use super::caller::{Caller, Rights};
-use super::passes::Pass;
+use super::passes::ActiveToken;
 use super::policy::Gate;
-use super::quota::{Cap, Held};
+use super::quota::{Cap, QuotaShare};
 use super::refusal::Refusal;
 use super::tls::Tls;
 
@@ -26,7 +26,7 @@ const FAILURES: usize = 64;
 pub(crate) struct Connection {
     gate: Arc<Gate>,
     pub(super) tls: Option<Arc<Tls>>,
-    seats: Mutex<Seats>,
+    seats: Mutex<ConnectionCounts>,
     spare: Arc<Semaphore>,
     has_called: AtomicBool,
     failures: AtomicUsize,
@@ -35,9 +35,9 @@ pub(crate) struct Connection {
 
 /// A connection counts once for the server, and once for each token that has been used on it.
 #[derive(Default)]
-struct Seats {
-    server: Option<Held>,
-    tokens: Vec<(Arc<Pass>, Held)>,
+struct ConnectionCounts {
+    server: Option<QuotaShare>,
+    tokens: Vec<(Arc<ActiveToken>, QuotaShare)>,
 }
 
 /// What the gate needs to know of a call.
@@ -57,7 +57,7 @@ impl Connection {
         Self { gate, tls, seats, spare, has_called, failures, closed }
     }
 
-    pub(super) fn is_stranger(&self) -> bool {
+    pub(super) fn is_new(&self) -> bool {
         self.seats.lock().server.is_none()
     }
 
@@ -75,9 +75,10 @@ impl Connection {
 
     /// Completes when the connection must end: `close` was called, a token used on the connection was
     /// withdrawn, or an issuer of client certificates that was trusted when it opened has been removed.
-    pub(super) async fn unwelcome(&self) {
+    pub(super) async fn must_close(&self) {
         let mut reloads = self.gate.reloaded.subscribe();
-        let withdrawn = async { while self.is_welcome() && reloads.changed().await.is_ok() {} };
+        let withdrawn =
+            async { while self.credentials_are_valid() && reloads.changed().await.is_ok() {} };
         tokio::select! {
             biased;
             () = self.closed.notified() => {}
@@ -85,14 +86,14 @@ impl Connection {
         }
     }
 
-    fn is_welcome(&self) -> bool {
+    fn credentials_are_valid(&self) -> bool {
         self.gate.tls().zip(self.tls.as_ref()).is_none_or(|(now, then)| now.trusts_all_of(then))
-            && !self.seats.lock().tokens.iter().any(|(pass, _)| pass.is_withdrawn())
+            && !self.seats.lock().tokens.iter().any(|(pass, _)| pass.is_revoked())
     }
 
     /// Records a failed call. Closes the connection after too many failures, if it has made no admitted call.
     pub(crate) fn note_failure(&self) {
-        if self.is_stranger() && self.failures.fetch_add(1, Relaxed) >= FAILURES {
+        if self.is_new() && self.failures.fetch_add(1, Relaxed) >= FAILURES {
             self.close();
         }
     }
@@ -112,18 +113,18 @@ impl Connection {
             None => Rights::All,
         };
         if needs.needs_admin && !rights.allow(|grants| grants.admin) {
-            return Err(rights.lack(format_args!("of admin")));
+            return Err(rights.missing_grant(format_args!("of admin")));
         }
         self.seat(rights.pass())?;
         Caller::new(rights, &self.gate.quota, spare)
     }
 
-    fn seat(&self, pass: Option<&Arc<Pass>>) -> Result<(), Refusal> {
+    fn seat(&self, pass: Option<&Arc<ActiveToken>>) -> Result<(), Refusal> {
         let one = |quota| {
-            let mut seat = Held::new(Cap::Connections, [Some(quota), None]);
+            let mut seat = QuotaShare::new(Cap::Connections, [Some(quota), None]);
             seat.grow_to(1).map(|()| seat)
         };
-        let Seats { server, tokens } = &mut *self.seats.lock();
+        let ConnectionCounts { server, tokens } = &mut *self.seats.lock();
         let new = pass.filter(|pass| !tokens.iter().any(|(seated, _)| Arc::ptr_eq(seated, pass)));
         let token =
             new.map(|pass| one(&pass.quota).map(|seat| (Arc::clone(pass), seat))).transpose()?;

@@ -59,24 +59,27 @@ pub(crate) async fn serve(
     protocol: impl Protocol,
     stop: &CancellationToken,
 ) {
-    let most_strangers = FileUse::Strangers.limit();
-    let (mut tasks, mut strangers) = (JoinSet::new(), VecDeque::<Weak<Connection>>::new());
+    let most_new_connections = FileUse::NewConnections.limit();
+    let (mut tasks, mut new_connections) = (JoinSet::new(), VecDeque::<Weak<Connection>>::new());
     while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
         while tasks.try_join_next().is_some() {}
         let Ok((stream, peer)) = accepted else {
             sleep(ACCEPT_PAUSE).await;
             continue;
         };
-        strangers.retain(|it| it.upgrade().is_some_and(|it| it.is_stranger()));
+        new_connections.retain(|it| it.upgrade().is_some_and(|it| it.is_new()));
         // Make room by closing the oldest connection that has made no admitted call.
-        if strangers.len() >= most_strangers {
-            strangers.pop_front().and_then(|it| it.upgrade()).inspect(|oldest| oldest.close());
+        if new_connections.len() >= most_new_connections {
+            new_connections
+                .pop_front()
+                .and_then(|it| it.upgrade())
+                .inspect(|oldest| oldest.close());
         }
         let connection = Arc::new(Connection::new(Arc::clone(gate)));
-        strangers.push_back(Arc::downgrade(&connection));
+        new_connections.push_back(Arc::downgrade(&connection));
         let (protocol, stop) = (protocol.clone(), stop.child_token());
         tasks.spawn(async move {
-            if let Err(why) = attend(&connection, protocol, stream, &stop).await {
+            if let Err(why) = serve_connection(&connection, protocol, stream, &stop).await {
                 // This is not a warning, because any peer could then fill the log.
                 tracing::debug!("closed the connection to {peer}: {why:#}");
             }
@@ -86,30 +89,36 @@ pub(crate) async fn serve(
     while tasks.join_next().await.is_some() {}
 }
 
-async fn attend(
+async fn serve_connection(
     connection: &Arc<Connection>,
     protocol: impl Protocol,
     stream: TcpStream,
     stop: &CancellationToken,
 ) -> anyhow::Result<()> {
     stream.set_nodelay(true)?;
-    let talk = async {
+    let serve_http2 = async {
         match &connection.tls {
             Some(tls) => {
-                talk(connection, protocol, Box::pin(tls.acceptor.accept(stream)).await?, stop).await
+                serve_http2(
+                    connection,
+                    protocol,
+                    Box::pin(tls.acceptor.accept(stream)).await?,
+                    stop,
+                )
+                .await
             }
-            None => talk(connection, protocol, stream, stop).await,
+            None => serve_http2(connection, protocol, stream, stop).await,
         }
     };
     tokio::select! {
         biased;
-        () = connection.unwelcome() => anyhow::bail!("it is no longer welcome"),
-        ended = talk => ended,
+        () = connection.must_close() => anyhow::bail!("its credentials were revoked, or the server had to close it"),
+        ended = serve_http2 => ended,
         () = connection.silent_for(FIRST_CALL + GRACE) => anyhow::bail!("it has made no call"),
     }
 }
 
-async fn talk(
+async fn serve_http2(
     connection: &Arc<Connection>,
     protocol: impl Protocol,
     stream: impl AsyncRead + AsyncWrite + Unpin,

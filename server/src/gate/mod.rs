@@ -7,8 +7,8 @@
 //! 1. No service sees a call that has not been admitted, and each call carries its [`Caller`](caller::Caller).
 //! 2. Whatever a caller makes the server keep is counted against the server's caps and its token's caps.
 //!    Bytes count only once they have arrived. A length that is merely declared costs nothing.
-//! 3. A connection that has made no admitted call is a *stranger*. Strangers have a separate, fixed
-//!    limit. At that limit, a new connection closes the oldest stranger.
+//! 3. A connection that has made no admitted call is *new*. New connections have a separate, fixed
+//!    limit. At that limit, accepting a connection closes the oldest new connection.
 //! 4. A token that is removed or changed loses its connections and its transactions.
 
 pub(crate) mod caller;

@@ -13,7 +13,7 @@ use super::refusal::Refusal;
 use super::tokens::{self, Digest, Entry};
 
 /// An accepted token. If a reload removes the token or changes its name or grants, the pass is withdrawn.
-pub(crate) struct Pass {
+pub(crate) struct ActiveToken {
     pub(crate) name: String,
     pub(crate) digest: Digest,
     pub(crate) grants: Grants,
@@ -21,13 +21,13 @@ pub(crate) struct Pass {
     withdrawn: AtomicBool,
 }
 
-impl Pass {
-    pub(crate) fn is_withdrawn(&self) -> bool {
+impl ActiveToken {
+    pub(crate) fn is_revoked(&self) -> bool {
         self.withdrawn.load(SeqCst)
     }
 }
 
-pub(super) struct Passes(HashMap<Digest, Arc<Pass>>);
+pub(super) struct Passes(HashMap<Digest, Arc<ActiveToken>>);
 
 impl Passes {
     pub(super) fn new(entries: Vec<Entry>) -> Self {
@@ -42,7 +42,7 @@ impl Passes {
             let is_same = old.get(&digest).is_some_and(|it| it.name == name && it.grants == grants);
             let pass = is_same.then(|| old.remove(&digest)).flatten().unwrap_or_else(|| {
                 let quota = Arc::new(Quota::new(format!(" of the token {name}"), caps));
-                Arc::new(Pass { name, digest, grants, quota, withdrawn: false.into() })
+                Arc::new(ActiveToken { name, digest, grants, quota, withdrawn: false.into() })
             });
             pass.quota.set(caps);
             self.0.insert(digest, pass);
@@ -51,7 +51,7 @@ impl Passes {
     }
 
     /// Returns the pass for the bearer token in a call's headers.
-    pub(super) fn of(&self, headers: &HeaderMap) -> Result<Arc<Pass>, Refusal> {
+    pub(super) fn of(&self, headers: &HeaderMap) -> Result<Arc<ActiveToken>, Refusal> {
         let header = headers.get(AUTHORIZATION).and_then(|header| header.to_str().ok());
         let token = header.and_then(|header| header.split_once(' '));
         let Some((_, token)) = token.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))

@@ -85,7 +85,7 @@ impl Gate {
     }
 
     /// Reloads the files when they change, and updates the gauges. Never returns.
-    pub(crate) async fn keep_up(&self) {
+    pub(crate) async fn reload_and_report(&self) {
         describe_gauge!("ordino_connections", "Connections that have made a call");
         describe_gauge!("ordino_open_transactions", "Transactions open or committing");
         describe_gauge!("ordino_buffered_bytes", "Bytes of calls and of open transactions");

@@ -62,13 +62,13 @@ impl Quota {
 }
 
 /// An amount that is counted against up to two quotas. Dropping it releases the amount.
-pub(crate) struct Held {
+pub(crate) struct QuotaShare {
     quotas: [Option<Arc<Quota>>; 2],
     cap: Cap,
     amount: usize,
 }
 
-impl Held {
+impl QuotaShare {
     /// Starts with an amount of zero.
     pub(super) fn new(cap: Cap, quotas: [Option<&Arc<Quota>>; 2]) -> Self {
         Self { quotas: quotas.map(|quota| quota.cloned()), cap, amount: 0 }
@@ -106,7 +106,7 @@ impl Held {
     }
 }
 
-impl Drop for Held {
+impl Drop for QuotaShare {
     fn drop(&mut self) {
         self.set(0);
     }
@@ -121,7 +121,7 @@ mod tests {
         let quota = |limit| Arc::new(Quota::new(String::new(), Caps::NONE.with(Cap::Bytes, limit)));
         let (token, node) = (quota(20), quota(10));
         let used = || (token.used(Cap::Bytes), node.used(Cap::Bytes));
-        let mut held = Held::new(Cap::Bytes, [Some(&token), Some(&node)]);
+        let mut held = QuotaShare::new(Cap::Bytes, [Some(&token), Some(&node)]);
         held.grow_to(10).unwrap();
         let Err(Refusal::Capped(message)) = held.grow_to(11) else { panic!("it grew") };
         assert_eq!(message, "the limit on buffered bytes is 10, and this would make 11");

@@ -46,9 +46,7 @@ impl Files {
         }
         acted_on.clone_from(last);
         let parsed = last.as_deref().map_err(|why| anyhow!("{why}")).and_then(parse);
-        parsed
-            .inspect_err(|why| tracing::error!("{why:#}; going on with what was read before"))
-            .ok()
+        parsed.inspect_err(|why| tracing::error!("{why:#}; keeping the previous contents")).ok()
     }
 }
 

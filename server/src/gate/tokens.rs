@@ -10,7 +10,7 @@ use toml::Spanned;
 use super::grants::Grants;
 use super::quota::{Cap, Caps};
 use crate::text::escape::unescape;
-use crate::text::small_file::{Mistake, SmallFile};
+use crate::text::small_file::{LineError, SmallFile};
 use crate::text::units::size;
 
 /// The prefix of every token, so that people and secret scanners can recognize a token.
@@ -111,11 +111,11 @@ pub(crate) fn parse(file: &SmallFile) -> Result<Vec<Entry>> {
             // The parser's message quotes a value of the wrong type, and that value could be a token.
             let what = Some(error.message()).filter(|message| !message.contains(MARK));
             let what = what.unwrap_or("a token itself does not belong in this file");
-            Mistake::at(text, error.span().map_or(0, |span| span.start), what)
+            LineError::at(text, error.span().map_or(0, |span| span.start), what)
         })?;
         let mut entries = Vec::<Entry>::new();
         for written in token {
-            let mistake = |what: String| Mistake::at(text, written.span().start, what);
+            let mistake = |what: String| LineError::at(text, written.span().start, what);
             let entry = written.get_ref().check().map_err(mistake)?;
             if let Some(same) = entries.iter().find(|other| other.digest == entry.digest) {
                 return Err(mistake(format!("{} has the same sha256", same.name)));

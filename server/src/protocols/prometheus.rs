@@ -23,7 +23,7 @@ const BUCKETS: [f64; 16] = [
 /// How often recorded samples are added to the histograms' buckets. Until then the samples take memory.
 const UPKEEP: Duration = Duration::from_secs(1);
 /// How long a scrape may take, from its connection to its answer.
-const PATIENCE: Duration = Duration::from_secs(10);
+const SCRAPE_TIMEOUT: Duration = Duration::from_secs(10);
 /// The longest request. This is the least that `hyper` allows.
 const REQUEST_BYTES: usize = 8192;
 
@@ -57,7 +57,8 @@ async fn serve(listener: &TcpListener, metrics: &PrometheusHandle) {
         let service = service_fn(move |request| std::future::ready(answer(&request, &metrics)));
         let mut http = http1::Builder::new();
         let http = http.keep_alive(false).max_buf_size(REQUEST_BYTES).half_close(true);
-        scrapes.spawn(timeout(PATIENCE, http.serve_connection(TokioIo::new(stream), service)));
+        scrapes
+            .spawn(timeout(SCRAPE_TIMEOUT, http.serve_connection(TokioIo::new(stream), service)));
     }
 }
 

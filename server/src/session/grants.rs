@@ -11,14 +11,16 @@ use crate::gate::refusal::Refusal;
 impl Caller {
     pub(crate) fn may_read(&self, key: &[u8]) -> Result<(), Refusal> {
         let (rights, is_granted) = (self.rights(), self.rights().allow(|it| it.read.cover(key)));
-        is_granted.then_some(()).ok_or_else(|| rights.lack(format_args!("to read {}", quoted(key))))
+        is_granted
+            .then_some(())
+            .ok_or_else(|| rights.missing_grant(format_args!("to read {}", quoted(key))))
     }
 
     pub(crate) fn may_write(&self, key: &[u8]) -> Result<(), Refusal> {
         let (rights, is_granted) = (self.rights(), self.rights().allow(|it| it.write.cover(key)));
         is_granted
             .then_some(())
-            .ok_or_else(|| rights.lack(format_args!("to write {}", quoted(key))))
+            .ok_or_else(|| rights.missing_grant(format_args!("to write {}", quoted(key))))
     }
 
     /// Returns the prefixes within `prefix` that the caller may read, in order. Fails if there are none,
@@ -28,8 +30,9 @@ impl Caller {
             Some(pass) => pass.grants.read.within(prefix),
             None => self.may_read(prefix).map(|()| vec![prefix.clone()])?,
         };
-        let lack = || self.rights().lack(format_args!("to read any key in {}", quoted(prefix)));
-        Some(parts).filter(|parts| !parts.is_empty()).ok_or_else(lack)
+        let missing_grant =
+            || self.rights().missing_grant(format_args!("to read any key in {}", quoted(prefix)));
+        Some(parts).filter(|parts| !parts.is_empty()).ok_or_else(missing_grant)
     }
 
     /// A node's error, without any key that the caller may not read.

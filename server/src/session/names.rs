@@ -10,7 +10,7 @@ use ring::hmac;
 
 use super::failure::Failure;
 use crate::gate::caller::Caller;
-use crate::gate::passes::Pass;
+use crate::gate::passes::ActiveToken;
 
 pub(crate) fn of(id: CommitId, caller: &Caller, node: &Node) -> String {
     let Some(pass) = caller.pass() else { return id.to_string() };
@@ -39,6 +39,6 @@ fn key(node: &Node) -> hmac::Key {
     hmac::Key::new(hmac::HMAC_SHA256, &node.cluster_key())
 }
 
-fn signed(id: CommitId, pass: &Pass) -> Vec<u8> {
+fn signed(id: CommitId, pass: &ActiveToken) -> Vec<u8> {
     [b"ordino transaction 1", &pass.digest[..], id.to_string().as_bytes()].concat()
 }

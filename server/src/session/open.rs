@@ -12,8 +12,8 @@ use tokio::time::{Instant, sleep};
 use super::failure::Failure;
 use super::names;
 use crate::gate::caller::Caller;
-use crate::gate::passes::Pass;
-use crate::gate::quota::{Cap, Held};
+use crate::gate::passes::ActiveToken;
+use crate::gate::quota::{Cap, QuotaShare};
 
 /// How many transactions are remembered after they have ended in a conflict.
 const REMEMBERED: usize = 4096;
@@ -31,7 +31,7 @@ pub(crate) struct OpenTransactions {
 
 struct Slot {
     /// The token that began the transaction.
-    owner: Option<Arc<Pass>>,
+    owner: Option<Arc<ActiveToken>>,
     /// The transaction, or the conflict that ended it. A call that was waiting for the lock finds `None` if a
     /// commit, a rollback or expiry took the transaction first.
     state: Mutex<Option<Result<Open, Error>>>,
@@ -40,8 +40,8 @@ struct Slot {
 pub(crate) struct Open {
     pub(crate) txn: Transaction,
     /// `seat` and `memory` are held until the transaction has ended, which includes its commit.
-    pub(crate) seat: Held,
-    pub(crate) memory: Held,
+    pub(crate) seat: QuotaShare,
+    pub(crate) memory: QuotaShare,
     last_used: Instant,
 }
 
@@ -50,7 +50,7 @@ impl OpenTransactions {
         Self { by_id: DashMap::new(), conflicted: Default::default(), idle_timeout }
     }
 
-    pub(crate) fn insert(&self, caller: &Caller, txn: Transaction, seat: Held) {
+    pub(crate) fn insert(&self, caller: &Caller, txn: Transaction, seat: QuotaShare) {
         let (id, memory) = (txn.id(), caller.share(Cap::Bytes));
         let state = Mutex::new(Some(Ok(Open { txn, seat, memory, last_used: Instant::now() })));
         self.by_id.insert(id, Arc::new(Slot { owner: caller.pass().cloned(), state }));
@@ -62,7 +62,7 @@ impl OpenTransactions {
         let slot = slot.ok_or(Failure::NoSuchTransaction)?;
         match (&slot.owner, caller.pass()) {
             (None, None) => Ok((id, slot)),
-            (Some(owner), _) if owner.is_withdrawn() => Err(Failure::NoSuchTransaction),
+            (Some(owner), _) if owner.is_revoked() => Err(Failure::NoSuchTransaction),
             (Some(owner), Some(pass)) if Arc::ptr_eq(owner, pass) => Ok((id, slot)),
             _ => Err(Failure::not_yours()),
         }
@@ -130,7 +130,7 @@ impl OpenTransactions {
                 let Some(Ok(open)) = &mut *state else { return state.is_some() };
                 open.txn.release_if_old();
                 let expired = open.last_used.elapsed() >= self.idle_timeout
-                    || slot.owner.as_ref().is_some_and(|owner| owner.is_withdrawn());
+                    || slot.owner.as_ref().is_some_and(|owner| owner.is_revoked());
                 state.take_if(|_| expired).is_none()
             });
         }

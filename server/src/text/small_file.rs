@@ -33,9 +33,9 @@ impl SmallFile {
     }
 
     /// Decodes the file from UTF-8 or UTF-16, with any line endings, and parses the text.
-    pub(crate) fn parse<T>(&self, parse: impl FnOnce(&str) -> Result<T, Mistake>) -> Result<T> {
+    pub(crate) fn parse<T>(&self, parse: impl FnOnce(&str) -> Result<T, LineError>) -> Result<T> {
         let parsed = decode(&self.bytes).and_then(|text| parse(&text));
-        parsed.map_err(|Mistake { line, what }| anyhow!("{self}, line {line}: {what}"))
+        parsed.map_err(|LineError { line, what }| anyhow!("{self}, line {line}: {what}"))
     }
 }
 
@@ -46,12 +46,12 @@ impl std::fmt::Display for SmallFile {
 }
 
 /// An error at a line of a file. `what` never quotes the line, which may hold a password.
-pub(crate) struct Mistake {
+pub(crate) struct LineError {
     line: usize,
     what: String,
 }
 
-impl Mistake {
+impl LineError {
     pub(crate) fn at(text: &str, offset: usize, what: impl Into<String>) -> Self {
         Self {
             line: 1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count(),
@@ -60,9 +60,9 @@ impl Mistake {
     }
 }
 
-fn decode(bytes: &[u8]) -> Result<String, Mistake> {
+fn decode(bytes: &[u8]) -> Result<String, LineError> {
     Lines::new(bytes, usize::MAX).try_fold(String::new(), |text, line| match line {
         Ok(line) => Ok(text + &line + "\n"),
-        Err(error) => Err(Mistake::at(&text, text.len(), error.to_string())),
+        Err(error) => Err(LineError::at(&text, text.len(), error.to_string())),
     })
 }

@@ -61,22 +61,22 @@ impl Notice {
 
 /// What a transaction keeps from its runs that failed.
 #[derive(Default)]
-pub(crate) struct Past {
+pub(crate) struct FailedRuns {
     runs: u64,
     karma: u64,
 }
 
-impl Past {
-    pub(crate) fn add(&mut self, run: &Posted) {
+impl FailedRuns {
+    pub(crate) fn add(&mut self, run: &NoticeGuard) {
         (self.runs, self.karma) = (self.runs + 1, run.0.contender().karma);
     }
 }
 
 /// The notice of one run, on the board until this is dropped.
-pub(crate) struct Posted(&'static Slot<Notice>);
+pub(crate) struct NoticeGuard(&'static Slot<Notice>);
 
-impl Posted {
-    pub(crate) fn new(past: &Past) -> Self {
+impl NoticeGuard {
+    pub(crate) fn new(past: &FailedRuns) -> Self {
         let posted = Self(BOARD.claim(0));
         posted.0.priority.store(past.runs + 1, Relaxed);
         posted.0.karma.store(past.karma, Relaxed);
@@ -164,7 +164,7 @@ impl Posted {
     }
 }
 
-impl Drop for Posted {
+impl Drop for NoticeGuard {
     fn drop(&mut self) {
         self.0.release();
     }

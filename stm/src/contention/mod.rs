@@ -28,7 +28,7 @@
 mod board;
 mod managers;
 
-pub(crate) use board::{Past, Posted};
+pub(crate) use board::{FailedRuns, NoticeGuard};
 pub use managers::{Aggressive, Fair, Karma, Priority};
 
 /// The most times that a committer waits. It then commits, whatever its manager says.

@@ -99,21 +99,21 @@ impl<E> Array<E> {
     }
 
     /// A new array to replace `self`, or `None` if `self` has room for one more entry.
-    pub(super) fn rebuilt_if_crowded(&self, ledger: &mut Ledger) -> Option<Self> {
-        if 4 * (ledger.used + 1) <= 3 * self.slots() {
+    pub(super) fn rebuilt_if_crowded(&self, writer_state: &mut WriterState) -> Option<Self> {
+        if 4 * (writer_state.used + 1) <= 3 * self.slots() {
             return None;
         }
-        let rebuilt = Self::with_room(ledger.entries + 1);
-        let hashes = mem::replace(ledger, Ledger::of(&rebuilt)).hashes;
+        let rebuilt = Self::with_room(writer_state.entries + 1);
+        let hashes = mem::replace(writer_state, WriterState::of(&rebuilt)).hashes;
         for (entry, hash) in self.pointers().zip(hashes).filter(|(entry, _)| !entry.is_null()) {
-            rebuilt.put(ledger, hash, entry);
+            rebuilt.put(writer_state, hash, entry);
         }
         Some(rebuilt)
     }
 
-    /// `ledger` must belong to this array. Its `&mut` proves that no other thread writes. The array
+    /// `writer_state` must belong to this array. Its `&mut` proves that no other thread writes. The array
     /// must have room.
-    pub(super) fn put(&self, ledger: &mut Ledger, hash: u64, entry: *mut E) {
+    pub(super) fn put(&self, writer_state: &mut WriterState, hash: u64, entry: *mut E) {
         let mut place = self.home(hash);
         let slot = loop {
             match self.0[place].entries.iter().position(|it| it.load(Relaxed).is_null()) {
@@ -126,9 +126,9 @@ impl<E> Array<E> {
         bucket.tags.store(tags & !(0xff << shift) | tag_of(hash) << shift, Release);
         // Release: publishes the entry, and its tag.
         bucket.entries[slot].store(entry, Release);
-        ledger.hashes[SLOTS * place + slot] = hash;
-        ledger.used += usize::from(tags >> shift == 0);
-        ledger.entries += 1;
+        writer_state.hashes[SLOTS * place + slot] = hash;
+        writer_state.used += usize::from(tags >> shift == 0);
+        writer_state.entries += 1;
     }
 
     /// The pointer of each slot, for the only thread that may write.
@@ -138,7 +138,7 @@ impl<E> Array<E> {
 }
 
 /// What only the writers of an array need.
-pub(super) struct Ledger {
+pub(super) struct WriterState {
     /// The full hash of each slot's entry.
     hashes: Vec<u64>,
     pub(super) entries: usize,
@@ -146,7 +146,7 @@ pub(super) struct Ledger {
     used: usize,
 }
 
-impl Ledger {
+impl WriterState {
     pub(super) fn of<E>(empty: &Array<E>) -> Self {
         Self { hashes: vec![0; empty.slots()], entries: 0, used: 0 }
     }

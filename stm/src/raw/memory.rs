@@ -56,14 +56,14 @@ pub(crate) struct Memory {
     pub(super) registry: Registry<AtomicU64>,
     /// Reverted bodies, each with the epoch that every pin must have seen before the body is freed.
     /// Only the collector uses this field.
-    limbo: UnsafeCell<VecDeque<(u64, Reverted)>>,
+    retired_bodies: UnsafeCell<VecDeque<(u64, Reverted)>>,
     /// The first record of the queue, whose writes are already dropped. Only the collector uses this
     /// field.
     oldest: AtomicPtr<Record>,
     collecting: AtomicBool,
 }
 
-// SAFETY: `limbo` holds `Value`s, and only the thread that has set `collecting` touches it.
+// SAFETY: `retired_bodies` holds `Value`s, and only the thread that has set `collecting` touches it.
 unsafe impl Send for Memory {}
 // SAFETY: as above.
 unsafe impl Sync for Memory {}
@@ -78,7 +78,7 @@ impl Memory {
             floor: AtomicU64::new(version),
             epoch: AtomicU64::new(0),
             registry: Registry::new(),
-            limbo: UnsafeCell::new(VecDeque::new()),
+            retired_bodies: UnsafeCell::new(VecDeque::new()),
             oldest: AtomicPtr::new(first),
             collecting: AtomicBool::new(false),
         }
@@ -92,22 +92,22 @@ impl Memory {
     /// Frees what no pin can reach. Returns a version that every pin is at or past, or `None` if
     /// another thread is collecting. Transactions never wait for this.
     pub(crate) fn collect(&self) -> Option<u64> {
-        struct Turn<'a>(&'a AtomicBool);
-        impl Drop for Turn<'_> {
+        struct CollectorGuard<'a>(&'a AtomicBool);
+        impl Drop for CollectorGuard<'_> {
             fn drop(&mut self) {
                 self.0.store(false, Release);
             }
         }
-        // Acquire and Release hand `oldest` and `limbo` from one collector to the next.
+        // Acquire and Release hand `oldest` and `retired_bodies` from one collector to the next.
         if self.collecting.swap(true, Acquire) {
             return None;
         }
-        let _turn = Turn(&self.collecting);
+        let _turn = CollectorGuard(&self.collecting);
 
         // SAFETY: only the collector frees records.
         let newest = unsafe { (*self.last.load(Acquire)).version };
         self.floor.store(newest, Release);
-        // Pairs with the fence in `Pin::new`. Either we see a new pin's slot, or it sees `last` at
+        // Pairs with the fence in `SnapshotPin::new`. Either we see a new pin's slot, or it sees `last` at
         // `newest` or later. That replaces the paper's second pass over the slots.
         fence(SeqCst);
         let horizon = self.registry.taken().map(|(version, _)| version).fold(newest, u64::min);
@@ -118,27 +118,28 @@ impl Memory {
         unsafe {
             while let Some(writes) = self.take_oldest(horizon) {
                 for body in writes.into_writes().filter_map(|write| write.collect()) {
-                    self.limbo.with_mut(|limbo| (*limbo).push_back((next_epoch, body)));
+                    self.retired_bodies
+                        .with_mut(|retired_bodies| (*retired_bodies).push_back((next_epoch, body)));
                 }
             }
-            self.limbo.with_mut(|limbo| self.free_reverted(&mut *limbo));
+            self.retired_bodies.with_mut(|retired_bodies| self.free_reverted(&mut *retired_bodies));
         }
         Some(horizon)
     }
 
-    fn free_reverted(&self, limbo: &mut VecDeque<(u64, Reverted)>) {
-        let Some(&(newest, _)) = limbo.back() else { return };
+    fn free_reverted(&self, retired_bodies: &mut VecDeque<(u64, Reverted)>) {
+        let Some(&(newest, _)) = retired_bodies.back() else { return };
         // Release: a pin that loads this sees the reverts.
         self.epoch.store(newest, Release);
-        // Pairs with the fence in `Pin::new`. Either we see a new pin's slot, or it sees the reverts.
+        // Pairs with the fence in `SnapshotPin::new`. Either we see a new pin's slot, or it sees the reverts.
         fence(SeqCst);
         // Acquire: the slot's earlier owners have then finished. The slot may still hold an earlier
         // owner's epoch. That epoch is valid for the current owner too, since the current owner came
         // later.
         let seen =
             self.registry.taken().map(|(_, epoch)| epoch.load(Acquire)).fold(newest, u64::min);
-        while limbo.pop_front_if(|(epoch, _)| *epoch <= seen).is_some() {}
-        limbo.shrink_to(2 * limbo.len());
+        while retired_bodies.pop_front_if(|(epoch, _)| *epoch <= seen).is_some() {}
+        retired_bodies.shrink_to(2 * retired_bodies.len());
     }
 
     /// Takes the writes of the oldest record that has any, unless it is past `horizon`.

@@ -50,7 +50,7 @@ mod vbox;
 mod write_set;
 
 pub(crate) use memory::{Memory, MemoryId};
-pub(crate) use pin::Pin;
+pub(crate) use pin::SnapshotPin;
 pub(crate) use registry::{Registry, Slot};
 #[cfg(not(ordino_loom))]
 pub use table::{Found, Lookups, Table};

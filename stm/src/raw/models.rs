@@ -73,11 +73,11 @@ impl<const N: usize> World<N> {
     fn enqueue(&self, version: u64, value: u32) {
         let mut writes = WriteSet::new(self.memory.id());
         self.boxes.iter().for_each(|vbox| writes.insert(vbox.into(), Probe::new(value)));
-        Pin::new(&self.memory).append([(version, writes)].into_iter());
+        SnapshotPin::new(&self.memory).append([(version, writes)].into_iter());
     }
 
     fn read(&self, help: bool) -> [u32; N] {
-        let mut pin = Pin::new(&self.memory);
+        let mut pin = SnapshotPin::new(&self.memory);
         if help {
             pin.advance();
         }
@@ -179,7 +179,7 @@ fn gc_frees_nothing_under_a_late_helper() {
 #[test]
 fn gc_sees_a_pin_in_a_new_segment() {
     model::<2>(2, |world| {
-        let crowd = [Pin::new(&world.memory), Pin::new(&world.memory)];
+        let crowd = [SnapshotPin::new(&world.memory), SnapshotPin::new(&world.memory)];
         let reader = spawn(world, |world| world.read(false));
         assert!(world.increment_both());
         drop(crowd);
@@ -199,7 +199,7 @@ fn a_reader_is_safe_through_extend_revert_and_extend() {
     model::<1>(3, |world| {
         assert!(world.increment_both());
         let reader = spawn(world, |world| {
-            let pin = Pin::new(&world.memory);
+            let pin = SnapshotPin::new(&world.memory);
             let value = pin.read((&world.boxes[0]).into());
             assert_eq!(u64::from(value.get()), pin.version());
         });
@@ -218,8 +218,9 @@ fn a_revert_races_with_two_helpers_of_the_next_write() {
     model::<1>(2, |world| {
         assert!(world.increment_both());
         world.enqueue(2, 20);
-        let old = Pin::new(&world.memory);
-        let helpers = [(); 2].map(|()| spawn(world, |world| Pin::new(&world.memory).help()));
+        let old = SnapshotPin::new(&world.memory);
+        let helpers =
+            [(); 2].map(|()| spawn(world, |world| SnapshotPin::new(&world.memory).help()));
         world.memory.collect();
         helpers.into_iter().for_each(|join| join());
         assert_eq!(old.read((&world.boxes[0]).into()).get(), 1);
@@ -235,9 +236,9 @@ fn a_reader_finds_the_inline_value_behind_a_write_that_raced_with_a_revert() {
     model::<1>(2, |world| {
         assert!(world.increment_both());
         world.enqueue(2, 20);
-        let helper = spawn(world, |world| Pin::new(&world.memory).help());
+        let helper = spawn(world, |world| SnapshotPin::new(&world.memory).help());
         world.memory.collect();
-        let pin = Pin::new(&world.memory);
+        let pin = SnapshotPin::new(&world.memory);
         world.memory.collect();
         let value = pin.read((&world.boxes[0]).into()).get();
         assert_eq!(value, if pin.version() == 1 { 1 } else { 20 });
@@ -247,7 +248,7 @@ fn a_reader_finds_the_inline_value_behind_a_write_that_raced_with_a_revert() {
 
 #[test]
 fn an_entry_that_one_probe_has_found_is_found_by_the_next() {
-    use super::buckets::{Array, Ledger};
+    use super::buckets::{Array, WriterState};
     use super::sync::AtomicPtr;
     use super::sync::Ordering::{Acquire, SeqCst};
 
@@ -260,13 +261,13 @@ fn an_entry_that_one_probe_has_found_is_found_by_the_next() {
     };
     loom::model(move || {
         let array = std::sync::Arc::new(Array::with_room(0));
-        let (mut ledger, shared) = (Ledger::of(&array), array.clone());
-        array.put(&mut ledger, HASHES[0], pointer(0));
+        let (mut writer_state, shared) = (WriterState::of(&array), array.clone());
+        array.put(&mut writer_state, HASHES[0], pointer(0));
         let reader = loom::thread::spawn(move || assert!(!is_there(&shared) || is_there(&shared)));
         for number in 1..3 {
             array.probe(HASHES[number - 1], |slot| Some(slot.swap(std::ptr::null_mut(), SeqCst)));
-            assert!(array.rebuilt_if_crowded(&mut ledger).is_none());
-            array.put(&mut ledger, HASHES[number], pointer(number));
+            assert!(array.rebuilt_if_crowded(&mut writer_state).is_none());
+            array.put(&mut writer_state, HASHES[number], pointer(number));
         }
         reader.join().unwrap();
         assert!(is_there(&array));

@@ -19,18 +19,18 @@ impl Holder for &Memory {}
 impl Holder for Arc<Memory> {}
 
 /// Keeps one version readable, and every record from that version on alive.
-pub(crate) struct Pin<M: Holder> {
+pub(crate) struct SnapshotPin<M: Holder> {
     memory: M,
     slot: *const Slot<AtomicU64>,
     version: u64,
 }
 
 // SAFETY: the slot is atomics inside the memory that `M` keeps alive.
-unsafe impl<M: Holder + Send> Send for Pin<M> {}
+unsafe impl<M: Holder + Send> Send for SnapshotPin<M> {}
 // SAFETY: as above, and shared access never writes the slot.
-unsafe impl<M: Holder + Sync> Sync for Pin<M> {}
+unsafe impl<M: Holder + Sync> Sync for SnapshotPin<M> {}
 
-impl<M: Holder> Pin<M> {
+impl<M: Holder> SnapshotPin<M> {
     /// Pins the newest version that is written back. It never retries.
     pub(crate) fn new(memory: M) -> Self {
         // Acquire: the `last` that we load below is then at this floor or past it.
@@ -253,7 +253,7 @@ impl<M: Holder> Pin<M> {
     }
 }
 
-impl<M: Holder> Drop for Pin<M> {
+impl<M: Holder> Drop for SnapshotPin<M> {
     fn drop(&mut self) {
         self.slot().release();
     }

@@ -29,7 +29,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use seize::{Collector, Guard, LocalGuard, reclaim};
 
-use super::buckets::{Array, Ledger};
+use super::buckets::{Array, WriterState};
 
 /// A rebuild blocks the writers of its shard, so each shard holds only a small part of the entries.
 const SHARDS: usize = 32;
@@ -44,7 +44,7 @@ pub struct Table<E> {
     arrays: [AtomicPtr<Array<E>>; SHARDS],
     /// Allocated apart from `arrays`, so that taking a lock does not invalidate the readers' cache
     /// lines.
-    locks: Box<[Mutex<Ledger>; SHARDS]>,
+    locks: Box<[Mutex<WriterState>; SHARDS]>,
     collector: Collector,
     owns: PhantomData<Arc<E>>,
 }
@@ -53,7 +53,7 @@ impl<E: Send + Sync + 'static> Default for Table<E> {
     fn default() -> Self {
         let arrays = std::array::from_fn(|_| Box::new(Array::with_room(0)));
         Self {
-            locks: Box::new(arrays.each_ref().map(|array| Mutex::new(Ledger::of(array)))),
+            locks: Box::new(arrays.each_ref().map(|array| Mutex::new(WriterState::of(array)))),
             arrays: arrays.map(|array| AtomicPtr::new(Box::into_raw(array))),
             collector: Collector::new(),
             owns: PhantomData,
@@ -73,16 +73,21 @@ impl<E: Send + Sync + 'static> Table<E> {
         (0..SHARDS).map(|shard| self.lock(shard).entries).sum()
     }
 
-    /// Adds `entry`, unless an existing entry satisfies `is_it`. In that case, returns the existing
+    /// Adds `entry`, unless an existing entry satisfies `matches`. In that case, returns the existing
     /// entry.
-    pub fn insert(&self, hash: u64, entry: &Arc<E>, is_it: impl Fn(&E) -> bool) -> Option<Arc<E>> {
+    pub fn insert(
+        &self,
+        hash: u64,
+        entry: &Arc<E>,
+        matches: impl Fn(&E) -> bool,
+    ) -> Option<Arc<E>> {
         // Enter before taking the lock, so that no entry is dropped while the lock is held.
         let (lookups, shard) = (self.enter(), shard_of(hash));
-        let mut ledger = self.lock(shard);
-        if let Some(found) = lookups.find(hash, is_it) {
+        let mut writer_state = self.lock(shard);
+        if let Some(found) = lookups.find(hash, matches) {
             return Some(Arc::clone(&found));
         }
-        if let Some(rebuilt) = lookups.array(shard).rebuilt_if_crowded(&mut ledger) {
+        if let Some(rebuilt) = lookups.array(shard).rebuilt_if_crowded(&mut writer_state) {
             // SeqCst: the swap publishes the new array, and hides the old array from readers that enter
             // later.
             let old = self.arrays[shard].swap(Box::into_raw(Box::new(rebuilt)), SeqCst);
@@ -92,7 +97,11 @@ impl<E: Send + Sync + 'static> Table<E> {
             // until the thread retires more.
             lookups.guard.flush();
         }
-        lookups.array(shard).put(&mut ledger, hash, Arc::into_raw(Arc::clone(entry)).cast_mut());
+        lookups.array(shard).put(
+            &mut writer_state,
+            hash,
+            Arc::into_raw(Arc::clone(entry)).cast_mut(),
+        );
         None
     }
 
@@ -105,21 +114,21 @@ impl<E: Send + Sync + 'static> Table<E> {
             drop(unsafe { Arc::from_raw(entry) });
         }
         let (lookups, shard) = (self.enter(), shard_of(hash));
-        let mut ledger = self.lock(shard);
+        let mut writer_state = self.lock(shard);
         let take = |slot: &AtomicPtr<E>| {
-            let is_it = ptr::eq(slot.load(Relaxed), Arc::as_ptr(entry));
-            is_it.then(|| slot.swap(ptr::null_mut(), SeqCst))
+            let matches = ptr::eq(slot.load(Relaxed), Arc::as_ptr(entry));
+            matches.then(|| slot.swap(ptr::null_mut(), SeqCst))
         };
         if let Some(taken) = lookups.array(shard).probe(hash, take) {
-            ledger.entries -= 1;
+            writer_state.entries -= 1;
             // SAFETY: the table owns this reference count. Readers that enter from now on load this
             // array or a later array, and the swap has hidden the entry from them.
             unsafe { lookups.guard.defer_retire(taken, release) };
         }
     }
 
-    fn lock(&self, shard: usize) -> MutexGuard<'_, Ledger> {
-        // Only `is_it` can panic, and nothing has changed by then.
+    fn lock(&self, shard: usize) -> MutexGuard<'_, WriterState> {
+        // Only `matches` can panic, and nothing has changed by then.
         self.locks[shard].lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -163,9 +172,9 @@ impl<E> Lookups<'_, E> {
         self.find(hash, |_| true);
     }
 
-    /// The entry with this hash that satisfies `is_it`.
+    /// The entry with this hash that satisfies `matches`.
     #[inline(always)]
-    pub fn find(&self, hash: u64, is_it: impl Fn(&E) -> bool) -> Option<Found<'_, E>> {
+    pub fn find(&self, hash: u64, matches: impl Fn(&E) -> bool) -> Option<Found<'_, E>> {
         self.array(shard_of(hash)).probe(
             hash,
             #[inline(always)]
@@ -179,8 +188,8 @@ impl<E> Lookups<'_, E> {
                 // invariant), and the result borrows the guard. The `Arc` is never dropped, so it
                 // releases no count.
                 unsafe {
-                    let is_it = is_it(entry.as_ref()?);
-                    is_it.then(|| Found(ManuallyDrop::new(Arc::from_raw(entry)), PhantomData))
+                    let matches = matches(entry.as_ref()?);
+                    matches.then(|| Found(ManuallyDrop::new(Arc::from_raw(entry)), PhantomData))
                 }
             },
         )

@@ -30,7 +30,7 @@ fn a_committer_frozen_after_enqueueing_is_finished_by_others() {
     let boxes: Vec<_> = (0..1000).map(|_| VBox::within(memory.id(), 0, Layout::Adaptive)).collect();
     let other = [VBox::within(memory.id(), 0, Layout::Adaptive)];
     let all_are = |value| {
-        let pin = Pin::new(&memory);
+        let pin = SnapshotPin::new(&memory);
         boxes.iter().all(|vbox| *pin.read(vbox.into()) == value)
     };
     let (frozen, thawed) = (Barrier::new(2), Barrier::new(2));
@@ -64,7 +64,7 @@ fn the_oldest_of_many_pins_holds_the_collector_back() {
     let counter = [VBox::within(memory.id(), 0, Layout::Adaptive)];
     let mut pins = std::collections::VecDeque::new();
     for _ in 0..2000 {
-        pins.push_back(Pin::new(&memory));
+        pins.push_back(SnapshotPin::new(&memory));
         assert!(add_one(&memory, &counter, || ()));
     }
     while let Some(pin) = pins.pop_front() {
@@ -77,7 +77,7 @@ fn the_oldest_of_many_pins_holds_the_collector_back() {
 #[test]
 #[should_panic(expected = "outside the timeline")]
 fn a_box_of_another_memory_is_refused() {
-    Pin::new(&memory()).read((&VBox::new(1)).into());
+    SnapshotPin::new(&memory()).read((&VBox::new(1)).into());
 }
 
 #[test]
@@ -88,7 +88,7 @@ fn a_box_is_compact_again_once_no_pin_needs_an_older_version() {
         let vbox = BoxRef::from(&counter[0]);
         for round in 0..3 {
             assert_eq!(vbox.cell.is_compact(), layout == Layout::Adaptive);
-            let old = Pin::new(&memory);
+            let old = SnapshotPin::new(&memory);
             let borrowed = old.read(vbox);
             assert!(add_one(&memory, &counter, || ()));
             memory.collect();
@@ -96,7 +96,7 @@ fn a_box_is_compact_again_once_no_pin_needs_an_older_version() {
             assert_eq!((*borrowed, *old.read(vbox)), (round, round));
             drop(old);
 
-            let new = Pin::new(&memory);
+            let new = SnapshotPin::new(&memory);
             let borrowed = new.read(vbox);
             memory.collect();
             assert_eq!((*borrowed, *new.read(vbox)), (round + 1, round + 1));
@@ -113,7 +113,7 @@ fn every_way_of_losing_to_a_half_written_commit_finishes_it() {
     {
         let memory = memory();
         let vbox = VBox::within(memory.id(), 0, Layout::Adaptive);
-        let (stalled, mut writes) = (Pin::new(&memory), WriteSet::new(memory.id()));
+        let (stalled, mut writes) = (SnapshotPin::new(&memory), WriteSet::new(memory.id()));
         writes.insert((&vbox).into(), 1);
         stalled.append([(1, writes)].into_iter());
         // SAFETY: this is the first record after the pin.

@@ -7,8 +7,8 @@ use std::marker::PhantomData;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use super::cell::{Cell, Head, Write};
-use super::{BoxRef, Memory, MemoryId, Pin, Value, WriteSet};
-use crate::contention::{Past, Posted};
+use super::{BoxRef, Memory, MemoryId, SnapshotPin, Value, WriteSet};
+use crate::contention::{FailedRuns, NoticeGuard};
 use crate::{Isolation, Options};
 
 /// Held from validation to write-back by the transactions that ask for it.
@@ -20,7 +20,7 @@ static COMMIT_LOCK: Mutex<()> = Mutex::new(());
 /// that of whatever the closure borrows. Its methods panic on a box made by a
 /// [`Timeline`](crate::ordered::Timeline).
 pub struct Transaction<'t, 'env: 't> {
-    pin: &'t Pin<&'t Memory>,
+    pin: &'t SnapshotPin<&'t Memory>,
     /// The version that the transaction reads. A lazy snapshot advances this version but not the pin,
     /// because values that were read earlier are still borrowed.
     version: u64,
@@ -39,15 +39,15 @@ pub struct Transaction<'t, 'env: 't> {
     /// Every box read, while the snapshot may still be extended. The boxes stay alive as in
     /// `conflicts`.
     seen: Option<Vec<*const Head>>,
-    posted: Option<Posted>,
-    fate: Fate,
+    posted: Option<NoticeGuard>,
+    conflict_state: ConflictState,
     // Invariant, so that neither lifetime can be shortened to fit a box that dies too early.
     lifetimes: PhantomData<(&'t mut &'t (), &'env mut &'env ())>,
 }
 
 /// What a transaction knows about whether it can still commit.
 #[derive(Clone, Copy, PartialEq)]
-enum Fate {
+enum ConflictState {
     /// The transaction was valid at `valid_at`. After a validation that finds no conflict, it skips the
     /// next `calls_to_skip` checks. So validation costs each call only a few boxes on average.
     Open {
@@ -142,8 +142,8 @@ impl<'t, 'env> Transaction<'t, 'env> {
     pub fn release_reads(&mut self) {
         self.conflicts.retain(|head| self.writes.place(*head).is_some());
         self.seen.iter_mut().for_each(Vec::clear);
-        if self.fate != Fate::Abandoned {
-            self.fate = Fate::Open { valid_at: self.version, calls_to_skip: 0 };
+        if self.conflict_state != ConflictState::Abandoned {
+            self.conflict_state = ConflictState::Open { valid_at: self.version, calls_to_skip: 0 };
         }
         if let Some(posted) = &self.posted {
             posted.restart(self.conflicts.iter().map(|head| head.addr()));
@@ -157,10 +157,10 @@ impl<'t, 'env> Transaction<'t, 'env> {
     /// commit: a transaction with a manager hears only of the commits that also have a manager.
     pub fn is_doomed(&mut self) -> bool {
         self.look_for_conflict();
-        if self.fate == Fate::Doomed {
-            self.fate = Fate::Abandoned;
+        if self.conflict_state == ConflictState::Doomed {
+            self.conflict_state = ConflictState::Abandoned;
         }
-        self.fate == Fate::Abandoned
+        self.conflict_state == ConflictState::Abandoned
     }
 
     #[inline]
@@ -265,19 +265,24 @@ impl<'t, 'env> Transaction<'t, 'env> {
 
     /// Validates, if there is reason to think that it may fail.
     fn look_for_conflict(&mut self) {
-        let Fate::Open { valid_at, calls_to_skip } = &mut self.fate else { return };
+        let ConflictState::Open { valid_at, calls_to_skip } = &mut self.conflict_state else {
+            return;
+        };
         if *calls_to_skip > 0 {
             *calls_to_skip -= 1;
             return;
         }
-        if self.posted.as_ref().map_or_else(|| self.pin.newest() > *valid_at, Posted::is_suspected)
+        if self
+            .posted
+            .as_ref()
+            .map_or_else(|| self.pin.newest() > *valid_at, NoticeGuard::is_suspected)
         {
-            self.posted.iter().for_each(Posted::clear_suspicion);
+            self.posted.iter().for_each(NoticeGuard::clear_suspicion);
             (*valid_at, *calls_to_skip) = (self.pin.newest(), self.conflicts.len() / 4);
             if self.is_stale() {
-                self.fate = Fate::Doomed;
+                self.conflict_state = ConflictState::Doomed;
                 // No committer should wait for a doomed transaction.
-                self.posted.iter().for_each(Posted::suspect);
+                self.posted.iter().for_each(NoticeGuard::suspect);
             }
         }
     }
@@ -294,11 +299,11 @@ impl<'t, 'env> Transaction<'t, 'env> {
     pub(crate) fn attempt<R, E>(
         memory: &Memory,
         options: &Options,
-        past: &mut Past,
+        past: &mut FailedRuns,
         body: impl for<'a> FnOnce(&mut Transaction<'a, 'env>) -> Result<R, E>,
         enqueued: impl FnOnce(),
     ) -> Result<Option<R>, E> {
-        let pin = Pin::new(memory);
+        let pin = SnapshotPin::new(memory);
         let mut txn = Transaction {
             pin: &pin,
             version: pin.version(),
@@ -312,13 +317,13 @@ impl<'t, 'env> Transaction<'t, 'env> {
                 .then_some(memory.id()),
             isolation: options.isolation,
             seen: options.lazy_snapshot.then(Vec::new),
-            posted: options.manager.map(|_| Posted::new(past)),
-            fate: Fate::Open { valid_at: pin.version(), calls_to_skip: 0 },
+            posted: options.manager.map(|_| NoticeGuard::new(past)),
+            conflict_state: ConflictState::Open { valid_at: pin.version(), calls_to_skip: 0 },
             lifetimes: PhantomData,
         };
         let result = body(&mut txn);
         txn.posted.iter().for_each(|posted| past.add(posted));
-        if txn.fate == Fate::Abandoned {
+        if txn.conflict_state == ConflictState::Abandoned {
             // Help first. Otherwise, if the winner has stalled, the next run would lose to it again.
             pin.help();
             return Ok(None);

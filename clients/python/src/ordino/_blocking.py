@@ -145,7 +145,7 @@ class Client:
         self._inner = inner
 
     def transact(self, body: Callable[[Transaction], T], **options: Unpack[BeginOptions]) -> T:
-        """Runs `body` in a transaction, commits it, and returns its result. It takes effect once.
+        """Runs `body` in a transaction, commits it, and returns its result. It takes effect at most once.
 
         After a conflict or a node's failure, `body` is run again. So `body` should have no side
         effects outside the transaction. An exception from `body` rolls the transaction back. If
@@ -176,7 +176,7 @@ class Client:
     ) -> Executed:
         """A transaction in one round trip: reads, and then writes if every condition holds.
 
-        In `writes`, `None` deletes. It takes effect once. For as long as history is retained, the
+        In `writes`, `None` deletes. It takes effect at most once. For as long as history is retained, the
         same call with the same `idempotency_key` writes nothing, and gets the first answer.
         """
         return run(

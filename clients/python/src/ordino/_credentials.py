@@ -45,7 +45,7 @@ def _metadata(token: str | None) -> tuple[tuple[str, str], ...]:
     if token is None:
         return ()
     if not re.fullmatch(r"[!-~]+", token.strip()):
-        raise InvalidError("a token is one word of ASCII")
+        raise InvalidError("a token must be ASCII with no spaces")
     return (("authorization", f"Bearer {token.strip()}"),)
 
 

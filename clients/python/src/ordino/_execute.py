@@ -52,7 +52,7 @@ async def execute(nodes: Nodes, request: _kv.ExecuteRequest) -> Executed:
     except Error as error:
         if not in_doubt:
             raise
-        raise OutcomeUnknownError(f"it may have been applied: {error}") from error
+        raise OutcomeUnknownError(f"the request may have been applied: {error}") from error
     nodes.known_version = answer.version
     return _executed(answer)
 

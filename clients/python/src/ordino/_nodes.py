@@ -74,7 +74,7 @@ class Nodes:
         return nodes
 
     async def _greet(self) -> None:
-        """Fails if no node answers, or if two are of different clusters."""
+        """Fails if no node answers, or if two belong to different clusters."""
         names, errors = await self._ask_all(Node.greet, STRAGGLER_WAIT)
         if not names:
             raise max(errors, key=_weight)
@@ -181,7 +181,7 @@ def unknown_outcome(transaction: str, why: object) -> OutcomeUnknownError:
 def _two_clusters(first: tuple[str, str | None], second: tuple[str, str | None]) -> Error:
     one, other = (f"{address} is of the cluster {name}" for address, name in (first, second))
     return MisconfiguredError(
-        f"these nodes are of different clusters: {one}, and {other}; "
+        f"these nodes belong to different clusters: {one}, and {other}; "
         "give a client the nodes of one cluster"
     )
 

@@ -21,18 +21,18 @@ use ordino_format::{KeyWrite, Placed, Point, Record, Stamp, Version, limits};
 use tokio::time::{Instant, sleep_until};
 
 use crate::api::node::Node;
-use crate::api::watch::values::{Due, first_part};
+use crate::api::watch::values::{PendingRecord, first_part};
 use crate::error::{ErrorKind, Result, check_limit};
 use crate::keys::tagged;
 use crate::replica::follower::Follower;
-use crate::replica::past::{Past, decode_past, past_read};
+use crate::replica::past::{FoldedRecord, decode_past, past_read};
 use crate::replica::window::Fit;
 use crate::replica::{Replica, rejoined};
-use crate::store::locate::{another_history, past_the_end, retained_point};
-use crate::store::{Stored, check_retained};
+use crate::store::locate::{past_the_end, retained_point, stamp_mismatch};
+use crate::store::{StoreReader, check_retained};
 
 /// How long a watcher goes without a change before it gives a progress mark.
-const MARK: Duration = Duration::from_secs(1);
+const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
 /// How many records to take from memory, or rows from the repository, at a time.
 const PAGE: usize = 256;
 /// A page is full once it has this many writes.
@@ -92,7 +92,7 @@ pub struct Watcher {
     prefixes: Vec<Bytes>,
     cursor: Point,
     /// The records after the cursor that have been read but not yet delivered.
-    page: VecDeque<Due>,
+    page: VecDeque<PendingRecord>,
     /// The memory that the page took when it was read.
     page_bytes: usize,
     /// The replica that the page came from. The reference is weak, so that a stalled watcher does not keep an
@@ -116,7 +116,7 @@ impl Node {
                 None => Ok(follower.sync().await?.replica.end()),
             }
         };
-        let cursor = follower.context.in_time("reading the log", start).await?;
+        let cursor = follower.context.with_timeout("reading the log", start).await?;
         follower.context.meters.watchers.increment(1);
         let (page, source, gathered) = Default::default();
         Ok(Watcher {
@@ -146,7 +146,7 @@ impl Watcher {
                     return Ok(Change { point, writes: mem::take(&mut self.gathered) });
                 }
                 Err(error) if error.kind() == ErrorKind::Aborted => {
-                    self.follower.context.in_time("rejoining", self.follower.sync()).await?;
+                    self.follower.context.with_timeout("rejoining", self.follower.sync()).await?;
                 }
                 Err(error) => return Err(error),
             }
@@ -172,10 +172,11 @@ impl Watcher {
 
     async fn advance(&mut self) -> Result<(Change, bool)> {
         let follower = Arc::clone(&self.follower);
-        let mark_at = Instant::now() + if self.has_begun { MARK } else { Duration::ZERO };
+        let mark_at =
+            Instant::now() + if self.has_begun { PROGRESS_INTERVAL } else { Duration::ZERO };
         loop {
             let replica = follower.replica.load_full();
-            let (stored, progress) = (Stored::new(&follower, &replica), replica.progress());
+            let (stored, progress) = (StoreReader::new(&follower, &replica), replica.progress());
             // Move the cursor before anything can fail, so that no commit is delivered twice.
             while let Some(passed) = self.page.pop_front_if(|due| due.writes.is_empty()) {
                 self.cursor = passed.point;
@@ -187,7 +188,7 @@ impl Watcher {
                 }
                 let writes = follower
                     .context
-                    .in_time("reading a commit", first_part(&follower, &replica, due))
+                    .with_timeout("reading a commit", first_part(&follower, &replica, due))
                     .await?;
                 due.writes.drain(..writes.len());
                 return Ok((Change { point: due.point, writes }, !due.writes.is_empty()));
@@ -195,12 +196,12 @@ impl Watcher {
             if Instant::now() >= mark_at {
                 if !follower.is_healthy() || follower.context.closed.is_cancelled() {
                     // Without this check, a node that is cut off would look like an idle node.
-                    follower.context.in_time("reading the log", stored.sync()).await?;
+                    follower.context.with_timeout("reading the log", stored.sync()).await?;
                 }
                 return Ok((Change { point: self.cursor, writes: Vec::new() }, false));
             }
             self.page =
-                follower.context.in_time("reading the log", self.read_page(&replica)).await?;
+                follower.context.with_timeout("reading the log", self.read_page(&replica)).await?;
             self.page_bytes = self.page.iter().flat_map(|due| &due.writes).map(memory).sum();
             self.source = Arc::downgrade(&replica);
             if self.page.is_empty() {
@@ -216,10 +217,10 @@ impl Watcher {
         }
     }
 
-    async fn read_page(&self, replica: &Arc<Replica>) -> Result<VecDeque<Due>> {
-        let (stored, after) = (Stored::new(&self.follower, replica), self.cursor.version);
+    async fn read_page(&self, replica: &Arc<Replica>) -> Result<VecDeque<PendingRecord>> {
+        let (stored, after) = (StoreReader::new(&self.follower, replica), self.cursor.version);
         match replica.fit(self.cursor) {
-            Fit::Different => return Err(another_history(after)),
+            Fit::Different => return Err(stamp_mismatch(after)),
             // The node has rejoined, and may not have caught up yet.
             Fit::Ahead => {
                 stored.sync().await?;
@@ -231,13 +232,13 @@ impl Watcher {
             Fit::Behind => {}
             Fit::Same => {
                 if let Some(recent) = replica.some_records_after(after, PAGE) {
-                    return Ok(
-                        self.sift(recent.iter().map(|it| (it.point, &it.record, it.committed)))
-                    );
+                    return Ok(self.filter_watched(
+                        recent.iter().map(|it| (it.point, &it.record, it.committed)),
+                    ));
                 }
             }
         }
-        let holding_next = |pages: &BTreeMap<Version, Arc<[Past]>>| {
+        let holding_next = |pages: &BTreeMap<Version, Arc<[FoldedRecord]>>| {
             let (start, page) = pages.range(..=after).next_back()?;
             let skipped = usize::try_from(after.0 - start.0).ok()?;
             (skipped == 0 || skipped < page.len()).then(|| (Arc::clone(page), skipped))
@@ -247,14 +248,17 @@ impl Watcher {
             replica.watch_cache.pages.get(&self.follower.context, holding_next, read).await?;
         let past = &page[skipped..];
         if past.first().is_some_and(|first| first.before != self.cursor) {
-            return Err(another_history(after));
+            return Err(stamp_mismatch(after));
         }
-        Ok(self.sift(past.iter().map(|it| (it.point, &it.record, it.committed))))
+        Ok(self.filter_watched(past.iter().map(|it| (it.point, &it.record, it.committed))))
     }
 
     /// Builds a page from `records`, keeping only the committed writes to the watched keys.
-    fn sift<'a>(&self, records: impl Iterator<Item = (Point, &'a Record, bool)>) -> VecDeque<Due> {
-        let (mut page, mut count) = (VecDeque::<Due>::new(), 0);
+    fn filter_watched<'a>(
+        &self,
+        records: impl Iterator<Item = (Point, &'a Record, bool)>,
+    ) -> VecDeque<PendingRecord> {
+        let (mut page, mut count) = (VecDeque::<PendingRecord>::new(), 0);
         for (point, record, committed) in records {
             let all = match record {
                 Record::Request(request) if committed => &request.writes[..],
@@ -268,7 +272,7 @@ impl Watcher {
             // A record with no watched writes only moves the cursor, so the next record replaces it.
             page.pop_back_if(|last| last.writes.is_empty());
             count += writes.len();
-            page.push_back(Due { point, id: record.id(), writes });
+            page.push_back(PendingRecord { point, id: record.id(), writes });
             if count >= PAGE_WRITES {
                 break;
             }
@@ -283,12 +287,12 @@ async fn read_past(
     follower: Arc<Follower>,
     replica: Arc<Replica>,
     after: Version,
-) -> Result<(Vec<(Version, Arc<[Past]>)>, usize)> {
+) -> Result<(Vec<(Version, Arc<[FoldedRecord]>)>, usize)> {
     let read = past_read(after, follower.context.tuning.page_rows.min(PAGE as u32));
-    let (index, view) = Stored::new(&follower, &replica).read(read).await?;
+    let (index, view) = StoreReader::new(&follower, &replica).read(read).await?;
     check_retained(&index, after)?;
     let past = decode_past(after, &index, &view)?;
-    let bytes = past.iter().map(|past| size_of::<Past>() + 2 * past.size).sum();
+    let bytes = past.iter().map(|past| size_of::<FoldedRecord>() + 2 * past.size).sum();
     Ok((vec![(after, past.into())], bytes))
 }
 

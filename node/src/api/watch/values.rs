@@ -13,7 +13,7 @@ use crate::error::{Error, Result};
 use crate::replica::Replica;
 use crate::replica::follower::Follower;
 use crate::replica::watch_cache::Wanted;
-use crate::store::{Stored, answered, check_retained, from_history};
+use crate::store::{StoreReader, check_retained, from_history, pages_within_budget};
 
 /// A part is full once it has this many bytes. Even with the largest write, it stays under 4 MiB.
 const PART_BYTES: usize = 1 << 20;
@@ -25,7 +25,7 @@ const LOADS: usize = 256;
 const ENTRY_BYTES: usize = 160;
 
 /// A record of the log, with the writes that the watcher has yet to deliver.
-pub(super) struct Due {
+pub(super) struct PendingRecord {
     pub(super) point: Point,
     pub(super) id: CommitId,
     pub(super) writes: VecDeque<KeyWrite>,
@@ -35,7 +35,7 @@ pub(super) struct Due {
 pub(super) async fn first_part(
     follower: &Arc<Follower>,
     replica: &Arc<Replica>,
-    due: &Due,
+    due: &PendingRecord,
 ) -> Result<Vec<(Bytes, Option<Bytes>)>> {
     let (mut part, mut bytes, version) = (Vec::new(), 0, due.point.version);
     for (place, write) in due.writes.iter().enumerate() {
@@ -78,7 +78,8 @@ async fn load(
     replica: Arc<Replica>,
     own: Wanted,
 ) -> Result<(Found, usize)> {
-    let (stored, needed) = (Stored::new(&follower, &replica), (own.version, own.keys[0].clone()));
+    let (stored, needed) =
+        (StoreReader::new(&follower, &replica), (own.version, own.keys[0].clone()));
     let mut wanted = vec![own];
     wanted.extend(replica.watch_cache.waiting.oldest(LOADS));
     let has_needed = |found: &Found| found.iter().any(|(entry, _)| *entry == needed);
@@ -105,14 +106,17 @@ async fn load(
 }
 
 /// Returns every value in the wanted pieces that fit in one read. A missing piece has been folded.
-async fn in_write_sets(stored: Stored<'_>, wanted: impl Iterator<Item = &Wanted>) -> Result<Found> {
+async fn in_write_sets(
+    stored: StoreReader<'_>,
+    wanted: impl Iterator<Item = &Wanted>,
+) -> Result<Found> {
     let mut seen = BTreeSet::new();
     let wanted = Vec::from_iter(wanted.filter(|it| seen.insert(&it.piece)));
     let mut read = Read::default().budget(PART_BYTES as u32);
     read.gets.extend(wanted.iter().map(|it| it.piece.clone()));
     let (view, mut found) = (stored.follower.context.repository.read(read).await?, Found::new());
     for (place, (wanted, row)) in wanted.iter().zip(&view.values).enumerate() {
-        let piece = unless_of_another(
+        let piece = ignore_error_unless_first(
             place,
             Piece::optional(&wanted.piece, Some(row)).map_err(Error::from),
         )?;
@@ -123,7 +127,7 @@ async fn in_write_sets(stored: Stored<'_>, wanted: impl Iterator<Item = &Wanted>
 }
 
 /// Returns the wanted values that are in *current* or *history*, as many as fit in one read of each.
-async fn indexed(stored: Stored<'_>, wanted: &[Wanted]) -> Result<Found> {
+async fn indexed(stored: StoreReader<'_>, wanted: &[Wanted]) -> Result<Found> {
     let mut seen = BTreeSet::new();
     let entries = wanted.iter().flat_map(|it| it.keys.iter().map(|key| (it.version, key.clone())));
     let mut entries =
@@ -136,7 +140,7 @@ async fn indexed(stored: Stored<'_>, wanted: &[Wanted]) -> Result<Found> {
     let (mut found, mut replaced) = (Found::new(), Vec::new());
     for (place, (entry, row)) in entries.drain(..).zip(&view.values).enumerate() {
         let row = Versioned::optional(&read.gets[place], Some(row)).map_err(Error::from);
-        match unless_of_another(place, row)?.flatten() {
+        match ignore_error_unless_first(place, row)?.flatten() {
             Some(row) if row.version == entry.0 => {
                 found.extend(row.value.map(|value| (entry, value)))
             }
@@ -150,8 +154,8 @@ async fn indexed(stored: Stored<'_>, wanted: &[Wanted]) -> Result<Found> {
             replaced.iter().map(|(_, (version, key))| Versioned::scan_history(key, *version)),
         );
         let (index, view) = stored.read(read).await?;
-        for ((place, entry), page) in replaced.into_iter().zip(answered(&view)) {
-            let row = unless_of_another(place, from_history(&index, Some(page), entry.0))?;
+        for ((place, entry), page) in replaced.into_iter().zip(pages_within_budget(&view)) {
+            let row = ignore_error_unless_first(place, from_history(&index, Some(page), entry.0))?;
             found.extend(
                 row.filter(|row| row.version == entry.0).and_then(|row| Some((entry, row.value?))),
             );
@@ -162,6 +166,6 @@ async fn indexed(stored: Stored<'_>, wanted: &[Wanted]) -> Result<Found> {
 
 /// Reports an error only for the first item of a read, which is the item that this watcher needs. An error
 /// for a later item gives `None`. The watcher that needs that item will get the error from its own read.
-fn unless_of_another<T>(place: usize, result: Result<T>) -> Result<Option<T>> {
+fn ignore_error_unless_first<T>(place: usize, result: Result<T>) -> Result<Option<T>> {
     if place == 0 { result.map(Some) } else { Ok(result.ok()) }
 }

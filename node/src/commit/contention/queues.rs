@@ -10,7 +10,7 @@ use tokio::time::timeout;
 /// Keys share this many queues.
 const QUEUES: usize = 1024;
 /// The longest wait for a turn. The transaction ahead may be slow, or may be waiting for this transaction.
-const PATIENCE: Duration = Duration::from_secs(1);
+const LONGEST_WAIT: Duration = Duration::from_secs(1);
 
 pub(crate) struct Queues(Box<[Mutex<()>]>);
 
@@ -23,6 +23,6 @@ impl Default for Queues {
 impl Queues {
     /// Waits for a turn at `key`. `None` if that takes too long.
     pub(crate) async fn turn(&self, key: &[u8]) -> Option<MutexGuard<'_, ()>> {
-        timeout(PATIENCE, self.0[Fingerprint::of(key).bucket(QUEUES)].lock()).await.ok()
+        timeout(LONGEST_WAIT, self.0[Fingerprint::of(key).bucket(QUEUES)].lock()).await.ok()
     }
 }

@@ -15,15 +15,15 @@ use crate::commit::conflict_set::Conflicts;
 use crate::replica::reservations::LONGEST_LEASE;
 
 /// A transaction makes a reservation after this many conflicts.
-const LOSSES: u32 = 3;
+const LOSSES_BEFORE_RESERVING: u32 = 3;
 /// Once a transaction has reserved this many different sets of keys and still lost, its reads are
 /// unpredictable. It then reserves all keys.
-const GUESSES: u32 = 4;
-/// [`GUESSES`] applies only to conflict sets of at least this size, so that a short transaction never holds
-/// up all others.
+const MAX_KEY_SET_CHANGES: u32 = 4;
+/// [`MAX_KEY_SET_CHANGES`] applies only to conflict sets of at least this size, so that a short transaction
+/// never holds up all others.
 const MANY_KEYS: usize = 16;
 /// Once a transaction's attempts have held reservations for this long in total, it gets no more.
-const HELD_IN_ALL: Duration = Duration::from_secs(10);
+const MAX_TOTAL_RESERVED: Duration = Duration::from_secs(10);
 /// A transaction whose conflict set is larger than this reserves all keys, which keeps the record small.
 const KEYS: usize = 16_384;
 /// A reservation lasts this long plus three times the duration of the attempt that lost. That sum is
@@ -54,8 +54,8 @@ struct Losses {
 }
 
 impl Losses {
-    fn is_helped(&self) -> bool {
-        self.count >= LOSSES && self.held < HELD_IN_ALL
+    fn may_reserve(&self) -> bool {
+        self.count >= LOSSES_BEFORE_RESERVING && self.held < MAX_TOTAL_RESERVED
     }
 }
 
@@ -89,11 +89,11 @@ impl Starvation {
         if attempt.began - losses.last > FORGET_AFTER {
             *losses = first();
         }
-        if losses.is_helped() {
+        if losses.may_reserve() {
             losses.held += now - attempt.began;
         }
         (losses.count, losses.last) = (losses.count.saturating_add(1), now);
-        losses.is_helped()
+        losses.may_reserve()
     }
 
     /// The reservation to announce, once [`lost`](Self::lost) has called for one.
@@ -109,12 +109,13 @@ impl Starvation {
             losses.guesses = (digest, losses.guesses.1 + u32::from(losses.guesses.0 != digest));
             (losses.count, losses.since, losses.guesses.1)
         };
-        let keys =
-            match (guesses > GUESSES && conflicts.size() >= MANY_KEYS) || conflicts.size() > KEYS {
-                true => ConflictSet::Withheld,
-                false => conflicts.listed(),
-            };
-        let times = count.saturating_sub(LOSSES).saturating_add(1);
+        let keys = match (guesses > MAX_KEY_SET_CHANGES && conflicts.size() >= MANY_KEYS)
+            || conflicts.size() > KEYS
+        {
+            true => ConflictSet::Withheld,
+            false => conflicts.listed(),
+        };
+        let times = count.saturating_sub(LOSSES_BEFORE_RESERVING).saturating_add(1);
         let lease = (SHORTEST_LEASE + 3 * attempt.began.elapsed()).saturating_mul(times);
         let lease_ms = lease.min(LONGEST_LEASE).as_millis() as u32;
         Some(Reservation { id: attempt.id, holder, since, lease_ms, keys })
@@ -134,6 +135,6 @@ impl Starvation {
 
     /// Whether `holder` has announced a reservation.
     pub(crate) fn has_reserved(&self, holder: u64) -> bool {
-        self.0.lock().get(&holder).is_some_and(Losses::is_helped)
+        self.0.lock().get(&holder).is_some_and(Losses::may_reserve)
     }
 }

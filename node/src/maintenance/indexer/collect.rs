@@ -18,7 +18,7 @@ use crate::maintenance::indexer::clock::{Stopwatch, expired, take_reading};
 use crate::maintenance::indexer::pins::Pins;
 use crate::maintenance::indexer::step::{IndexWriter, READ_BYTES, Step};
 use crate::replica::Replica;
-use crate::replica::past::{Past, decode_past, past_read, past_read_until};
+use crate::replica::past::{FoldedRecord, decode_past, past_read, past_read_until};
 
 /// How often the clock is stored when nothing else changes it. A node that stops loses up to this much.
 const STORE_CLOCK: Duration = Duration::from_secs(10);
@@ -29,7 +29,7 @@ pub(super) struct Collector {
     stopwatch: Stopwatch,
     pins: Pins,
     /// Records that have been read and are still to be collected, so that each is read only once.
-    page: VecDeque<Past>,
+    page: VecDeque<FoldedRecord>,
     /// The replica through which `page` was read.
     source: Weak<Replica>,
     /// How long the cluster keeps history, as last read.
@@ -176,7 +176,7 @@ impl Expiry {
     /// the step that collects the commit's first writes, because no reader may look for a deleted row. A
     /// commit is split only if it is too large for a step of its own. The internal keys of its idempotency
     /// key come first among its writes, so they are collected in that same step.
-    fn take<'a>(&mut self, old: impl Iterator<Item = &'a Past>, limit: usize) {
+    fn take<'a>(&mut self, old: impl Iterator<Item = &'a FoldedRecord>, limit: usize) {
         let mut room = limit;
         for past in old {
             let writes = match &past.record {

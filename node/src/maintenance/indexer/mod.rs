@@ -31,7 +31,7 @@ use crate::context::Context;
 use crate::error::{ErrorKind, Result};
 use crate::maintenance::health::Health;
 use crate::maintenance::indexer::collect::Collector;
-use crate::maintenance::indexer::orphans::Census;
+use crate::maintenance::indexer::orphans::WriteSetAges;
 use crate::maintenance::indexer::step::{IndexWriter, Step};
 use crate::replica::follower::Synced;
 
@@ -65,7 +65,7 @@ pub(crate) async fn keep_indexing(health: Arc<Health>) {
         watched: None,
         backlog_since: None,
         collector: Collector::default(),
-        census: Census::default(),
+        ages: WriteSetAges::default(),
         last_small_commit: Version(0),
         next_collection: now,
         next_sweep: now,
@@ -94,7 +94,7 @@ struct Indexer<'a> {
     /// Since when there have been records to fold.
     backlog_since: Option<Instant>,
     collector: Collector,
-    census: Census,
+    ages: WriteSetAges,
     /// The replica's last small commit, as of the previous round of steps.
     last_small_commit: Version,
     next_collection: Instant,
@@ -131,7 +131,7 @@ impl Indexer<'_> {
             }
             if Instant::now() >= self.next_sweep {
                 self.next_sweep = Instant::now() + self.context.tuning.orphan_age / 4;
-                if writer.cancel_orphans(&self.health.committer.link, &mut self.census).await? {
+                if writer.cancel_orphans(&self.health.committer.link, &mut self.ages).await? {
                     self.next_sweep = Instant::now() + IDLE;
                 }
             }
@@ -149,7 +149,7 @@ impl Indexer<'_> {
             std::mem::replace(&mut self.last_small_commit, writer.replica.last_small_commit());
         (writer.index.partial.is_some() || self.collector.is_inside_commit)
             && earlier != self.last_small_commit
-            && writer.replica.backlog_of_others() < self.context.tuning.backlog_bytes / 2
+            && writer.replica.backlog_without_largest() < self.context.tuning.backlog_bytes / 2
     }
 
     async fn collect(&mut self, writer: &mut IndexWriter<'_>) -> Result<Step> {

@@ -22,7 +22,7 @@ const PAGES: usize = 16;
 
 /// When this node first saw each write set. A pass over them all may take several sweeps.
 #[derive(Default)]
-pub(super) struct Census {
+pub(super) struct WriteSetAges {
     /// Found by the previous pass, and not yet by this one.
     earlier: BTreeMap<CommitId, Instant>,
     found: BTreeMap<CommitId, Instant>,
@@ -32,10 +32,14 @@ pub(super) struct Census {
 
 impl IndexWriter<'_> {
     /// Cancels old write sets. Returns whether the next sweep should come soon.
-    pub(super) async fn cancel_orphans(&self, link: &Link, census: &mut Census) -> Result<bool> {
-        let (context, orphans) = (self.context, self.find_orphans(census).await?);
+    pub(super) async fn cancel_orphans(
+        &self,
+        link: &Link,
+        ages: &mut WriteSetAges,
+    ) -> Result<bool> {
+        let (context, orphans) = (self.context, self.find_orphans(ages).await?);
         if orphans.is_empty() || !link.is_up() {
-            return Ok(census.cursor.is_some());
+            return Ok(ages.cursor.is_some());
         }
         let cancel_all = async {
             for id in orphans {
@@ -43,14 +47,14 @@ impl IndexWriter<'_> {
             }
             Ok(true)
         };
-        context.in_time("cancelling orphans", cancel_all).await
+        context.with_timeout("cancelling orphans", cancel_all).await
     }
 
-    async fn find_orphans(&self, census: &mut Census) -> Result<Vec<CommitId>> {
+    async fn find_orphans(&self, ages: &mut WriteSetAges) -> Result<Vec<CommitId>> {
         let (context, mut orphans) = (self.context, Vec::new());
         for _ in 0..PAGES {
             // Start after all the pieces of the last write set.
-            let start = census.cursor.map(|last| Piece::key(last, u32::MAX).bytes);
+            let start = ages.cursor.map(|last| Piece::key(last, u32::MAX).bytes);
             let scan =
                 Space::WriteSets.scan(context.tuning.page_rows).from(start.unwrap_or_default());
             let (read, asked) = (Read::default().scan(scan).budget(PAGE_BYTES), Instant::now());
@@ -62,16 +66,16 @@ impl IndexWriter<'_> {
                 let Some(id) = CommitId::from_prefix(key).filter(|id| last != Some(*id)) else {
                     continue;
                 };
-                let since = census.earlier.remove(&id).unwrap_or_else(Instant::now);
-                let since = *census.found.entry(id).or_insert(since);
+                let since = ages.earlier.remove(&id).unwrap_or_else(Instant::now);
+                let since = *ages.found.entry(id).or_insert(since);
                 if asked.saturating_duration_since(since) >= context.tuning.orphan_age {
                     orphans.push(id);
                 }
                 last = Some(id);
             }
-            census.cursor = last.filter(|_| page.more);
-            if census.cursor.is_none() {
-                census.earlier = mem::take(&mut census.found);
+            ages.cursor = last.filter(|_| page.more);
+            if ages.cursor.is_none() {
+                ages.earlier = mem::take(&mut ages.found);
                 break;
             }
         }

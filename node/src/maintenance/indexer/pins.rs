@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 use std::mem;
 
 use bytes::Bytes;
-use ordino_format::{Pin, Row, Version};
+use ordino_format::{BackupPin, Row, Version};
 use ordino_repository::{Condition, Read, Space, Write, Written};
 use tokio::time::Instant;
 
@@ -26,7 +26,7 @@ impl IndexWriter<'_> {
     /// lapsed.
     pub(super) async fn pinned(&self, pins: &mut Pins) -> Result<Option<Version>> {
         let asked = Instant::now();
-        let Some(mut view) = self.read(Read::default().scan(Pin::scan())).await? else {
+        let Some(mut view) = self.read(Read::default().scan(BackupPin::scan())).await? else {
             return Ok(None);
         };
         let (page, mut seen) = (view.pages.pop().unwrap_or_default(), mem::take(&mut pins.0));
@@ -44,8 +44,8 @@ impl IndexWriter<'_> {
                 }
             }
             // A corrupt pin stops the horizon from moving at all, until the pin lapses.
-            limit =
-                limit.min(Pin::unseal(&key, &row).map_or(self.index.horizon, |pin| pin.version));
+            limit = limit
+                .min(BackupPin::unseal(&key, &row).map_or(self.index.horizon, |pin| pin.version));
             pins.0.insert(name, (row, since));
         }
         Ok(Some(limit))

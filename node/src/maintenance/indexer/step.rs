@@ -9,7 +9,7 @@ use crate::context::Context;
 use crate::error::Result;
 use crate::replica::Replica;
 use crate::replica::follower::Follower;
-use crate::store::Stored;
+use crate::store::StoreReader;
 
 /// The bytes of values read for one step. This exceeds the largest piece of a write set, so a step can
 /// always read a piece and also the row of *current* that it asks for next.
@@ -40,7 +40,7 @@ pub(super) struct IndexWriter<'a> {
 impl IndexWriter<'_> {
     /// Runs `read`. Returns `None` if the index row has changed.
     pub(super) async fn read(&self, read: Read) -> Result<Option<View>> {
-        let (index, view) = Stored::new(self.follower, self.replica).read(read).await?;
+        let (index, view) = StoreReader::new(self.follower, self.replica).read(read).await?;
         Ok((index == self.index).then_some(view))
     }
 

@@ -111,7 +111,7 @@ impl Entry {
     }
 
     #[inline(always)]
-    pub(super) fn is_of(&self, tag: u8, untagged: &[u8]) -> bool {
+    pub(super) fn has_key(&self, tag: u8, untagged: &[u8]) -> bool {
         let own = self.short_key.get(..self.length.into()).unwrap_or_else(|| untag(&self.key).1);
         self.tag == tag && own == untagged
     }
@@ -162,7 +162,7 @@ impl Entry {
     }
 
     /// Marks the entry for eviction, unless it is pinned.
-    pub(super) fn condemn(&self) -> bool {
+    pub(super) fn mark_evicted(&self) -> bool {
         self.pinned_by.compare_exchange(UNPINNED, EVICTED, SeqCst, SeqCst).is_ok()
     }
 }

@@ -19,7 +19,7 @@ fn weight(entry: &Entry) -> usize {
     ENTRY_BYTES + entry.key.len()
 }
 
-pub(super) struct Clock {
+pub(super) struct Evictor {
     /// Every entry of the cache, in the order in which the hand reaches them.
     line: SegQueue<Arc<Entry>>,
     /// Signed, because an eviction may subtract a charge just before it is added.
@@ -27,7 +27,7 @@ pub(super) struct Clock {
     budget: isize,
 }
 
-impl Clock {
+impl Evictor {
     pub(super) fn new(budget: usize) -> Self {
         let budget = isize::try_from(budget).unwrap_or(isize::MAX);
         Self { line: SegQueue::new(), bytes: AtomicIsize::new(0), budget }
@@ -64,7 +64,7 @@ impl Clock {
             steps -= 1;
             if entry.take_use() {
                 self.line.push(entry);
-            } else if entry.condemn() {
+            } else if entry.mark_evicted() {
                 remove(&entry);
                 let value = entry.charged.swap(GONE, Relaxed);
                 self.bytes.fetch_sub((weight(&entry) + value) as isize, Relaxed);

@@ -33,7 +33,7 @@ impl Cache {
 impl Hits<'_> {
     #[inline]
     pub(super) fn find(&self, (tag, untagged): (u8, &[u8])) -> Option<Found<'_, Entry>> {
-        self.lookups.find(self.cache.hash(untagged), |entry| entry.is_of(tag, untagged))
+        self.lookups.find(self.cache.hash(untagged), |entry| entry.has_key(tag, untagged))
     }
 
     /// Calls `see` with the value of a user's key at `snapshot`, if the value is in memory.
@@ -88,7 +88,7 @@ impl Hits<'_> {
         snapshot: &Snapshot,
         see: impl FnOnce(&Option<Value>) -> R,
     ) -> Option<R> {
-        let entry = self.lookups.find(hash, |entry| entry.is_of(USER_TAG, key))?;
+        let entry = self.lookups.find(hash, |entry| entry.has_key(USER_TAG, key))?;
         entry.note_use();
         entry.body(snapshot).value_at(Version(snapshot.version())).map(see)
     }

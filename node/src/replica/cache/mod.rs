@@ -40,7 +40,7 @@ use ordino_stm::ordered::{Snapshot, Timeline, Writes};
 use parking_lot::Mutex;
 
 use crate::replica::cache::entry::{Body, Entry, Place, Source, untag};
-use crate::replica::cache::eviction::Clock;
+use crate::replica::cache::eviction::Evictor;
 use crate::replica::cache::tail::Tail;
 
 pub(crate) struct Cache {
@@ -48,7 +48,7 @@ pub(crate) struct Cache {
     entries: Table<Entry>,
     hasher: foldhash::fast::RandomState,
     tail: Mutex<Tail>,
-    clock: Clock,
+    clock: Evictor,
 }
 
 impl Cache {
@@ -58,7 +58,7 @@ impl Cache {
             entries: Table::default(),
             hasher: Default::default(),
             tail: Mutex::default(),
-            clock: Clock::new(budget),
+            clock: Evictor::new(budget),
         }
     }
 
@@ -92,7 +92,8 @@ impl Cache {
             return Arc::clone(&entry);
         }
         let entry = Arc::new(Entry::new(key.clone(), &self.timeline));
-        let other = self.entries.insert(self.hash(untagged), &entry, |it| it.is_of(tag, untagged));
+        let other =
+            self.entries.insert(self.hash(untagged), &entry, |it| it.has_key(tag, untagged));
         other.unwrap_or_else(|| {
             self.clock.admit(Arc::clone(&entry));
             entry

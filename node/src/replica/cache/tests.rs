@@ -72,6 +72,6 @@ fn keys_that_differ_only_in_tag_length_or_last_byte_have_entries_of_their_own() 
     for (key, entry) in keys.iter().zip(&entries) {
         let (tag, untagged) = untag(key);
         assert!(Arc::ptr_eq(&cache.entry(key), entry));
-        assert_eq!(entries.iter().filter(|it| it.is_of(tag, untagged)).count(), 1);
+        assert_eq!(entries.iter().filter(|it| it.has_key(tag, untagged)).count(), 1);
     }
 }

@@ -18,7 +18,10 @@ use crate::cli::settings::Destination;
 pub(super) async fn run(path: &Path, to: &Destination, format: Format) -> Result<()> {
     let location: Location =
         to.repository.as_deref().context("no repository; pass --repository URL")?.parse()?;
-    ensure!(location.to_string() != "memory:", "memory: would be gone when this command ends");
+    ensure!(
+        location.to_string() != "memory:",
+        "cannot restore into memory:, which is lost when this command ends"
+    );
     let input = Input::open(path)?;
     let (header, keys) = check(&input).with_context(|| format!("cannot restore {}", input.name))?;
 

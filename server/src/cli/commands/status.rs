@@ -17,7 +17,7 @@ use crate::cli::output::Format;
 use crate::text::escape::escape;
 
 /// How long a node may take to accept a connection, or to answer.
-const PATIENCE: Duration = Duration::from_secs(5);
+const HEALTH_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(super) async fn run(client: &Client, format: Format) -> Result<()> {
     let status = client.status().await?;
@@ -116,7 +116,8 @@ fn hit_rate(node: &NodeStatus) -> Option<f64> {
 pub(super) async fn health(target: &Target, format: Format) -> Result<()> {
     for node in &target.node {
         let endpoint = ordino_client::endpoint(node.trim(), &target.options()?)?;
-        let channel = endpoint.connect_timeout(PATIENCE).timeout(PATIENCE).connect().await;
+        let channel =
+            endpoint.connect_timeout(HEALTH_TIMEOUT).timeout(HEALTH_TIMEOUT).connect().await;
         let channel = channel.map_err(|error| {
             anyhow!("cannot reach a node at {node}: {}", anyhow!(error).root_cause())
         })?;

@@ -15,7 +15,7 @@ use super::intake;
 use crate::gate::caller::Caller;
 use crate::gate::connection::{Connection, Needs};
 use crate::gate::listener::{AnswerBody, Protocol};
-use crate::gate::quota::Held;
+use crate::gate::quota::QuotaShare;
 use crate::gate::refusal::Refusal;
 
 /// The largest request that carries no user's data.
@@ -51,8 +51,9 @@ impl Protocol for Grpc {
         }
         let hold = move |frame: Frame<Bytes>| {
             frame.map_data(|bytes| {
-                let _held =
-                    caller.as_ref().map(|caller| (caller.clone(), caller.queues(bytes.len())));
+                let _held = caller
+                    .as_ref()
+                    .map(|caller| (caller.clone(), caller.count_queued(bytes.len())));
                 Answer { bytes, _held }
             })
         };
@@ -108,8 +109,8 @@ impl Caller {
 
     /// Counts an answer's bytes until the client has taken it. If a cap is reached, the answer is dropped and
     /// an error is returned, so `message` must be safe to drop.
-    pub(crate) fn answers<M: prost::Message>(&self, message: M) -> Result<M, Status> {
-        self.sends(message.encoded_len())?;
+    pub(crate) fn count_answer<M: prost::Message>(&self, message: M) -> Result<M, Status> {
+        self.count_answer_bytes(message.encoded_len())?;
         Ok(message)
     }
 
@@ -122,7 +123,7 @@ impl Caller {
 /// Bytes on their way out. Their call is counted until they have been written.
 struct Answer {
     bytes: Bytes,
-    _held: Option<(Caller, Option<Held>)>,
+    _held: Option<(Caller, Option<QuotaShare>)>,
 }
 
 impl Buf for Answer {

@@ -44,9 +44,9 @@ impl Intake {
                     "the request is too large: the limit on its bytes is {limit}, and this has {size}"
                 ))
             })?;
-            self.caller.receives(gathered)?;
+            self.caller.count_request(gathered)?;
             if !messages.bytes.is_empty() {
-                self.caller.decodes(messages.decoded_bytes)?;
+                self.caller.count_decoded(messages.decoded_bytes)?;
                 return Ok(Some(messages.bytes));
             }
         }

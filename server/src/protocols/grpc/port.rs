@@ -34,7 +34,7 @@ pub(crate) async fn serve_routes(
     tokio::select! {
         biased;
         () = report_health(reporter, || is_ready() && !stop.is_cancelled()) => {}
-        () = gate.keep_up() => {}
+        () = gate.reload_and_report() => {}
         () = listener::serve(&gate, listener, protocol, stop) => {}
         () = async { stop.cancelled().await; sleep(DRAIN).await } => {}
     }

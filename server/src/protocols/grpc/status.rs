@@ -66,7 +66,7 @@ pub(crate) fn no_transaction() -> Status {
 
 pub(crate) fn wrong_cluster(own: &str) -> Status {
     let message =
-        format!("the call is meant for another cluster; this node is of the cluster {own}");
+        format!("the call is meant for another cluster; this node belongs to the cluster {own}");
     status(Code::FailedPrecondition, "WRONG_CLUSTER", message)
 }
 

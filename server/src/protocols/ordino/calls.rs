@@ -50,7 +50,7 @@ impl Calls {
         caller.may_read(&key)?;
         let (mode, growth) = (read_mode(mode)?, key.len() + READ_BYTES);
         let get = async move |txn: &mut Transaction| txn.read(&key, mode).await.map(found);
-        caller.answers(self.open.call(caller, &txn, growth, get).await?)
+        caller.count_answer(self.open.call(caller, &txn, growth, get).await?)
     }
 
     pub(super) async fn get_many(
@@ -71,7 +71,7 @@ impl Calls {
             let values = txn.read_many(&keys, mode, is_enough).await?;
             Ok(GetManyResponse { values: values.into_iter().map(found).collect() })
         };
-        caller.answers(self.open.call(caller, &txn, growth, get_many).await?)
+        caller.count_answer(self.open.call(caller, &txn, growth, get_many).await?)
     }
 
     pub(super) async fn page(
@@ -81,7 +81,7 @@ impl Calls {
         scans: &mut Scans,
     ) -> Result<ScanPage, Status> {
         let page = async move |txn: &mut Transaction| scans.page(txn).await;
-        caller.answers(self.open.call(caller, txn, 2 * limits::KEY_BYTES, page).await?)
+        caller.count_answer(self.open.call(caller, txn, 2 * limits::KEY_BYTES, page).await?)
     }
 
     pub(super) async fn put(
@@ -131,7 +131,7 @@ impl Calls {
         writes.iter().try_for_each(|write| caller.may_write(&write.key))?;
         let writes = writes.into_iter().map(|Write { key, value }| (key, value));
         let Point { version, stamp } =
-            to_the_end(caller, (seat, memory), txn.commit_with(writes)).await?;
+            spawn_commit(caller, (seat, memory), txn.commit_with(writes)).await?;
         Ok(CommitResponse { version: version.0, stamp: stamp.0 })
     }
 
@@ -147,7 +147,7 @@ impl Calls {
 
 /// Runs a commit in its own task, because a call's future is dropped if its client goes away. The call and
 /// `held` count against the caps until the commit ends.
-pub(super) async fn to_the_end<T: Send + 'static>(
+pub(super) async fn spawn_commit<T: Send + 'static>(
     caller: &Caller,
     held: impl Send + 'static,
     commit: impl Future<Output = ordino_node::Result<T>> + Send + 'static,

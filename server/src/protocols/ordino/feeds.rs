@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::{Response, Status};
 
 use crate::gate::caller::Caller;
-use crate::gate::quota::{Cap, Held};
+use crate::gate::quota::{Cap, QuotaShare};
 use crate::protocols::grpc::status;
 
 /// Streams `messages`, and ends with an error if the server is told to stop. `seat` is held until the stream
@@ -19,7 +19,7 @@ use crate::protocols::grpc::status;
 pub(super) fn serve<T: prost::Message + 'static>(
     stop: &CancellationToken,
     caller: Caller,
-    seat: Held,
+    seat: QuotaShare,
     messages: impl Stream<Item = Result<(T, usize)>> + Send + 'static,
 ) -> Response<BoxStream<'static, Result<T, Status>>> {
     let feed = (messages.boxed(), stop.clone(), caller.share(Cap::Bytes), caller, seat);
@@ -30,7 +30,7 @@ pub(super) fn serve<T: prost::Message + 'static>(
         let (message, kept) = next.map_err(|error| caller.status_for(error))?;
         memory.grow_to(kept)?;
         memory.set(kept);
-        Ok(Some((caller.answers(message)?, feed)))
+        Ok(Some((caller.count_answer(message)?, feed)))
     });
     Response::new(served.boxed())
 }

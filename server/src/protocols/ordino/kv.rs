@@ -10,7 +10,7 @@ use ordino_proto::v1::kv_server::Kv;
 use ordino_proto::v1::*;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::calls::{Calls, to_the_end};
+use super::calls::{Calls, spawn_commit};
 use super::requests::{execute_options, watch_options};
 use super::scans::Scans;
 use super::{feeds, identity, transact};
@@ -129,8 +129,8 @@ impl Kv for KvService {
         let (node, writes) = (self.0.node.clone(), !request.writes.is_empty());
         let (execute, seat) = (execute_options(request, &caller)?, caller.seat(Cap::Transactions)?);
         let executed =
-            to_the_end(&caller, seat, async move { node.execute(execute).await }).await?;
-        let answer = caller.answers(ExecuteResponse {
+            spawn_commit(&caller, seat, async move { node.execute(execute).await }).await?;
+        let answer = caller.count_answer(ExecuteResponse {
             applied: executed.applied,
             version: executed.point.version.0,
             stamp: executed.point.stamp.0,
@@ -140,7 +140,7 @@ impl Kv for KvService {
         });
         answer.map(Response::new).map_err(|full| match writes {
             // Any other error would tell the client that nothing had been applied.
-            true => status::unknown_outcome(format!("it was run, and {}", full.message())),
+            true => status::unknown_outcome(format!("the request was run, but {}", full.message())),
             false => full,
         })
     }

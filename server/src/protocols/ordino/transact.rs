@@ -23,14 +23,14 @@ pub(super) fn serve(
     let session = Session { calls, caller, state: State::Idle };
     stream::try_unfold((session, requests), |(mut session, mut requests)| async {
         let (is_idle, is_large) =
-            (!matches!(session.state, State::Open(_)), session.caller.rests());
+            (!matches!(session.state, State::Open(_)), session.caller.end_exchange());
         let request = tokio::select! {
                     biased;
                     request = requests.message() => request?,
                     // End idle streams, which would otherwise delay the server's stop.
                     () = session.calls.stop.cancelled(), if is_idle => None,
                     // End quiet streams with large buffers, which would otherwise hold memory for ever.
-                    () = session.caller.is_in_the_way(session.calls.open.idle_timeout), if is_large => {
+                    () = session.caller.wait_until_idle_and_scarce(session.calls.open.idle_timeout), if is_large => {
         is_idle.then_some(None).ok_or_else(status::no_transaction)?
         }
                 };

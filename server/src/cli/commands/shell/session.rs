@@ -64,7 +64,7 @@ impl Session {
                 bail!("no transaction is open")
             }
             (Statement::Commit, state) => match mem::replace(state, State::Idle) {
-                State::Open(txn) => keys::committed(client.commit_for_certain(*txn).await?, format),
+                State::Open(txn) => keys::committed(client.commit_and_resolve(*txn).await?, format),
                 _ => bail!("the transaction had failed, and nothing was applied"),
             },
             (Statement::Rollback, state) => {

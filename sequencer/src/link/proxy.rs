@@ -4,7 +4,7 @@
 //! - it allocates whatever length a peer declares for a frame, and so can be made to abort;
 //! - PUB queues without bound for a subscriber that stops reading.
 //!
-//! The guard closes a connection that would lead to either. It also seals what goes out and opens what
+//! The proxy closes a connection that would lead to either. It also seals what goes out and opens what
 //! comes in, so the crate hears nothing from a peer that lacks the cluster key.
 
 use std::io;
@@ -141,8 +141,8 @@ async fn publish(
     }
 }
 
-/// Whether the guard accepts these chunks from a PUSH peer.
-pub fn passes_the_guard<'a>(chunks: impl IntoIterator<Item = &'a [u8]>) -> bool {
+/// Whether the proxy accepts these chunks from a PUSH peer.
+pub fn passes_the_proxy<'a>(chunks: impl IntoIterator<Item = &'a [u8]>) -> bool {
     let mut frames = Frames::new(Peer::Push);
     chunks.into_iter().all(|chunk| frames.check(chunk).is_ok())
 }

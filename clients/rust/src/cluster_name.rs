@@ -53,7 +53,7 @@ impl KnownCluster {
 }
 
 impl Client {
-    /// Opens a stream to every node. Fails if none answers, or if two are of different clusters.
+    /// Opens a stream to every node. Fails if none answers, or if two belong to different clusters.
     pub(crate) async fn greet_nodes(&self) -> Result<()> {
         let greet = |node| tokio::spawn(async move { Node::stream(&node).await.map(drop) });
         let mut greetings: FuturesUnordered<_> = self.nodes.iter().cloned().map(greet).collect();
@@ -114,7 +114,7 @@ fn two_clusters(first: (&str, &ClusterName), second: (&str, &ClusterName)) -> Er
         format!("{address} is of the cluster {}", name.as_bytes().escape_ascii())
     };
     ErrorKind::Misconfigured.because(format_args!(
-        "these nodes are of different clusters: {}, and {}; give a client the nodes of one cluster",
+        "these nodes belong to different clusters: {}, and {}; give a client the nodes of one cluster",
         describe(first),
         describe(second)
     ))
