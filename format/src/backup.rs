@@ -1,6 +1,6 @@
 //! The backup file: a line that names the format, and then frames.
 //!
-//! A frame is a 4-byte length, a [`Frame`], and an 8-byte checksum. Each checksum is seeded with the
+//! A frame is a 4-byte length, a `Frame`, and an 8-byte checksum. Each checksum is seeded with the
 //! previous checksum. So a damaged, missing, repeated or misplaced frame fails a checksum. A truncated file
 //! is detected because it lacks the end frame.
 

@@ -281,7 +281,7 @@ impl Watcher {
     }
 }
 
-/// Reads a page of the records after `after`. Returns the page as an entry of [`WatchCache`], and its
+/// Reads a page of the records after `after`. Returns the page as an entry of `WatchCache`, and its
 /// approximate memory.
 async fn read_past(
     follower: Arc<Follower>,
