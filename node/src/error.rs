@@ -4,7 +4,7 @@ use std::fmt::Display;
 
 use bytes::Bytes;
 use ordino_api::internals::quoted;
-use ordino_format::Version;
+use ordino_format::{InvalidCommitId, Version};
 
 /// The result of a call to a node.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -132,8 +132,8 @@ impl From<ordino_format::Error> for Error {
     }
 }
 
-impl From<crate::InvalidCommitId> for Error {
-    fn from(error: crate::InvalidCommitId) -> Self {
+impl From<InvalidCommitId> for Error {
+    fn from(error: InvalidCommitId) -> Self {
         ErrorKind::Invalid.because(error)
     }
 }

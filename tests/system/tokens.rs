@@ -143,7 +143,9 @@ async fn a_change_to_the_file_takes_effect_on_what_is_open() {
     assert_eq!(ended.kind(), ErrorKind::Denied);
 
     tokens.edit("name = \"kept\"", "name = ");
-    assert!(node.process.wait_for("tokens.toml, line 2").ends_with("what was read before"));
+    assert!(
+        node.process.wait_for("tokens.toml, line 2").ends_with("keeping the previous contents")
+    );
     fs::remove_file(tokens.path()).unwrap();
     node.process.wait_for("cannot read");
     goes_on.commit_with([("k".into(), "2".into())]).await.unwrap();

@@ -93,9 +93,17 @@ async fn marks_move_the_cursor_over_other_keys_and_an_old_cursor_is_told_the_old
 
 #[tokio::test(flavor = "multi_thread")]
 async fn watchers_that_do_not_read_hold_no_backlog_and_miss_nothing() {
-    let mut cluster = Cluster::start(Store::redis(), 3, &["--cache-size", "1MiB"]).await;
-    let (watching, writer) =
-        (connect(&cluster.nodes[..1]).await, connect(&cluster.nodes[2..]).await);
+    let flags = ["--cache-size", "1MiB"];
+    let mut cluster = Cluster::start(Store::redis(), 1, &flags).await;
+    // Indexing these values takes about 50 MiB. So the writer's node becomes the indexer before the two
+    // nodes that are compared have started.
+    let (url, writer) = (cluster.store.url(), connect(&cluster.nodes).await);
+    put(&writer, "key", "first").await;
+    indexed(&*open(&url).await).await;
+    for _ in 0..2 {
+        cluster.nodes.insert(0, Server::start("node", &url, &flags).await);
+    }
+    let watching = connect(&cluster.nodes[..1]).await;
     let mut watchers = join_all((0..4).map(|_| watching.watch(Watch::all()))).await;
     let mut points = Vec::new();
     for number in 0..500 {
@@ -103,7 +111,7 @@ async fn watchers_that_do_not_read_hold_no_backlog_and_miss_nothing() {
         // Nor do they hold up the client that they belong to.
         points.push(put(&watching, "key", "small").await);
     }
-    // Each is 100 MB behind. Any of the three may be the indexer, which takes some memory too.
+    // Each watcher is 100 MB behind.
     let peaks = Vec::from_iter(cluster.nodes.iter_mut().map(|node| node.process.memory().1));
     assert!(peaks[0] < peaks[1] + 40.0, "{peaks:?} MiB");
 

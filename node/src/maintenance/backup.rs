@@ -12,7 +12,7 @@ use ordino_repository::{Condition, Key, Write, Written};
 use tokio::time::{Instant, sleep};
 
 use crate::context::Context;
-use crate::error::{ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::replica::follower::Follower;
 use crate::transaction::Transaction;
 use crate::transaction::options::Begin;
@@ -76,7 +76,7 @@ impl Backup {
     }
 }
 
-fn lost_hold() -> crate::Error {
+fn lost_hold() -> Error {
     ErrorKind::OutOfRange.because(
         "the backup lost its hold on the history: it made no progress for a minute, or a node of an \
          older release ignores holds",
