@@ -59,6 +59,19 @@ async fn peak(command: std::process::Command) -> f64 {
     spawn_blocking(|| Process::spawn(command).peak_to_the_end()).await.unwrap()
 }
 
+/// A node loads the log's window when it joins, and may take over garbage collection. Both take memory
+/// that is not the backup's. So this leaves the same full window, and no garbage, for any number of keys.
+async fn fill_the_window(client: &Client, repository: &dyn Repository) {
+    for _ in 0..12 {
+        write(client, (0..5000).map(|it| (format!("absent/{it:07}"), None::<&str>))).await;
+    }
+    eventually("the garbage is collected", async || {
+        let (head, index) = progress(repository).await;
+        index.horizon == head.end.version
+    })
+    .await;
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn a_backup_under_load_restores_into_every_store_in_flat_memory() {
     let sizes = std::env::var("BACKUP_KEYS").unwrap_or("5000,50000".into());
@@ -76,7 +89,7 @@ async fn a_backup_under_load_restores_into_every_store_in_flat_memory() {
             .await;
         }
         loaded = accounts;
-        indexed(&*open(&cluster.store.url()).await).await;
+        fill_the_window(&client, &*open(&cluster.store.url()).await).await;
 
         // A new node, whose peak is then that of the backup.
         cluster.nodes.truncate(1);
