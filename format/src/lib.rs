@@ -15,9 +15,9 @@ pub mod limits;
 mod log;
 mod marks;
 mod meta;
-mod notices;
 mod open;
 mod record;
+mod reports;
 #[cfg(test)]
 mod tests;
 pub mod verdict;
@@ -35,9 +35,11 @@ pub use self::ids::{CommitId, Fingerprint, InvalidCommitId, Point, Stamp, Versio
 pub use self::log::Batch;
 pub use self::marks::Marks;
 pub use self::meta::{Cluster, Head, Index, Leader, PartialFold, RESTORING};
-pub use self::notices::{BackupPin, Member};
 pub use self::open::Random;
-pub use self::record::{ConflictSet, KeyRange, KeyWrite, Placed, Record, Request, Reservation};
+pub use self::record::{
+    ConflictSet, KeyRange, KeyWrite, Record, Request, Reservation, WrittenValue,
+};
+pub use self::reports::{BackupPin, NodeReport};
 
 /// The storage format that this release writes.
 pub const FORMAT_VERSION: u32 = 1;
@@ -45,7 +47,7 @@ pub const FORMAT_VERSION: u32 = 1;
 /// A value that is stored as one row.
 pub trait Row: Serialize + DeserializeOwned {
     /// The row to store under `key`. Its checksum covers the key, so a misplaced row is caught too.
-    fn seal(&self, key: &Key) -> Bytes {
+    fn to_row(&self, key: &Key) -> Bytes {
         let mut row = encode(self, Vec::new());
         row.extend(checksum(key, &row));
         row.into()
@@ -53,12 +55,12 @@ pub trait Row: Serialize + DeserializeOwned {
 
     /// Adds the row to `write`.
     fn put(&self, key: Key, write: &mut Write) {
-        let row = self.seal(&key);
+        let row = self.to_row(&key);
         write.put(key, row);
     }
 
     /// Reads the row that was found under `key`.
-    fn unseal(key: &Key, row: &[u8]) -> Result<Self, Error> {
+    fn from_row(key: &Key, row: &[u8]) -> Result<Self, Error> {
         match row.split_last_chunk() {
             Some((body, sum)) if *sum == checksum(key, body) => {
                 decode(body).ok_or_else(|| corrupt(key, "cannot be decoded"))
@@ -70,7 +72,7 @@ pub trait Row: Serialize + DeserializeOwned {
     /// Reads the answer to a get of a row that may be absent.
     fn optional(key: &Key, value: Option<&Option<Bytes>>) -> Result<Option<Self>, Error> {
         let value = value.ok_or_else(|| corrupt(key, "was left out of the store's answer"))?;
-        value.as_ref().map(|row| Self::unseal(key, row)).transpose()
+        value.as_ref().map(|row| Self::from_row(key, row)).transpose()
     }
 
     /// Reads the answer to a get of a row that must exist.

@@ -41,8 +41,8 @@ impl Batch {
     }
 
     /// Decodes a row that `scan_after` found.
-    pub fn from_row((key, row): &(Bytes, Bytes)) -> Result<Self, Error> {
-        Self::unseal(&Space::Log.key(key.clone()), row)
+    pub fn from_scanned((key, row): &(Bytes, Bytes)) -> Result<Self, Error> {
+        Self::from_row(&Space::Log.key(key.clone()), row)
     }
 
     /// Checks the hash chain, and returns each record with its point and its encoded size.

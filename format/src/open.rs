@@ -28,7 +28,7 @@ impl Cluster {
             }
             // If several processes start together, one write succeeds. All the processes then read its
             // rows.
-            let mut write = Self::found(random, window_bytes, Version(0));
+            let mut write = Self::first_rows(random, window_bytes, Version(0));
             // Guard every row, so that a repository that lost only one of these rows is not overwritten.
             for key in write.changes.keys().cloned().collect::<Vec<_>>() {
                 write.guard(key, Condition::Absent);
@@ -63,7 +63,11 @@ impl Cluster {
     }
 
     /// The rows of a new cluster, whose log starts after `version`.
-    pub fn found(random: &(impl Random + ?Sized), window_bytes: u64, version: Version) -> Write {
+    pub fn first_rows(
+        random: &(impl Random + ?Sized),
+        window_bytes: u64,
+        version: Version,
+    ) -> Write {
         let byte = |_| random.bits() as u8;
         let cluster =
             Self { id: std::array::from_fn(byte), key: std::array::from_fn(byte), window_bytes };

@@ -100,9 +100,9 @@ impl Request {
         let fits = |write: &KeyWrite| {
             (2..=1 + limits::KEY_BYTES).contains(&write.key.len())
                 && match &write.value {
-                    Placed::Deleted => true,
-                    Placed::Inline(value) => value.len() <= limits::VALUE_BYTES,
-                    Placed::Stored { piece } => *piece < self.pieces,
+                    WrittenValue::Deleted => true,
+                    WrittenValue::Inline(value) => value.len() <= limits::VALUE_BYTES,
+                    WrittenValue::Stored { piece } => *piece < self.pieces,
                 }
         };
         (1..=limits::WRITES).contains(&self.writes.len())
@@ -120,12 +120,12 @@ pub struct KeyWrite {
     /// The key.
     pub key: Bytes,
     /// Its new value.
-    pub value: Placed,
+    pub value: WrittenValue,
 }
 
 /// Where a written value is.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Placed {
+pub enum WrittenValue {
     /// The key is deleted, so there is no value.
     Deleted,
     /// The value is small, and travels in the request. Nodes can then update their caches instead of

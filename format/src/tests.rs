@@ -11,9 +11,9 @@ fn request() -> Request {
         id: CommitId::new(Version(7), 1),
         valid_at: ORIGIN,
         writes: vec![
-            write("ua", Placed::Inline("1".into())),
-            write("ub", Placed::Deleted),
-            write("uc", Placed::Stored { piece: 0 }),
+            write("ua", WrittenValue::Inline("1".into())),
+            write("ub", WrittenValue::Deleted),
+            write("uc", WrittenValue::Stored { piece: 0 }),
         ],
         pieces: 1,
         stored_bytes: 5000,
@@ -36,7 +36,7 @@ fn batch() -> Batch {
 /// Pins the encoding, the fingerprint, the hash chain and the checksum: all are stored.
 #[test]
 fn a_batch_has_the_bytes_of_format_1() {
-    let row = batch().seal(&Batch::key(batch().end));
+    let row = batch().to_row(&Batch::key(batch().end));
     let hex: String = row.iter().map(|byte| format!("{byte:02x}")).collect();
     let expected = concat!(
         "0709000000000000000a5213760d786d4a23e8070351000000000000008007800000000000000107090000",
@@ -50,17 +50,17 @@ fn a_batch_has_the_bytes_of_format_1() {
 #[test]
 fn any_damage_to_a_row_is_reported_by_name() {
     let key = Batch::key(batch().end);
-    let row = batch().seal(&key);
-    assert_eq!(Batch::unseal(&key, &row).unwrap(), batch());
+    let row = batch().to_row(&key);
+    assert_eq!(Batch::from_row(&key, &row).unwrap(), batch());
     for at in 0..row.len() {
         let mut flipped = row.to_vec();
         flipped[at] ^= 1;
         for damaged in [&flipped, &row[..at]] {
-            let error = Batch::unseal(&key, damaged).unwrap_err();
+            let error = Batch::from_row(&key, damaged).unwrap_err();
             assert_eq!(error.to_string(), "the repository's log row 10 fails its checksum");
         }
     }
-    assert!(Batch::unseal(&Space::Log.key("elsewhere"), &row).is_err());
+    assert!(Batch::from_row(&Space::Log.key("elsewhere"), &row).is_err());
 }
 
 #[test]
@@ -78,7 +78,7 @@ fn requests_that_nodes_could_not_handle_are_refused() {
         |request| request.writes.swap(0, 1),
         |request| request.writes[0].key = "u".into(),
         |request| request.writes[2].key = vec![b'u'; 2050].into(),
-        |request| request.writes[2].value = Placed::Stored { piece: 1 },
+        |request| request.writes[2].value = WrittenValue::Stored { piece: 1 },
         |request| request.pieces = u32::MAX,
     ];
     for spoil in spoilers {

@@ -65,7 +65,7 @@ pub mod internals {
     pub use crate::maintenance::backup::Backup;
     pub use crate::maintenance::restore::Restore;
     pub use crate::maintenance::retention::describe_period;
-    pub use crate::maintenance::status::{Report, Status};
+    pub use crate::maintenance::status::{NodeView, Status};
     pub use crate::options::Tuning;
     pub use crate::transaction::get::ReadMode;
     pub use ordino_api::internals::quoted;

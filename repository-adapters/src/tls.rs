@@ -19,7 +19,7 @@ pub(crate) fn provider() -> Arc<CryptoProvider> {
 /// Pairs a client certificate with its key.
 pub(crate) fn identity<T>(certificate: Option<T>, key: Option<T>) -> Result<Option<(T, T)>, Error> {
     if certificate.is_some() != key.is_some() {
-        return Err(Error::misconfigured("a client certificate and its key go together"));
+        return Err(Error::misconfigured("give both a client certificate and its key, or neither"));
     }
     Ok(certificate.zip(key))
 }

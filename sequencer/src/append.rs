@@ -18,7 +18,7 @@ const BYTES_A_SECOND: usize = 4 << 20;
 
 /// Well-formed records that are waiting to be appended, in order of arrival.
 #[derive(Default)]
-pub(crate) struct Waiting {
+pub(crate) struct PendingRecords {
     /// Each record, with the id of the write set that must exist if the record is a request.
     records: Vec<(Bytes, Option<CommitId>)>,
     bytes: usize,
@@ -34,7 +34,7 @@ pub(crate) enum Appended {
     Fenced,
 }
 
-impl Waiting {
+impl PendingRecords {
     pub(crate) fn push(&mut self, record: Bytes) {
         let Some(decoded) = Record::decode(&record) else {
             return tracing::warn!("dropped a malformed record");
@@ -110,7 +110,7 @@ async fn replace(
     new: &Head,
     mut write: Write,
 ) -> Result<Written, Error> {
-    write.guard(Head::key(), Condition::Equals(old.seal(&Head::key())));
+    write.guard(Head::key(), Condition::Equals(old.to_row(&Head::key())));
     new.put(Head::key(), &mut write);
     Ok(repository.write(write).await?)
 }

@@ -38,14 +38,14 @@ async fn follow(repository: Arc<dyn Repository>, finishing: CancellationToken) -
             .scan(Verdicts::scan_after(seen, 2000))
             .scan(Batch::scan_after(seen, 2000));
         if let Ok(view) = repository.read(read).await {
-            let unseal = |(key, row): &(Bytes, Bytes)| {
-                Verdicts::unseal(&Space::Verdicts.key(key.clone()), row).unwrap()
+            let decode = |(key, row): &(Bytes, Bytes)| {
+                Verdicts::from_row(&Space::Verdicts.key(key.clone()), row).unwrap()
             };
-            let verdicts: Vec<_> = view.pages[0].rows.iter().map(unseal).collect();
+            let verdicts: Vec<_> = view.pages[0].rows.iter().map(decode).collect();
             let records = view.pages[1]
                 .rows
                 .iter()
-                .flat_map(|row| Batch::from_row(row).unwrap().decode().unwrap());
+                .flat_map(|row| Batch::from_scanned(row).unwrap().decode().unwrap());
             for (point, record, _) in records.filter(|(point, ..)| point.version > from) {
                 let Some(committed) = verdicts.iter().find_map(|row| row.committed(point.version))
                 else {

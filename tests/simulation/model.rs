@@ -139,8 +139,8 @@ impl Model {
         self.count("rollback");
         self.rollbacks += 1;
         self.retention = None;
-        self.head = get(Head::key()).map(|row| Head::unseal(&Head::key(), &row).unwrap());
-        self.index = get(Index::key()).map(|row| Index::unseal(&Index::key(), &row).unwrap());
+        self.head = get(Head::key()).map(|row| Head::from_row(&Head::key(), &row).unwrap());
+        self.index = get(Index::key()).map(|row| Index::from_row(&Index::key(), &row).unwrap());
     }
 
     /// Checks a write that the store has just applied. `get` reads the store.
@@ -151,7 +151,7 @@ impl Model {
                 .iter()
                 .filter(|(key, _)| wanted(key))
                 .filter_map(|(key, row)| Some((key, row.as_ref()?)));
-            puts.map(|(key, row)| (key.clone(), R::unseal(key, row).unwrap())).collect()
+            puts.map(|(key, row)| (key.clone(), R::from_row(key, row).unwrap())).collect()
         }
         let deletes_write_set = write
             .changes
@@ -204,7 +204,7 @@ impl Model {
             self.head = Some(head);
         }
         let retention =
-            get(Retention::key()).map(|row| Retention::unseal(&Retention::key(), &row).unwrap());
+            get(Retention::key()).map(|row| Retention::from_row(&Retention::key(), &row).unwrap());
         if let (Some(old), Some(new)) =
             (std::mem::replace(&mut self.retention, retention), &self.retention)
         {

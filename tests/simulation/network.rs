@@ -100,7 +100,8 @@ fn send(from: &Process, to: &Inbox, message: &Bytes, may_break: bool) {
 
 fn check_durable(sequencer: &Process, message: &[u8]) {
     let model = sequencer.world.model.lock();
-    let published = model.clusters.iter().find_map(|cluster| Envelope::new(cluster).open(message));
+    let published =
+        model.clusters.iter().find_map(|cluster| Envelope::new(cluster).decode(message));
     if let Some(Published::Batch(Batch { end, .. })) = published {
         assert!(model.knows(end), "a batch was published before it was durable");
     }

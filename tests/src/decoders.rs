@@ -52,9 +52,9 @@ fn records() -> Vec<Record> {
         ranges: vec![KeyRange { start: "ub".into(), end: "uc".into() }],
     };
     let writes = vec![
-        write("ua", Placed::Inline("1".into())),
-        write("ub", Placed::Deleted),
-        write("uc", Placed::Stored { piece: 0 }),
+        write("ua", WrittenValue::Inline("1".into())),
+        write("ub", WrittenValue::Deleted),
+        write("uc", WrittenValue::Stored { piece: 0 }),
     ];
     let (keys, benign, releases) = (conflicts.clone(), vec![id], Some(3));
     let request = Request {
@@ -90,15 +90,16 @@ fn check_batch(batch: Batch) {
 /// As a message in either direction, and as ZeroMQ's framing, which is judged alike however it is cut.
 fn link(input: &[u8]) {
     let (envelope, message) = (Envelope::new(&CLUSTER), [&CLUSTER.id[..], input].concat());
-    if let Some(Pushed::Records(records)) = envelope.open(&message) {
+    if let Some(Pushed::Records(records)) = envelope.decode(&message) {
         records.iter().for_each(|bytes| record(bytes));
     }
-    if let Some(Published::Batch(batch)) = envelope.open(&message) {
+    if let Some(Published::Batch(batch)) = envelope.decode(&message) {
         check_batch(batch);
     }
     let foreign = Envelope::new(&Cluster { id: [9; 16], ..CLUSTER });
     assert!(
-        foreign.open::<Pushed>(&message).is_none() && foreign.open::<Published>(&message).is_none()
+        foreign.decode::<Pushed>(&message).is_none()
+            && foreign.decode::<Published>(&message).is_none()
     );
 
     let framed = [&[0; 64], input].concat();
@@ -108,10 +109,10 @@ fn link(input: &[u8]) {
 fn link_seeds() -> Vec<Vec<u8>> {
     let envelope = Envelope::new(&CLUSTER);
     let messages = [
-        envelope.seal(&Pushed::Records(batch().records)),
-        envelope.seal(&Pushed::Ping(5)),
-        envelope.seal(&Published::Batch(batch())),
-        envelope.seal(&Published::Heartbeat(POINT)),
+        envelope.encode(&Pushed::Records(batch().records)),
+        envelope.encode(&Pushed::Ping(5)),
+        envelope.encode(&Published::Batch(batch())),
+        envelope.encode(&Published::Heartbeat(POINT)),
     ];
     let frames = vec![0b100, 1, 7, 0, 2, 7, 7, 0b010, 0, 0, 0, 0, 0, 0, 0, 1, 7];
     messages.iter().map(|it| it[CLUSTER.id.len()..].to_vec()).chain([frames]).collect()
@@ -121,17 +122,17 @@ fn link_seeds() -> Vec<Vec<u8>> {
 fn row<R: Row + PartialEq>(body: &[u8]) -> Option<R> {
     let key = Space::Meta.key("row");
     let checksum = xxh3_64_with_seed(body, xxh3_64_with_seed(&key.bytes, key.space.id().into()));
-    let with = |checksum: u64| R::unseal(&key, &[body, &checksum.to_le_bytes()].concat());
+    let with = |checksum: u64| R::from_row(&key, &[body, &checksum.to_le_bytes()].concat());
     assert!(with(!checksum).is_err());
     let row = with(checksum).ok()?;
-    assert!(R::unseal(&key, &row.seal(&key)).unwrap() == row);
+    assert!(R::from_row(&key, &row.to_row(&key)).unwrap() == row);
     Some(row)
 }
 
 fn rows(input: &[u8]) {
     let _ =
         (row::<Cluster>(input), row::<Head>(input), row::<Index>(input).map(|it| it.frontier()));
-    let _ = (row::<Versioned>(input), row::<BackupPin>(input), row::<Member>(input));
+    let _ = (row::<Versioned>(input), row::<BackupPin>(input), row::<NodeReport>(input));
     row(input).into_iter().for_each(check_batch);
     row::<Piece>(input).map(|piece| piece.value(b"ua"));
     if let Some(verdicts) = row::<Verdicts>(input) {
@@ -143,8 +144,8 @@ fn rows(input: &[u8]) {
 
 fn row_seeds() -> Vec<Vec<u8>> {
     fn body<R: Row + PartialEq>(value: R) -> Vec<u8> {
-        let sealed = value.seal(&Space::Meta.key("row"));
-        let body = sealed[..sealed.len() - 8].to_vec();
+        let stored = value.to_row(&Space::Meta.key("row"));
+        let body = stored[..stored.len() - 8].to_vec();
         assert!(row(&body) == Some(value), "this file works out checksums wrongly");
         body
     }

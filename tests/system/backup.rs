@@ -233,7 +233,7 @@ async fn a_backup_holds_the_horizon_only_while_it_makes_progress() {
     sleep(Duration::from_secs(70)).await;
     let status = node.status().await.unwrap();
     assert!(status.backups == 0 && status.index.horizon > backup.point().version);
-    assert!(backup.next_page().await.unwrap_err().to_string().contains("lost its hold"));
+    assert!(backup.next_page().await.unwrap_err().to_string().contains("no longer retained"));
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -250,14 +250,14 @@ async fn a_backup_that_fails_or_is_interrupted_leaves_no_file_and_no_pin() {
     };
     let file = format!("{}/backup", folder.path().display());
 
-    for why in ["lost its hold", "interrupted", "no backup was made"] {
+    for why in ["no longer retained", "interrupted", "no backup was made"] {
         let mut backup = Process::spawn(on(&cluster.nodes[0], &["backup", &file]));
         while pins().await.is_empty() {
             assert!(backup.is_running());
         }
         backup.pause();
         match why {
-            "lost its hold" => {
+            "no longer retained" => {
                 let mut lapse = ordino_repository::Write::default();
                 lapse.delete(Space::Meta.key(pins().await[0].0.clone()));
                 let _ = repository.write(lapse).await.unwrap();

@@ -381,7 +381,7 @@ impl Repository for Forgetful {
         if is_sync && self.1.swap(false, SeqCst) {
             let mut head = Head::required(&Head::key(), view.values.first()).unwrap();
             head.end.version.0 += 5;
-            view.values[0] = Some(head.seal(&Head::key()));
+            view.values[0] = Some(head.to_row(&Head::key()));
         }
         Ok(view)
     }

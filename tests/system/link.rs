@@ -43,7 +43,7 @@ async fn connect(port: u16, key: &Key, kind: &str) -> std::io::Result<(Connectio
 /// A frame that would add one record to the log of `cluster`.
 fn cancel(cluster: &format::Cluster) -> Vec<u8> {
     let record = Record::Cancel(CommitId::new(Version(0), 1)).encode();
-    let message = Envelope::new(cluster).seal(&Pushed::Records(vec![record]));
+    let message = Envelope::new(cluster).encode(&Pushed::Records(vec![record]));
     [&[0, message.len() as u8][..], &message].concat()
 }
 

@@ -129,7 +129,7 @@ fn a_mistake_in_the_settings_is_named() {
     let (cert, key, directory) =
         (own.path("cert"), own.path("key"), folder.path().display().to_string());
     for (flags, why) in [
-        (vec!["--tls-cert", &cert], "go together"),
+        (vec!["--tls-cert", &cert], "give both"),
         (vec!["--tls-client-ca", &cert], "needs --tls-cert"),
         (vec!["--tls-cert", &key, "--tls-key", &key], "holds no certificate"),
         (vec!["--tls-cert", &cert, "--tls-key", &cert], "holds no unencrypted private key"),

@@ -160,7 +160,7 @@ async fn a_store_takes_only_admins_and_so_does_a_restore() {
     let url = |token: &str| format!("store://:{token}@{}", store.address);
     refusal(&format!("store://{}", store.address), "asks for a bearer token").await;
     refusal(&url("hunter2"), "does not know that token").await;
-    refusal(&url(&user), "no grant of admin").await;
+    refusal(&url(&user), "no grant for admin calls").await;
     commits(&url(&admin)).await;
 
     let token_file = folder.path().join("token");
@@ -169,11 +169,11 @@ async fn a_store_takes_only_admins_and_so_does_a_restore() {
     let mut node = Server::start("serve", &from_file, &[&tokens.flag()]).await;
     let backup = folder.path().join("backup").display().to_string();
     fails(on(&node, &["backup", &backup]), "set ORDINO_TOKEN");
-    fails(on(&node, &["backup", &backup, "--token", &user]), "no grant of admin");
+    fails(on(&node, &["backup", &backup, "--token", &user]), "no grant for admin calls");
     succeeds(on(&node, &["backup", &backup, "--token", &admin]));
     let restore =
         |token| ordino(&["restore", &backup, "--namespace=copy", "--repository", &url(token)]);
-    assert!(!fails(restore(&user), "no grant of admin").contains(&user));
+    assert!(!fails(restore(&user), "no grant for admin calls").contains(&user));
     succeeds(restore(&admin));
 
     fs::write(&token_file, tokens.add("next --admin")).unwrap();

@@ -106,7 +106,7 @@ impl Client {
             None => self.on_any_node(|node| async move { node.stream().await }).await?,
         };
         let mut txn = Transaction::new(stream, begin);
-        txn.is_retried = true;
+        txn.is_from_transact = true;
         Ok(txn)
     }
 

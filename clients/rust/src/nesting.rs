@@ -44,12 +44,12 @@ impl Run {
     /// once, and `had_nested_conflict` records that it has happened.
     pub(crate) fn check(
         &self,
-        loss: &Error,
+        failure: &Error,
         snapshot: Option<u64>,
         had_nested_conflict: &mut bool,
     ) -> Result<()> {
         // A begin is sent with the first read, so an inner commit may be older than the snapshot.
-        let Some((key, snapshot)) = loss.key().zip(snapshot) else { return Ok(()) };
+        let Some((key, snapshot)) = failure.key().zip(snapshot) else { return Ok(()) };
         match self.inner_writes.lock().get(key).filter(|(version, _)| *version > snapshot) {
             Some(&(_, is_plain_nesting)) if is_plain_nesting || std::mem::replace(had_nested_conflict, true) => {
                 Err(ErrorKind::Invalid.because(format_args!(
@@ -64,18 +64,18 @@ impl Run {
     }
 }
 
-/// Records a commit to `keys` in every run that encloses this task. `is_retried` says whether `transact` or
+/// Records a commit to `keys` in every run that encloses this task. `is_from_transact` says whether `transact` or
 /// `execute` made the commit.
 pub(crate) fn note_commit<'a>(
     client: &KnownCluster,
-    is_retried: bool,
+    is_from_transact: bool,
     version: u64,
     keys: impl Iterator<Item = &'a Bytes> + Clone,
 ) {
     let _ = RUN.try_with(|innermost| {
         let runs = std::iter::successors(Some(innermost), |run| run.outer.as_ref());
         for run in runs.filter(|run| run.client.name() == client.name()) {
-            let is_plain_nesting = is_retried && run.client.is_shared_with(client);
+            let is_plain_nesting = is_from_transact && run.client.is_shared_with(client);
             run.inner_writes
                 .lock()
                 .extend(keys.clone().map(|key| (key.clone(), (version, is_plain_nesting))));

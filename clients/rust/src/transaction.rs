@@ -32,7 +32,7 @@ pub struct Transaction {
     /// Every key that it has written, if it began inside the body of a `transact`.
     nested_keys: Option<Vec<Bytes>>,
     /// Whether `transact` runs it.
-    pub(crate) is_retried: bool,
+    pub(crate) is_from_transact: bool,
     /// The node has no transaction left to roll back.
     has_ended: bool,
     failure: Option<Error>,
@@ -48,7 +48,7 @@ impl Transaction {
             writes: BTreeMap::new(),
             has_written: false,
             nested_keys: nesting::is_nested().then(Vec::new),
-            is_retried: false,
+            is_from_transact: false,
             has_ended: false,
             failure: None,
         }
@@ -186,7 +186,7 @@ impl Transaction {
         if done.as_ref().err().is_none_or(|error| error.kind() == ErrorKind::OutcomeUnknown) {
             nesting::note_commit(
                 self.stream.node.known_cluster(),
-                self.is_retried,
+                self.is_from_transact,
                 done.as_ref().map_or(u64::MAX, |point| point.version.0),
                 self.nested_keys.iter().flatten(),
             );

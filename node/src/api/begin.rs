@@ -32,7 +32,7 @@ impl Node {
             Freshness::Exactly(version, stamp) => {
                 let reader = follower
                     .context
-                    .with_timeout("going back in time", Reader::at(follower, version, stamp));
+                    .with_timeout("opening a past version", Reader::at(follower, version, stamp));
                 return Ok(Transaction::new(
                     Box::pin(reader).await?,
                     Some(&self.0.committer),

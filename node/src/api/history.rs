@@ -133,7 +133,7 @@ async fn with_commit_times(
         let (_, view) = stored.read(read).await?;
         for page in pages_within_budget(&view) {
             let Some(Versioned { version, value }) = rows.pop_front() else { break };
-            let batch = page.rows.first().map(Batch::from_row).transpose()?;
+            let batch = page.rows.first().map(Batch::from_scanned).transpose()?;
             let since_1970 = batch.filter(|it| it.after.version < version).map(|it| it.time_ms);
             let time = since_1970
                 .and_then(|ms| SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(ms)));

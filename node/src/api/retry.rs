@@ -57,24 +57,24 @@ impl Node {
         let (mut turn, mut had_nested_conflict) = (None, false);
         loop {
             let mut txn = self.begin_with(begin).await?;
-            txn.is_retried = true;
+            txn.is_from_transact = true;
             let run = Run::new(txn.author());
-            let loss = match run.enter(body.clone()(&mut txn)).await {
+            let failure = match run.enter(body.clone()(&mut txn)).await {
                 Ok(value) => match self.commit_and_resolve(txn, deadline).await {
                     Ok(point) => return Ok((value, point)),
                     Err(error) => error,
                 },
                 // If a call reported a conflict, or the node rejoined during the run, that is probably why
                 // `body` failed.
-                Err(error) => { txn }.loss().ok_or(error)?,
+                Err(error) => { txn }.failure().ok_or(error)?,
             };
-            run.check(&loss, &mut had_nested_conflict)?;
-            if !loss.is_retryable() || Instant::now() >= deadline {
-                return Err(loss.into());
+            run.check(&failure, &mut had_nested_conflict)?;
+            if !failure.is_retryable() || Instant::now() >= deadline {
+                return Err(failure.into());
             }
-            if let (None, Some(key)) = (&turn, loss.key()) {
+            if let (None, Some(key)) = (&turn, failure.key()) {
                 turn = self.0.committer.queues.turn(key).await;
-            } else if self.0.committer.starvation.has_reserved(key) {
+            } else if self.0.committer.starvation.is_reserving(key) {
                 // Other writers are now waiting for this transaction. Pause only long enough for its
                 // reservation to reach them.
                 sleep(self.0.follower.context.host.jitter(FIRST_PAUSE)).await;

@@ -84,7 +84,7 @@ impl ReservationGuard {
     /// `None` if `holder` has no reservation.
     pub(crate) fn new(committer: &Arc<Committer>, holder: u64, id: CommitId) -> Option<Self> {
         let claim = || Self { committer: Arc::clone(committer), id, holder: Some(holder) };
-        committer.starvation.has_reserved(holder).then(claim)
+        committer.starvation.is_reserving(holder).then(claim)
     }
 
     /// Leaves the reservation to the next attempt.

@@ -175,7 +175,7 @@ impl Driver<'_> {
     async fn send_until_decided(&mut self) -> Result<Point> {
         let (Committer { link, starvation, .. }, context) = (self.committer, self.context);
         let is_reserved = |holder: &u64| {
-            starvation.has_reserved(*holder) || self.replica.reservations.held_by(*holder).is_some()
+            starvation.is_reserving(*holder) || self.replica.reservations.held_by(*holder).is_some()
         };
         let sending = Sending {
             withhold_reads: context.options.withhold_reads,
@@ -245,7 +245,7 @@ impl Driver<'_> {
     fn explain(&self, error: Error) -> Error {
         if self.machine.outcome_if_stopped() == Stopped::InDoubt {
             let why = if self.replica.has_failed() {
-                "the node had to rejoin".into()
+                "the node lost its place in the log".into()
             } else {
                 error.to_string()
             };

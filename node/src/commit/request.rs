@@ -1,7 +1,7 @@
 //! From a transaction's writes to its write set and its request.
 
 use bytes::Bytes;
-use ordino_format::{CommitId, ConflictSet, KeyWrite, Piece, Placed, Point, Request, Row};
+use ordino_format::{CommitId, ConflictSet, KeyWrite, Piece, Point, Request, Row, WrittenValue};
 use ordino_repository::Write;
 
 use crate::options::Tuning;
@@ -24,17 +24,17 @@ pub(super) fn build_request(
         }
         let size = value.as_ref().map_or(0, Bytes::len);
         let place = match &value {
-            None => Placed::Deleted,
+            None => WrittenValue::Deleted,
             Some(value)
                 if size <= tuning.inline_value_bytes
                     && inline_bytes + size <= tuning.inline_bytes =>
             {
                 inline_bytes += size;
-                Placed::Inline(value.clone())
+                WrittenValue::Inline(value.clone())
             }
             Some(_) => {
                 stored_bytes += size as u32;
-                Placed::Stored { piece: pieces.len() as u32 }
+                WrittenValue::Stored { piece: pieces.len() as u32 }
             }
         };
         piece_bytes += key.len() + size;

@@ -62,7 +62,9 @@ impl Backup {
                 self.txn.scan_step(&mut self.rest).await.map(Some)
             };
             match page.await {
-                Err(error) if error.kind() == ErrorKind::OutOfRange => return Err(lost_hold()),
+                Err(error) if error.kind() == ErrorKind::OutOfRange => {
+                    return Err(version_is_gone());
+                }
                 Err(error)
                     if error.kind() == ErrorKind::Unavailable
                         && started.elapsed() < context.tuning.pin_lease / 2
@@ -76,10 +78,10 @@ impl Backup {
     }
 }
 
-fn lost_hold() -> Error {
+fn version_is_gone() -> Error {
     ErrorKind::OutOfRange.because(
-        "the backup lost its hold on the history: it made no progress for a minute, or a node of an \
-         older release ignores holds",
+        "the backup's version is no longer retained: the backup made no progress for a minute, or a \
+         node of an older release deleted the version",
     )
 }
 
@@ -112,7 +114,7 @@ impl PinGuard {
         self.pin.beat += 1;
         self.pin.put(self.key.clone(), write.guard(self.key.clone(), condition));
         if self.context.repository.write(write).await? != Written::Applied {
-            return Err(lost_hold());
+            return Err(version_is_gone());
         }
         self.renewed = sent;
         Ok(())

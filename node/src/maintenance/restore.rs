@@ -110,8 +110,11 @@ impl Restore {
 
     /// Opens the repository to nodes.
     pub async fn finish(self) -> Result<()> {
-        self.apply(Cluster::found(&System, Cluster::WINDOW_BYTES, self.version), Cluster::row_key())
-            .await
+        self.apply(
+            Cluster::first_rows(&System, Cluster::WINDOW_BYTES, self.version),
+            Cluster::row_key(),
+        )
+        .await
     }
 
     fn claim(&self, writes: u64) -> Bytes {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ordino_format::{BackupPin, Head, Index, Member, Retention, Row};
+use ordino_format::{BackupPin, Head, Index, NodeReport, Retention, Row};
 use ordino_repository::{Condition, Page, Read, Space, Write};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
@@ -34,16 +34,16 @@ pub struct Status {
     /// How long the past is kept.
     pub history: Duration,
     /// The nodes' reports, sorted by name.
-    pub nodes: Vec<Report>,
+    pub nodes: Vec<NodeView>,
     /// How many backups hold back the horizon.
     pub backups: usize,
 }
 
 /// What a node last reported.
-pub struct Report {
+pub struct NodeView {
     /// The report. If the node is silent, `lag` is how far the log has moved past the node's reported
     /// version.
-    pub member: Member,
+    pub report: NodeReport,
     /// The age of the report.
     pub age: Duration,
     /// Whether the node has stopped reporting.
@@ -99,29 +99,30 @@ impl Reporter {
 
     pub(crate) async fn status(&self) -> Result<Status> {
         let read = Read::default().get(Head::key()).get(Index::key()).get(Retention::key());
-        let read = self.context.repository.read(read.scan(Member::scan()).scan(BackupPin::scan()));
+        let read =
+            self.context.repository.read(read.scan(NodeReport::scan()).scan(BackupPin::scan()));
         let view =
             self.context.with_timeout("reading the repository", async { Ok(read.await?) }).await?;
         let head = Head::required(&Head::key(), view.values.first())?;
 
         let rows = view.pages.first().map(|page| self.roster.observe(page)).unwrap_or_default();
         let others = rows.iter().filter_map(|(key, seen)| {
-            let member = Member::unseal(&Space::Meta.key(key.clone()), &seen.row).ok()?;
+            let report = NodeReport::from_row(&Space::Meta.key(key.clone()), &seen.row).ok()?;
             // Until a row has been seen to change, only the timestamp in the row can say how old it is.
             let by_clock =
-                Duration::from_millis(self.context.host.now_ms().saturating_sub(member.time_ms));
+                Duration::from_millis(self.context.host.now_ms().saturating_sub(report.time_ms));
             let age =
                 seen.since.elapsed().max(if seen.has_changed { Duration::ZERO } else { by_clock });
-            (member.name != self.name).then_some((member, age))
+            (report.name != self.name).then_some((report, age))
         });
         let all = others.chain([(self.own_report(), Duration::ZERO)]);
-        let mut nodes = Vec::from_iter(all.map(|(mut member, age)| {
+        let mut nodes = Vec::from_iter(all.map(|(mut report, age)| {
             if age >= SILENT {
-                member.lag = head.end.version.0.saturating_sub(member.version.0);
+                report.lag = head.end.version.0.saturating_sub(report.version.0);
             }
-            Report { member, age, is_silent: age >= SILENT }
+            NodeView { report, age, is_silent: age >= SILENT }
         }));
-        nodes.sort_by(|a, b| a.member.name.cmp(&b.member.name));
+        nodes.sort_by(|a, b| a.report.name.cmp(&b.report.name));
         let index = Index::required(&Index::key(), view.values.get(1))?;
         let retention = Retention::optional(&Retention::key(), view.values.get(2))?;
         Ok(Status {
@@ -141,11 +142,11 @@ impl Reporter {
         }
         loop {
             let (report, mut write) = (self.own_report(), Write::default());
-            report.put(Member::key(&self.name), &mut write);
+            report.put(NodeReport::key(&self.name), &mut write);
             // Other tasks say so if the repository is in trouble.
             let _ = self.context.repository.write(write).await;
             let _ = self.delete_stale_reports().await;
-            // Report early if readiness changes. A node that has just started is about to be ready.
+            // NodeView early if readiness changes. A node that has just started is about to be ready.
             let change = async {
                 while self.health.is_ready() == report.ready {
                     sleep(REPORT / 20).await;
@@ -158,14 +159,14 @@ impl Reporter {
     pub(crate) async fn sign_off(&self) {
         if !self.context.alone {
             let mut write = Write::default();
-            write.delete(Member::key(&self.name));
+            write.delete(NodeReport::key(&self.name));
             let _ = timeout(SIGN_OFF, self.context.repository.write(write)).await;
         }
     }
 
     /// Deletes the rows of nodes that are long gone. A node that is in fact alive writes its row again.
     async fn delete_stale_reports(&self) -> Result<()> {
-        let view = self.context.repository.read(Read::default().scan(Member::scan())).await?;
+        let view = self.context.repository.read(Read::default().scan(NodeReport::scan())).await?;
         let mut write = Write::default();
         for (key, seen) in view.pages.iter().flat_map(|page| self.roster.observe(page)) {
             if seen.since.elapsed() >= FORGOTTEN {
@@ -179,9 +180,9 @@ impl Reporter {
         Ok(())
     }
 
-    fn own_report(&self) -> Member {
+    fn own_report(&self) -> NodeReport {
         let replica = self.health.committer.follower.replica.load();
-        Member {
+        NodeReport {
             name: self.name.clone(),
             release: env!("CARGO_PKG_VERSION").into(),
             time_ms: self.context.host.now_ms(),

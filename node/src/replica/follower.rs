@@ -180,7 +180,7 @@ async fn catch_up(follower: &Follower, replica: &Replica) -> Result<Result<Index
         }
         let mut reached = from.version;
         for row in view.pages.iter().flat_map(|page| &page.rows) {
-            let batch = Batch::from_row(row)?;
+            let batch = Batch::from_scanned(row)?;
             if batch.after.version > reached {
                 break;
             }

@@ -321,5 +321,5 @@ pub(crate) fn is_small(keys: usize, bytes: usize) -> bool {
 
 /// The error for a call that was running on a replica that has failed.
 pub(crate) fn rejoined() -> Error {
-    ErrorKind::Aborted.because("the node had to rejoin; run the transaction again")
+    ErrorKind::Aborted.because("the node lost its place in the log; run the transaction again")
 }

@@ -67,7 +67,8 @@ impl Ticket<'_> {
         self.origin.committed.get().copied()
     }
 
-    /// Completes when the log has had a record of this transaction since the last call.
+    /// Completes when the log has had a record of this transaction since the last call, or when the replica
+    /// fails.
     pub(crate) async fn heard(&self) {
         self.origin.heard.notified().await;
     }

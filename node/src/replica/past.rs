@@ -43,13 +43,13 @@ pub(crate) fn decode_past(
 ) -> Result<Vec<FoldedRecord>> {
     let rows = |page: usize| view.pages.get(page).into_iter().flat_map(|page| &page.rows);
     let verdicts =
-        rows(0).map(|(key, row)| Verdicts::unseal(&Space::Verdicts.key(key.clone()), row));
+        rows(0).map(|(key, row)| Verdicts::from_row(&Space::Verdicts.key(key.clone()), row));
     let verdicts = verdicts.collect::<Result<Vec<_>, _>>()?;
     let mut records: Vec<FoldedRecord> = Vec::new();
     let mut next = version.next();
 
     'page: for row in rows(1).chain(rows(2)) {
-        let batch = Batch::from_row(row)?;
+        let batch = Batch::from_scanned(row)?;
         let mut before = batch.after;
         for (point, record, size) in batch.decode()? {
             let before = std::mem::replace(&mut before, point);

@@ -32,7 +32,7 @@ pub(crate) struct WatchCache {
     pub(crate) values: Arc<ReadCache<(Version, Bytes), Bytes>>,
     /// Pages of the log, by the version just before the page.
     pub(crate) pages: Arc<ReadCache<Version, Arc<[FoldedRecord]>>>,
-    pub(crate) waiting: Waiting,
+    pub(crate) waiting: WantedValues,
 }
 
 /// Values of one commit that a watcher needs next.
@@ -47,12 +47,12 @@ pub(crate) struct Wanted {
 
 /// The values that watchers are waiting for, by sequence number, and the last number that was given out.
 #[derive(Default)]
-pub(crate) struct Waiting(Mutex<(BTreeMap<u64, Wanted>, u64)>);
+pub(crate) struct WantedValues(Mutex<(BTreeMap<u64, Wanted>, u64)>);
 
-/// Takes an entry out of [`Waiting`] when it is dropped.
-pub(crate) struct WaitingEntry<'a>(&'a Waiting, u64);
+/// Takes an entry out of [`WantedValues`] when it is dropped.
+pub(crate) struct WaitingEntry<'a>(&'a WantedValues, u64);
 
-impl Waiting {
+impl WantedValues {
     pub(crate) fn add(&self, wanted: Wanted) -> WaitingEntry<'_> {
         let (all, last) = &mut *self.0.lock();
         *last += 1;

@@ -1,4 +1,4 @@
-use ordino_format::{CommitId, ConflictSet, Fingerprint, KeyRange, KeyWrite, Placed, Stamp};
+use ordino_format::{CommitId, ConflictSet, Fingerprint, KeyRange, KeyWrite, Stamp, WrittenValue};
 use proptest::prelude::*;
 
 use super::*;
@@ -16,7 +16,7 @@ fn request(number: u64, valid_at: Point, reads: &[&str], write: &str) -> Request
     Request {
         id: id(number),
         valid_at,
-        writes: vec![KeyWrite { key: write.to_owned().into(), value: Placed::Deleted }],
+        writes: vec![KeyWrite { key: write.to_owned().into(), value: WrittenValue::Deleted }],
         pieces: 1,
         stored_bytes: 0,
         conflicts: ConflictSet::Listed { fingerprints, ranges: vec![] },

@@ -58,7 +58,7 @@ async fn batch_from(stored: StoreReader<'_>, version: Version) -> Result<(Index,
     let scan = Batch::scan_after(Version(version.0.saturating_sub(1)), 1);
     let (index, view) = stored.read(Read::default().scan(scan)).await?;
     let row = view.pages.first().and_then(|page| page.rows.first());
-    Ok((index, row.map(Batch::from_row).transpose()?))
+    Ok((index, row.map(Batch::from_scanned).transpose()?))
 }
 
 pub(crate) fn past_the_end(version: Version, replica: &Replica) -> Error {

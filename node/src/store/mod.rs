@@ -138,7 +138,7 @@ pub(crate) fn from_history(
 
 /// Reads a row that a scan of *history* found.
 pub(crate) fn history_row((key, row): &(Bytes, Bytes)) -> Result<Versioned> {
-    Ok(Versioned::unseal(&Space::History.key(key.clone()), row)?)
+    Ok(Versioned::from_row(&Space::History.key(key.clone()), row)?)
 }
 
 /// For a read whose scans each ask for one row, returns the pages of the scans that fit in the read's budget.

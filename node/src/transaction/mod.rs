@@ -59,7 +59,7 @@ pub struct Transaction {
     /// Set if an earlier attempt has reserved keys for this transaction.
     claim: Option<ReservationGuard>,
     /// Whether `transact` runs this transaction.
-    pub(crate) is_retried: bool,
+    pub(crate) is_from_transact: bool,
 }
 
 impl Transaction {
@@ -83,7 +83,7 @@ impl Transaction {
             marks: None,
             first_write: 0,
             conflict: None,
-            is_retried: false,
+            is_from_transact: false,
         }
     }
 
@@ -198,7 +198,7 @@ impl Transaction {
         Author {
             cluster: replica.cluster.id,
             node: Arc::as_ptr(follower).addr(),
-            is_retried: self.is_retried,
+            is_from_transact: self.is_from_transact,
         }
     }
 
@@ -248,7 +248,7 @@ impl Transaction {
 
     /// The reason that the transaction cannot commit: a conflict that a call has reported, or the replica's
     /// failure.
-    pub(crate) fn loss(&self) -> Option<Error> {
+    pub(crate) fn failure(&self) -> Option<Error> {
         self.conflict.clone().or_else(|| self.reader.replica.check().err())
     }
 }

@@ -25,7 +25,7 @@ pub(crate) struct Author {
     /// Tells the nodes of one process apart.
     pub(crate) node: usize,
     /// Whether the transaction is run by `transact` or `execute`.
-    pub(crate) is_retried: bool,
+    pub(crate) is_from_transact: bool,
 }
 
 /// One run of the body of a `transact`.
@@ -54,10 +54,14 @@ impl Run {
     }
 
     /// Fails if the run lost to a commit that its own body made. A body may simulate a rival on purpose, as
-    /// in a test, by committing without `transact` or on another node. Such a loss is allowed once.
+    /// in a test, by committing without `transact` or on another node. Such a failure is allowed once.
     /// `had_nested_conflict` records that it has happened.
-    pub(crate) fn check(&self, loss: &Error, had_nested_conflict: &mut bool) -> Result<(), Error> {
-        let Some(key) = loss.key() else { return Ok(()) };
+    pub(crate) fn check(
+        &self,
+        failure: &Error,
+        had_nested_conflict: &mut bool,
+    ) -> Result<(), Error> {
+        let Some(key) = failure.key() else { return Ok(()) };
         match self.inner_writes.lock().get(&Fingerprint::of(&tagged(key))) {
             Some(&is_plain_nesting)
                 if is_plain_nesting || std::mem::replace(had_nested_conflict, true) =>

@@ -240,7 +240,7 @@ impl Transaction {
         // Later sources replace earlier ones.
         let mut merged = BTreeMap::new();
         for (key, row) in current.rows {
-            let row = Versioned::unseal(&Versioned::current_key(&key), &row)?;
+            let row = Versioned::from_row(&Versioned::current_key(&key), &row)?;
             merged.insert(
                 key,
                 if row.version <= version {

@@ -98,7 +98,8 @@ impl Parameters {
     }
 
     pub(super) fn number<T: FromStr>(&mut self, name: &str) -> Result<Option<T>, Error> {
-        let parse = |it: Parameter| it.value.trim().parse().map_err(|_| it.refuse("is a number"));
+        let parse =
+            |it: Parameter| it.value.trim().parse().map_err(|_| it.refuse("must be a number"));
         self.take(name).map(parse).transpose()
     }
 
@@ -111,7 +112,7 @@ impl Parameters {
         let Some(parameter) = self.take(name) else { return Ok(None) };
         let chosen = choices.iter().copied().find(|choice| *choice == parameter.value);
         chosen.map(Some).ok_or_else(|| {
-            parameter.refuse(format_args!("is {}, not {:?}", list(choices), parameter.value))
+            parameter.refuse(format_args!("must be {}, not {:?}", list(choices), parameter.value))
         })
     }
 

@@ -91,7 +91,7 @@ impl Settings {
             hosts: take_hosts(&mut parameters)?,
             ssl: Ssl::take(&mut parameters)?,
             pool_size: pool_size
-                .ok_or(Error::misconfigured("pool_size is a number from 1 to 1000"))?,
+                .ok_or(Error::misconfigured("pool_size must be a number from 1 to 1000"))?,
             connect_timeout: take_positive(&mut parameters, "connect_timeout")?
                 .map_or(CONNECT_TIMEOUT, |seconds| Duration::from_secs(seconds.into())),
             common: take_common(&mut parameters)?,
@@ -150,7 +150,7 @@ fn take_hosts(parameters: &mut Parameters) -> Result<Vec<Host>, Error> {
             |list: &[String], index: usize| list.get(index).filter(|it| !it.is_empty()).cloned();
         let port = entry(&ports, if ports.len() == 1 { 0 } else { index });
         let port = port.map_or(Ok(DEFAULT_PORT), |port| port.trim().parse());
-        let port = port.map_err(|_| Error::misconfigured("port is a number up to 65535"))?;
+        let port = port.map_err(|_| Error::misconfigured("port must be a number up to 65535"))?;
         let address = entry(&addresses, index).map(|address| address.parse()).transpose();
         let address = address.map_err(|_| Error::misconfigured("hostaddr is an IP address"))?;
         match entry(&names, index).or(entry(&addresses, index)) {

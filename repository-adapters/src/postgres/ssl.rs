@@ -39,7 +39,7 @@ impl Ssl {
             // Some hosts give out this mode, which comes from the driver for Node.js.
             Some(mode) if mode.value == "no-verify" => "require",
             Some(mode) => MODES.iter().copied().find(|it| *it == mode.value).ok_or_else(|| {
-                mode.refuse("is disable, allow, prefer, require, verify-ca or verify-full")
+                mode.refuse("must be disable, allow, prefer, require, verify-ca or verify-full")
             })?,
             None if roots.is_none() => "verify-full",
             None if is_required => "require",
@@ -65,7 +65,7 @@ impl Ssl {
             certificate_mode.as_ref().filter(|it| !["allow", "disable"].contains(&&*it.value))
         {
             return Err(
-                other.refuse("is allow or disable: Ordino cannot check that a server asked")
+                other.refuse("must be allow or disable: Ordino cannot check that a server asked")
             );
         }
         let sends_identity = certificate_mode.is_none_or(|mode| mode.value == "allow");
@@ -147,7 +147,8 @@ impl Ssl {
         let Some((certificate, key)) = &self.identity else { return Ok(None) };
         let Some(chain) = certificate.read_pem(false)? else { return Ok(None) };
         let key = key.read_pem(true)?.and_then(|keys| keys.into_iter().next());
-        let missing = "a client certificate and its key go together; give sslkey, or ~/.postgresql/postgresql.key";
+        let missing =
+            "a client certificate needs its key; give sslkey, or ~/.postgresql/postgresql.key";
         Ok(Some((chain, key.ok_or(Error::misconfigured(missing))?)))
     }
 }

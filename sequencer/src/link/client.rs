@@ -235,7 +235,7 @@ impl Connection<'_> {
                 continue;
             };
             let message = message.ok_or("the connection closed")?;
-            match self.envelope.open(&message) {
+            match self.envelope.decode(&message) {
                 Some(Published::Batch(batch)) => self.listener.batch(batch),
                 Some(Published::Heartbeat(end)) => self.listener.end(end),
                 Some(Published::Pong(nonce)) if nonce == self.nonce => self.pong(),
@@ -285,7 +285,7 @@ impl Connection<'_> {
                 }
                 Some(record) = queue.recv() => Pushed::Records(with_those_waiting(record, queue).await),
             };
-            let sent = timeout(PONG_TIMEOUT, outgoing.send(self.envelope.seal(&message))).await;
+            let sent = timeout(PONG_TIMEOUT, outgoing.send(self.envelope.encode(&message))).await;
             sent.map_err(|_| "it has stopped reading")?.map_err(|error| error.to_string())?;
         }
     }

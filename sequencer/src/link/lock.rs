@@ -22,7 +22,7 @@ use tokio::time::{sleep, timeout};
 
 use super::queue::Queue;
 use super::{Link, Listener};
-use crate::append::{Appended, LeaseWatch, Waiting, WriteTimes, swap_head};
+use crate::append::{Appended, LeaseWatch, PendingRecords, WriteTimes, swap_head};
 use crate::host::{FailureLog, Host};
 
 /// How often an idle node looks at the head, and the pause after a failure.
@@ -85,7 +85,7 @@ impl Locker<'_> {
     /// Makes one append, or only reads the head if no record is waiting. An error says why the link is
     /// down.
     async fn turn(&mut self) -> Result<(), String> {
-        let mut waiting = Waiting::default();
+        let mut waiting = PendingRecords::default();
         if self.link.is_up()
             && let Ok(Some(record)) = timeout(POLL, self.queue.recv()).await
         {
@@ -142,7 +142,7 @@ impl Locker<'_> {
         &mut self,
         old: &Head,
         next: Head,
-        waiting: &mut Waiting,
+        waiting: &mut PendingRecords,
     ) -> Result<Option<Head>, String> {
         let mut old = old.clone();
         loop {
@@ -164,7 +164,7 @@ impl Locker<'_> {
         }
     }
 
-    async fn append(&mut self, locked: &Head, waiting: Waiting) -> Result<(), String> {
+    async fn append(&mut self, locked: &Head, waiting: PendingRecords) -> Result<(), String> {
         let free = Head { leader: None, beat: locked.beat.wrapping_add(1), ..*locked };
         let appended = waiting.append(self.repository, locked, free.clone(), self.host.now_ms());
         match self.write_times.time(appended).await.map_err(|error| error.to_string())? {

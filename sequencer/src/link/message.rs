@@ -36,12 +36,12 @@ impl Envelope {
     }
 
     /// The bytes to send.
-    pub fn seal(&self, message: &impl Serialize) -> Bytes {
+    pub fn encode(&self, message: &impl Serialize) -> Bytes {
         ordino_format::encode(message, self.0.to_vec()).into()
     }
 
     /// The message, unless it is malformed or another cluster's.
-    pub fn open<M: DeserializeOwned>(&self, bytes: &[u8]) -> Option<M> {
+    pub fn decode<M: DeserializeOwned>(&self, bytes: &[u8]) -> Option<M> {
         ordino_format::decode(bytes.strip_prefix(&self.0)?)
     }
 }

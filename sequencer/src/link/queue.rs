@@ -12,15 +12,15 @@ const RECORDS: usize = 1024;
 /// covers these bytes.
 const BYTES: usize = RECORD_BYTES + (16 << 20);
 
-type Waiting = (Bytes, OwnedSemaphorePermit);
+type Queued = (Bytes, OwnedSemaphorePermit);
 
 pub(super) struct Pusher {
-    records: mpsc::Sender<Waiting>,
+    records: mpsc::Sender<Queued>,
     room: Arc<Semaphore>,
 }
 
 /// The end that the records come out of.
-pub struct Queue(mpsc::Receiver<Waiting>);
+pub struct Queue(mpsc::Receiver<Queued>);
 
 pub(super) fn new() -> (Pusher, Queue) {
     let (records, waiting) = mpsc::channel(RECORDS);

@@ -9,7 +9,7 @@ use tokio::task::coop::unconstrained;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::{BEAT, Sequencer};
-use crate::append::{Appended, Waiting, swap_head};
+use crate::append::{Appended, PendingRecords, swap_head};
 use crate::link::{Channel, Envelope, Published, Pushed};
 
 /// The most messages that are read for one batch, so that a flood of pings or junk cannot hold the batch
@@ -23,7 +23,7 @@ impl Sequencer {
     pub(super) async fn lead(&mut self, mut head: Head, envelope: Envelope) -> Result<(), Error> {
         loop {
             let beat_due = Instant::now() + BEAT;
-            let mut waiting = Waiting::default();
+            let mut waiting = PendingRecords::default();
             while waiting.is_empty() && Instant::now() < beat_due {
                 waiting = self.gather(beat_due, &envelope).await;
             }
@@ -36,14 +36,14 @@ impl Sequencer {
 
     /// Waits for one message, and then takes the messages that have already arrived. No timer is used to
     /// fill a batch: the records that arrive during one append form the next batch.
-    async fn gather(&mut self, deadline: Instant, envelope: &Envelope) -> Waiting {
-        let mut waiting = Waiting::default();
+    async fn gather(&mut self, deadline: Instant, envelope: &Envelope) -> PendingRecords {
+        let mut waiting = PendingRecords::default();
         let first = self.endpoint.channel.incoming.by_ref().chain(futures::stream::pending());
         let mut next =
             timeout_at(deadline, first.into_future()).await.ok().and_then(|(next, _)| next);
         for taken in 1.. {
             let Some(message) = next else { break };
-            match envelope.open(&message) {
+            match envelope.decode(&message) {
                 Some(Pushed::Records(records)) => {
                     records.into_iter().for_each(|it| waiting.push(it))
                 }
@@ -63,7 +63,7 @@ impl Sequencer {
     async fn append(
         &mut self,
         mut head: Head,
-        waiting: Waiting,
+        waiting: PendingRecords,
         envelope: &Envelope,
     ) -> Result<Option<Head>, Error> {
         if !waiting.extra_lease().is_zero() {
@@ -109,7 +109,7 @@ impl Sequencer {
 
     async fn publish(&mut self, envelope: &Envelope, message: Published) {
         // A lost message costs the nodes a read of the log.
-        let _ = self.endpoint.channel.outgoing.send(envelope.seal(&message)).await;
+        let _ = self.endpoint.channel.outgoing.send(envelope.encode(&message)).await;
     }
 }
 
@@ -125,7 +125,7 @@ async fn with_signs_of_life<T>(
         match timeout(SIGN_OF_LIFE, &mut write).await {
             Ok(written) => return written,
             // No node uses the nonce 0, so no node mistakes this pong for the answer to its ping.
-            Err(_) => drop(channel.outgoing.send(envelope.seal(&Published::Pong(0))).await),
+            Err(_) => drop(channel.outgoing.send(envelope.encode(&Published::Pong(0))).await),
         }
     }
 }

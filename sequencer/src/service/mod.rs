@@ -94,7 +94,7 @@ impl Sequencer {
     }
 
     async fn serve(&mut self) {
-        let mut failures = FailureLog::new("sequence");
+        let mut failures = FailureLog::new("append to the log");
         loop {
             let term = self.term(&mut failures).await;
             if failures.note(term).is_none() {

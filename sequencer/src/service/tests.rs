@@ -32,7 +32,7 @@ impl Running {
     async fn push(&mut self, record: Bytes) {
         self.channel
             .outgoing
-            .send(self.envelope.seal(&Pushed::Records(vec![record])))
+            .send(self.envelope.encode(&Pushed::Records(vec![record])))
             .await
             .unwrap();
     }
@@ -40,7 +40,7 @@ impl Running {
     async fn next_batch(&mut self) -> Batch {
         loop {
             let message = self.channel.incoming.next().await.unwrap();
-            if let Some(Published::Batch(batch)) = self.envelope.open(&message) {
+            if let Some(Published::Batch(batch)) = self.envelope.decode(&message) {
                 return batch;
             }
         }
@@ -59,7 +59,7 @@ fn request(number: u64) -> Bytes {
     let request = Request {
         id: id(number),
         valid_at: Point { version: Version(0), stamp: Stamp(0) },
-        writes: vec![KeyWrite { key: "uk".into(), value: Placed::Deleted }],
+        writes: vec![KeyWrite { key: "uk".into(), value: WrittenValue::Deleted }],
         pieces: 1,
         stored_bytes: 0,
         conflicts: ConflictSet::Withheld,
@@ -88,7 +88,7 @@ async fn what_arrives_together_is_one_batch_less_what_is_unfit() {
     let log =
         repository.read(Read::default().scan(Batch::scan_after(Version(0), 9))).await.unwrap();
     let stored: Vec<_> =
-        log.pages[0].rows.iter().map(|row| Batch::from_row(row).unwrap()).collect();
+        log.pages[0].rows.iter().map(|row| Batch::from_scanned(row).unwrap()).collect();
     assert_eq!(stored, [batch]);
 }
 

@@ -34,8 +34,8 @@ pub(crate) enum Role {
 impl Role {
     pub(crate) fn common(&self) -> &Common {
         match self {
-            Self::Serve(ServeSettings { node, .. }) | Self::Node(node) => &node.member.common,
-            Self::Sequencer(settings) => &settings.member.common,
+            Self::Serve(ServeSettings { node, .. }) | Self::Node(node) => &node.cluster.common,
+            Self::Sequencer(settings) => &settings.cluster.common,
             Self::Store(settings) => &settings.common,
         }
     }
@@ -74,8 +74,8 @@ async fn node(process: Process<'_>, settings: &NodeSettings, mut options: Option
     let listener = bind(settings.listen).await?;
     let address = listener.local_addr()?;
     options.name = Some(format!("{}/{address}", gethostname::gethostname().display()));
-    options.namespace = settings.member.namespace.clone();
-    options.ordering = match settings.member.ordering {
+    options.namespace = settings.cluster.namespace.clone();
+    options.ordering = match settings.cluster.ordering {
         Ordering::Sequencer => ordino_node::Ordering::Sequencer,
         Ordering::Lock => ordino_node::Ordering::Lock,
     };
@@ -85,7 +85,7 @@ async fn node(process: Process<'_>, settings: &NodeSettings, mut options: Option
     options.timeout = settings.timeout;
     options.withhold_reads = settings.withhold_reads;
     let open = async || Node::open_with(process.url, options.clone()).await;
-    let Some(node) = process.retry_until_store_is_up(settings.member.startup_wait, open).await?
+    let Some(node) = process.retry_until_store_is_up(settings.cluster.startup_wait, open).await?
     else {
         return Ok(());
     };
@@ -111,7 +111,7 @@ async fn node(process: Process<'_>, settings: &NodeSettings, mut options: Option
 }
 
 async fn sequencer(process: Process<'_>, settings: &SequencerSettings) -> Result<()> {
-    if settings.member.ordering == Ordering::Lock {
+    if settings.cluster.ordering == Ordering::Lock {
         bail!("with ordering = \"lock\" a cluster has no sequencer; start only nodes");
     }
     if process.location.is_embedded() {
@@ -125,12 +125,12 @@ async fn sequencer(process: Process<'_>, settings: &SequencerSettings) -> Result
             .await?;
     let open = async || {
         let repository =
-            ordino_repository::open(&process.location, &settings.member.namespace).await?;
+            ordino_repository::open(&process.location, &settings.cluster.namespace).await?;
         Cluster::open(&*repository, &System, Cluster::WINDOW_BYTES).await?;
         Ok(ordino_repository::metered(repository))
     };
     let Some(repository) =
-        process.retry_until_store_is_up(settings.member.startup_wait, open).await?
+        process.retry_until_store_is_up(settings.cluster.startup_wait, open).await?
     else {
         return Ok(());
     };

@@ -60,7 +60,7 @@ pub(crate) struct Destination {
 
 /// The settings that nodes and sequencers share.
 #[derive(Args)]
-pub(crate) struct Member {
+pub(crate) struct ClusterSettings {
     #[command(flatten)]
     pub(crate) common: Common,
 
@@ -168,7 +168,7 @@ pub(crate) struct StoreSettings {
 #[derive(Args)]
 pub(crate) struct NodeSettings {
     #[command(flatten)]
-    pub(crate) member: Member,
+    pub(crate) cluster: ClusterSettings,
 
     /// Where to serve gRPC. Port 0 picks a free port
     #[arg(long, env = "ORDINO_LISTEN", value_name = "ADDR", default_value = NODE_ADDRESS, value_parser = address)]
@@ -225,7 +225,7 @@ pub(crate) struct Advertise {
 #[derive(Args)]
 pub(crate) struct SequencerSettings {
     #[command(flatten)]
-    pub(crate) member: Member,
+    pub(crate) cluster: ClusterSettings,
 
     /// Where to accept commit requests. The sequencer publishes on the next port. Port 0 picks a free pair
     #[arg(long, env = "ORDINO_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:7410", value_parser = address)]

@@ -6,8 +6,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::OwnedSemaphorePermit;
 
+use super::active_tokens::ActiveToken;
 use super::grants::Grants;
-use super::passes::ActiveToken;
 use super::quota::{Cap, Quota, QuotaShare};
 use super::refusal::Refusal;
 
@@ -49,21 +49,21 @@ struct Usage {
 }
 
 impl Rights {
-    pub(super) fn pass(&self) -> Option<&Arc<ActiveToken>> {
-        if let Self::Token(pass) = self { Some(pass) } else { None }
+    pub(super) fn token(&self) -> Option<&Arc<ActiveToken>> {
+        if let Self::Token(token) = self { Some(token) } else { None }
     }
 
     pub(crate) fn allow(&self, test: impl FnOnce(&Grants) -> bool) -> bool {
         match self {
             Self::All => true,
-            Self::Token(pass) => test(&pass.grants),
+            Self::Token(token) => test(&token.grants),
             Self::Nothing => false,
         }
     }
 
     /// Builds the refusal for a missing grant. In the message, `what` follows "no grant".
     pub(crate) fn missing_grant(&self, what: std::fmt::Arguments) -> Refusal {
-        let name = self.pass().map_or("", |pass| &pass.name);
+        let name = self.token().map_or("", |token| &token.name);
         Refusal::Denied(format!("the token {name} has no grant {what}"))
     }
 }
@@ -75,7 +75,7 @@ impl Caller {
         spare: Option<OwnedSemaphorePermit>,
     ) -> Result<Self, Refusal> {
         let held =
-            QuotaShare::new(Cap::Bytes, [rights.pass().map(|pass| &pass.quota), Some(server)]);
+            QuotaShare::new(Cap::Bytes, [rights.token().map(|token| &token.quota), Some(server)]);
         let (server, bytes) = (Arc::clone(server), Mutex::new((Usage::default(), held)));
         let caller = Self(Arc::new(Call { rights, server, bytes, spare }));
         caller.count(|_| {}).map(|()| caller)
@@ -86,19 +86,19 @@ impl Caller {
     }
 
     /// `None` if the server has no tokens.
-    pub(crate) fn pass(&self) -> Option<&Arc<ActiveToken>> {
-        self.0.rights.pass()
+    pub(crate) fn token(&self) -> Option<&Arc<ActiveToken>> {
+        self.0.rights.token()
     }
 
     /// Returns an empty share of the caller's quotas, which can grow later.
     pub(crate) fn share(&self, cap: Cap) -> QuotaShare {
-        QuotaShare::new(cap, [self.pass().map(|pass| &pass.quota), Some(&self.0.server)])
+        QuotaShare::new(cap, [self.token().map(|token| &token.quota), Some(&self.0.server)])
     }
 
     /// Counts one more transaction or watcher. Fails if the cap is reached.
-    pub(crate) fn seat(&self, cap: Cap) -> Result<QuotaShare, Refusal> {
-        let mut seat = self.share(cap);
-        seat.grow_to(1).map(|()| seat)
+    pub(crate) fn count_one(&self, cap: Cap) -> Result<QuotaShare, Refusal> {
+        let mut share = self.share(cap);
+        share.grow_to(1).map(|()| share)
     }
 
     /// Counts the `bytes` of a request that have arrived.

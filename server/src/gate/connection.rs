@@ -8,8 +8,8 @@ use hyper::HeaderMap;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 
+use super::active_tokens::ActiveToken;
 use super::caller::{Caller, Rights};
-use super::passes::ActiveToken;
 use super::policy::Gate;
 use super::quota::{Cap, QuotaShare};
 use super::refusal::Refusal;
@@ -26,7 +26,7 @@ const FAILURES: usize = 64;
 pub(crate) struct Connection {
     gate: Arc<Gate>,
     pub(super) tls: Option<Arc<Tls>>,
-    seats: Mutex<ConnectionCounts>,
+    counts: Mutex<ConnectionCounts>,
     spare: Arc<Semaphore>,
     has_called: AtomicBool,
     failures: AtomicUsize,
@@ -52,13 +52,13 @@ pub(crate) struct Needs {
 
 impl Connection {
     pub(super) fn new(gate: Arc<Gate>) -> Self {
-        let (seats, has_called, failures, closed) = Default::default();
+        let (counts, has_called, failures, closed) = Default::default();
         let (tls, spare) = (gate.tls(), Arc::new(Semaphore::new(SPARE)));
-        Self { gate, tls, seats, spare, has_called, failures, closed }
+        Self { gate, tls, counts, spare, has_called, failures, closed }
     }
 
     pub(super) fn is_new(&self) -> bool {
-        self.seats.lock().server.is_none()
+        self.counts.lock().server.is_none()
     }
 
     pub(super) fn close(&self) {
@@ -88,7 +88,7 @@ impl Connection {
 
     fn credentials_are_valid(&self) -> bool {
         self.gate.tls().zip(self.tls.as_ref()).is_none_or(|(now, then)| now.trusts_all_of(then))
-            && !self.seats.lock().tokens.iter().any(|(pass, _)| pass.is_revoked())
+            && !self.counts.lock().tokens.iter().any(|(token, _)| token.is_revoked())
     }
 
     /// Records a failed call. Closes the connection after too many failures, if it has made no admitted call.
@@ -105,29 +105,31 @@ impl Connection {
         if needs.is_public && spare.is_some() {
             return Caller::new(Rights::Nothing, &self.gate.quota, spare);
         }
-        // Hold the read lock until `seat` has recorded the pass on this connection. A reload that withdraws
-        // the pass is then sure to close the connection.
-        let passes = self.gate.passes.as_ref().map(|(_, passes)| passes.read());
-        let rights = match &passes {
-            Some(passes) => Rights::Token(passes.of(headers)?),
+        // Hold the read lock until `count` has recorded the token on this connection. A reload that withdraws
+        // the token is then sure to close the connection.
+        let tokens = self.gate.tokens.as_ref().map(|(_, tokens)| tokens.read());
+        let rights = match &tokens {
+            Some(tokens) => Rights::Token(tokens.authenticate(headers)?),
             None => Rights::All,
         };
         if needs.needs_admin && !rights.allow(|grants| grants.admin) {
-            return Err(rights.missing_grant(format_args!("of admin")));
+            return Err(rights.missing_grant(format_args!("for admin calls")));
         }
-        self.seat(rights.pass())?;
+        self.count(rights.token())?;
         Caller::new(rights, &self.gate.quota, spare)
     }
 
-    fn seat(&self, pass: Option<&Arc<ActiveToken>>) -> Result<(), Refusal> {
+    fn count(&self, token: Option<&Arc<ActiveToken>>) -> Result<(), Refusal> {
         let one = |quota| {
-            let mut seat = QuotaShare::new(Cap::Connections, [Some(quota), None]);
-            seat.grow_to(1).map(|()| seat)
+            let mut share = QuotaShare::new(Cap::Connections, [Some(quota), None]);
+            share.grow_to(1).map(|()| share)
         };
-        let ConnectionCounts { server, tokens } = &mut *self.seats.lock();
-        let new = pass.filter(|pass| !tokens.iter().any(|(seated, _)| Arc::ptr_eq(seated, pass)));
-        let token =
-            new.map(|pass| one(&pass.quota).map(|seat| (Arc::clone(pass), seat))).transpose()?;
+        let ConnectionCounts { server, tokens } = &mut *self.counts.lock();
+        let new =
+            token.filter(|token| !tokens.iter().any(|(counted, _)| Arc::ptr_eq(counted, token)));
+        let token = new
+            .map(|token| one(&token.quota).map(|share| (Arc::clone(token), share)))
+            .transpose()?;
         if server.is_none() {
             *server = Some(one(&self.gate.quota)?);
         }

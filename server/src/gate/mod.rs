@@ -11,11 +11,11 @@
 //!    limit. At that limit, accepting a connection closes the oldest new connection.
 //! 4. A token that is removed or changed loses its connections and its transactions.
 
+pub(crate) mod active_tokens;
 pub(crate) mod caller;
 pub(crate) mod connection;
 pub(crate) mod grants;
 pub(crate) mod listener;
-pub(crate) mod passes;
 pub(crate) mod policy;
 pub(crate) mod quota;
 pub(crate) mod refusal;

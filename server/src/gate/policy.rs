@@ -10,7 +10,7 @@ use metrics::{describe_counter, describe_gauge, gauge};
 use parking_lot::RwLock;
 use tokio::sync::watch;
 
-use super::passes::Passes;
+use super::active_tokens::ActiveTokens;
 use super::quota::{Cap, Caps, Quota};
 use super::reload::Files;
 use super::tls::Tls;
@@ -31,7 +31,7 @@ pub(crate) struct Policy {
 
 pub(crate) struct Gate {
     /// `None` if the server has no tokens file. Every caller may then do anything.
-    pub(super) passes: Option<(Files, RwLock<Passes>)>,
+    pub(super) tokens: Option<(Files, RwLock<ActiveTokens>)>,
     pub(super) tls: Option<(Files, RwLock<Arc<Tls>>)>,
     pub(super) quota: Arc<Quota>,
     /// Signals each reload, so that every connection checks its tokens and certificate issuers again.
@@ -48,7 +48,7 @@ impl Gate {
                 Some([cert, key].into_iter().chain(ca).cloned().collect())
             }
             (None, None, Some(_)) => bail!("--tls-client-ca needs --tls-cert and --tls-key"),
-            _ => bail!("--tls-cert and --tls-key go together"),
+            _ => bail!("give both --tls-cert and --tls-key, or neither"),
         };
         let is_exposed = !address.ip().to_canonical().is_loopback();
         let asks_who = policy.tokens.is_some() || policy.tls_client_ca.is_some();
@@ -61,15 +61,15 @@ impl Gate {
             tracing::warn!("with no --tls-cert, tokens and data can be read on the network");
         }
 
-        let passes = policy.tokens.clone().map(|path| {
+        let tokens = policy.tokens.clone().map(|path| {
             let (files, entries) = Files::open(vec![path], |files| tokens::parse(&files[0]))?;
-            anyhow::Ok((files, RwLock::new(Passes::new(entries))))
+            anyhow::Ok((files, RwLock::new(ActiveTokens::new(entries))))
         });
         let tls = tls_files.map(|paths| {
             Files::open(paths, Tls::new).map(|(files, tls)| (files, RwLock::new(Arc::new(tls))))
         });
         Ok(Self {
-            passes: passes.transpose()?,
+            tokens: tokens.transpose()?,
             tls: tls.transpose()?,
             quota: Arc::new(Quota::new(String::new(), policy.caps)),
             reloaded: watch::Sender::new(()),
@@ -86,7 +86,7 @@ impl Gate {
 
     /// Reloads the files when they change, and updates the gauges. Never returns.
     pub(crate) async fn reload_and_report(&self) {
-        describe_gauge!("ordino_connections", "Connections that have made a call");
+        describe_gauge!("ordino_connections", "Open connections that count towards the cap");
         describe_gauge!("ordino_open_transactions", "Transactions open or committing");
         describe_gauge!("ordino_buffered_bytes", "Bytes of calls and of open transactions");
         describe_counter!("ordino_refusals_total", "Calls refused for their token, or for a cap");
@@ -98,10 +98,10 @@ impl Gate {
         loop {
             gauges.iter().for_each(|(cap, gauge)| gauge.set(self.quota.used(*cap) as f64));
             tokio::time::sleep(UPKEEP).await;
-            if let Some((files, passes)) = &self.passes
+            if let Some((files, tokens)) = &self.tokens
                 && let Some(entries) = files.reload(|files| tokens::parse(&files[0])).await
             {
-                passes.write().replace(entries);
+                tokens.write().replace(entries);
                 self.announce("tokens");
             }
             if let Some((files, tls)) = &self.tls

@@ -26,8 +26,8 @@ impl Caller {
     /// Returns the prefixes within `prefix` that the caller may read, in order. Fails if there are none,
     /// because the caller would take an empty answer to mean that no keys exist.
     pub(crate) fn readable(&self, prefix: &Bytes) -> Result<Vec<Bytes>, Refusal> {
-        let parts = match self.pass() {
-            Some(pass) => pass.grants.read.within(prefix),
+        let parts = match self.token() {
+            Some(token) => token.grants.read.within(prefix),
             None => self.may_read(prefix).map(|()| vec![prefix.clone()])?,
         };
         let missing_grant =

@@ -2,5 +2,5 @@
 
 pub(crate) mod failure;
 mod grants;
-pub(crate) mod names;
+pub(crate) mod ids;
 pub(crate) mod open;

@@ -10,9 +10,9 @@ use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep};
 
 use super::failure::Failure;
-use super::names;
+use super::ids;
+use crate::gate::active_tokens::ActiveToken;
 use crate::gate::caller::Caller;
-use crate::gate::passes::ActiveToken;
 use crate::gate::quota::{Cap, QuotaShare};
 
 /// How many transactions are remembered after they have ended in a conflict.
@@ -39,8 +39,8 @@ struct Slot {
 
 pub(crate) struct Open {
     pub(crate) txn: Transaction,
-    /// `seat` and `memory` are held until the transaction has ended, which includes its commit.
-    pub(crate) seat: QuotaShare,
+    /// `share` and `memory` are held until the transaction has ended, which includes its commit.
+    pub(crate) share: QuotaShare,
     pub(crate) memory: QuotaShare,
     last_used: Instant,
 }
@@ -50,20 +50,20 @@ impl OpenTransactions {
         Self { by_id: DashMap::new(), conflicted: Default::default(), idle_timeout }
     }
 
-    pub(crate) fn insert(&self, caller: &Caller, txn: Transaction, seat: QuotaShare) {
+    pub(crate) fn insert(&self, caller: &Caller, txn: Transaction, share: QuotaShare) {
         let (id, memory) = (txn.id(), caller.share(Cap::Bytes));
-        let state = Mutex::new(Some(Ok(Open { txn, seat, memory, last_used: Instant::now() })));
-        self.by_id.insert(id, Arc::new(Slot { owner: caller.pass().cloned(), state }));
+        let state = Mutex::new(Some(Ok(Open { txn, share, memory, last_used: Instant::now() })));
+        self.by_id.insert(id, Arc::new(Slot { owner: caller.token().cloned(), state }));
     }
 
     fn find(&self, caller: &Caller, name: &str) -> Result<(CommitId, Arc<Slot>), Failure> {
-        let id = names::parse(name)?;
+        let id = ids::parse(name)?;
         let slot = self.by_id.get(&id).map(|slot| Arc::clone(&slot));
         let slot = slot.ok_or(Failure::NoSuchTransaction)?;
-        match (&slot.owner, caller.pass()) {
+        match (&slot.owner, caller.token()) {
             (None, None) => Ok((id, slot)),
             (Some(owner), _) if owner.is_revoked() => Err(Failure::NoSuchTransaction),
-            (Some(owner), Some(pass)) if Arc::ptr_eq(owner, pass) => Ok((id, slot)),
+            (Some(owner), Some(token)) if Arc::ptr_eq(owner, token) => Ok((id, slot)),
             _ => Err(Failure::not_yours()),
         }
     }
@@ -117,7 +117,7 @@ impl OpenTransactions {
 
     /// Rolls back the transaction, if it is open.
     pub(crate) fn discard(&self, name: &str) {
-        names::parse(name).ok().and_then(|id| self.by_id.remove(&id));
+        ids::parse(name).ok().and_then(|id| self.by_id.remove(&id));
     }
 
     /// Rolls back transactions that have been idle too long, or whose token was withdrawn. Never returns.

@@ -23,7 +23,7 @@ class Channel:
         self.failure: Error | None = None
         self._queued = deque([_kv.TransactRequest(begin=begin)])
         self._stream: Duplex | None = None
-        self._turn = runtime.lock()
+        self._lock = runtime.lock()
 
     def check(self) -> None:
         if self.failure is not None:
@@ -34,12 +34,12 @@ class Channel:
         self._queued.append(call)
 
     async def wait_for_earlier_calls(self) -> None:
-        async with self._turn:
+        async with self._lock:
             self.check()
 
     async def call(self, call: _kv.TransactRequest | None) -> _kv.TransactResponse:
         """Sends what is queued, and then `call`. Returns the last answer."""
-        async with self._turn:
+        async with self._lock:
             self.check()
             # One by one, since another thread may be adding to the queue.
             calls = [self._queued.popleft() for _ in range(len(self._queued))]

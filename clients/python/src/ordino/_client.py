@@ -14,7 +14,7 @@ from ._node import Node
 from ._nodes import Backoff, Nodes
 from ._options import BeginOptions, begin_request
 from ._transaction import Transaction
-from ._unrun import check_has_run
+from ._deferred import check_has_run
 from ._values import (
     Condition,
     Data,
@@ -124,7 +124,7 @@ class Client:
         executed = await execute(self._nodes, request)
         if executed.applied and not executed.repeated:
             keys = [write.key for write in request.writes]
-            note_commit(self._nodes.cluster, keys, executed.point.version, is_retried=True)
+            note_commit(self._nodes.cluster, keys, executed.point.version, is_from_transact=True)
         return executed
 
     async def watch(

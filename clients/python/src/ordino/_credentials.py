@@ -25,7 +25,7 @@ def targets(addresses: list[str], options: ClientOptions) -> list[Target]:
     cert = _read("client_cert", options.get("client_cert"))
     key = _read("client_key", options.get("client_key"))
     if (cert is None) != (key is None):
-        raise InvalidError("client_cert and client_key go together")
+        raise InvalidError("give both client_cert and client_key, or neither")
     metadata, wants_tls = _metadata(options.get("token")), bool(ca or cert)
 
     def target(address: str) -> Target:

@@ -39,35 +39,35 @@ class Nesting:
             self._is_running = False
             _ENCLOSING.reset(token)
 
-    def check(self, loss: Error, snapshot: int) -> None:
+    def check(self, failure: Error, snapshot: int) -> None:
         """Fails if the last run, which read `snapshot`, lost to a commit of its own body.
 
         An explicit `commit`, or a commit through another client, may be a deliberate conflict, as
         in a test. So such a conflict is allowed once.
         """
-        if not isinstance(loss, ConflictError) or loss.key not in self._inner_writes:
+        if not isinstance(failure, ConflictError) or failure.key not in self._inner_writes:
             return
-        version, is_plain_nesting = self._inner_writes[loss.key]
+        version, is_plain_nesting = self._inner_writes[failure.key]
         if version <= snapshot:
             # A begin is sent with the first read, so the inner commit may have come before it.
             return
         if is_plain_nesting or self._was_warned:
             raise InvalidError(
-                f"a transaction nested in this one has committed a write to {loss.key!r}, which "
+                f"a transaction nested in this one has committed a write to {failure.key!r}, which "
                 "this one depends on, so this one can never commit; make that write through the "
                 "outer transaction"
-            ) from loss
+            ) from failure
         self._was_warned = True
 
 
 def note_commit(
-    client: Cluster, keys: Collection[bytes], version: int, *, is_retried: bool
+    client: Cluster, keys: Collection[bytes], version: int, *, is_from_transact: bool
 ) -> None:
     """Records a commit in every enclosing `transact`.
 
-    `is_retried` says whether `transact` or `execute` made the commit.
+    `is_from_transact` says whether `transact` or `execute` made the commit.
     """
     for outer in _ENCLOSING.get():
         if outer._is_running and outer._client.name == client.name:
-            is_plain_nesting = is_retried and outer._client is client
+            is_plain_nesting = is_from_transact and outer._client is client
             outer._inner_writes.update(dict.fromkeys(keys, (version, is_plain_nesting)))

@@ -38,7 +38,7 @@ class Transaction:
         self._nodes = nodes
         self._channel = Channel(nodes.runtime, node, begin)
         self._read_only = begin.read_only
-        self._is_retried = begin.HasField("retry_key")
+        self._is_from_transact = begin.HasField("retry_key")
         self._lock = threading.Lock()
         """Guards the next three fields, since threads may share the transaction.
 
@@ -167,7 +167,7 @@ class Transaction:
             if self._written:
                 point = await self._commit_writes()
                 note_commit(
-                    self._nodes.cluster, self._written, point.version, is_retried=self._is_retried
+                    self._nodes.cluster, self._written, point.version, is_from_transact=self._is_from_transact
                 )
             self._was_ended = True
             return point

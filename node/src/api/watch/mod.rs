@@ -17,7 +17,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
-use ordino_format::{KeyWrite, Placed, Point, Record, Stamp, Version, limits};
+use ordino_format::{KeyWrite, Point, Record, Stamp, Version, WrittenValue, limits};
 use tokio::time::{Instant, sleep_until};
 
 use crate::api::node::Node;
@@ -297,7 +297,7 @@ async fn read_past(
 }
 
 fn memory(write: &KeyWrite) -> usize {
-    let inline = if let Placed::Inline(value) = &write.value { value.len() } else { 0 };
+    let inline = if let WrittenValue::Inline(value) = &write.value { value.len() } else { 0 };
     size_of::<KeyWrite>() + write.key.len() + inline
 }
 

@@ -6,7 +6,9 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use ordino_format::{CommitId, KeyWrite, Piece, Placed, Point, Row, Version, Versioned, corrupt};
+use ordino_format::{
+    CommitId, KeyWrite, Piece, Point, Row, Version, Versioned, WrittenValue, corrupt,
+};
 use ordino_repository::Read;
 
 use crate::error::{Error, Result};
@@ -40,15 +42,16 @@ pub(super) async fn first_part(
     let (mut part, mut bytes, version) = (Vec::new(), 0, due.point.version);
     for (place, write) in due.writes.iter().enumerate() {
         let value = match &write.value {
-            Placed::Deleted => None,
-            Placed::Inline(value) => Some(value.clone()),
-            &Placed::Stored { piece } => {
+            WrittenValue::Deleted => None,
+            WrittenValue::Inline(value) => Some(value.clone()),
+            &WrittenValue::Stored { piece } => {
                 let (entry, reads) = ((version, write.key.clone()), &replica.watch_cache);
                 let find = |all: &BTreeMap<_, Bytes>| all.get(&entry).cloned();
                 match reads.values.cached(find) {
                     Some(value) => Some(value),
                     None => {
-                        let is_stored = |it: &&KeyWrite| matches!(it.value, Placed::Stored { .. });
+                        let is_stored =
+                            |it: &&KeyWrite| matches!(it.value, WrittenValue::Stored { .. });
                         let keys = due.writes.range(place..).filter(is_stored).take(LOADS);
                         let keys = keys.map(|write| write.key.clone()).collect();
                         let own = Wanted { version, piece: Piece::key(due.id, piece), keys };

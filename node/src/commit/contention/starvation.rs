@@ -133,8 +133,8 @@ impl Starvation {
         Some(Reservation { id, holder, since, lease_ms: 0, keys })
     }
 
-    /// Whether `holder` has announced a reservation.
-    pub(crate) fn has_reserved(&self, holder: u64) -> bool {
+    /// Whether `holder` has lost often enough to reserve its keys, and may still do so.
+    pub(crate) fn is_reserving(&self, holder: u64) -> bool {
         self.0.lock().get(&holder).is_some_and(Losses::may_reserve)
     }
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use ordino_format::{
-    Clock, Index, PartialExpiry, Placed, Record, Retention, Row, Version, Versioned,
+    Clock, Index, PartialExpiry, Record, Retention, Row, Version, Versioned, WrittenValue,
 };
 use ordino_repository::{Condition, Key, Page, Read, Space, Write};
 
@@ -73,7 +73,7 @@ impl IndexWriter<'_> {
             if let Some(row) = &retention {
                 expiry
                     .write
-                    .guard(Retention::key(), Condition::Equals(row.seal(&Retention::key())));
+                    .guard(Retention::key(), Condition::Equals(row.to_row(&Retention::key())));
             }
         } else if clock.readings == stored.readings
             && (clock.readings.is_empty() || clock.now < stored.now.saturating_add(STORE_CLOCK))
@@ -192,7 +192,7 @@ impl Expiry {
             let end = writes.len().min(done + room);
             for written in &writes[done..end] {
                 self.write.delete(Versioned::history_key(&written.key, version));
-                if written.value == Placed::Deleted {
+                if written.value == WrittenValue::Deleted {
                     self.deleted.insert(Versioned::current_key(&written.key), version);
                 }
             }

@@ -9,8 +9,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use ordino_format::{
-    Batch, CommitId, Index, KeyWrite, PartialFold, Piece, Placed, Record, Request, Row, Verdicts,
-    Version, Versioned, corrupt,
+    Batch, CommitId, Index, KeyWrite, PartialFold, Piece, Record, Request, Row, Verdicts, Version,
+    Versioned, WrittenValue, corrupt,
 };
 use ordino_repository::{Condition, Key, Read, Write};
 use tokio::time::Instant;
@@ -58,7 +58,7 @@ fn inputs(index: &Index, records: &[Arc<Logged>], mut limit: usize) -> Vec<Key> 
             keys.push(Piece::key(id, 0));
         }
         for write in unfolded(index, decided).iter().take(limit) {
-            if let Placed::Stored { piece } = write.value {
+            if let WrittenValue::Stored { piece } = write.value {
                 keys.push(Piece::key(id, piece));
             }
             keys.push(Versioned::current_key(&write.key));
@@ -146,9 +146,9 @@ impl Fold {
         let current_key = Versioned::current_key(&write.key);
         let Some(stored) = self.rows.get(&current_key) else { return Ok(false) };
         let value = match write.value {
-            Placed::Deleted => None,
-            Placed::Inline(ref value) => Some(value.clone()),
-            Placed::Stored { piece } => {
+            WrittenValue::Deleted => None,
+            WrittenValue::Inline(ref value) => Some(value.clone()),
+            WrittenValue::Stored { piece } => {
                 let key = Piece::key(request.id, piece);
                 let Some(row) = self.rows.get(&key) else { return Ok(false) };
                 let (_, piece) = match self.piece.take().filter(|(decoded, _)| *decoded == key) {

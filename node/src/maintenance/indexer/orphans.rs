@@ -62,7 +62,7 @@ impl IndexWriter<'_> {
             let mut last = None;
             for (key, row) in &page.rows {
                 // Fail on a corrupt piece, because cancelling its write set would block folding.
-                Piece::unseal(&Space::WriteSets.key(key.clone()), row)?;
+                Piece::from_row(&Space::WriteSets.key(key.clone()), row)?;
                 let Some(id) = CommitId::from_prefix(key).filter(|id| last != Some(*id)) else {
                     continue;
                 };

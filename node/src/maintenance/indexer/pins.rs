@@ -45,7 +45,7 @@ impl IndexWriter<'_> {
             }
             // A corrupt pin stops the horizon from moving at all, until the pin lapses.
             limit = limit
-                .min(BackupPin::unseal(&key, &row).map_or(self.index.horizon, |pin| pin.version));
+                .min(BackupPin::from_row(&key, &row).map_or(self.index.horizon, |pin| pin.version));
             pins.0.insert(name, (row, since));
         }
         Ok(Some(limit))

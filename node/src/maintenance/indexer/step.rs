@@ -52,7 +52,7 @@ impl IndexWriter<'_> {
         more: bool,
     ) -> Result<Step> {
         let next = Index { owner: self.owner, counter: self.index.counter.wrapping_add(1), ..next };
-        write.guard(Index::key(), Condition::Equals(self.index.seal(&Index::key())));
+        write.guard(Index::key(), Condition::Equals(self.index.to_row(&Index::key())));
         next.put(Index::key(), &mut write);
         if self.context.repository.write(write).await? != Written::Applied {
             return Ok(Step::Lost);

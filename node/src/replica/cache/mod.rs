@@ -34,7 +34,7 @@ use std::hash::{BuildHasher, Hasher};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use ordino_format::{KeyRange, Placed, Request, USER_TAG, Version};
+use ordino_format::{KeyRange, Request, USER_TAG, Version, WrittenValue};
 use ordino_stm::internals::Table;
 use ordino_stm::ordered::{Snapshot, Timeline, Writes};
 use parking_lot::Mutex;
@@ -112,10 +112,10 @@ impl Cache {
         let mut tail = self.tail.lock();
         for (place, write) in request.writes.iter().enumerate() {
             let body = match (&write.value, own.and_then(|values| values.get(place))) {
-                (Placed::Deleted, _) => Body::known(version, None),
-                (Placed::Inline(value), _) => Body::known(version, Some(value)),
-                (Placed::Stored { .. }, Some(value)) => Body::known(version, value.as_ref()),
-                (&Placed::Stored { piece }, None) => {
+                (WrittenValue::Deleted, _) => Body::known(version, None),
+                (WrittenValue::Inline(value), _) => Body::known(version, Some(value)),
+                (WrittenValue::Stored { .. }, Some(value)) => Body::known(version, value.as_ref()),
+                (&WrittenValue::Stored { piece }, None) => {
                     Body::unloaded(Source::WriteSet(Box::new(Place {
                         id: request.id,
                         piece,

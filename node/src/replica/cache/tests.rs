@@ -8,8 +8,10 @@ fn key(number: u64) -> Bytes {
 
 /// Commits 1,000 bytes to each of a hundred new keys.
 fn commit(cache: &Cache, version: u64) {
-    let write =
-        |n| KeyWrite { key: key(version * 100 + n), value: Placed::Inline(vec![0; 1000].into()) };
+    let write = |n| KeyWrite {
+        key: key(version * 100 + n),
+        value: WrittenValue::Inline(vec![0; 1000].into()),
+    };
     let request = Request {
         id: CommitId::new(Version(0), version),
         valid_at: Point { version: Version(0), stamp: Stamp(0) },

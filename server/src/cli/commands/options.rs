@@ -51,7 +51,7 @@ impl Target {
         options.identity = match (&self.client_cert, &self.client_key) {
             (Some(cert), Some(key)) => Some(Identity::from_pem(read(cert)?, read(key)?)),
             (None, None) => None,
-            _ => bail!("--client-cert and --client-key go together"),
+            _ => bail!("give both --client-cert and --client-key, or neither"),
         };
         Ok(options)
     }

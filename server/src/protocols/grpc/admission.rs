@@ -38,8 +38,9 @@ impl Protocol for Grpc {
         let limit = if method.is_large { self.request_bytes } else { SMALL_REQUEST_BYTES };
         let (response, caller) = match connection.admit(method.needs, request.headers()) {
             Ok(caller) => {
-                let mut request =
-                    request.map(|body| intake::of(body, caller.clone(), limit, method.is_stream));
+                let mut request = request.map(|body| {
+                    intake::checked_body(body, caller.clone(), limit, method.is_stream)
+                });
                 request.extensions_mut().insert(caller.clone());
                 (self.routes.oneshot(request).await?, Some(caller))
             }
@@ -99,7 +100,7 @@ impl Method {
 
 impl Caller {
     /// Splits an admitted request into its caller and its message.
-    pub(crate) fn of<T>(request: tonic::Request<T>) -> Result<(Self, T), Refusal> {
+    pub(crate) fn split<T>(request: tonic::Request<T>) -> Result<(Self, T), Refusal> {
         let (_, mut extensions, message) = request.into_parts();
         let caller = extensions
             .remove()

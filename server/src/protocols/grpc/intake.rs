@@ -26,7 +26,7 @@ struct Intake {
     is_stream: bool,
 }
 
-pub(super) fn of(body: Incoming, caller: Caller, limit: usize, is_stream: bool) -> Body {
+pub(super) fn checked_body(body: Incoming, caller: Caller, limit: usize, is_stream: bool) -> Body {
     // On a stream, each request wraps a unary call's request, so its lists are one level deeper.
     let framing = Framing::new(limit, 1 + usize::from(is_stream));
     let intake = Intake { body, caller, framing, limit, is_stream };

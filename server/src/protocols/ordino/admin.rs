@@ -1,7 +1,7 @@
 //! The `Admin` service. The gate refuses a call to it if the token lacks the admin grant.
 
 use futures::stream::BoxStream;
-use ordino_node::internals::Report;
+use ordino_node::internals::NodeView;
 use ordino_proto::v1::admin_server::Admin;
 use ordino_proto::v1::*;
 use tonic::{Request, Response, Status};
@@ -31,28 +31,28 @@ impl Admin for KvService {
     type BackupStream = BoxStream<'static, Result<BackupResponse, Status>>;
 
     async fn backup(&self, request: Request<BackupRequest>) -> Reply<Self::BackupStream> {
-        let (caller, _) = Caller::of(request)?;
-        let seat = caller.seat(Cap::Transactions)?;
+        let (caller, _) = Caller::split(request)?;
+        let share = caller.count_one(Cap::Transactions)?;
         let backup = self.0.node.backup().await.map_err(from_node)?;
-        Ok(feeds::serve(&self.0.stop, caller, seat, feeds::backup(backup)))
+        Ok(feeds::serve(&self.0.stop, caller, share, feeds::backup(backup)))
     }
 }
 
-fn node_status(Report { member, age, is_silent }: Report) -> NodeStatus {
-    let state = match (is_silent, member.ready) {
+fn node_status(NodeView { report, age, is_silent }: NodeView) -> NodeStatus {
+    let state = match (is_silent, report.ready) {
         (true, _) => NodeState::Silent,
         (false, true) => NodeState::Ready,
         (false, false) => NodeState::NotReady,
     };
     NodeStatus {
-        name: member.name,
-        release: member.release,
+        name: report.name,
+        release: report.release,
         state: state.into(),
-        version: member.version.0,
-        lag: member.lag,
+        version: report.version.0,
+        lag: report.lag,
         reported_ms_ago: age.as_millis() as u64,
-        cache_bytes: member.cache_bytes,
-        cache_reads: member.cache_reads,
-        cache_misses: member.cache_misses,
+        cache_bytes: report.cache_bytes,
+        cache_reads: report.cache_reads,
+        cache_misses: report.cache_misses,
     }
 }

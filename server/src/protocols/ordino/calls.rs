@@ -10,7 +10,7 @@ use super::scans::Scans;
 use crate::gate::caller::Caller;
 use crate::gate::quota::Cap;
 use crate::protocols::grpc::status;
-use crate::session::names;
+use crate::session::ids;
 use crate::session::open::{Open, OpenTransactions};
 
 /// An answer to `GetMany` takes no further value once it has this many bytes.
@@ -33,11 +33,11 @@ impl Calls {
         caller: &Caller,
         request: BeginRequest,
     ) -> Result<BeginResponse, Status> {
-        let (begin, seat) = (begin_options(&request)?, caller.seat(Cap::Transactions)?);
+        let (begin, share) = (begin_options(&request)?, caller.count_one(Cap::Transactions)?);
         let txn = self.node.begin_with(begin).await.map_err(|error| caller.status_for(error))?;
         let (Point { version, stamp }, name) =
-            (txn.snapshot(), names::of(txn.id(), caller, &self.node));
-        self.open.insert(caller, txn, seat);
+            (txn.snapshot(), ids::for_client(txn.id(), caller, &self.node));
+        self.open.insert(caller, txn, share);
         Ok(BeginResponse { txn: name, version: version.0, stamp: stamp.0 })
     }
 
@@ -126,12 +126,12 @@ impl Calls {
     ) -> Result<CommitResponse, Status> {
         let CommitRequest { txn, writes } = request;
         // From here the transaction ends, whatever happens: a bad write rolls all of it back.
-        let Open { txn, seat, memory, .. } =
+        let Open { txn, share, memory, .. } =
             self.open.take(caller, &txn).await?.map_err(|error| caller.status_for(error))?;
         writes.iter().try_for_each(|write| caller.may_write(&write.key))?;
         let writes = writes.into_iter().map(|Write { key, value }| (key, value));
         let Point { version, stamp } =
-            spawn_commit(caller, (seat, memory), txn.commit_with(writes)).await?;
+            spawn_commit(caller, (share, memory), txn.commit_with(writes)).await?;
         Ok(CommitResponse { version: version.0, stamp: stamp.0 })
     }
 

@@ -14,15 +14,15 @@ use crate::gate::caller::Caller;
 use crate::gate::quota::{Cap, QuotaShare};
 use crate::protocols::grpc::status;
 
-/// Streams `messages`, and ends with an error if the server is told to stop. `seat` is held until the stream
+/// Streams `messages`, and ends with an error if the server is told to stop. `share` is held until the stream
 /// ends. Each message is paired with the number of bytes that its source keeps for later messages.
 pub(super) fn serve<T: prost::Message + 'static>(
     stop: &CancellationToken,
     caller: Caller,
-    seat: QuotaShare,
+    share: QuotaShare,
     messages: impl Stream<Item = Result<(T, usize)>> + Send + 'static,
 ) -> Response<BoxStream<'static, Result<T, Status>>> {
-    let feed = (messages.boxed(), stop.clone(), caller.share(Cap::Bytes), caller, seat);
+    let feed = (messages.boxed(), stop.clone(), caller.share(Cap::Bytes), caller, share);
     let served = stream::try_unfold(feed, |mut feed| async {
         let (messages, stop, memory, caller, _) = &mut feed;
         let next = stop.run_until_cancelled(messages.next()).await.ok_or_else(status::stopping)?;

@@ -17,7 +17,7 @@ use super::{feeds, identity, transact};
 use crate::gate::caller::Caller;
 use crate::gate::quota::Cap;
 use crate::protocols::grpc::status;
-use crate::session::names;
+use crate::session::ids;
 
 pub(super) type Reply<T> = Result<Response<T>, Status>;
 
@@ -27,27 +27,27 @@ pub(super) struct KvService(pub(super) Arc<Calls>);
 #[tonic::async_trait]
 impl Kv for KvService {
     async fn begin(&self, request: Request<BeginRequest>) -> Reply<BeginResponse> {
-        let (caller, request) = Caller::of(request)?;
+        let (caller, request) = Caller::split(request)?;
         self.0.begin(&caller, request).await.map(Response::new)
     }
 
     async fn get(&self, request: Request<GetRequest>) -> Reply<GetResponse> {
-        let (caller, request) = Caller::of(request)?;
+        let (caller, request) = Caller::split(request)?;
         self.0.get(&caller, request).await.map(Response::new)
     }
 
     async fn get_many(&self, request: Request<GetManyRequest>) -> Reply<GetManyResponse> {
-        let (caller, request) = Caller::of(request)?;
+        let (caller, request) = Caller::split(request)?;
         self.0.get_many(&caller, request).await.map(Response::new)
     }
 
     async fn put(&self, request: Request<PutRequest>) -> Reply<PutResponse> {
-        let (caller, request) = Caller::of(request)?;
+        let (caller, request) = Caller::split(request)?;
         self.0.put(&caller, request).await.map(Response::new)
     }
 
     async fn delete(&self, request: Request<DeleteRequest>) -> Reply<DeleteResponse> {
-        let (caller, request) = Caller::of(request)?;
+        let (caller, request) = Caller::split(request)?;
         self.0.delete(&caller, request).await.map(Response::new)
     }
 
@@ -55,24 +55,24 @@ impl Kv for KvService {
         &self,
         request: Request<ReleaseReadsRequest>,
     ) -> Reply<ReleaseReadsResponse> {
-        let (caller, request) = Caller::of(request)?;
+        let (caller, request) = Caller::split(request)?;
         self.0.release_reads(&caller, request).await.map(Response::new)
     }
 
     async fn commit(&self, request: Request<CommitRequest>) -> Reply<CommitResponse> {
-        let (caller, request) = Caller::of(request)?;
+        let (caller, request) = Caller::split(request)?;
         self.0.commit(&caller, request).await.map(Response::new)
     }
 
     async fn rollback(&self, request: Request<RollbackRequest>) -> Reply<RollbackResponse> {
-        let (caller, request) = Caller::of(request)?;
+        let (caller, request) = Caller::split(request)?;
         self.0.rollback(&caller, request).await.map(Response::new)
     }
 
     type ScanStream = BoxStream<'static, Result<ScanResponse, Status>>;
 
     async fn scan(&self, request: Request<ScanRequest>) -> Reply<Self::ScanStream> {
-        let (caller, request) = Caller::of(request)?;
+        let (caller, request) = Caller::split(request)?;
         let (txn, scans) = (request.txn.clone(), Scans::new(request, &caller)?);
         let mut pages = Pages { calls: Arc::clone(&self.0), caller, txn, scans };
         // Read before answering, so that a bad request fails the call itself.
@@ -92,15 +92,15 @@ impl Kv for KvService {
         &self,
         request: Request<Streaming<TransactRequest>>,
     ) -> Reply<Self::TransactStream> {
-        let (caller, requests) = Caller::of(request)?;
+        let (caller, requests) = Caller::split(request)?;
         let answers = transact::serve(Arc::clone(&self.0), caller, requests).boxed();
         Ok(identity::named(&self.0.node, Response::new(answers)))
     }
 
     async fn resolve(&self, request: Request<ResolveRequest>) -> Reply<ResolveResponse> {
-        let (caller, ResolveRequest { txn }) = Caller::of(request)?;
-        let id = names::verify(&txn, &caller, &self.0.node)?;
-        let _seat = caller.seat(Cap::Transactions)?;
+        let (caller, ResolveRequest { txn }) = Caller::split(request)?;
+        let id = ids::verify(&txn, &caller, &self.0.node)?;
+        let _share = caller.count_one(Cap::Transactions)?;
         let mut response = ResolveResponse::default();
         let outcome =
             match self.0.node.resolve(id).await.map_err(|error| caller.status_for(error))? {
@@ -118,18 +118,19 @@ impl Kv for KvService {
     type WatchStream = BoxStream<'static, Result<WatchResponse, Status>>;
 
     async fn watch(&self, request: Request<WatchRequest>) -> Reply<Self::WatchStream> {
-        let (caller, request) = Caller::of(request)?;
-        let (watch, seat) = (watch_options(&request, &caller)?, caller.seat(Cap::Watchers)?);
+        let (caller, request) = Caller::split(request)?;
+        let (watch, share) = (watch_options(&request, &caller)?, caller.count_one(Cap::Watchers)?);
         let watcher = self.0.node.watch(watch).await.map_err(|error| caller.status_for(error))?;
-        Ok(feeds::serve(&self.0.stop, caller, seat, feeds::watch(watcher)))
+        Ok(feeds::serve(&self.0.stop, caller, share, feeds::watch(watcher)))
     }
 
     async fn execute(&self, request: Request<ExecuteRequest>) -> Reply<ExecuteResponse> {
-        let (caller, request) = Caller::of(request)?;
+        let (caller, request) = Caller::split(request)?;
         let (node, writes) = (self.0.node.clone(), !request.writes.is_empty());
-        let (execute, seat) = (execute_options(request, &caller)?, caller.seat(Cap::Transactions)?);
+        let (execute, share) =
+            (execute_options(request, &caller)?, caller.count_one(Cap::Transactions)?);
         let executed =
-            spawn_commit(&caller, seat, async move { node.execute(execute).await }).await?;
+            spawn_commit(&caller, share, async move { node.execute(execute).await }).await?;
         let answer = caller.count_answer(ExecuteResponse {
             applied: executed.applied,
             version: executed.point.version.0,
@@ -148,17 +149,17 @@ impl Kv for KvService {
     type HistoryStream = BoxStream<'static, Result<Revision, Status>>;
 
     async fn history(&self, request: Request<HistoryRequest>) -> Reply<Self::HistoryStream> {
-        let (caller, HistoryRequest { key, limit }) = Caller::of(request)?;
+        let (caller, HistoryRequest { key, limit }) = Caller::split(request)?;
         caller.may_read(&key)?;
-        let seat = caller.seat(Cap::Transactions)?;
+        let share = caller.count_one(Cap::Transactions)?;
         let history = self.0.node.history(key).await.map_err(|error| caller.status_for(error))?;
         let limit = if limit == 0 { usize::MAX } else { limit as usize };
-        Ok(feeds::serve(&self.0.stop, caller, seat, feeds::history(history).take(limit)))
+        Ok(feeds::serve(&self.0.stop, caller, share, feeds::history(history).take(limit)))
     }
 
     async fn version_at(&self, request: Request<VersionAtRequest>) -> Reply<VersionAtResponse> {
-        let (caller, VersionAtRequest { time_ms }) = Caller::of(request)?;
-        let _seat = caller.seat(Cap::Transactions)?;
+        let (caller, VersionAtRequest { time_ms }) = Caller::split(request)?;
+        let _share = caller.count_one(Cap::Transactions)?;
         let time = SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(time_ms));
         let found = self.0.node.version_at(time.unwrap_or_else(SystemTime::now)).await;
         let Point { version, stamp } = found.map_err(|error| caller.status_for(error))?;

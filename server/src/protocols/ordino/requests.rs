@@ -69,7 +69,7 @@ pub(super) fn execute_options(request: ExecuteRequest, caller: &Caller) -> Resul
     request.writes.iter().try_for_each(|write| caller.may_write(&write.key))?;
 
     let mut execute = Execute::default()
-        .owner(caller.pass().map(|pass| &*pass.name))
+        .owner(caller.token().map(|token| &*token.name))
         .idempotency_key(request.idempotency_key)
         .known_version(request.known_version.map(Version));
     for Condition { key, test } in request.conditions {

@@ -39,7 +39,7 @@ impl BackupPin {
 
 /// A node's latest report about itself, for `ordino status`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Member {
+pub struct NodeReport {
     /// The node's name, as operators see it.
     pub name: String,
     /// The version of Ordino that it runs.
@@ -60,9 +60,9 @@ pub struct Member {
     pub cache_misses: u64,
 }
 
-impl Row for Member {}
+impl Row for NodeReport {}
 
-impl Member {
+impl NodeReport {
     /// The key of this node's row. A node that restarts under the same name replaces its old row.
     pub fn key(name: &str) -> Key {
         Space::Meta.key(format!("node/{name}"))

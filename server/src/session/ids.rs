@@ -9,12 +9,12 @@ use ordino_node::{CommitId, Node};
 use ring::hmac;
 
 use super::failure::Failure;
+use crate::gate::active_tokens::ActiveToken;
 use crate::gate::caller::Caller;
-use crate::gate::passes::ActiveToken;
 
-pub(crate) fn of(id: CommitId, caller: &Caller, node: &Node) -> String {
-    let Some(pass) = caller.pass() else { return id.to_string() };
-    let signature = hmac::sign(&key(node), &signed(id, pass));
+pub(crate) fn for_client(id: CommitId, caller: &Caller, node: &Node) -> String {
+    let Some(token) = caller.token() else { return id.to_string() };
+    let signature = hmac::sign(&key(node), &signed(id, token));
     format!("{id}.{}", BASE64_URL_SAFE_NO_PAD.encode(signature))
 }
 
@@ -29,9 +29,9 @@ pub(crate) fn parse(name: &str) -> Result<CommitId, Failure> {
 /// The UUID, if the caller began the transaction.
 pub(crate) fn verify(name: &str, caller: &Caller, node: &Node) -> Result<CommitId, Failure> {
     let id = parse(name)?;
-    let Some(pass) = caller.pass() else { return Ok(id) };
+    let Some(token) = caller.token() else { return Ok(id) };
     let signature = name.split_once('.').and_then(|(_, it)| BASE64_URL_SAFE_NO_PAD.decode(it).ok());
-    let verified = hmac::verify(&key(node), &signed(id, pass), &signature.unwrap_or_default());
+    let verified = hmac::verify(&key(node), &signed(id, token), &signature.unwrap_or_default());
     verified.map(|()| id).map_err(|_| Failure::not_yours())
 }
 
@@ -39,6 +39,6 @@ fn key(node: &Node) -> hmac::Key {
     hmac::Key::new(hmac::HMAC_SHA256, &node.cluster_key())
 }
 
-fn signed(id: CommitId, pass: &ActiveToken) -> Vec<u8> {
-    [b"ordino transaction 1", &pass.digest[..], id.to_string().as_bytes()].concat()
+fn signed(id: CommitId, token: &ActiveToken) -> Vec<u8> {
+    [b"ordino transaction 1", &token.digest[..], id.to_string().as_bytes()].concat()
 }

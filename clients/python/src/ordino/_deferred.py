@@ -12,7 +12,7 @@ from types import AsyncGeneratorType, FunctionType, GeneratorType, ModuleType
 
 LAZY = (GeneratorType, AsyncGeneratorType, map, filter, starmap)
 """The types that run code only when they are iterated over."""
-LOOKED_AT = 500
+SEARCH_LIMIT = 500
 """The most objects that the search for the transaction looks at."""
 
 
@@ -32,10 +32,10 @@ def check_has_run(result: object, txn: object) -> None:
 
 def _leads_to(start: object, txn: object) -> bool:
     found = [start]
-    for value in islice(found, LOOKED_AT):
+    for value in islice(found, SEARCH_LIMIT):
         if value is txn:
             return True
-        found.extend(islice(_parts(value), LOOKED_AT // 10))
+        found.extend(islice(_parts(value), SEARCH_LIMIT // 10))
     return False
 
 
