@@ -1,12 +1,14 @@
 //! `Transact` and `GetMany`, message by message.
 
+use std::time::{Duration, Instant};
+
 use futures::stream::{self, StreamExt};
 use ordino_proto::v1::transact_request::Call;
 use ordino_proto::v1::transact_response::Answer;
 use ordino_proto::v1::*;
-use tonic::Streaming;
+use tonic::{Code, Streaming};
 
-use crate::support::{Client, Proxy, Server, eventually};
+use crate::support::{Client, Proxy, Server, Tokens, eventually};
 
 /// Sends all the calls without waiting, and keeps the stream open.
 async fn send(client: &Client, calls: Vec<Option<Call>>) -> Streaming<TransactResponse> {
@@ -99,4 +101,19 @@ async fn get_many_stops_before_its_answer_is_too_large() {
     );
     assert!(sizes(&vec!["absent"; 3_000_000]).await.unwrap().len() < 3_000_000);
     assert_eq!(sizes(&["small", ""]).await.unwrap_err().code(), tonic::Code::InvalidArgument);
+}
+
+/// Python's `grpc.aio` loses a refusal that arrives before it has written its first request.
+#[tokio::test]
+async fn a_refusal_waits_a_second_for_the_first_request() {
+    let tokens = Tokens::default();
+    tokens.add("admin --admin");
+    let guarded = Server::start("serve", "memory:", &[&tokens.flag()]).await;
+    let store = Server::start("store", "memory:", &[]).await;
+    for (server, code) in [(guarded, Code::Unauthenticated), (store, Code::Unimplemented)] {
+        let started = Instant::now();
+        let refusal = server.client().kv().transact(stream::pending()).await.unwrap_err();
+        assert_eq!(refusal.code(), code);
+        assert!(started.elapsed() >= Duration::from_secs(1));
+    }
 }

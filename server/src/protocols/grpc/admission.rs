@@ -11,7 +11,7 @@ use tonic::Status;
 use tonic::service::Routes;
 use tower::ServiceExt;
 
-use super::intake;
+use super::intake::{self, Requests};
 use crate::gate::caller::Caller;
 use crate::gate::connection::{Connection, Needs};
 use crate::gate::listener::{AnswerBody, Protocol};
@@ -36,6 +36,8 @@ impl Protocol for Grpc {
     ) -> Result<Response<impl AnswerBody>, Infallible> {
         let method = Method::at(request.uri().path());
         let limit = if method.is_large { self.request_bytes } else { SMALL_REQUEST_BYTES };
+        let request = request.map(Requests::new);
+        let stream = method.is_stream.then(|| request.body().clone());
         let (response, caller) = match connection.admit(method.needs, request.headers()) {
             Ok(caller) => {
                 let mut request = request.map(|body| {
@@ -49,6 +51,9 @@ impl Protocol for Grpc {
         // A successful call has at least trailers, so a body that has already ended means a failure.
         if response.body().is_end_stream() {
             connection.note_failure();
+            if let Some(stream) = stream {
+                stream.wait_for_first().await;
+            }
         }
         let hold = move |frame: Frame<Bytes>| {
             frame.map_data(|bytes| {

@@ -1,11 +1,13 @@
 //! Receives a call's requests. A service gets a request only once it is whole and counted against the caps.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures::stream;
 use http_body_util::{BodyExt, StreamBody};
 use hyper::body::{Frame, Incoming};
+use tokio::sync::Mutex;
 use tokio::time::timeout;
 use tonic::Status;
 use tonic::body::Body;
@@ -17,8 +19,42 @@ use crate::gate::caller::Caller;
 /// How long a client may send nothing in the middle of a request.
 const STALL: Duration = Duration::from_secs(30);
 
-struct Intake {
+/// How long the refusal of a stream waits for the stream's first request.
+const FIRST_REQUEST: Duration = Duration::from_secs(1);
+
+/// The requests of a call. The service reads them, and the server keeps a clone in case the call is refused.
+#[derive(Clone)]
+pub(super) struct Requests(Arc<Mutex<RequestBody>>);
+
+struct RequestBody {
     body: Incoming,
+    has_been_read: bool,
+}
+
+impl Requests {
+    pub(super) fn new(body: Incoming) -> Self {
+        Self(Arc::new(Mutex::new(RequestBody { body, has_been_read: false })))
+    }
+
+    async fn frame(&self) -> Option<hyper::Result<Frame<Bytes>>> {
+        let mut requests = self.0.lock().await;
+        requests.has_been_read = true;
+        requests.body.frame().await
+    }
+
+    /// Waits briefly for the client to send something, unless the service has already read from the stream.
+    ///
+    /// A client opens a stream and then writes its first request. If a refusal arrives between the two, Python's
+    /// `grpc.aio` reports a failed write in place of the refusal.
+    pub(super) async fn wait_for_first(self) {
+        if self.0.try_lock().is_ok_and(|requests| !requests.has_been_read) {
+            let _ = timeout(FIRST_REQUEST, self.frame()).await;
+        }
+    }
+}
+
+struct Intake {
+    body: Requests,
     caller: Caller,
     framing: Framing,
     limit: usize,
@@ -26,7 +62,7 @@ struct Intake {
     is_stream: bool,
 }
 
-pub(super) fn checked_body(body: Incoming, caller: Caller, limit: usize, is_stream: bool) -> Body {
+pub(super) fn checked_body(body: Requests, caller: Caller, limit: usize, is_stream: bool) -> Body {
     // On a stream, each request wraps a unary call's request, so its lists are one level deeper.
     let framing = Framing::new(limit, 1 + usize::from(is_stream));
     let intake = Intake { body, caller, framing, limit, is_stream };
