@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use ordino_repository::{Key, Space};
+use ordino_repository::{Key, Scan, Space};
 use serde::{Deserialize, Serialize};
 
+use crate::meta::scan_rows_of;
 use crate::{Row, Version};
 
 /// The cluster's elapsed time, and the ages of the log's records. This row changes only together with the
@@ -68,5 +69,28 @@ impl Retention {
     /// The key of this row.
     pub fn key() -> Key {
         Space::Meta.key("retention")
+    }
+}
+
+/// A backup's hold on the horizon. It lapses if it stops changing.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct BackupPin {
+    /// The horizon is not to move past this.
+    pub version: Version,
+    /// Raised by each renewal.
+    pub beat: u64,
+}
+
+impl Row for BackupPin {}
+
+impl BackupPin {
+    /// The key of the pin that has this random number.
+    pub fn key(number: u64) -> Key {
+        Space::Meta.key(format!("pin/{number:016x}"))
+    }
+
+    /// Finds every pin.
+    pub fn scan() -> Scan {
+        scan_rows_of("pin")
     }
 }

@@ -1,5 +1,7 @@
 //! Why stored state could not be read or written.
 
+use crate::FormatVersion;
+
 /// A failure of the repository, or of what it holds.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
@@ -12,9 +14,9 @@ pub enum Error {
     /// The repository was written by a later release.
     #[error(
         "the repository has storage format {0}, and this release reads up to format {known}; upgrade Ordino",
-        known = crate::FORMAT_VERSION
+        known = FormatVersion::NEWEST
     )]
-    NewerFormat(u32),
+    NewerFormat(FormatVersion),
     /// The repository holds part of a backup.
     #[error(
         "a restore into this repository has not finished; wait for it, or run `ordino restore` again"

@@ -4,7 +4,7 @@
 //! may change in any release.
 //!
 //! A row is a `postcard` value and a checksum. `postcard` encodes by position, so the order of the fields
-//! and variants in this crate is part of the format. Changing the order needs a new [`FORMAT_VERSION`].
+//! and variants in this crate is part of the format. Changing the order needs a new [`FormatVersion`].
 
 mod ageing;
 pub mod backup;
@@ -21,6 +21,7 @@ mod reports;
 #[cfg(test)]
 mod tests;
 pub mod verdict;
+mod versions;
 
 use bytes::Bytes;
 use ordino_repository::{Key, Write};
@@ -28,27 +29,35 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-pub use self::ageing::{Clock, PartialExpiry, Reading, Retention};
+pub use self::ageing::{BackupPin, Clock, PartialExpiry, Reading, Retention};
 pub use self::data::{Piece, USER_TAG, Verdicts, Versioned};
 pub use self::error::Error;
 pub use self::ids::{CommitId, Fingerprint, InvalidCommitId, Point, Stamp, Version};
 pub use self::log::Batch;
 pub use self::marks::Marks;
 pub use self::meta::{Cluster, Head, Index, Leader, PartialFold, RESTORING};
-pub use self::open::Random;
+pub use self::open::{NewCluster, Random};
 pub use self::record::{
     ConflictSet, KeyRange, KeyWrite, Record, Request, Reservation, WrittenValue,
 };
-pub use self::reports::{BackupPin, NodeReport};
-
-/// The storage format that this release writes.
-pub const FORMAT_VERSION: u32 = 1;
+pub use self::reports::{NodeReport, SequencerReport};
+pub use self::versions::FormatVersion;
 
 /// A value that is stored as one row.
 pub trait Row: Serialize + DeserializeOwned {
+    /// The row without its checksum.
+    fn encode_body(&self) -> Vec<u8> {
+        encode(self, Vec::new())
+    }
+
+    /// The reverse of [`encode_body`](Self::encode_body).
+    fn decode_body(key: &Key, body: &[u8]) -> Result<Self, Error> {
+        decode(body).ok_or_else(|| corrupt(key, "cannot be decoded"))
+    }
+
     /// The row to store under `key`. Its checksum covers the key, so a misplaced row is caught too.
     fn to_row(&self, key: &Key) -> Bytes {
-        let mut row = encode(self, Vec::new());
+        let mut row = self.encode_body();
         row.extend(checksum(key, &row));
         row.into()
     }
@@ -62,9 +71,7 @@ pub trait Row: Serialize + DeserializeOwned {
     /// Reads the row that was found under `key`.
     fn from_row(key: &Key, row: &[u8]) -> Result<Self, Error> {
         match row.split_last_chunk() {
-            Some((body, sum)) if *sum == checksum(key, body) => {
-                decode(body).ok_or_else(|| corrupt(key, "cannot be decoded"))
-            }
+            Some((body, sum)) if *sum == checksum(key, body) => Self::decode_body(key, body),
             _ => Err(corrupt(key, "fails its checksum")),
         }
     }

@@ -1,13 +1,19 @@
 //! The rows that describe a cluster and how far it has got.
 
-use ordino_repository::{Key, Space};
+use ordino_repository::{Key, Scan, Space};
 use serde::{Deserialize, Serialize};
 
-use crate::{Point, Row, Version};
+use crate::{Error, FormatVersion, Point, Row, Version};
 
 /// The start of the format row while a restore is loading the repository. No release serves the repository
 /// during that time.
 pub const RESTORING: &str = "restoring ";
+
+/// Finds the rows whose keys start with `kind` and a slash. A cluster has far fewer such rows than the limit.
+pub(crate) fn scan_rows_of(kind: &str) -> Scan {
+    // `0` follows `/`.
+    Space::Meta.scan(4096).from(format!("{kind}/")).before(format!("{kind}0"))
+}
 
 /// The values that are chosen when a repository is first used. They never change.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -27,11 +33,6 @@ impl Cluster {
     /// The window of a new cluster: some 13,000 small commits, far more than are ever in flight.
     pub const WINDOW_BYTES: u64 = 8 << 20;
 
-    /// Holds [`FORMAT_VERSION`](crate::FORMAT_VERSION) in decimal, so that any release can read it.
-    pub fn format_key() -> Key {
-        Space::Meta.key("format")
-    }
-
     /// The key of this row.
     pub fn row_key() -> Key {
         Space::Meta.key("cluster")
@@ -49,9 +50,21 @@ pub struct Head {
     pub beat: u64,
     /// `None` while the lease is free.
     pub leader: Option<Leader>,
+    /// The format of the repository, and so of the records that may be appended.
+    #[serde(skip)]
+    pub format: FormatVersion,
 }
 
-impl Row for Head {}
+impl Row for Head {
+    fn encode_body(&self) -> Vec<u8> {
+        self.format.encode_row(self, &())
+    }
+
+    fn decode_body(key: &Key, body: &[u8]) -> Result<Self, Error> {
+        let (head, format, ()) = FormatVersion::decode_row(key, body)?;
+        Ok(Self { format, ..head })
+    }
+}
 
 impl Head {
     /// The key of this row.
@@ -98,13 +111,29 @@ pub struct Index {
     pub owner: u64,
     /// Raised by each write.
     pub counter: u64,
+    /// The format of the repository, as in the head row.
+    #[serde(skip)]
+    pub format: FormatVersion,
+    /// The format that the log had at the checkpoint. It is older than `format` until the upgrade's record is
+    /// folded.
+    #[serde(skip)]
+    pub checkpoint_format: FormatVersion,
 }
 
-impl Row for Index {}
+impl Row for Index {
+    fn encode_body(&self) -> Vec<u8> {
+        self.format.encode_row(self, &self.checkpoint_format)
+    }
+
+    fn decode_body(key: &Key, body: &[u8]) -> Result<Self, Error> {
+        let (index, format, checkpoint_format) = FormatVersion::decode_row(key, body)?;
+        Ok(Self { format, checkpoint_format, ..index })
+    }
+}
 
 impl Index {
     /// The row of a log with nothing before `start`.
-    pub fn new(start: Point) -> Self {
+    pub fn new(start: Point, format: FormatVersion) -> Self {
         let Point { version, .. } = start;
         Self {
             checkpoint: start,
@@ -114,6 +143,8 @@ impl Index {
             trimmed: version,
             owner: 0,
             counter: 0,
+            format,
+            checkpoint_format: format,
         }
     }
 

@@ -4,9 +4,7 @@
 use ordino_repository::{Condition, Read, Repository, Space, Write};
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::{
-    Cluster, Error, FORMAT_VERSION, Head, Index, Point, RESTORING, Row, Stamp, Version, corrupt,
-};
+use crate::{Cluster, Error, FormatVersion, Head, Index, Point, Row, Stamp, Version, corrupt};
 
 /// A source of random bits that are fit for keys.
 pub trait Random: Sync {
@@ -14,12 +12,28 @@ pub trait Random: Sync {
     fn bits(&self) -> u64;
 }
 
+/// The settings of a cluster that a process creates because it found the repository empty. Only tests change
+/// the defaults.
+#[derive(Clone, Copy, Debug)]
+pub struct NewCluster {
+    /// See [`Cluster::window_bytes`].
+    pub window_bytes: u64,
+    /// The storage format.
+    pub format: FormatVersion,
+}
+
+impl Default for NewCluster {
+    fn default() -> Self {
+        Self { window_bytes: Cluster::WINDOW_BYTES, format: FormatVersion::NEWEST }
+    }
+}
+
 impl Cluster {
-    /// Reads the cluster's row. In an empty repository, first founds a cluster with this window.
+    /// Reads the cluster's row. In an empty repository, first creates a cluster with these settings.
     pub async fn open(
         repository: &dyn Repository,
         random: &(impl Random + ?Sized),
-        window_bytes: u64,
+        settings: NewCluster,
     ) -> Result<Self, Error> {
         // The loop runs more than twice only if the store is emptied repeatedly, or is damaged.
         for _ in 0..4 {
@@ -28,18 +42,18 @@ impl Cluster {
             }
             // If several processes start together, one write succeeds. All the processes then read its
             // rows.
-            let mut write = Self::first_rows(random, window_bytes, Version(0));
+            let mut write = Self::first_rows(random, settings, Version(0));
             // Guard every row, so that a repository that lost only one of these rows is not overwritten.
             for key in write.changes.keys().cloned().collect::<Vec<_>>() {
                 write.guard(key, Condition::Absent);
             }
             let _ = repository.write(write).await?;
         }
-        Err(corrupt(&Self::format_key(), "is missing"))
+        Err(corrupt(&FormatVersion::key(), "is missing"))
     }
 
     async fn read(repository: &dyn Repository) -> Result<Option<Self>, Error> {
-        let read = Read::default().get(Self::format_key()).get(Self::row_key());
+        let read = Read::default().get(FormatVersion::key()).get(Self::row_key());
         let mut view = repository.read(read.clone()).await?;
         if view.values.first() == Some(&None) {
             // A store that has lost all of *meta* is damaged, not new.
@@ -50,38 +64,43 @@ impl Cluster {
             if view.values.first() == Some(&None)
                 && view.pages.iter().any(|page| !page.rows.is_empty())
             {
-                return Err(corrupt(&Self::format_key(), "is missing"));
+                return Err(corrupt(&FormatVersion::key(), "is missing"));
             }
         }
         let Some(Some(format)) = view.values.first() else { return Ok(None) };
-        match str::from_utf8(format).ok().and_then(|digits| digits.parse().ok()) {
-            Some(FORMAT_VERSION) => Self::required(&Self::row_key(), view.values.get(1)).map(Some),
-            Some(newer) if newer > FORMAT_VERSION => Err(Error::NewerFormat(newer)),
-            _ if format.starts_with(RESTORING.as_bytes()) => Err(Error::Restoring),
-            _ => Err(corrupt(&Self::format_key(), "is not a format version")),
-        }
+        FormatVersion::from_row(format)?;
+        Self::required(&Self::row_key(), view.values.get(1)).map(Some)
     }
 
     /// The rows of a new cluster, whose log starts after `version`.
     pub fn first_rows(
         random: &(impl Random + ?Sized),
-        window_bytes: u64,
+        settings: NewCluster,
         version: Version,
     ) -> Write {
+        let NewCluster { window_bytes, format } = settings;
         let byte = |_| random.bits() as u8;
         let cluster =
             Self { id: std::array::from_fn(byte), key: std::array::from_fn(byte), window_bytes };
         let origin = Point { version, stamp: Stamp(xxh3_64(&cluster.id)) };
         let mut write = Write::default();
-        write.put(Self::format_key(), FORMAT_VERSION.to_string());
+        format.put(&mut write);
         cluster.put(Self::row_key(), &mut write);
-        Head { end: origin, epoch: 0, beat: 0, leader: None }.put(Head::key(), &mut write);
-        Index::new(origin).put(Index::key(), &mut write);
+        Head { end: origin, epoch: 0, beat: 0, leader: None, format }.put(Head::key(), &mut write);
+        Index::new(origin, format).put(Index::key(), &mut write);
         write
     }
 }
 
 impl Head {
+    /// Reads the row.
+    pub async fn read(repository: &dyn Repository) -> Result<Self, Error> {
+        let view = repository.read(Read::default().get(Self::key())).await?;
+        Self::required(&Self::key(), view.values.first())
+    }
+}
+
+impl Index {
     /// Reads the row.
     pub async fn read(repository: &dyn Repository) -> Result<Self, Error> {
         let view = repository.read(Read::default().get(Self::key())).await?;

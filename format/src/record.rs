@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{CommitId, Fingerprint, Point, Version, limits};
+use crate::{CommitId, Fingerprint, FormatVersion, Point, Version, limits};
 
 /// What one position of the log holds.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -16,15 +16,19 @@ pub enum Record {
     /// Asks origins to hold back writes that conflict with a starving transaction. Verdicts ignore this
     /// record.
     Reserve(Reservation),
+    /// Raises the storage format. The records after this one may use what the new format adds. Verdicts ignore
+    /// this record.
+    Upgrade(FormatVersion),
 }
 
 impl Record {
-    /// The transaction that it is about.
-    pub fn id(&self) -> CommitId {
+    /// The transaction that it is about, if any.
+    pub fn id(&self) -> Option<CommitId> {
         match self {
-            Self::Request(request) => request.id,
-            Self::Cancel(id) => *id,
-            Self::Reserve(reservation) => reservation.id,
+            Self::Request(request) => Some(request.id),
+            Self::Cancel(id) => Some(*id),
+            Self::Reserve(reservation) => Some(reservation.id),
+            Self::Upgrade(_) => None,
         }
     }
 
@@ -42,6 +46,7 @@ impl Record {
             Self::Request(request) => request.is_well_formed(),
             Self::Cancel(_) => true,
             Self::Reserve(reservation) => reservation.keys.is_well_formed(),
+            Self::Upgrade(to) => FormatVersion::FIRST < *to && *to <= FormatVersion::NEWEST,
         })
     }
 }

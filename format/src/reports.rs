@@ -1,48 +1,22 @@
-//! The rows that running nodes refresh. A row is deleted after its node stops. No verdict depends on these
-//! rows.
+//! The rows in which running processes describe themselves. No verdict depends on these rows.
 
 use ordino_repository::{Key, Scan, Space};
 use serde::{Deserialize, Serialize};
 
-use crate::{Row, Version};
+use crate::meta::scan_rows_of;
+use crate::{FormatVersion, Row, Version};
 
-/// The most rows of one kind that a scan reads. A cluster has far fewer.
-const ROWS: u32 = 4096;
+/// Separates a node's release from the newest format that the node knows.
+const FORMAT_MARK: &str = "+format.";
 
-fn scan(kind: &str) -> Scan {
-    // `0` follows `/`.
-    Space::Meta.scan(ROWS).from(format!("{kind}/")).before(format!("{kind}0"))
-}
-
-/// A backup's hold on the horizon. It lapses if it stops changing.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct BackupPin {
-    /// The horizon is not to move past this.
-    pub version: Version,
-    /// Raised by each renewal.
-    pub beat: u64,
-}
-
-impl Row for BackupPin {}
-
-impl BackupPin {
-    /// The key of the pin that has this random number.
-    pub fn key(number: u64) -> Key {
-        Space::Meta.key(format!("pin/{number:016x}"))
-    }
-
-    /// Finds every pin.
-    pub fn scan() -> Scan {
-        scan("pin")
-    }
-}
-
-/// A node's latest report about itself, for `ordino status`.
+/// A node's latest report about itself, for `ordino status` and `ordino upgrade`. The row is deleted after
+/// its node stops.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct NodeReport {
     /// The node's name, as operators see it.
     pub name: String,
-    /// The version of Ordino that it runs.
+    /// The version of Ordino that it runs, and the newest format that it knows, as in `0.1.0+format.2`. The
+    /// format has no field of its own, because releases that know only format 1 must be able to read the row.
     pub release: String,
     /// Its clock, in milliseconds since 1970.
     pub time_ms: u64,
@@ -63,6 +37,19 @@ pub struct NodeReport {
 impl Row for NodeReport {}
 
 impl NodeReport {
+    /// The value of `release` for a node of this release.
+    pub fn this_release() -> String {
+        format!("{}{FORMAT_MARK}{}", env!("CARGO_PKG_VERSION"), FormatVersion::NEWEST)
+    }
+
+    /// The version of Ordino that the node runs, and the newest format that the node knows.
+    pub fn release_and_format(&self) -> (&str, FormatVersion) {
+        let marked = self.release.split_once(FORMAT_MARK);
+        let parsed =
+            marked.and_then(|(release, it)| Some((release, FormatVersion(it.parse().ok()?))));
+        parsed.unwrap_or((&self.release, FormatVersion::FIRST))
+    }
+
     /// The key of this node's row. A node that restarts under the same name replaces its old row.
     pub fn key(name: &str) -> Key {
         Space::Meta.key(format!("node/{name}"))
@@ -70,6 +57,25 @@ impl NodeReport {
 
     /// Finds every node's row.
     pub fn scan() -> Scan {
-        scan("node")
+        scan_rows_of("node")
+    }
+}
+
+/// What a sequencer says about itself, in the write with which it takes the lease. A release that knows only
+/// format 1 leaves the row as it was, so the row describes the leader only if the ids match.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SequencerReport {
+    /// The sequencer's id in the head row.
+    pub id: u64,
+    /// The newest format that it knows.
+    pub newest_format: FormatVersion,
+}
+
+impl Row for SequencerReport {}
+
+impl SequencerReport {
+    /// The key of this row.
+    pub fn key() -> Key {
+        Space::Meta.key("sequencer")
     }
 }

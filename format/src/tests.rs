@@ -47,6 +47,51 @@ fn a_batch_has_the_bytes_of_format_1() {
     assert_eq!(hex, expected);
 }
 
+fn head(format: FormatVersion) -> Head {
+    Head { end: ORIGIN, epoch: 1, beat: 2, leader: None, format }
+}
+
+/// A release that knows only format 1 decodes a row with [`decode`], which fails on any further byte.
+#[test]
+fn format_2_adds_bytes_to_the_head_and_the_index_that_format_1_cannot_decode() {
+    let (first, second) = (FormatVersion::FIRST, FormatVersion(2));
+    let head_of_1 = [7, 9, 0, 0, 0, 0, 0, 0, 0, 1, 2, 0];
+    let index_of_1 = [7, 9, 0, 0, 0, 0, 0, 0, 0, 0, 7, 7, 7, 0, 0];
+    let upgraded = Index { format: second, ..Index::new(ORIGIN, first) };
+    assert_eq!(head(first).encode_body(), head_of_1);
+    assert_eq!(Index::new(ORIGIN, first).encode_body(), index_of_1);
+    assert_eq!(head(second).encode_body(), [&head_of_1[..], &[2]].concat());
+    assert_eq!(upgraded.encode_body(), [&index_of_1[..], &[2, 1]].concat());
+    assert_eq!(decode::<Head>(&head(second).encode_body()), None);
+    assert_eq!(decode::<Index>(&upgraded.encode_body()), None);
+
+    for head in [head(first), head(second)] {
+        assert_eq!(Head::decode_body(&Head::key(), &head.encode_body()).unwrap(), head);
+    }
+    assert_eq!(Index::decode_body(&Index::key(), &upgraded.encode_body()).unwrap(), upgraded);
+    assert_eq!(Record::Upgrade(second).encode(), [3, 2][..]);
+}
+
+#[test]
+fn a_format_that_is_newer_or_makes_no_sense_is_refused() {
+    let with = |added: &[u8]| {
+        let body = [&head(FormatVersion::FIRST).encode_body(), added].concat();
+        Head::decode_body(&Head::key(), &body).unwrap_err().to_string()
+    };
+    assert!(
+        with(&[3, 9, 9]).contains("has storage format 3, and this release reads up to format 2")
+    );
+    for nonsense in [&[0][..], &[1], &[2, 0], &[0x80]] {
+        assert!(with(nonsense).ends_with("cannot be decoded"), "{nonsense:?}");
+    }
+    for number in [0, 1, 3] {
+        assert_eq!(Record::decode(&Record::Upgrade(FormatVersion(number)).encode()), None);
+    }
+    for row in ["", "0", "two"] {
+        assert!(matches!(FormatVersion::from_row(row.as_bytes()), Err(Error::Corrupt(_))));
+    }
+}
+
 #[test]
 fn any_damage_to_a_row_is_reported_by_name() {
     let key = Batch::key(batch().end);

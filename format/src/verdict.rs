@@ -70,7 +70,7 @@ impl Decided {
                 (request.conflicts, request.benign) = (ConflictSet::Withheld, Vec::new());
             }
             Record::Reserve(reservation) => reservation.keys = ConflictSet::Withheld,
-            Record::Cancel(_) => {}
+            Record::Cancel(_) | Record::Upgrade(_) => {}
         }
         Self { point, record, committed, fingerprints }
     }
@@ -103,8 +103,9 @@ impl Decided {
 /// the window.
 pub fn is_valid<'a>(request: &Request, since: Option<impl Iterator<Item = &'a Decided>>) -> bool {
     let stands_in_the_way = |earlier: &Decided| match earlier.record.id() {
-        id if id == request.id => earlier.is_final(),
-        id => {
+        None => false,
+        Some(id) if id == request.id => earlier.is_final(),
+        Some(id) => {
             earlier.committed
                 && request.benign.binary_search(&id).is_err()
                 && earlier.first_write_to(&request.conflicts).is_some()

@@ -35,6 +35,8 @@ pub enum ErrorKind {
     Corrupt,
     /// A setting, of the node or of its store, must change first.
     Misconfigured,
+    /// [`Node::upgrade`](crate::Node::upgrade) was refused, because a process runs an older release.
+    OlderReleaseRunning,
 }
 
 impl ErrorKind {

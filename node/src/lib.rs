@@ -40,6 +40,7 @@ pub use api::resolve::Outcome;
 pub use api::watch::{Change, Watch, Watcher};
 pub use bytes::Bytes;
 pub use error::{Error, ErrorKind, Result};
+pub use maintenance::upgrade::Upgraded;
 pub use options::{Options, Ordering};
 pub use ordino_api as common;
 pub use ordino_format::{CommitId, InvalidCommitId, Point, Stamp, Version};

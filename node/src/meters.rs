@@ -29,6 +29,7 @@ pub(crate) struct Meters {
     horizon: Gauge,
     pub(crate) backlog: Gauge,
     pub(crate) cache_bytes: Gauge,
+    pub(crate) format: Gauge,
     pub(crate) ready: Gauge,
 }
 
@@ -129,6 +130,7 @@ impl Meters {
                 "The weight of the commits not yet indexed",
             ),
             cache_bytes: gauge("ordino_cache_bytes", "The memory of the cache"),
+            format: gauge("ordino_storage_format", "The cluster's storage format"),
             ready: gauge("ordino_ready", "1 while the node can commit"),
         }
     }

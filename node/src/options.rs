@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use ordino_format::{Cluster, limits};
+use ordino_format::{NewCluster, limits};
 use ordino_repository::Namespace;
 
 pub(crate) const DEFAULT_HISTORY: Duration = Duration::from_secs(600);
@@ -87,8 +87,8 @@ impl Options {
 /// A record's *weight* is the approximate memory that a node needs to keep the record.
 #[derive(Clone, Debug)]
 pub struct Tuning {
-    /// The size of the window, if this node creates the cluster.
-    pub window_bytes: u64,
+    /// The settings to use if this node creates the cluster.
+    pub new_cluster: NewCluster,
     /// The weight of the records kept for validating old transactions. A writing transaction aborts if its
     /// snapshot is older than these records.
     pub validation_bytes: u64,
@@ -117,7 +117,7 @@ pub struct Tuning {
 impl Default for Tuning {
     fn default() -> Self {
         Self {
-            window_bytes: Cluster::WINDOW_BYTES,
+            new_cluster: NewCluster::default(),
             validation_bytes: 64 << 20,
             backlog_bytes: 32 << 20,
             inline_value_bytes: 1024,

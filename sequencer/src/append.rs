@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use ordino_format::Error;
-use ordino_format::{Batch, CommitId, Head, Piece, Record, Row};
+use ordino_format::{Batch, CommitId, FormatVersion, Head, Index, Piece, Record, Row};
 use ordino_repository::{Condition, Repository, Write, Written};
 use tokio::time::Instant;
 
@@ -22,6 +22,8 @@ pub(crate) struct PendingRecords {
     /// Each record, with the id of the write set that must exist if the record is a request.
     records: Vec<(Bytes, Option<CommitId>)>,
     bytes: usize,
+    /// The format that a node has asked for. The upgrade's record goes last in the batch.
+    upgrade: Option<FormatVersion>,
 }
 
 /// What became of an append.
@@ -36,15 +38,18 @@ pub(crate) enum Appended {
 
 impl PendingRecords {
     pub(crate) fn push(&mut self, record: Bytes) {
-        let Some(decoded) = Record::decode(&record) else {
-            return tracing::warn!("dropped a malformed record");
+        let write_set = match Record::decode(&record) {
+            None => return tracing::warn!("dropped a malformed record"),
+            Some(Record::Upgrade(to)) => return self.upgrade = self.upgrade.max(Some(to)),
+            Some(Record::Request(request)) => Some(request.id),
+            Some(Record::Cancel(_) | Record::Reserve(_)) => None,
         };
         self.bytes += record.len();
-        self.records.push((record, matches!(decoded, Record::Request(_)).then(|| decoded.id())));
+        self.records.push((record, write_set));
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.records.is_empty()
+        self.records.is_empty() && self.upgrade.is_none()
     }
 
     pub(crate) fn is_full(&self) -> bool {
@@ -58,6 +63,9 @@ impl PendingRecords {
 
     /// Appends the records after `old`, except requests whose write sets are missing. The head becomes
     /// `new`, with `end` set to the end of the batch.
+    ///
+    /// An upgrade is dropped if the repository already has its format, or if the indexer writes between this
+    /// function's read of the index row and its write. The node that asked for the upgrade then asks again.
     pub(crate) async fn append(
         mut self,
         repository: &dyn Repository,
@@ -65,17 +73,27 @@ impl PendingRecords {
         new: Head,
         time_ms: u64,
     ) -> Result<Appended, Error> {
+        self.upgrade.take_if(|to| *to <= old.format);
         while !self.is_empty() {
-            let (batch, write) = self.plan(old, time_ms);
-            let (head_guard, new) = (write.guards.len(), Head { end: batch.end, ..new.clone() });
-            match replace(repository, old, &new, write).await? {
+            let (batch, mut write) = self.plan(old, time_ms);
+            let mut new = Head { end: batch.end, ..new.clone() };
+            let request_guards = write.guards.len();
+            if let Some(to) = self.upgrade {
+                raise_format(&Index::read(repository).await?, to, &mut write);
+                new.format = to;
+            }
+            let head_guard = write.guards.len();
+            match replace_head(repository, old, &new, write).await? {
                 Written::Applied => return Ok(Appended::Batch(batch, new)),
                 Written::Refused(failed)
                     if failed.last().is_none_or(|&last| last >= head_guard) =>
                 {
                     return Ok(Appended::Fenced);
                 }
-                Written::Refused(failed) => self.drop_requests(&failed),
+                Written::Refused(failed) => {
+                    self.upgrade.take_if(|_| failed.contains(&request_guards));
+                    self.drop_requests(&failed);
+                }
             }
         }
         Ok(Appended::Nothing)
@@ -83,7 +101,8 @@ impl PendingRecords {
 
     /// The batch that follows `head`, and its write, with one guard for each request in order.
     fn plan(&self, head: &Head, time_ms: u64) -> (Batch, Write) {
-        let records = self.records.iter().map(|(bytes, _)| bytes.clone()).collect();
+        let upgrade = self.upgrade.map(|to| Record::Upgrade(to).encode());
+        let records = self.records.iter().map(|(bytes, _)| bytes.clone()).chain(upgrade).collect();
         let batch = Batch::new(head.end, time_ms, records);
         let mut write = Write::default();
         for id in self.records.iter().filter_map(|(_, write_set)| *write_set) {
@@ -103,8 +122,15 @@ impl PendingRecords {
     }
 }
 
+/// Adds to `write` the format row, and the index row in the format `to`.
+fn raise_format(index: &Index, to: FormatVersion, write: &mut Write) {
+    write.guard(Index::key(), Condition::Equals(index.to_row(&Index::key())));
+    Index { format: to, ..index.clone() }.put(Index::key(), write);
+    to.put(write);
+}
+
 /// Applies `write` and moves the head from `old` to `new`. The head's guard comes last.
-async fn replace(
+pub(crate) async fn replace_head(
     repository: &dyn Repository,
     old: &Head,
     new: &Head,
@@ -121,7 +147,7 @@ pub(crate) async fn swap_head(
     old: &Head,
     new: Head,
 ) -> Result<Option<Head>, Error> {
-    let written = replace(repository, old, &new, Write::default()).await?;
+    let written = replace_head(repository, old, &new, Write::default()).await?;
     Ok((written == Written::Applied).then_some(new))
 }
 

@@ -53,13 +53,12 @@ async fn follow(repository: Arc<dyn Repository>, finishing: CancellationToken) -
                 };
                 assert_eq!(point.version, seen.next(), "GC overtook the audit");
                 seen = point.version;
-                let id = record.id().to_string();
+                let Some(id) = record.id().map(|id| id.to_string()) else { continue };
                 repeats +=
                     usize::from(matches!(record, Record::Request(_)) && commits.contains_key(&id));
                 assert!(
-                    !committed || commits.insert(id, seen.0).is_none(),
-                    "{} committed twice",
-                    record.id()
+                    !committed || commits.insert(id.clone(), seen.0).is_none(),
+                    "{id} committed twice"
                 );
             }
             if last_round && seen == from {

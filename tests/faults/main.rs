@@ -1,6 +1,7 @@
 //! Real processes on real stores, killed, paused and cut off while workloads check them.
 //!
-//! `FAULT_SECONDS=600` sets how long the faults go on.
+//! `FAULT_SECONDS=600` sets how long the faults go on. The cluster starts in storage format 1, and is upgraded
+//! halfway through.
 
 mod append;
 mod audit;
@@ -14,8 +15,9 @@ mod watch;
 use std::time::Duration;
 
 use ordino_proto::v1::Isolation;
-use ordino_tests::{Store, indexed, open};
-use tokio::time::Instant;
+use ordino_sequencer::format::FormatVersion;
+use ordino_tests::{Client, Store, create_cluster, indexed, open, progress, reason};
+use tokio::time::{Instant, sleep, timeout};
 
 use clients::Clients;
 use maintenance::Maintenance;
@@ -60,24 +62,28 @@ async fn on_postgres_with_the_lock() {
 async fn run(name: &str, deployment: (Store, Maintenance), ordering: &str) {
     let seconds = std::env::var("FAULT_SECONDS").map_or(20, |seconds| seconds.parse().unwrap());
     let repository = open(&deployment.1.direct_url(&deployment.0)).await;
+    create_cluster(&*repository, FormatVersion::FIRST).await;
     let mut nemesis = Nemesis::start(deployment, ordering).await;
     let rover = watch::Rover::start(nemesis.addresses()).await;
     let until = Instant::now() + Duration::from_secs(seconds);
     let clients = Clients::new(nemesis.clients(), until);
 
+    let upgrade = upgrade_after(Duration::from_secs(seconds) / 2, nemesis.clients());
     let audit = audit::Audit::start(repository.clone());
     // On a thread of its own, because it blocks while a store restarts.
     let runtime = tokio::runtime::Handle::current();
     let faults =
         tokio::task::spawn_blocking(move || (runtime.block_on(nemesis.run(until)), nemesis));
-    let (lists, relaxed, ranges, blind) = tokio::join!(
+    let (lists, relaxed, ranges, blind, ()) = tokio::join!(
         append::run(&clients, Isolation::Serializable),
         append::run(&clients, Isolation::Snapshot),
         ranges::run(&clients),
-        blind::run(&clients)
+        blind::run(&clients),
+        upgrade
     );
     let (faults, _nemesis) = faults.await.unwrap();
     indexed(&*repository).await;
+    assert_eq!(progress(&*repository).await.1.checkpoint_format, FormatVersion::NEWEST);
     let (logged, repeats) = audit.finish().await;
 
     let tally = clients.tally();
@@ -101,4 +107,18 @@ async fn run(name: &str, deployment: (Store, Maintenance), ordering: &str) {
         tally.resolved_aborted,
         seen.moves,
     );
+}
+
+/// Asks one node after another to upgrade the storage format, until a node succeeds.
+async fn upgrade_after(delay: Duration, nodes: Vec<Client>) {
+    sleep(delay).await;
+    for node in nodes.iter().cycle().take(100) {
+        match timeout(Duration::from_secs(3), node.upgrade()).await {
+            Ok(Ok(_)) => return,
+            Ok(Err(status)) => assert_ne!(reason(&status), "OLDER_RELEASE_RUNNING", "{status}"),
+            Err(_) => {}
+        }
+        sleep(Duration::from_millis(500)).await;
+    }
+    panic!("the cluster was never upgraded");
 }

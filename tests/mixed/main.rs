@@ -1,7 +1,12 @@
-//! Runs the processes of two releases in one cluster under load. `scripts/test-mixed` builds them.
+//! Runs a rolling upgrade from the last release, under load. `scripts/test-mixed` builds both releases.
 //!
-//! Each release has one sequencer and one node. Every process is restarted in turn, so that each release
-//! gets to lead and to index.
+//! 1. Each release has one sequencer and one node. Every process is restarted in turn, so that each release gets
+//!    to lead and to index.
+//! 2. `ordino upgrade` must refuse while a released node reports, and while the released sequencer leads.
+//! 3. The upgrade succeeds, though a released standby is running and a released node is paused.
+//! 4. Those two processes, and any released process that starts later, can no longer use the store.
+
+mod load;
 
 use std::process::Command;
 use std::sync::atomic::AtomicBool;
@@ -9,112 +14,179 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures::future::join_all;
-use ordino_client::{Client, Result, Scan, Transaction};
-use ordino_tests::{Postgres, Process, Redis, free_port};
+use ordino_client::Client;
+use ordino_sequencer::format::FormatVersion;
+use ordino_tests::{Postgres, Process, Redis, create_cluster, free_port, open, wait_until};
+use tokio::runtime::Handle;
 use tokio::task::spawn_blocking;
-use tokio::time::sleep;
 
-const ACCOUNTS: u32 = 40;
 const TELLERS: usize = 6;
-/// How long the load runs between restarts. It is longer than the history, so garbage is collected.
+/// How long the load runs between two steps. It is longer than the history, so garbage is collected.
 const PHASE: Duration = Duration::from_secs(5);
+const REFUSAL: &str = "has storage format 2, and this release reads up to format 1";
 
 #[tokio::main]
 async fn main() {
     let [released, new] = <[String; 2]>::try_from(Vec::from_iter(std::env::args().skip(1)))
-        .expect("give the paths of the released `ordino` and of the new one");
-    for (founder, binaries) in [("released", [&released, &new]), ("new", [&new, &released])] {
+        .expect("give the paths of the released `ordino` and of the new `ordino`");
+    for is_created_by_release in [true, false] {
         let (redis, postgres) = (Redis::start(), Postgres::start());
         for (store, url) in [("Redis", redis.url()), ("Postgres", postgres.url())] {
-            let transfers = run(&url, binaries).await;
-            println!(
-                "{store}, founded by the {founder} sequencer: {transfers} transfers, no error"
-            );
+            if !is_created_by_release {
+                create_cluster(&*open(&url).await, FormatVersion::FIRST).await;
+            }
+            let transfers =
+                run(Releases { released: released.clone(), new: new.clone(), url }).await;
+            let creator = if is_created_by_release { "the release" } else { "this checkout" };
+            println!("{store}, created by {creator}: {transfers} transfers, no error");
         }
     }
 }
 
-/// Returns the number of transfers. The first of `binaries` founds the cluster.
-async fn run(url: &str, binaries: [&String; 2]) -> u64 {
-    let start = |binary: &String, role: &str, flags: &[&str]| {
-        let (mut command, address) = (Command::new(binary), format!("127.0.0.1:{}", free_port()));
-        command.args([role, "--repository", url, "--listen", &address]).args(flags).env_clear();
-        let mut process = Process::spawn(command);
+/// The two binaries, and the store that they share.
+struct Releases {
+    released: String,
+    new: String,
+    url: String,
+}
+
+struct Server {
+    process: Process,
+    address: String,
+}
+
+impl Releases {
+    fn spawn(&self, binary: &str, role: &str, address: &str) -> Process {
+        let mut command = Command::new(binary);
+        command.args([role, "--repository", &self.url, "--listen", address]).env_clear();
+        if role == "node" {
+            command.args(["--history", "3s"]);
+        }
+        Process::spawn(command)
+    }
+
+    fn start(&self, binary: &str, role: &str) -> Server {
+        let address = format!("127.0.0.1:{}", free_port());
+        let mut process = self.spawn(binary, role, &address);
         process.address();
-        (process, address)
-    };
-    let sequencers = binaries.map(|binary| start(binary, "sequencer", &[]));
-    let nodes = binaries.map(|binary| start(binary, "node", &["--history", "3s"]));
+        Server { process, address }
+    }
+
+    /// Runs the new release's command on `node`. Returns whether it succeeded, and its output.
+    fn command(&self, name: &str, node: &Server) -> (bool, String) {
+        let mut command = Command::new(&self.new);
+        command.args([name, "--node", &node.address]).env_clear();
+        let mut process = Process::spawn(command);
+        (process.wait().success(), process.output())
+    }
+
+    fn wait_until_leading(&self, sequencer: &Server, node: &Server) {
+        let line = format!("leader      {},", sequencer.address);
+        wait_until("the sequencer leads", || self.command("status", node).1.contains(&line));
+    }
+
+    #[track_caller]
+    fn check_upgrade_names(&self, older: &Server, node: &Server) {
+        let (succeeded, output) = self.command("upgrade", node);
+        assert!(!succeeded && output.contains("cannot read storage format 2"), "{output}");
+        assert!(
+            output.contains(&format!("{}\"; restart", older.address)) && !output.contains("\", "),
+            "{output}"
+        );
+    }
+}
+
+/// Returns the number of transfers.
+async fn run(releases: Releases) -> u64 {
+    let binaries = [&releases.released, &releases.new];
+    let sequencers = binaries.map(|binary| releases.start(binary, "sequencer"));
+    let nodes = binaries.map(|binary| releases.start(binary, "node"));
     let mut clients = Vec::new();
-    for (_, address) in &nodes {
-        clients.push(Client::connect([address]).await.unwrap());
+    for node in &nodes {
+        clients.push(Client::connect([&node.address]).await.unwrap());
     }
 
     let is_over = AtomicBool::new(false);
     let tellers = (0..TELLERS).map(|teller| {
-        make_transfers(teller, &clients[teller % 2], &clients[1 - teller % 2], &is_over)
+        load::make_transfers(teller, &clients[teller % 2], &clients[1 - teller % 2], &is_over)
     });
-    let restarts = async {
-        let mut running = Vec::new();
-        for (process, _) in sequencers.into_iter().chain(nodes) {
-            sleep(PHASE).await;
-            running.push(spawn_blocking(|| restart(process)).await.unwrap());
-        }
-        sleep(PHASE).await;
+    let operator = async {
+        let running = spawn_blocking(move || operate(&releases, sequencers, nodes)).await.unwrap();
         is_over.store(true, Relaxed);
         running
     };
-    let (counts, running) = tokio::join!(join_all(tellers), restarts);
+    let (counts, running) = tokio::join!(join_all(tellers), operator);
     running.iter().for_each(check_log);
     counts.into_iter().map(|count| count.unwrap()).sum()
 }
 
-fn restart(mut process: Process) -> Process {
-    assert!(process.terminate().success());
-    check_log(&process);
-    process.restart();
-    process.address();
-    process
+/// Takes the steps that this file's comment lists. Each pair has the released process first. Returns the new
+/// release's processes.
+fn operate(
+    releases: &Releases,
+    mut sequencers: [Server; 2],
+    mut nodes: [Server; 2],
+) -> [Server; 3] {
+    for server in sequencers.iter_mut().chain(&mut nodes) {
+        std::thread::sleep(PHASE);
+        restart(server);
+    }
+    std::thread::sleep(PHASE);
+    let ([mut released_sequencer, mut sequencer], [mut first_node, node]) = (sequencers, nodes);
+
+    restart(&mut released_sequencer);
+    releases.wait_until_leading(&sequencer, &node);
+    releases.check_upgrade_names(&first_node, &node);
+    let (succeeded, output) = releases.command("upgrade", &first_node);
+    assert!(!succeeded && output.contains("or is an older one"), "{output}");
+
+    stop(&mut first_node);
+    first_node.process = releases.spawn(&releases.new, "node", &first_node.address);
+    restart(&mut sequencer);
+    releases.wait_until_leading(&released_sequencer, &node);
+    releases.check_upgrade_names(&released_sequencer, &node);
+
+    restart(&mut released_sequencer);
+    releases.wait_until_leading(&sequencer, &node);
+    let mut paused = releases.start(&releases.released, "node");
+    wait_until("the node reports", || {
+        releases.command("status", &node).1.contains(&paused.address)
+    });
+    paused.process.pause();
+    let (succeeded, output) = releases.command("upgrade", &node);
+    assert!(succeeded && output.contains("from storage format 1 to 2"), "{output}");
+
+    paused.process.resume();
+    let client = async { ordino_tests::Client::new(&paused.address).put("count/0", -1).await };
+    let error = Handle::current().block_on(client).unwrap_err();
+    assert!(error.message().contains("cannot be decoded"), "{error}");
+    released_sequencer.process.wait_for(REFUSAL);
+    // The released standby must not take over, even though the lease is free for a while.
+    restart(&mut sequencer);
+    for role in ["node", "sequencer"] {
+        let mut process = releases.spawn(&releases.released, role, "127.0.0.1:0");
+        assert!(
+            !process.wait().success() && process.output().contains(REFUSAL),
+            "{}",
+            process.output()
+        );
+    }
+    std::thread::sleep(PHASE);
+    [sequencer, first_node, node]
 }
 
-fn check_log(process: &Process) {
-    let output = process.output();
+fn stop(server: &mut Server) {
+    assert!(server.process.terminate().success());
+    check_log(server);
+}
+
+fn restart(server: &mut Server) {
+    stop(server);
+    server.process.restart();
+    server.process.address();
+}
+
+fn check_log(server: &Server) {
+    let output = server.process.output();
     assert!(!output.contains("ERROR") && !output.contains("panicked"), "{output}");
-}
-
-/// Makes transfers on one node. After each, the other node must show that transfer, and the right total.
-async fn make_transfers(
-    teller: usize,
-    writer: &Client,
-    reader: &Client,
-    is_over: &AtomicBool,
-) -> Result<u64> {
-    let (counter, mut made) = (format!("count/{teller}"), 0);
-    while !is_over.load(Relaxed) {
-        let [from, to] = [(); 2].map(|()| rand::random_range(0..ACCOUNTS));
-        let transfer = async |txn: &mut Transaction| {
-            add(txn, &format!("account/{from}"), -1).await?;
-            add(txn, &format!("account/{to}"), 1).await?;
-            add(txn, &counter, 1).await
-        };
-        writer.transact(transfer).await?;
-        made += 1;
-
-        let audit = async |txn: &mut Transaction| {
-            let balances = txn.scan_json::<i64>(Scan::prefix("account/")).await?;
-            let total: i64 = balances.iter().map(|(_, balance)| balance).sum();
-            Ok((total, txn.get_json::<u64>(&counter).await?))
-        };
-        assert_eq!(reader.transact(audit).await?, (0, Some(made)));
-    }
-    Ok(made)
-}
-
-/// A balance of 0 is deleted, and an odd one is padded until it is too large to travel in a request.
-async fn add(txn: &mut Transaction, key: &str, amount: i64) -> Result<()> {
-    match txn.get_json::<i64>(key).await?.unwrap_or(0) + amount {
-        0 => txn.delete(key),
-        balance if balance % 2 == 0 => txn.put_json(key, &balance),
-        balance => txn.put(key, format!("{balance:2000}")),
-    }
 }

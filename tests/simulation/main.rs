@@ -11,6 +11,7 @@ mod network;
 mod process;
 mod run;
 mod store;
+mod upgrade;
 mod world;
 
 use std::collections::BTreeMap;
@@ -57,6 +58,12 @@ const MUST_HAPPEN: &[&str] = &[
     "history shortened",
     "shorter history refused",
     "task panicked",
+    "upgrade",
+    "upgrade lost to the indexer",
+    "upgrade rolled back",
+    "upgrade failed",
+    "killed during an upgrade",
+    "joined before the upgrade was folded",
 ];
 
 #[test]

@@ -53,6 +53,15 @@ struct Step {
     weight: u64,
     committed: bool,
     state: Arc<State>,
+    /// The storage format from this position on.
+    format: FormatVersion,
+}
+
+impl Step {
+    /// The transaction that the record is about.
+    fn id(&self) -> Option<CommitId> {
+        self.record.as_ref()?.id()
+    }
 }
 
 #[derive(Default)]
@@ -109,7 +118,7 @@ impl Model {
         point: Point,
     ) -> Vec<(Point, &BTreeMap<Bytes, Option<Bytes>>)> {
         let steps = self.history(point).take_while(|step| step.point.version > version);
-        let writes = |step: &Step| &self.intents[&step.record.as_ref().unwrap().id()].writes;
+        let writes = |step: &Step| &self.intents[&step.id().unwrap()].writes;
         let mut commits =
             Vec::from_iter(steps.filter(|it| it.committed).map(|it| (it.point, writes(it))));
         commits.reverse();
@@ -117,7 +126,7 @@ impl Model {
     }
 
     pub fn is_commit(&self, point: Point, id: CommitId) -> bool {
-        self.step(point).committed && self.step(point).record.as_ref().map(Record::id) == Some(id)
+        self.step(point).committed && self.step(point).id() == Some(id)
     }
 
     /// Notes that a client was told that `id` will not commit from now on, and perhaps never did.
@@ -135,11 +144,26 @@ impl Model {
         }
     }
 
+    pub fn can_be_upgraded(&self) -> bool {
+        self.head.as_ref().is_some_and(|head| head.format < FormatVersion::NEWEST)
+    }
+
+    /// Notes that a node has joined.
+    pub fn note_join(&mut self) {
+        if self.index.as_ref().is_some_and(|index| index.checkpoint_format < index.format) {
+            self.count("joined before the upgrade was folded");
+        }
+    }
+
     pub fn rolled_back(&mut self, get: impl Fn(Key) -> Option<Bytes>) {
         self.count("rollback");
         self.rollbacks += 1;
         self.retention = None;
+        let was_upgraded = self.head.as_ref().is_some_and(|it| it.format == FormatVersion::NEWEST);
         self.head = get(Head::key()).map(|row| Head::from_row(&Head::key(), &row).unwrap());
+        if was_upgraded && self.can_be_upgraded() {
+            self.count("upgrade rolled back");
+        }
         self.index = get(Index::key()).map(|row| Index::from_row(&Index::key(), &row).unwrap());
     }
 
@@ -176,11 +200,10 @@ impl Model {
         for (_, batch) in rows::<Batch>(write, |key| key.space == Space::Log) {
             assert_eq!(end, Some(batch.after), "the log has forked");
             for (point, record, size) in batch.decode().unwrap() {
-                let persisted = get(Piece::key(record.id(), 0)).is_some();
-                assert!(
-                    persisted || !matches!(record, Record::Request(_)),
-                    "a request was logged without its write set"
-                );
+                if let Record::Request(request) = &record {
+                    let write_set = get(Piece::key(request.id, 0));
+                    assert!(write_set.is_some(), "a request was logged without its write set");
+                }
                 self.append(end.replace(point).unwrap(), point, record, size);
             }
         }
@@ -194,6 +217,7 @@ impl Model {
                     weight: 0,
                     committed: false,
                     state: Arc::default(),
+                    format: head.format,
                 }),
                 Some(_) if end != Some(head.end) => panic!("the head is not at the end of the log"),
                 Some(Head { leader: Some(old), epoch, .. }) if head.epoch > *epoch => {
@@ -245,6 +269,24 @@ impl Model {
             }
             self.index = Some(index);
         }
+        self.check_formats(write, get(FormatVersion::key()));
+    }
+
+    /// After every write, the log, the format row, the head and the index agree on the format. While that is
+    /// format 1, they hold nothing that a release with only that format could not decode.
+    fn check_formats(&self, write: &Write, format_row: Option<Bytes>) {
+        let (Some(head), Some(index)) = (&self.head, &self.index) else { return };
+        let format = self.step(head.end).format;
+        assert_eq!((head.format, index.format), (format, format));
+        assert_eq!(format_row.unwrap(), format.to_string());
+        assert_eq!(index.checkpoint_format, self.step(index.checkpoint).format);
+        let body =
+            |key| write.changes.get(&key).cloned().flatten().map(|row| row.slice(..row.len() - 8));
+        let head_is_readable = body(Head::key()).map(|body| decode::<Head>(&body).is_some());
+        let index_is_readable = body(Index::key()).map(|body| decode::<Index>(&body).is_some());
+        for is_readable in [head_is_readable, index_is_readable].into_iter().flatten() {
+            assert_eq!(is_readable, format == FormatVersion::FIRST);
+        }
     }
 
     fn check_index(&mut self, new: &Index) {
@@ -285,7 +327,8 @@ impl Model {
             committed = valid;
         }
         if committed {
-            let (id, intent) = (record.id(), &self.intents[&record.id()]);
+            let id = record.id().unwrap();
+            let intent = &self.intents[&id];
             assert!(
                 !intent.settled || intent.rollbacks != self.rollbacks,
                 "{id} committed after it was settled"
@@ -299,7 +342,7 @@ impl Model {
             }
             let since = self.history(after).take_while(|step| step.point.version > id.snapshot());
             for other in since.filter(|step| step.committed && !intent.serializable) {
-                let written = &self.intents[&other.record.as_ref().unwrap().id()].writes;
+                let written = &self.intents[&other.id().unwrap()].writes;
                 assert!(
                     written.keys().all(|key| !intent.writes.contains_key(key)),
                     "{id} overwrote a concurrent write"
@@ -314,8 +357,17 @@ impl Model {
             }
             self.count(level);
         }
-        if let Record::Reserve(_) = record {
-            self.count("reservation");
+        let mut format = self.step(after).format;
+        match record {
+            Record::Reserve(_) => self.count("reservation"),
+            Record::Upgrade(to) => {
+                assert!(
+                    std::mem::replace(&mut format, to) < to,
+                    "an upgrade did not raise the format"
+                );
+                self.count("upgrade");
+            }
+            Record::Request(_) | Record::Cancel(_) => {}
         }
         self.add(Step {
             point,
@@ -325,6 +377,7 @@ impl Model {
             weight,
             committed,
             state,
+            format,
         });
     }
 

@@ -34,6 +34,8 @@ pub struct Inner {
     paused: Mutex<Option<Vec<Waker>>>,
     /// How far its time of day is ahead of the run's.
     skew: Mutex<Duration>,
+    /// How many more steps its tasks may take before it is killed, if that is limited.
+    steps_left: Mutex<Option<u64>>,
 }
 
 impl std::ops::Deref for Process {
@@ -48,13 +50,26 @@ impl Process {
     pub fn new(world: &Arc<World>, name: String) -> Self {
         world.event(&name, "starts");
         let skew = Mutex::new(NOON + world.millis(0..world.pick(&[1, 100, 5000])));
-        let (killed, isolated, paused) = Default::default();
-        Self(Arc::new(Inner { name, world: Arc::clone(world), killed, isolated, paused, skew }))
+        let (killed, isolated, paused, steps_left) = Default::default();
+        Self(Arc::new(Inner {
+            name,
+            world: Arc::clone(world),
+            killed,
+            isolated,
+            paused,
+            skew,
+            steps_left,
+        }))
     }
 
     pub fn kill(&self) {
         self.world.event(&self.name, "is killed");
         self.killed.cancel();
+    }
+
+    /// Kills the process once its tasks have taken this many more steps.
+    pub fn kill_after(&self, steps: u64) {
+        *self.steps_left.lock() = Some(steps);
     }
 
     pub fn pause(&self) {
@@ -96,6 +111,12 @@ impl Process {
         let (world, weather) = (&self.world, self.world.weather());
         if world.chance(weather.strike) {
             if world.chance(0.5) { self.kill() } else { self.pause() }
+        }
+        let steps_left = self.steps_left.lock().take();
+        match steps_left {
+            Some(0) => self.kill(),
+            Some(steps) => self.kill_after(steps - 1),
+            None => {}
         }
         if let Some(waiting) = &mut *self.paused.lock() {
             waiting.push(waker.clone());

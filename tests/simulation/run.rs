@@ -9,6 +9,7 @@ use futures::FutureExt;
 use ordino_node::internals::{Parts, Tuning};
 use ordino_node::{Node, Options, Ordering, Scan};
 use ordino_repository::{Read, Space};
+use ordino_sequencer::format::{FormatVersion, NewCluster};
 use ordino_sequencer::host::Host;
 use ordino_sequencer::service::Sequencer;
 use parking_lot::Mutex;
@@ -20,6 +21,7 @@ use crate::model::Intent;
 use crate::network::Wires;
 use crate::process::Process;
 use crate::store::{Connection, Disk};
+use crate::upgrade::run_operator;
 use crate::world::{Summary, Weather, World};
 
 const STORM: Duration = Duration::from_secs(10);
@@ -81,7 +83,14 @@ impl Cluster {
     fn new(seed: u64) -> Self {
         let world = Arc::new(World::new(seed));
         let tuning = Tuning {
-            window_bytes: world.pick(&[0, 10_000, 100_000]),
+            new_cluster: NewCluster {
+                window_bytes: world.pick(&[0, 10_000, 100_000]),
+                format: world.pick(&[
+                    FormatVersion::FIRST,
+                    FormatVersion::FIRST,
+                    FormatVersion::NEWEST,
+                ]),
+            },
             validation_bytes: world.pick(&[0, 30_000, 1 << 20]),
             backlog_bytes: world.pick(&[3000, 1 << 20, 1 << 20]),
             inline_value_bytes: world.pick(&[0, 8, 100]),
@@ -151,7 +160,7 @@ impl Cluster {
     async fn run_sequencer(self: Arc<Self>, process: Process, repository: Arc<Connection>) {
         let endpoint = self.wires.listen(&process, &process.name);
         let sequencer = Sequencer::new(repository, Arc::new(process), endpoint, false);
-        sequencer.with_window(self.tuning.window_bytes).run(CancellationToken::new()).await;
+        sequencer.with_new_cluster(self.tuning.new_cluster).run(CancellationToken::new()).await;
     }
 
     async fn run_node(self: Arc<Self>, seat: usize, process: Process, repository: Arc<Connection>) {
@@ -176,7 +185,10 @@ impl Cluster {
                 tuning: self.tuning.clone(),
             };
             match Node::assemble(parts, options.clone()).await {
-                Ok(node) => break node,
+                Ok(node) => {
+                    self.world.model.lock().note_join();
+                    break node;
+                }
                 Err(error) => {
                     assert_eq!(error.kind(), ordino_node::ErrorKind::Unavailable, "{error}")
                 }
@@ -214,6 +226,11 @@ impl Cluster {
             panic: world.pick(&[0.0, 0.0, 0.002]),
         };
         self.populate();
+        if world.chance(0.6) {
+            let cluster = Arc::clone(self);
+            let operator = run_operator(Arc::clone(world), move || cluster.seats.lock().clone());
+            tokio::spawn(self.storm_over.clone().run_until_cancelled_owned(operator));
+        }
         let (lull, rolls_back) = (world.pick(&[700, 3000]), !self.alone && world.chance(0.3));
         while world.elapsed() < STORM {
             sleep(world.millis(1..lull)).await;
@@ -259,6 +276,10 @@ impl Cluster {
         for client in &clients {
             self.require("every node commits", async || self.commit(client).await.ok()).await;
         }
+        if self.world.chance(0.5) {
+            let upgrade = async || self.world.pick(&clients).node.upgrade().await.ok();
+            self.require("the cluster is upgraded", upgrade).await;
+        }
         while let Some(id) = { self.ledger.lock().unknown.first().copied() } {
             self.require("every outcome is settled", async || {
                 self.world.pick(&clients).resolve(id).await.ok()
@@ -278,6 +299,8 @@ impl Cluster {
                 found.iter().map(|(key, value)| (key, value)).eq(state.iter()),
                 "a node ends with other data"
             );
+            let format = self.world.model.lock().head.as_ref().unwrap().format;
+            assert_eq!(client.node.storage_format(), format.0, "a node ends in another format");
         }
     }
 

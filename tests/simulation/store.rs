@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use futures::FutureExt;
 use ordino_repository::{Error, ErrorKind, Read, Repository, View, Write, Written, async_trait};
+use ordino_sequencer::format::{Head, Index};
 use parking_lot::Mutex;
 use tokio::task::coop::unconstrained;
 
@@ -52,6 +53,11 @@ impl Disk {
                 .lock()
                 .observe(&write, |key| self.read(Read::default().get(key)).values.remove(0));
             self.journal.lock().push(write);
+        } else if let Written::Refused(failed) = &written
+            && [Head::key(), Index::key()].iter().all(|key| write.changes.contains_key(key))
+            && failed.iter().map(|guard| &write.guards[*guard].key).eq([&Index::key()])
+        {
+            self.world.count("upgrade lost to the indexer");
         }
         written
     }

@@ -1,6 +1,7 @@
 //! A thin client: one method is one call, with no retries to hide behind.
 
 use bytes::Bytes;
+use ordino_proto::v1::admin_client::AdminClient;
 use ordino_proto::v1::kv_client::KvClient;
 use ordino_proto::v1::*;
 use tonic::service::Interceptor;
@@ -76,6 +77,11 @@ impl Client {
 
     pub async fn resolve(&self, id: &str) -> Result<ResolveResponse, Status> {
         Ok(self.kv().resolve(ResolveRequest { txn: id.into() }).await?.into_inner())
+    }
+
+    pub async fn upgrade(&self) -> Result<UpgradeResponse, Status> {
+        let mut admin = AdminClient::with_interceptor(self.channel.clone(), self.token.clone());
+        Ok(admin.upgrade(UpgradeRequest {}).await?.into_inner())
     }
 
     /// One strict read.

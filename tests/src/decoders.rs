@@ -32,7 +32,7 @@ const CLUSTER: Cluster = Cluster { id: [1; 16], key: [2; 32], window_bytes: 3 };
 fn record(input: &[u8]) {
     let Some(record) = Record::decode(input) else { return };
     assert_eq!(Record::decode(&record.encode()).as_ref(), Some(&record));
-    let _ = record.id().snapshot();
+    let _ = record.id().map(CommitId::snapshot);
     let Record::Request(Request { writes, conflicts, .. }) = record else { return };
     let ConflictSet::Listed { fingerprints, ranges } = &conflicts else { return };
     for KeyWrite { key, .. } in writes {
@@ -68,7 +68,12 @@ fn records() -> Vec<Record> {
         releases,
     };
     let reservation = Reservation { id, holder: 3, since: Version(5), lease_ms: 50, keys };
-    vec![Record::Request(request), Record::Reserve(reservation), Record::Cancel(id)]
+    vec![
+        Record::Request(request),
+        Record::Reserve(reservation),
+        Record::Cancel(id),
+        Record::Upgrade(FormatVersion::NEWEST),
+    ]
 }
 
 fn record_seeds() -> Vec<Vec<u8>> {
@@ -132,7 +137,8 @@ fn row<R: Row + PartialEq>(body: &[u8]) -> Option<R> {
 fn rows(input: &[u8]) {
     let _ =
         (row::<Cluster>(input), row::<Head>(input), row::<Index>(input).map(|it| it.frontier()));
-    let _ = (row::<Versioned>(input), row::<BackupPin>(input), row::<NodeReport>(input));
+    let _ = (row::<Versioned>(input), row::<BackupPin>(input), row::<SequencerReport>(input));
+    let _ = row::<NodeReport>(input).map(|report| report.release_and_format().1);
     row(input).into_iter().for_each(check_batch);
     row::<Piece>(input).map(|piece| piece.value(b"ua"));
     if let Some(verdicts) = row::<Verdicts>(input) {
@@ -150,11 +156,15 @@ fn row_seeds() -> Vec<Vec<u8>> {
         body
     }
     let leader = Some(Leader { id: 1, address: "host:7410".into(), lease_ms: 1200 });
+    let head = Head { end: POINT, epoch: 1, beat: 2, leader, format: FormatVersion::NEWEST };
     let writes = vec![("ua".into(), Some("1".into())), ("ub".into(), None)];
     vec![
         body(CLUSTER),
-        body(Head { end: POINT, epoch: 1, beat: 2, leader }),
-        body(Index::new(POINT)),
+        body(Head { format: FormatVersion::FIRST, ..head.clone() }),
+        body(head),
+        body(Index::new(POINT, FormatVersion::FIRST)),
+        body(Index::new(POINT, FormatVersion::NEWEST)),
+        body(SequencerReport { id: 1, newest_format: FormatVersion::NEWEST }),
         body(batch()),
         body(Piece { time_ms: 1000, of: 1, writes }),
         body(Versioned { version: POINT.version, value: Some("1".into()) }),

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use ordino_repository::{Read, Repository, Space};
-use ordino_sequencer::format::{Head, Index, Row};
+use ordino_sequencer::format::{Cluster, FormatVersion, Head, Index, NewCluster, Row};
+use ordino_sequencer::host::System;
 
 use crate::eventually;
 
@@ -13,6 +14,13 @@ pub async fn open(url: &str) -> Arc<dyn Repository> {
 
 pub async fn open_in(url: &str, namespace: &str) -> Arc<dyn Repository> {
     ordino_repository::open(&url.parse().unwrap(), &namespace.parse().unwrap()).await.unwrap()
+}
+
+/// Creates a cluster in an empty store, as a release whose newest storage format is `format` would.
+pub async fn create_cluster(repository: &dyn Repository, format: FormatVersion) {
+    Cluster::open(repository, &System, NewCluster { format, ..NewCluster::default() })
+        .await
+        .unwrap();
 }
 
 /// The number of rows in a space. Rows that are added while it counts may be left out.

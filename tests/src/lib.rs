@@ -28,7 +28,7 @@ pub use self::client::{Client, Txn, reason};
 pub use self::cluster::{Cluster, Server};
 pub use self::disk::SmallDisk;
 pub use self::history::{History, Operation};
-pub use self::inspect::{indexed, open, open_in, progress, rows};
+pub use self::inspect::{create_cluster, indexed, open, open_in, progress, rows};
 pub use self::lossy::LossyProxy;
 pub use self::postgres::{PgBouncer, Postgres, psql};
 pub use self::process::{Process, free_port, processor_time};

@@ -50,6 +50,7 @@ const TABLE: &[Row] = &[
     ("ordino.v1.Kv/VersionAt", |_| VersionAtRequest { time_ms: u64::MAX }.encode_to_vec(), [Yes, Yes]),
     ("ordino.v1.Admin/Status", |_| vec![], [No, No]),
     ("ordino.v1.Admin/Backup", |_| vec![], [No, No]),
+    ("ordino.v1.Admin/Upgrade", |_| vec![], [No, No]),
     ("ordino.store.v1.Store/Read", |_| vec![], [No, No]),
     ("ordino.store.v1.Store/Write", |_| vec![], [No, No]),
     // The request is `list_services`.

@@ -3,7 +3,7 @@
 use futures::future::try_join_all;
 use ordino_node::{Node, Options};
 use ordino_repository::{ErrorKind, Read, Repository, Space, Write, Written, conformance};
-use ordino_sequencer::format::Cluster;
+use ordino_sequencer::format::FormatVersion;
 use tempfile::TempDir;
 
 use crate::command_line::fails;
@@ -134,11 +134,11 @@ async fn racing_processes_found_one_cluster(store: Store) {
 async fn a_newer_format_is_refused_by_name() {
     let store = Store::redis();
     let mut write = Write::default();
-    write.put(Cluster::format_key(), "2");
+    write.put(FormatVersion::key(), "3");
     assert_eq!(open(&store.url()).await.write(write).await.unwrap(), Written::Applied);
     for role in ["node", "sequencer"] {
         let command = ordino(&[role, "--listen", "127.0.0.1:0", "--repository", &store.url()]);
-        fails(command, "has storage format 2, and this release reads up to format 1");
+        fails(command, "has storage format 3, and this release reads up to format 2");
     }
 }
 

@@ -10,6 +10,7 @@ use ordino_node::internals::{Parts, Tuning};
 use ordino_node::{
     Begin, ErrorKind, Node, Options, Point, Scan, Stamp, Transaction, Version, limits,
 };
+use ordino_sequencer::format::NewCluster;
 use rand::prelude::*;
 use tempfile::TempDir;
 
@@ -21,7 +22,7 @@ async fn tiny_node() -> Node {
     options.cache_bytes = 3000;
     let store = crate::support::open("memory:").await;
     let tuning = Tuning {
-        window_bytes: 0,
+        new_cluster: NewCluster { window_bytes: 0, ..NewCluster::default() },
         validation_bytes: 20_000,
         inline_value_bytes: 2,
         piece_bytes: 8,

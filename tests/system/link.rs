@@ -14,7 +14,9 @@ use crate::support::{Cluster, Store, eventually, open, progress};
 type Connection = Sealed<OwnedReadHalf, OwnedWriteHalf>;
 
 async fn row(cluster: &Cluster) -> format::Cluster {
-    format::Cluster::open(&*open(&cluster.store.url()).await, &System, 0).await.unwrap()
+    format::Cluster::open(&*open(&cluster.store.url()).await, &System, Default::default())
+        .await
+        .unwrap()
 }
 
 /// ZMTP's greeting and handshake, from a socket of this kind.

@@ -49,4 +49,5 @@ mod support;
 mod time_travel;
 mod tls;
 mod tokens;
+mod upgrade;
 mod watch;

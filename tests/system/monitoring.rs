@@ -114,6 +114,7 @@ async fn metrics_count_what_happened() {
         (r#"ordino_step_seconds_bucket{step="commit",le="+Inf"}"#, 2),
         (r#"ordino_repository_errors_total{call="write"}"#, 0),
         ("ordino_horizon_version", 0),
+        ("ordino_storage_format", 2),
     ] {
         assert_eq!(metrics[name], f64::from(expected), "{name}");
     }

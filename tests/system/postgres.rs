@@ -51,7 +51,7 @@ async fn each_sslmode_means_what_it_does_to_libpq() {
         ),
         ("localhost", "postgres?sslmode=verify-full".into(), Some("invalid peer certificate")),
         ("localhost", "postgres?sslrootcert=system".into(), Some("invalid peer certificate")),
-        ("localhost", "postgres?sslmode=yes".into(), Some("sslmode is disable, allow")),
+        ("localhost", "postgres?sslmode=yes".into(), Some("sslmode must be disable, allow")),
         ("localhost", "postgres?sslrootcert=/nowhere".into(), Some("sslrootcert /nowhere")),
     ] {
         let url = format!("postgresql://ordino:hunter2@{host}:{}/{rest}", postgres.port);

@@ -2,7 +2,9 @@
 
 use futures::stream::{BoxStream, StreamExt, TryStreamExt};
 use ordino_proto::v1::admin_client::AdminClient;
-use ordino_proto::v1::{BackupRequest, BackupResponse, StatusRequest, StatusResponse};
+use ordino_proto::v1::{
+    BackupRequest, BackupResponse, StatusRequest, StatusResponse, UpgradeRequest, UpgradeResponse,
+};
 
 use crate::{Client, Result};
 
@@ -12,6 +14,15 @@ impl Client {
         self.on_any_node(|node| async move {
             let status = AdminClient::new(node.channel()).status(StatusRequest {}).await;
             Ok(status.map_err(|status| node.error(&status))?.into_inner())
+        })
+        .await
+    }
+
+    #[doc(hidden)]
+    pub async fn upgrade(&self) -> Result<UpgradeResponse> {
+        self.on_any_node(|node| async move {
+            let upgraded = AdminClient::new(node.channel()).upgrade(UpgradeRequest {}).await;
+            Ok(upgraded.map_err(|status| node.error(&status))?.into_inner())
         })
         .await
     }

@@ -13,7 +13,7 @@ fn kind_of(code: Code, reason: &str) -> ErrorKind {
     match (code, reason) {
         (_, "CONFLICT") => ErrorKind::Conflict,
         (_, "ABORTED" | "NO_SUCH_TRANSACTION") => ErrorKind::Aborted,
-        (_, "INVALID_ARGUMENT") => ErrorKind::Invalid,
+        (_, "INVALID_ARGUMENT" | "OLDER_RELEASE_RUNNING") => ErrorKind::Invalid,
         (_, "READ_ONLY") => ErrorKind::ReadOnly,
         (_, "VERSION_OUT_OF_RANGE") => ErrorKind::OutOfRange,
         (_, "OVERLOADED") => ErrorKind::Overloaded,

@@ -23,7 +23,9 @@ impl From<Error> for common::Error {
             ErrorKind::Unavailable => common::ErrorKind::Unavailable,
             ErrorKind::OutcomeUnknown => common::ErrorKind::OutcomeUnknown,
             ErrorKind::Corrupt => common::ErrorKind::Corrupt,
-            ErrorKind::Misconfigured => common::ErrorKind::Misconfigured,
+            ErrorKind::Misconfigured | ErrorKind::OlderReleaseRunning => {
+                common::ErrorKind::Misconfigured
+            }
         };
         let mut converted = kind.because(&error);
         converted.facts.key = error.key().map(common::Bytes::copy_from_slice);

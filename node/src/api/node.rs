@@ -19,6 +19,7 @@ use crate::maintenance::indexer::keep_indexing;
 use crate::maintenance::retention::{Voter, keep_retention, look_at_retention};
 use crate::maintenance::status::{Reporter, Status};
 use crate::maintenance::tidy::keep_tidy;
+use crate::maintenance::upgrade::{Upgraded, upgrade};
 use crate::meters::Meters;
 use crate::options::{Options, Ordering, Tuning};
 use crate::replica::follower::{Follower, follow};
@@ -146,7 +147,7 @@ impl Node {
             let (repository, host) = (Arc::clone(&context.repository), Arc::clone(&context.host));
             let sequencer = Sequencer::new(repository, host, endpoint, alone);
             let run =
-                sequencer.with_window(context.tuning.window_bytes).run(context.closed.clone());
+                sequencer.with_new_cluster(context.tuning.new_cluster).run(context.closed.clone());
             node.tasks.spawn(async move {
                 run.await;
                 drop(resigning);
@@ -173,6 +174,22 @@ impl Node {
     /// or the lock. It is not waiting for a stuck indexer, and none of its tasks has just failed.
     pub fn is_ready(&self) -> bool {
         self.0.health.is_ready()
+    }
+
+    /// Raises the cluster's storage format to the newest that this release knows, as `ordino upgrade` does.
+    /// Transactions go on meanwhile. Older releases cannot use the repository afterwards, and the upgrade cannot
+    /// be undone.
+    ///
+    /// Fails with [`ErrorKind::OlderReleaseRunning`] while a node or the leading sequencer runs an older release. The
+    /// error names those processes. The call is safe to repeat after any error.
+    pub async fn upgrade(&self) -> Result<Upgraded> {
+        upgrade(&self.0.committer).await
+    }
+
+    /// The storage format that the log had at the last record that this node has seen.
+    #[doc(hidden)]
+    pub fn storage_format(&self) -> u32 {
+        self.0.follower.replica.load().format().0
     }
 
     /// A secret that the nodes of one cluster share.

@@ -112,9 +112,9 @@ impl Search<'_> {
     fn see(&mut self, point: Point, record: &Record, committed: bool) -> Option<Outcome> {
         self.seen = point.version;
         match record {
-            _ if record.id() != self.id => None,
+            _ if record.id() != Some(self.id) => None,
             Record::Request(_) => committed.then_some(Outcome::Committed(point)),
-            Record::Reserve(_) => None,
+            Record::Reserve(_) | Record::Upgrade(_) => None,
             Record::Cancel(_) if self.skipped => Some(Outcome::Forgotten),
             Record::Cancel(_) => Some(Outcome::Aborted),
         }

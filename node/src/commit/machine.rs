@@ -120,32 +120,32 @@ impl Machine {
         records: impl IntoIterator<Item = &'a Decided>,
     ) -> Result<Option<Point>> {
         for decided in records {
-            let (id, conflict) = (decided.record.id(), || decided.first_write_to(&self.conflicts));
-            match &decided.record {
-                Record::Request(_) if id == self.id && decided.committed => {
+            let conflict = || decided.first_write_to(&self.conflicts);
+            match decided.record {
+                Record::Request(Request { id, .. }) if id == self.id && decided.committed => {
                     self.state = State::Committed;
                     return Ok(Some(decided.point));
                 }
-                Record::Request(_) if id == self.id => self.undecided += 1,
-                Record::Cancel(_) if id == self.id => {
+                Record::Request(Request { id, .. }) if id == self.id => self.undecided += 1,
+                Record::Cancel(id) if id == self.id => {
                     return Err(self.abort(
                         ErrorKind::Aborted.because("the transaction was cancelled by a resolve"),
                     ));
                 }
-                Record::Request(_) if !decided.committed => {
+                Record::Request(Request { id, .. }) if !decided.committed => {
                     if conflict().is_none() && self.benign.insert(id) && self.benign.len() > BENIGN
                     {
                         // Ids sort by age, and the oldest is the likeliest to have given up.
                         self.benign.pop_first();
                     }
                 }
-                Record::Request(_) | Record::Cancel(_) => match conflict() {
+                Record::Request(Request { id, .. }) | Record::Cancel(id) => match conflict() {
                     Some(key) => {
                         return Err(self.abort(Error::conflict(decided.point.version, key)));
                     }
                     None => drop(self.benign.remove(&id)),
                 },
-                Record::Reserve(_) => {}
+                Record::Reserve(_) | Record::Upgrade(_) => {}
             }
             self.valid_at = decided.point;
         }

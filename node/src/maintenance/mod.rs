@@ -7,3 +7,4 @@ pub(crate) mod restore;
 pub(crate) mod retention;
 pub(crate) mod status;
 pub(crate) mod tidy;
+pub(crate) mod upgrade;

@@ -16,7 +16,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use ordino_format::backup::Entries;
 use ordino_format::{
-    Clock, Cluster, FORMAT_VERSION, Head, Index, RESTORING, Row, Version, Versioned,
+    Clock, Cluster, FormatVersion, Head, Index, NewCluster, RESTORING, Row, Version, Versioned,
 };
 use ordino_repository::{Condition, Key, Read, Repository, Space, Write, Written};
 use ordino_sequencer::host::{Host, System};
@@ -55,7 +55,7 @@ impl Restore {
     }
 
     async fn try_to_claim(&self) -> Result<bool> {
-        let watched = [Cluster::format_key(), Head::key()];
+        let watched = [FormatVersion::key(), Head::key()];
         let mut read = Read::default();
         read.gets.extend(watched.clone());
         read.scans.extend([Space::Current, Space::History, Space::Log].map(|space| space.scan(1)));
@@ -63,7 +63,7 @@ impl Restore {
 
         let format = view.values.first().cloned().flatten();
         let is_unfinished = format.as_ref().is_some_and(|it| it.starts_with(RESTORING.as_bytes()));
-        let is_empty = format.is_none_or(|it| it == FORMAT_VERSION.to_string())
+        let is_empty = format.is_none_or(|it| FormatVersion::from_row(&it).is_ok())
             && view.pages.iter().all(|page| page.rows.is_empty());
         if !is_empty && !is_unfinished {
             return Err(ErrorKind::Invalid.because(
@@ -80,7 +80,7 @@ impl Restore {
             .delete(Head::key())
             .delete(Index::key())
             .delete(Clock::key());
-        write.put(Cluster::format_key(), self.claim(0));
+        write.put(FormatVersion::key(), self.claim(0));
         Ok(self.repository.write(write).await? == Written::Applied)
     }
 
@@ -111,7 +111,7 @@ impl Restore {
     /// Opens the repository to nodes.
     pub async fn finish(self) -> Result<()> {
         self.apply(
-            Cluster::first_rows(&System, Cluster::WINDOW_BYTES, self.version),
+            Cluster::first_rows(&System, NewCluster::default(), self.version),
             Cluster::row_key(),
         )
         .await
@@ -122,8 +122,8 @@ impl Restore {
     }
 
     async fn write(&mut self, mut write: Write) -> Result<()> {
-        write.put(Cluster::format_key(), self.claim(self.writes + 1));
-        self.apply(write, Cluster::format_key()).await?;
+        write.put(FormatVersion::key(), self.claim(self.writes + 1));
+        self.apply(write, FormatVersion::key()).await?;
         self.writes += 1;
         Ok(())
     }
@@ -131,7 +131,7 @@ impl Restore {
     /// `witness` names a row that `write` sets to a value that no other write uses. If the guard fails,
     /// that row shows whether an earlier copy of `write` was applied.
     async fn apply(&self, mut write: Write, witness: Key) -> Result<()> {
-        write.guard(Cluster::format_key(), Condition::Equals(self.claim(self.writes)));
+        write.guard(FormatVersion::key(), Condition::Equals(self.claim(self.writes)));
         let send = async || -> Result<bool> {
             if self.repository.write(write.clone()).await? == Written::Applied {
                 return Ok(true);

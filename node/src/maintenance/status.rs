@@ -17,7 +17,7 @@ use crate::maintenance::health::Health;
 /// How often a node reports.
 const REPORT: Duration = Duration::from_secs(2);
 /// A node whose report is this old is shown as silent.
-const SILENT: Duration = Duration::from_secs(7);
+pub(super) const SILENT: Duration = Duration::from_secs(7);
 /// A node whose report is this old is no longer shown.
 const FORGOTTEN: Duration = Duration::from_secs(600);
 /// How long a closing node waits for its report to be deleted.
@@ -184,7 +184,7 @@ impl Reporter {
         let replica = self.health.committer.follower.replica.load();
         NodeReport {
             name: self.name.clone(),
-            release: env!("CARGO_PKG_VERSION").into(),
+            release: NodeReport::this_release(),
             time_ms: self.context.host.now_ms(),
             ready: self.health.is_ready(),
             version: replica.end().version,

@@ -19,6 +19,7 @@ pub(crate) async fn keep_tidy(health: Arc<Health>) {
         meters.checkpoint.set(replica.checkpoint().0 as f64);
         meters.backlog.set(replica.backlog() as f64);
         meters.cache_bytes.set(replica.cache.bytes() as f64);
+        meters.format.set(replica.format().0);
         meters.ready.set(u8::from(health.is_ready()));
     }
 }

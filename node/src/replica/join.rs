@@ -1,6 +1,6 @@
 //! Building a replica from what the repository holds, as a node does when it starts or rejoins.
 
-use ordino_format::{Cluster, Index, Row};
+use ordino_format::{Cluster, FormatVersion, Index, Row};
 use ordino_repository::{Read, Repository};
 
 use crate::context::Context;
@@ -13,20 +13,22 @@ use crate::replica::window::Window;
 pub(crate) async fn join(context: &Context) -> Result<Replica> {
     let (repository, Context { host, options, tuning, .. }) = (&*context.repository, context);
     for _ in 0..3 {
-        let cluster = Cluster::open(repository, &**host, tuning.window_bytes).await?;
-        if let Some(window) = rebuild_window(repository, &cluster, tuning.page_rows).await? {
-            return Ok(Replica::new(cluster, window, options.cache_bytes));
+        let cluster = Cluster::open(repository, &**host, tuning.new_cluster).await?;
+        if let Some((window, format)) =
+            rebuild_window(repository, &cluster, tuning.page_rows).await?
+        {
+            return Ok(Replica::new(cluster, window, format, options.cache_bytes));
         }
     }
     Err(ErrorKind::Unavailable.because("the log is being deleted faster than the node can join"))
 }
 
-/// `None` if the repository changed too much in the meantime.
+/// Returns the window and the log's format at the checkpoint, or `None` if the repository changed too much in the meantime.
 async fn rebuild_window(
     repository: &dyn Repository,
     cluster: &Cluster,
     rows: u32,
-) -> Result<Option<Window>> {
+) -> Result<Option<(Window, FormatVersion)>> {
     let read = |read: Read| async move {
         let view = repository.read(read.get(Cluster::row_key()).get(Index::key())).await?;
         if Cluster::optional(&Cluster::row_key(), view.values.first())?.as_ref() != Some(cluster) {
@@ -34,7 +36,9 @@ async fn rebuild_window(
         }
         Result::<_>::Ok(Some((Index::required(&Index::key(), view.values.get(1))?, view)))
     };
-    let Some((Index { checkpoint, window_start, .. }, _)) = read(Read::default()).await? else {
+    let Some((Index { checkpoint, window_start, checkpoint_format, .. }, _)) =
+        read(Read::default()).await?
+    else {
         return Ok(None);
     };
 
@@ -57,5 +61,5 @@ async fn rebuild_window(
         }
     }
     let window = window.unwrap_or_else(|| Window::new(checkpoint, cluster.window_bytes));
-    Ok((window.end() == checkpoint).then_some(window))
+    Ok((window.end() == checkpoint).then_some((window, checkpoint_format)))
 }

@@ -17,11 +17,13 @@ pub(crate) mod watch_cache;
 pub(crate) mod window;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::time::Duration;
 
-use ordino_format::{Batch, Cluster, Index, PartialFold, Point, Record, Stamp, Version};
+use ordino_format::{
+    Batch, Cluster, FormatVersion, Index, PartialFold, Point, Record, Stamp, Version,
+};
 use ordino_stm::VBox;
 use ordino_stm::ordered::{Snapshot, Timeline, Writes};
 use parking_lot::Mutex;
@@ -57,6 +59,8 @@ pub(crate) struct Replica {
     /// Written by every entry of the commit queue, so that a snapshot knows its own stamp.
     stamp: VBox<Stamp>,
     window: Mutex<Window>,
+    /// The format of the log at the last record decided.
+    format: AtomicU32,
     /// The version of the last commit decided.
     last_commit: AtomicU64,
     /// The version of the last commit that was small.
@@ -75,8 +79,13 @@ pub(crate) struct Replica {
 }
 
 impl Replica {
-    /// `window` ends at the checkpoint.
-    pub(crate) fn new(cluster: Cluster, window: Window, cache_bytes: usize) -> Self {
+    /// `window` ends at the checkpoint, where the log has this `format`.
+    pub(crate) fn new(
+        cluster: Cluster,
+        window: Window,
+        format: FormatVersion,
+        cache_bytes: usize,
+    ) -> Self {
         let Point { version, stamp } = window.end();
         let timeline = Arc::new(Timeline::new(version.0));
         Self {
@@ -85,6 +94,7 @@ impl Replica {
             origins: Origins::default(),
             reservations: Reservations::default(),
             watch_cache: WatchCache::default(),
+            format: AtomicU32::new(format.0),
             last_commit: AtomicU64::new(version.0),
             last_small_commit: AtomicU64::new(version.0),
             stamp: timeline.vbox(stamp),
@@ -110,6 +120,11 @@ impl Replica {
     /// The last record decided.
     pub(crate) fn end(&self) -> Point {
         self.window.lock().end()
+    }
+
+    /// The format of the log at the last record decided. It says what this node may put into new records.
+    pub(crate) fn format(&self) -> FormatVersion {
+        FormatVersion(self.format.load(SeqCst))
     }
 
     #[inline]
@@ -231,7 +246,7 @@ impl Replica {
         let (mut queue, mut verdicts) = (Vec::new(), Vec::new());
         for (point, record, size) in records.into_iter().skip(known) {
             let logged = self.decide(&mut window, (point, record, size), batch.end);
-            let origin = self.origins.find(logged.record.id());
+            let origin = logged.record.id().and_then(|id| self.origins.find(id));
             // The last record gets an entry even if it is no commit, so that snapshots reach it.
             if logged.committed || point == batch.end {
                 queue.push((point.version.0, self.stage(&logged, size, origin.as_deref())));
@@ -258,6 +273,13 @@ impl Replica {
         batch: Point,
     ) -> Arc<Logged> {
         let is_valid = matches!(&record, Record::Request(request) if window.is_valid(request));
+        if let Record::Upgrade(format) = record {
+            tracing::info!(
+                version = point.version.0,
+                "the cluster now has storage format {format}"
+            );
+            self.format.store(format.0, SeqCst);
+        }
         self.reservations.follow(&record, is_valid);
         window.push(point, batch, record, size, is_valid)
     }

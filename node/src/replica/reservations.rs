@@ -26,7 +26,7 @@ impl Reservations {
             Record::Request(Request { releases: Some(holder), .. }) if is_commit => {
                 drop(self.0.lock().remove(holder))
             }
-            Record::Request(_) | Record::Cancel(_) => {}
+            Record::Request(_) | Record::Cancel(_) | Record::Upgrade(_) => {}
         }
     }
 

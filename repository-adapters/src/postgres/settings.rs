@@ -152,7 +152,8 @@ fn take_hosts(parameters: &mut Parameters) -> Result<Vec<Host>, Error> {
         let port = port.map_or(Ok(DEFAULT_PORT), |port| port.trim().parse());
         let port = port.map_err(|_| Error::misconfigured("port must be a number up to 65535"))?;
         let address = entry(&addresses, index).map(|address| address.parse()).transpose();
-        let address = address.map_err(|_| Error::misconfigured("hostaddr is an IP address"))?;
+        let address =
+            address.map_err(|_| Error::misconfigured("hostaddr must be an IP address"))?;
         match entry(&names, index).or(entry(&addresses, index)) {
             Some(name) => hosts.push(Host { name, address, port }),
             None => hosts.extend(SOCKET_FOLDERS.map(|it| Host { name: it.into(), address, port })),

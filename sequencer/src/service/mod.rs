@@ -11,6 +11,7 @@
 //!    reach the store after that read. It then has the same guard as the next write, so only one of the two
 //!    applies.
 //! 4. A request is appended only while its write set exists.
+//! 5. The write that appends an upgrade also raises the format of the repository.
 //!
 //! # A timeline
 //!
@@ -29,7 +30,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ordino_format::Error;
-use ordino_format::{Cluster, Head, Leader};
+use ordino_format::{Cluster, Head, Leader, NewCluster};
 use ordino_repository::Repository;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
@@ -52,7 +53,7 @@ pub struct Sequencer {
     endpoint: Endpoint,
     id: u64,
     alone: bool,
-    window_bytes: u64,
+    new_cluster: NewCluster,
     write_times: WriteTimes,
     meters: Meters,
 }
@@ -71,15 +72,15 @@ impl Sequencer {
             host,
             endpoint,
             alone,
-            window_bytes: Cluster::WINDOW_BYTES,
+            new_cluster: NewCluster::default(),
             write_times: WriteTimes::default(),
             meters: Meters::new(),
         }
     }
 
-    /// Sets the window size to use if this sequencer creates the cluster.
-    pub fn with_window(self, window_bytes: u64) -> Self {
-        Self { window_bytes, ..self }
+    /// Sets the settings to use if this sequencer creates the cluster.
+    pub fn with_new_cluster(self, new_cluster: NewCluster) -> Self {
+        Self { new_cluster, ..self }
     }
 
     /// Serves through every failure until `stop`, then hands the lease back.
@@ -106,11 +107,11 @@ impl Sequencer {
     /// Waits for the lease, and leads until a write fails.
     async fn term(&mut self, failures: &mut FailureLog) -> Result<(), Error> {
         let (repository, host) = (Arc::clone(&self.repository), Arc::clone(&self.host));
-        let cluster = Cluster::open(&*repository, &*host, self.window_bytes).await?;
+        let cluster = Cluster::open(&*repository, &*host, self.new_cluster).await?;
         self.endpoint.keyring.set(cluster.key);
         let head = self.stand_by().await?;
         // Read again: during the wait the store may have been emptied, and a new cluster founded in it.
-        let cluster = Cluster::open(&*repository, &*host, self.window_bytes).await?;
+        let cluster = Cluster::open(&*repository, &*host, self.new_cluster).await?;
         self.endpoint.keyring.set(cluster.key);
         failures.note(Ok::<_, Error>(()));
         self.meters.leading.set(1);

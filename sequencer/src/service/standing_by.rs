@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use futures::StreamExt;
-use ordino_format::Error;
-use ordino_format::Head;
+use ordino_format::{Error, FormatVersion, Head, Row, SequencerReport};
+use ordino_repository::{Write, Written};
 use tokio::time::timeout;
 
 use super::{POLL, Sequencer};
-use crate::append::{LeaseWatch, swap_head};
+use crate::append::{LeaseWatch, replace_head};
 
 impl Sequencer {
     /// Waits for the lease and takes it. Returns the new head, which names this process as the leader.
@@ -24,8 +24,11 @@ impl Sequencer {
                     epoch: head.epoch.saturating_add((!is_ours).into()),
                     ..self.renewed(&head, Duration::ZERO)
                 };
-                let swap = swap_head(&*self.repository, &head, ours);
-                if let Some(ours) = self.write_times.time(swap).await? {
+                let mut write = Write::default();
+                SequencerReport { id: self.id, newest_format: FormatVersion::NEWEST }
+                    .put(SequencerReport::key(), &mut write);
+                let swap = replace_head(&*self.repository, &head, &ours, write);
+                if self.write_times.time(swap).await? == Written::Applied {
                     tracing::info!(epoch = ours.epoch, version = ours.end.version.0, "leading");
                     return Ok(ours);
                 }

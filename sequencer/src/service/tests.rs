@@ -20,7 +20,7 @@ struct Running {
 
 impl Running {
     async fn start(repository: &Arc<dyn Repository>) -> Self {
-        let cluster = Cluster::open(&**repository, &System, Cluster::WINDOW_BYTES).await.unwrap();
+        let cluster = Cluster::open(&**repository, &System, NewCluster::default()).await.unwrap();
         let ((endpoint, network), stop) = (local(), CancellationToken::new());
         let sequencer = Sequencer::new(Arc::clone(repository), Arc::new(System), endpoint, false);
         let task = tokio::spawn(sequencer.run(stop.clone()));
@@ -90,6 +90,24 @@ async fn what_arrives_together_is_one_batch_less_what_is_unfit() {
     let stored: Vec<_> =
         log.pages[0].rows.iter().map(|row| Batch::from_scanned(row).unwrap()).collect();
     assert_eq!(stored, [batch]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_upgrade_ends_its_batch_and_is_appended_once() {
+    let repository = memory().await;
+    let first = NewCluster { format: FormatVersion::FIRST, ..NewCluster::default() };
+    Cluster::open(&*repository, &System, first).await.unwrap();
+    let mut sequencer = Running::start(&repository).await;
+    let upgrade = Record::Upgrade(FormatVersion::NEWEST).encode();
+    let cancel = Record::Cancel(id(9)).encode();
+
+    for expected in [vec![cancel.clone(), upgrade.clone()], vec![cancel.clone()]] {
+        for record in [&upgrade, &request(1), &upgrade, &cancel] {
+            sequencer.push(record.clone()).await;
+        }
+        let batch = sequencer.next_batch().await;
+        assert_eq!(batch.records, expected);
+    }
 }
 
 #[tokio::test(start_paused = true)]

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, bail};
 use clap::Subcommand;
-use ordino_format::Cluster;
+use ordino_format::{Cluster, NewCluster};
 use ordino_node::{Node, Options};
 use ordino_sequencer::host::System;
 use ordino_sequencer::service::Sequencer;
@@ -126,7 +126,7 @@ async fn sequencer(process: Process<'_>, settings: &SequencerSettings) -> Result
     let open = async || {
         let repository =
             ordino_repository::open(&process.location, &settings.cluster.namespace).await?;
-        Cluster::open(&*repository, &System, Cluster::WINDOW_BYTES).await?;
+        Cluster::open(&*repository, &System, NewCluster::default()).await?;
         Ok(ordino_repository::metered(repository))
     };
     let Some(repository) =

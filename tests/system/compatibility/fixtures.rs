@@ -1,5 +1,5 @@
 //! `tests/fixtures/format-N/` has one cluster in each store's own files, as the release that brought in
-//! that format left it. Every one must open whole.
+//! that format left it. Every fixture must open whole, before and after an upgrade.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -15,7 +15,7 @@ use ordino_node::{Node, Options, Ordering};
 use ordino_repository::{
     Error, ErrorKind, Read, Repository, Space, View, Write, Written, async_trait,
 };
-use ordino_sequencer::format::{FORMAT_VERSION, Index};
+use ordino_sequencer::format::{FormatVersion, Index};
 use tempfile::TempDir;
 
 use crate::command_line::succeeds;
@@ -101,11 +101,22 @@ async fn scan(client: &Client, begin: Begin) -> Vec<(Bytes, Bytes)> {
 async fn check(url: &str, fixture: &Path) {
     let node = Server::start("serve", url, &["--history=forever"]).await;
     let client = connect(std::slice::from_ref(&node)).await;
-    assert_eq!(scan(&client, Begin::default()).await, state(4));
+    let format = client.status().await.unwrap().storage_format;
+    assert!(fixture.parent().unwrap().ends_with(format!("format-{format}")));
+    check_contents(&client, fixture).await;
+
+    assert_eq!(client.upgrade().await.unwrap().to_format, FormatVersion::NEWEST.0);
+    check_contents(&client, fixture).await;
+    let upgrades = u64::from(format < FormatVersion::NEWEST.0);
+    assert_eq!(put(&client, "new", "").await.version.0, 6 + upgrades);
+}
+
+async fn check_contents(client: &Client, fixture: &Path) {
+    assert_eq!(scan(client, Begin::default()).await, state(4));
     let mut watcher = client.watch(Watch::all().after_version(Version(0))).await.unwrap();
     for (version, writes) in (1..).zip(commits()) {
         assert_eq!(
-            scan(&client, Begin::default().at_version(Version(version))).await,
+            scan(client, Begin::default().at_version(Version(version))).await,
             state(version as usize)
         );
         let change = loop {
@@ -126,19 +137,18 @@ async fn check(url: &str, fixture: &Path) {
     let once = ordino_client::Execute::default().if_absent("once").put("once", "1");
     let again = client.execute(once.idempotency_key("order 7")).await.unwrap();
     assert!(again.applied && again.repeated && again.point.version.0 == 3);
-    assert_eq!(put(&client, "new", "").await.version.0, 6);
 }
 
 /// The file of this name from every format. When recording, `make` first writes the current one.
 async fn fixtures(name: &str, make: impl AsyncFnOnce(&Path)) -> Vec<PathBuf> {
     let path = |format| checkout().join(format!("tests/fixtures/format-{format}/{name}"));
-    let current = path(FORMAT_VERSION);
+    let current = path(FormatVersion::NEWEST.0);
     if super::is_recording() && !current.exists() {
         fs::create_dir_all(current.parent().unwrap()).unwrap();
         make(&current).await;
     }
     assert!(current.exists(), "run scripts/make-fixtures");
-    (1..=FORMAT_VERSION).map(path).collect()
+    (1..=FormatVersion::NEWEST.0).map(path).collect()
 }
 
 async fn filled(store: Store, fixture: &Path) -> Store {

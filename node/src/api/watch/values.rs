@@ -29,16 +29,19 @@ const ENTRY_BYTES: usize = 160;
 /// A record of the log, with the writes that the watcher has yet to deliver.
 pub(super) struct PendingRecord {
     pub(super) point: Point,
-    pub(super) id: CommitId,
+    /// The transaction that the record is about. Every record with writes has one.
+    pub(super) id: Option<CommitId>,
     pub(super) writes: VecDeque<KeyWrite>,
 }
 
-/// Returns the next part of `due`'s writes, with untagged keys. A part has at least one write.
+/// Returns the next part of `due`'s writes, with untagged keys. A part has at least one write,
+/// unless `due` has none.
 pub(super) async fn first_part(
     follower: &Arc<Follower>,
     replica: &Arc<Replica>,
     due: &PendingRecord,
 ) -> Result<Vec<(Bytes, Option<Bytes>)>> {
+    let Some(id) = due.id else { return Ok(Vec::new()) };
     let (mut part, mut bytes, version) = (Vec::new(), 0, due.point.version);
     for (place, write) in due.writes.iter().enumerate() {
         let value = match &write.value {
@@ -54,7 +57,7 @@ pub(super) async fn first_part(
                             |it: &&KeyWrite| matches!(it.value, WrittenValue::Stored { .. });
                         let keys = due.writes.range(place..).filter(is_stored).take(LOADS);
                         let keys = keys.map(|write| write.key.clone()).collect();
-                        let own = Wanted { version, piece: Piece::key(due.id, piece), keys };
+                        let own = Wanted { version, piece: Piece::key(id, piece), keys };
                         let _waiting = reads.waiting.add(own.clone());
                         let read = || load(Arc::clone(follower), Arc::clone(replica), own.clone());
                         Some(reads.values.get(&follower.context, find, read).await?)

@@ -53,7 +53,7 @@ fn unfolded<'a>(index: &Index, decided: &'a Logged) -> &'a [KeyWrite] {
 fn inputs(index: &Index, records: &[Arc<Logged>], mut limit: usize) -> Vec<Key> {
     let mut keys = Vec::new();
     for decided in records {
-        let id = decided.record.id();
+        let Some(id) = decided.record.id() else { continue };
         if let Record::Cancel(_) = decided.record {
             keys.push(Piece::key(id, 0));
         }
@@ -105,6 +105,8 @@ fn plan(
                 id,
                 Piece::optional(&first, Some(row))?.map_or(0, |piece| piece.of),
             );
+        } else if let Record::Upgrade(format) = decided.record {
+            next.checkpoint_format = format;
         }
         verdicts.push(decided.committed);
         (next.checkpoint, next.partial, next.window_start) =

@@ -9,6 +9,7 @@ mod restore;
 pub(crate) mod shell;
 mod status;
 mod token;
+mod upgrade;
 mod watch;
 
 use std::path::PathBuf;
@@ -99,6 +100,8 @@ pub(crate) enum Command {
         #[command(flatten)]
         destination: Destination,
     },
+    /// Raise a running cluster's storage format. Older releases cannot use the store afterwards
+    Upgrade(Target),
     /// Set keys from JSON Lines such as {"key": "a", "value": "b"}. It checks every line first
     Import {
         /// The file, or - for standard input
@@ -152,6 +155,7 @@ impl Command {
             Self::Backup { file, force, target } => {
                 backup::run(&target.connect().await?, &file, force, format).await
             }
+            Self::Upgrade(target) => upgrade::run(&target.connect().await?, format).await,
             Self::Token(action) => token::run(action, format),
             Self::Restore { file, destination } => restore::run(&file, &destination, format).await,
             Self::Import { file, target } => {

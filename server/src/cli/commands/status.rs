@@ -43,8 +43,9 @@ fn text(status: &StatusResponse) -> String {
         format!("\n{}", cells.collect::<String>().trim_end())
     };
     format!(
-        "leader      {leader}\nversion     {version}\ncheckpoint  {checkpoint}\nhorizon     {horizon}{held}\nhistory     {}\n{}",
+        "leader      {leader}\nversion     {version}\ncheckpoint  {checkpoint}\nhorizon     {horizon}{held}\nhistory     {}\nformat      {}\n{}",
         history(status).unwrap_or("unknown".into()),
+        describe_format(status),
         rows.iter().map(line).collect::<String>()
     )
 }
@@ -55,6 +56,23 @@ fn history(status: &StatusResponse) -> Option<String> {
         0 => None,
         u64::MAX => Some(describe_period(Duration::MAX)),
         milliseconds => Some(describe_period(Duration::from_millis(milliseconds))),
+    }
+}
+
+/// A node that does not report a storage format knows only format 1.
+fn format_number(reported: u32) -> u32 {
+    reported.max(1)
+}
+
+/// The cluster's storage format, and whether it can be raised.
+fn describe_format(status: &StatusResponse) -> String {
+    let running = status.nodes.iter().filter(|node| node.state() != NodeState::Silent);
+    let known_to_all = running.map(|node| node.newest_storage_format).min().unwrap_or(0);
+    match format_number(status.storage_format) {
+        current if current < known_to_all => {
+            format!("{current} (`ordino upgrade` raises it to {known_to_all})")
+        }
+        current => current.to_string(),
     }
 }
 
@@ -78,6 +96,7 @@ fn json(status: &StatusResponse) -> Value {
         json!({
             "name": node.name,
             "release": node.release,
+            "newest_format": format_number(node.newest_storage_format),
             "state": state(node.state()),
             "version": node.version,
             "lag": node.lag,
@@ -93,6 +112,7 @@ fn json(status: &StatusResponse) -> Value {
         "checkpoint": status.checkpoint,
         "horizon": status.horizon,
         "history": history(status),
+        "format": format_number(status.storage_format),
         "backups": status.backups,
         "nodes": status.nodes.iter().map(node).collect::<Value>(),
     })

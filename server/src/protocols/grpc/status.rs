@@ -64,6 +64,10 @@ pub(crate) fn no_transaction() -> Status {
     status(Code::FailedPrecondition, "NO_SUCH_TRANSACTION", message)
 }
 
+pub(crate) fn older_release_running(message: impl Into<String>) -> Status {
+    status(Code::FailedPrecondition, "OLDER_RELEASE_RUNNING", message)
+}
+
 pub(crate) fn wrong_cluster(own: &str) -> Status {
     let message =
         format!("the call is meant for another cluster; this node belongs to the cluster {own}");
