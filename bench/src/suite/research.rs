@@ -51,7 +51,7 @@ const STM_CLAIMS: [(&str, &str, bool, &[usize]); 6] = [
         &[3, 8],
     ),
     (
-        "Gottschlich, Vachharajani and Siek: with 32 threads, iFair is 3.15× as fast as validating TL2 on a list, and 1.6× with one writer among readers",
+        "Gottschlich, Vachharajani and Siek: with 32 threads, their fair manager is 3.15× as fast on a list as TL2, an STM that validates its reads, and 1.6× with one writer among readers",
         "fair",
         false,
         &[3, 7],
@@ -95,9 +95,9 @@ fn render_stm(results: &Results, _: &Path) -> Result<String> {
             format!("{}× on {}", figure(ratio), name(STM[case]))
         };
         let which = if for_default {
-            format!("Default to {variant}")
+            format!("The default's speed, as a multiple of the speed with `{variant}`")
         } else {
-            format!("With {variant}, to default")
+            format!("The speed with `{variant}`, as a multiple of the default's")
         };
         vec![
             claim.into(),
