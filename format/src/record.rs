@@ -16,8 +16,8 @@ pub enum Record {
     /// Asks origins to hold back writes that conflict with a starving transaction. Verdicts ignore this
     /// record.
     Reserve(Reservation),
-    /// Raises the storage format. The records after this one may use what the new format adds. Verdicts ignore
-    /// this record.
+    /// Raises the storage format. The records after this one may use what the new format adds. A request
+    /// that was validated before this record is undecided if it comes after.
     Upgrade(FormatVersion),
 }
 

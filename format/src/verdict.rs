@@ -5,6 +5,8 @@
 //! 1. Its `valid_at` is in the window, with the stamp that the log has there.
 //! 2. No commit or cancel of its UUID lies between `valid_at` and p.
 //! 3. Every commit between them is on its benign list, or wrote nothing in its conflict set.
+//! 4. No upgrade of the storage format lies between them. So the origin of a commit has seen every earlier
+//!    upgrade, and a node of an older release cannot commit after an upgrade.
 //!
 //! Otherwise the request is **undecided**, and has no effect. The **window** is the newest records whose
 //! weights add up to no more than the cluster's `window_bytes`, and at least [`MIN_WINDOW_RECORDS`] of
@@ -103,7 +105,8 @@ impl Decided {
 /// the window.
 pub fn is_valid<'a>(request: &Request, since: Option<impl Iterator<Item = &'a Decided>>) -> bool {
     let stands_in_the_way = |earlier: &Decided| match earlier.record.id() {
-        None => false,
+        // Only an upgrade has no transaction.
+        None => true,
         Some(id) if id == request.id => earlier.is_final(),
         Some(id) => {
             earlier.committed

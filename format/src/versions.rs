@@ -4,9 +4,9 @@
 //! valid. So an upgrade copies no data. It rewrites three rows, in the write that appends its record:
 //!
 //! - The format row, so that an older release refuses to join.
-//! - The head and index rows, so that an older process that is already running can neither read nor write.
-//!   Every append is guarded on the head row, every fold on the index row, and every read of data checks the
-//!   index row.
+//! - The head and index rows, so that an older process that is already running can neither read nor change the
+//!   data. Every append is guarded on the head row, every fold on the index row, and every read of data checks
+//!   the index row.
 
 use std::fmt;
 
@@ -29,6 +29,12 @@ impl FormatVersion {
     /// The key of the format row. The row holds the number in decimal, so that any release can read it.
     pub fn key() -> Key {
         Space::Meta.key("format")
+    }
+
+    /// The key of a row that a node keeps changing while its upgrade keeps losing to the indexer. The indexer
+    /// pauses when it sees a change. The upgrade deletes the row.
+    pub fn pause_key() -> Key {
+        Space::Meta.key("upgrade")
     }
 
     /// Adds the format row to `write`.

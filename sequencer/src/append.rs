@@ -127,6 +127,7 @@ fn raise_format(index: &Index, to: FormatVersion, write: &mut Write) {
     write.guard(Index::key(), Condition::Equals(index.to_row(&Index::key())));
     Index { format: to, ..index.clone() }.put(Index::key(), write);
     to.put(write);
+    write.delete(FormatVersion::pause_key());
 }
 
 /// Applies `write` and moves the head from `old` to `new`. The head's guard comes last.

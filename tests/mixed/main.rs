@@ -152,14 +152,20 @@ fn operate(
     wait_until("the node reports", || {
         releases.command("status", &node).1.contains(&paused.address)
     });
+    let (runtime, client) = (Handle::current(), ordino_tests::Client::new(&paused.address));
+    wait_until("the node is serving", || runtime.block_on(client.is_serving()));
+    let mut open = runtime.block_on(client.begin()).unwrap();
     paused.process.pause();
     let (succeeded, output) = releases.command("upgrade", &node);
     assert!(succeeded && output.contains("from storage format 1 to 2"), "{output}");
 
     paused.process.resume();
-    let client = async { ordino_tests::Client::new(&paused.address).put("count/0", -1).await };
-    let error = Handle::current().block_on(client).unwrap_err();
-    assert!(error.message().contains("cannot be decoded"), "{error}");
+    runtime.block_on(async {
+        open.commit_with([("late".into(), "1".into())]).await.unwrap_err();
+        assert_eq!(ordino_tests::Client::new(&node.address).get("late").await.unwrap(), None);
+        let error = client.get("count/0").await.unwrap_err();
+        assert!(error.message().contains("cannot be decoded"), "{error}");
+    });
     released_sequencer.process.wait_for(REFUSAL);
     // The released standby must not take over, even though the lease is free for a while.
     restart(&mut sequencer);

@@ -61,6 +61,7 @@ const MUST_HAPPEN: &[&str] = &[
     "upgrade",
     "upgrade lost to the indexer",
     "upgrade rolled back",
+    "request overtaken by an upgrade",
     "upgrade failed",
     "killed during an upgrade",
     "joined before the upgrade was folded",

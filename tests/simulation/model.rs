@@ -405,6 +405,7 @@ impl Model {
                 Record::Cancel(id) if *id == request.id => {
                     return (false, Some("cancelled request"));
                 }
+                Record::Upgrade(_) => return (false, Some("request overtaken by an upgrade")),
                 Record::Request(earlier) if step.committed => {
                     if earlier.id == request.id {
                         return (false, Some("duplicate request"));

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ordino_node::{ErrorKind, Node, Options};
-use ordino_repository::{Read, Repository, Write, Written};
-use ordino_sequencer::format::{FormatVersion, Head, Leader, NodeReport, Row, Version};
+use ordino_repository::{Read, Repository, View, Write, Written, async_trait};
+use ordino_sequencer::format::{FormatVersion, Head, Index, Leader, NodeReport, Row, Version};
 use tempfile::TempDir;
 use tokio::task::{JoinHandle, spawn_blocking};
 use tokio::time::sleep;
@@ -186,6 +186,40 @@ async fn with_no_sequencer_an_upgrade_says_so_and_changes_nothing() {
     assert_eq!(error.kind(), ErrorKind::Unavailable);
     assert!(error.to_string().contains("start `ordino sequencer`"), "{error}");
     assert_eq!(stored_format(&*repository).await, FormatVersion::FIRST);
+}
+
+/// Delays the answer to a read of only the index row, as if the process that appends were far from the store.
+struct SlowIndexReads;
+
+#[async_trait]
+impl Hooks for SlowIndexReads {
+    async fn after_read(&self, read: &Read, _: &View) {
+        if read.gets == [Index::key()] && read.scans.is_empty() {
+            sleep(Duration::from_millis(200)).await;
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_busy_indexer_does_not_starve_an_upgrade() {
+    let repository = Hooked::new(SlowIndexReads).await;
+    create_cluster(&*repository, FormatVersion::FIRST).await;
+    let node = Node::with_repository(repository.clone(), with_lock()).await.unwrap();
+    let commits = async {
+        loop {
+            node.transact(async |txn| txn.put("key", "value")).await.unwrap();
+            sleep(Duration::from_millis(1)).await;
+        }
+    };
+    let upgrade = async {
+        sleep(Duration::from_secs(1)).await;
+        node.upgrade().await.unwrap()
+    };
+    let upgraded =
+        tokio::select! { upgraded = upgrade => upgraded, () = commits => unreachable!() };
+    assert_eq!(upgraded.to, NEWEST.0);
+    let pause = repository.read(Read::default().get(FormatVersion::pause_key())).await.unwrap();
+    assert_eq!(pause.values, [None]);
 }
 
 #[tokio::test]

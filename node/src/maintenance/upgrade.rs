@@ -4,8 +4,8 @@
 //! an upgrade has either happened or not, whenever a process dies.
 //!
 //! Safety does not depend on the check for older processes. An older process that the check misses can
-//! neither read nor write after the upgrade. The check only keeps an operator from cutting off a process that
-//! is in use.
+//! neither commit nor read from the store after the upgrade. The check only keeps an operator from cutting off a
+//! process that is in use.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -13,7 +13,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use ordino_api::internals::quoted;
 use ordino_format::{FormatVersion, Head, NodeReport, Record, Row, SequencerReport};
-use ordino_repository::{Read, Space};
+use ordino_repository::{Condition, Read, Space, Write};
 use tokio::time::{Instant, sleep};
 
 use crate::commit::committer::Committer;
@@ -22,7 +22,7 @@ use crate::error::{ErrorKind, Result};
 use crate::maintenance::status::SILENT;
 
 /// The pause between looks at the cluster. The upgrade is requested again after each look.
-const POLL: Duration = Duration::from_millis(100);
+const POLL: Duration = Duration::from_millis(250);
 /// The most processes that a refusal names.
 const NAMED: usize = 16;
 
@@ -45,7 +45,7 @@ pub(crate) async fn upgrade(committer: &Committer) -> Result<Upgraded> {
         )
     };
     let (from, started) = (format().await?, Instant::now());
-    let (mut now, mut older) = (from, OlderProcesses::default());
+    let (mut now, mut older, mut has_asked) = (from, OlderProcesses::default(), false);
     while now < FormatVersion::NEWEST {
         if started.elapsed() >= SILENT.saturating_add(context.options.timeout) {
             let why = if link.is_up() { "it timed out".into() } else { link.down_reason() };
@@ -54,13 +54,26 @@ pub(crate) async fn upgrade(committer: &Committer) -> Result<Upgraded> {
             )));
         }
         older.update(context.with_timeout("reading the repository", find_older(context)).await?);
-        if older.have_all_stopped()? && link.is_up() {
+        if older.have_all_stopped(has_asked)? && link.is_up() {
+            if has_asked {
+                context.with_timeout("pausing the indexer", pause_indexer(context, now)).await?;
+            }
             link.try_push(Record::Upgrade(FormatVersion::NEWEST).encode());
+            has_asked = true;
         }
         sleep(POLL).await;
         now = format().await?;
     }
     Ok(Upgraded { from: from.0, to: now.0 })
+}
+
+/// Asks the indexer to pause. An indexer that writes without a break could otherwise keep the sequencer from
+/// ever rewriting the index row.
+async fn pause_indexer(context: &Context, format: FormatVersion) -> Result<()> {
+    let mut write = Write::default();
+    write.guard(FormatVersion::key(), Condition::Equals(format.to_string().into()));
+    write.put(FormatVersion::pause_key(), context.host.random().to_string());
+    Ok(context.repository.write(write).await.map(drop)?)
 }
 
 /// The processes that the repository lists and that do not know the newest format. Each has a description, and
@@ -114,7 +127,8 @@ impl OlderProcesses {
     }
 
     /// Returns `false` while it is too early to tell for some process. After that, fails if any is running.
-    fn have_all_stopped(&self) -> Result<bool> {
+    /// `has_asked` says whether the upgrade has been requested already.
+    fn have_all_stopped(&self, has_asked: bool) -> Result<bool> {
         if self.0.values().any(|it| !it.has_changed && it.since.elapsed() < SILENT) {
             return Ok(false);
         }
@@ -126,9 +140,14 @@ impl OlderProcesses {
         if let Some(others @ 1..) = names.len().checked_sub(NAMED) {
             names.splice(NAMED.., [format!("and {others} more")]);
         }
+        let warning = if has_asked {
+            ". The upgrade had been requested, and may still take effect"
+        } else {
+            ""
+        };
         Err(ErrorKind::OlderReleaseRunning.because(format_args!(
             "these processes run a release that cannot read storage format {}: {}; restart them with this \
-             release, and then upgrade",
+             release, and then upgrade{warning}",
             FormatVersion::NEWEST,
             names.join(", ")
         )))

@@ -22,12 +22,15 @@ const SPARE: usize = 4;
 /// How many failed calls are allowed on a connection that has made no admitted call. The next failure closes
 /// the connection. The peer may not be reading the errors, and unread errors count against no cap.
 const FAILURES: usize = 64;
+/// How many refusals may be delayed on a connection at a time. They count against no cap either.
+const DELAYED_REFUSALS: usize = 4;
 
 pub(crate) struct Connection {
     gate: Arc<Gate>,
     pub(super) tls: Option<Arc<Tls>>,
     counts: Mutex<ConnectionCounts>,
     spare: Arc<Semaphore>,
+    delayed_refusals: Semaphore,
     has_called: AtomicBool,
     failures: AtomicUsize,
     closed: Notify,
@@ -54,7 +57,8 @@ impl Connection {
     pub(super) fn new(gate: Arc<Gate>) -> Self {
         let (counts, has_called, failures, closed) = Default::default();
         let (tls, spare) = (gate.tls(), Arc::new(Semaphore::new(SPARE)));
-        Self { gate, tls, counts, spare, has_called, failures, closed }
+        let delayed_refusals = Semaphore::new(DELAYED_REFUSALS);
+        Self { gate, tls, counts, spare, delayed_refusals, has_called, failures, closed }
     }
 
     pub(super) fn is_new(&self) -> bool {
@@ -95,6 +99,13 @@ impl Connection {
     pub(crate) fn note_failure(&self) {
         if self.is_new() && self.failures.fetch_add(1, Relaxed) >= FAILURES {
             self.close();
+        }
+    }
+
+    /// Waits for `delay`, unless too many refusals on this connection are waiting already.
+    pub(crate) async fn delay_refusal(&self, delay: impl Future<Output = ()>) {
+        if let Ok(_permit) = self.delayed_refusals.try_acquire() {
+            delay.await;
         }
     }
 

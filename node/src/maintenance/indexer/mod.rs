@@ -23,7 +23,9 @@ mod step;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ordino_format::{Index, Version};
+use bytes::Bytes;
+use ordino_format::{FormatVersion, Index, Version};
+use ordino_repository::Read;
 use ordino_sequencer::host::FailureLog;
 use tokio::time::{Instant, sleep};
 
@@ -53,6 +55,8 @@ const COLLECT: Duration = Duration::from_secs(1);
 const PAUSE_PER_STEP: u32 = 2;
 /// The cap on the pause after a step. It is well under [`TAKEOVER`].
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
+/// How long the indexer pauses for an upgrade of the storage format. It is under [`TAKEOVER`].
+const PAUSE_FOR_UPGRADE: Duration = Duration::from_millis(1500);
 
 /// The indexer's task. Every node runs it, because every node must learn where the checkpoint is.
 pub(crate) async fn keep_indexing(health: Arc<Health>) {
@@ -67,6 +71,7 @@ pub(crate) async fn keep_indexing(health: Arc<Health>) {
         collector: Collector::default(),
         ages: WriteSetAges::default(),
         last_small_commit: Version(0),
+        pause_request: None,
         next_collection: now,
         next_sweep: now,
     };
@@ -97,6 +102,8 @@ struct Indexer<'a> {
     ages: WriteSetAges,
     /// The replica's last small commit, as of the previous round of steps.
     last_small_commit: Version,
+    /// The row with which an upgrade asks for a pause, as last seen.
+    pause_request: Option<Bytes>,
     next_collection: Instant,
     next_sweep: Instant,
 }
@@ -119,6 +126,9 @@ impl Indexer<'_> {
         // The kinds of work take turns, so that under any load no kind starves another.
         let mut step = Step::More;
         while step == Step::More {
+            if writer.index.format < FormatVersion::NEWEST {
+                self.pause_if_asked().await?;
+            }
             let started = Instant::now();
             step = writer.fold().await.inspect_err(|error| {
                 // No commit will be indexed until the store is mended.
@@ -138,6 +148,16 @@ impl Indexer<'_> {
             if step == Step::More && self.should_make_way(&writer) {
                 sleep(LONGEST_PAUSE.min(PAUSE_PER_STEP * started.elapsed())).await;
             }
+        }
+        Ok(())
+    }
+
+    async fn pause_if_asked(&mut self) -> Result<()> {
+        let read = Read::default().get(FormatVersion::pause_key());
+        let request = self.context.repository.read(read).await?.values.pop().flatten();
+        if request.is_some() && request != self.pause_request {
+            self.pause_request = request;
+            sleep(PAUSE_FOR_UPGRADE).await;
         }
         Ok(())
     }

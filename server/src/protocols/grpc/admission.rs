@@ -46,13 +46,17 @@ impl Protocol for Grpc {
                 request.extensions_mut().insert(caller.clone());
                 (self.routes.oneshot(request).await?, Some(caller))
             }
-            Err(refusal) => (Status::from(refusal).into_http(), None),
+            Err(refusal) => {
+                // Free the headers before any wait.
+                drop(request);
+                (Status::from(refusal).into_http(), None)
+            }
         };
         // A successful call has at least trailers, so a body that has already ended means a failure.
         if response.body().is_end_stream() {
             connection.note_failure();
             if let Some(stream) = stream {
-                stream.wait_for_first().await;
+                connection.delay_refusal(stream.wait_for_first()).await;
             }
         }
         let hold = move |frame: Frame<Bytes>| {
