@@ -1,4 +1,5 @@
--- Run after schema.sql. A role that may no longer create in the schema does without this function.
+-- Runs after schema.sql. If the role no longer has the right to create objects in the schema, this function is
+-- not created, and the adapter works without it.
 DO $setup$ BEGIN
   FOR pass IN 1..2 LOOP
     IF EXISTS (SELECT FROM pg_proc JOIN pg_namespace n ON n.oid = pronamespace
@@ -8,8 +9,8 @@ DO $setup$ BEGIN
     PERFORM pg_advisory_xact_lock(hashtext('ordino {schema}'));
   END LOOP;
 
-  -- A read of a few rows, and no scan. A call of it is quicker to plan than one of a function that
-  -- gives a table. STABLE and the settings are as in ordino_read_1.
+  -- Reads a few rows by key, with no scans. Postgres plans a call of this function faster than a call of a
+  -- function that returns a table. For STABLE and the settings, see ordino_read_1.
   CREATE OR REPLACE FUNCTION "{schema}".ordino_get_1(budget bigint, spaces smallint[], keys bytea[])
   RETURNS bytea[] LANGUAGE plpgsql STABLE
   SET plan_cache_mode = force_generic_plan SET jit = off

@@ -1,5 +1,5 @@
--- Run on each new connection, with {schema} replaced. It does nothing if the functions exist, so a
--- role needs the right to create only the first time. A changed function gets a new number.
+-- Runs on each new connection, with {schema} replaced. It does nothing if the functions exist, so a role needs
+-- the right to create objects only the first time. If you change a function, give its name a new number.
 DO $setup$ BEGIN
   FOR pass IN 1..2 LOOP
     IF EXISTS (SELECT FROM pg_proc JOIN pg_namespace n ON n.oid = pronamespace
@@ -13,15 +13,16 @@ DO $setup$ BEGIN
   IF NOT EXISTS (SELECT FROM pg_namespace WHERE nspname = '{schema}') THEN
     CREATE SCHEMA "{schema}";
   END IF;
-  -- A null value is a placeholder that never outlives the write that made it. The room on each page
-  -- lets an update leave the index alone.
+  -- A null value is a placeholder, which never outlives the write that made it. The fillfactor leaves free
+  -- space on each page, so that an update need not touch the index.
   CREATE TABLE IF NOT EXISTS "{schema}".ordino_rows (
     space smallint, key bytea, value bytea, PRIMARY KEY (space, key)
   ) WITH (fillfactor = 85, autovacuum_vacuum_scale_factor = 0.02, toast.autovacuum_vacuum_scale_factor = 0.02);
   ALTER TABLE "{schema}".ordino_rows ALTER value SET STORAGE EXTERNAL;
 
-  -- STABLE: every query in it uses the snapshot of the call. Part 0 is the gets, and part n the
-  -- nth scan. The settings keep a plan made while the table was small from being a scan of it all.
+  -- The function is STABLE, so every query in it uses the snapshot of the call. In the result, part 0 holds the
+  -- gets, and part n holds the nth scan. The settings stop Postgres from choosing a full table scan while the
+  -- table is small, and then keeping that plan.
   CREATE OR REPLACE FUNCTION "{schema}".ordino_read_1(
     budget bigint, get_spaces smallint[], get_keys bytea[],
     scan_spaces smallint[], starts bytea[], ends bytea[], reverses boolean[], limits bigint[]
@@ -60,11 +61,12 @@ DO $setup$ BEGIN
     END LOOP;
   END $read$;
 
-  -- Two-phase locking, in key order, so that writes are serializable and never deadlock.
+  -- Uses two-phase locking, in key order, so that writes are serializable and never deadlock.
   --
-  -- The first statement takes every lock. It puts the rows that have no guard; a null locks a row
-  -- and leaves it alone, or makes a placeholder to lock. Then the guards are checked, and the
-  -- "late" changes made: the deletes, and the puts to guarded rows. Returns the failed guards.
+  -- The first statement takes every lock, and puts the rows that have no guard. A null in `vals` locks a row
+  -- without changing it, or inserts a placeholder to lock if the row is absent. Next, the function checks the
+  -- guards. Last, it makes the "late" changes: the deletes, and the puts to guarded rows. It returns the
+  -- indexes of the guards that failed.
   CREATE OR REPLACE FUNCTION "{schema}".ordino_write_1(
     spaces smallint[], keys bytea[], vals bytea[],
     guard_spaces smallint[], guard_keys bytea[], must_exist boolean[], must_equal bytea[],

@@ -1,4 +1,5 @@
--- Run after schema.sql. A role that may no longer create in the schema does without this function.
+-- Runs after schema.sql. If the role no longer has the right to create objects in the schema, this function is
+-- not created, and the adapter works without it.
 DO $setup$ BEGIN
   FOR pass IN 1..2 LOOP
     IF EXISTS (SELECT FROM pg_proc JOIN pg_namespace n ON n.oid = pronamespace
@@ -8,8 +9,9 @@ DO $setup$ BEGIN
     PERFORM pg_advisory_xact_lock(hashtext('ordino {schema}'));
   END LOOP;
 
-  -- A write whose rows are as expected, in runs that each take one statement. The rows are in key
-  -- order, and run n ends at row ends[n]. Returns false, having changed nothing, if one is not.
+  -- Applies a write whose rows are all in the expected state. The rows are in key order, and are split into
+  -- runs that each take one statement. Run n ends at row ends[n]. If any row is not in the expected state, the
+  -- function changes nothing and returns false.
   CREATE OR REPLACE FUNCTION "{schema}".ordino_shortcut_1(
     verbs text[], ends integer[], spaces smallint[], keys bytea[], vals bytea[], must_equal bytea[]
   ) RETURNS boolean LANGUAGE plpgsql

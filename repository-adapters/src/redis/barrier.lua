@@ -1,5 +1,5 @@
 #!lua flags=allow-oom
--- Sends the replicas a write that means nothing, for WAIT to wait on. It skips the append-only file,
--- so it costs no sync.
+-- Sends the replicas a dummy write for WAIT to wait on. The write skips the append-only file, so
+-- it costs no disk sync.
 redis.set_repl(redis.REPL_REPLICA)
 return redis.call('HSET', KEYS[1], '', '')

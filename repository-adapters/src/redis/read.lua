@@ -1,13 +1,15 @@
 #!lua flags=allow-oom
--- Not flagged no-writes, so that a replica, whose data may be old, refuses it.
+-- This script omits the no-writes flag on purpose, so that a replica, whose data may be stale,
+-- refuses to run it.
 --
--- KEYS: a hash of rows and a sorted set of their keys, for each space in turn.
--- ARGV: budget, count of runs, (space, n, then n keys) for each run of gets, then (space, from, to,
--- reverse, limit) for each scan. Returns the values, and for each scan its keys and values in turn.
+-- KEYS: for each space in turn, a hash of its rows and a sorted set of their keys.
+-- ARGV: the budget; the number of runs of gets; (space, n, then n keys) for each run; and then (space, from,
+-- to, reverse, limit) for each scan.
+-- Returns the values of the gets, and for each scan a list in which keys and values alternate.
 local left, values, pages = tonumber(ARGV[1]), {}, {}
 
--- Adds the values of keys[first..last] to `into`, until the budget is spent. A missing row is false.
--- A command costs more than a row, so it asks for more at a time for as long as the rows are small.
+-- Appends the values of keys[first..last] to `into`, until the budget is spent. A missing row gives false. A
+-- command costs more than a row, so each HMGET asks for more rows than the last, as long as the rows are small.
 local function fetch(rows, keys, first, last, into)
   local step, count = 4, #into
   while first <= last and left > 0 do

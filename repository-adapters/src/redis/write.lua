@@ -1,14 +1,14 @@
 #!lua
 -- KEYS: as in read.lua.
--- ARGV: count of runs of guards, those runs, and then runs of changes. A run is a space, a verb, a
--- count n, and n keys. With 'equals' and 'put', a value follows each key.
+-- ARGV: the number of runs of guards, the runs of guards, and then the runs of changes. A run is a space, a
+-- verb, a count n, and n keys. With 'equals' and 'put', a value follows each key.
 -- Returns the indexes of the guards that failed.
 --
--- Redis does not undo a script that fails half-way, so all that can fail comes before the first
--- change. The first line makes a server that is out of memory refuse the script whole.
+-- Redis does not undo a script that fails half-way, so every step that can fail comes before the first change.
+-- The first line of this file makes a server that is out of memory refuse the whole script.
 local call, at = redis.call, 2
 
--- The next run's two keys, its verb, and where its own arguments start and end.
+-- Returns the next run's hash and sorted set, its verb, and the indexes of its first and last arguments.
 local function next_run()
   local space, verb, first = 2 * ARGV[at], ARGV[at + 1], at + 3
   at = first + ARGV[at + 2] * ((verb == 'equals' or verb == 'put') and 2 or 1)
@@ -34,7 +34,7 @@ if #failed > 0 then return failed end
 local changes, count = at, #ARGV
 while at <= count do
   local rows, order, verb = next_run()
-  -- These also raise an error if the key holds another type.
+  -- HLEN and ZCARD also raise an error if their key holds another type.
   if call('HLEN', rows) ~= call('ZCARD', order) then
     return redis.error_reply('DAMAGED ' .. rows .. ' and ' .. order .. ' differ in size')
   end
@@ -55,7 +55,8 @@ while at <= count do
       call('ZREM', order, unpack(ARGV, first, last))
     end
   elseif call('HSET', rows, unpack(ARGV, first, last)) > 0 then
-    -- What comes before each key has served its purpose, and becomes the key's score.
+    -- ZADD needs a score before each key. The argument before each key is no longer needed, so it
+    -- becomes the score.
     for i = first - 1, last - 2, 2 do ARGV[i] = '0' end
     call('ZADD', order, unpack(ARGV, first - 1, last - 1))
   end
