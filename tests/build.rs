@@ -1,4 +1,4 @@
-//! Makes functions of the manual's Rust blocks, for `system/manual/` to run.
+//! Turns the manual's Rust blocks into code that `system/manual/` runs.
 
 #[path = "system/manual/blocks.rs"]
 mod blocks;
@@ -11,10 +11,11 @@ fn main() {
     let mut programs = String::new();
     for page in blocks::PAGES {
         println!("cargo:rerun-if-changed=../{page}");
-        // A packaged crate has no manual beside it. The test fails if it misses one.
+        // A packaged crate does not include the manual, so a page may be missing here. The test
+        // fails if a page is missing.
         let text = fs::read_to_string(format!("../{page}")).unwrap_or_default();
         let rust = blocks::of(&text).into_iter().filter(|block| block.language == "rust");
-        // Each way of opening `db` is followed by all the blocks that use it.
+        // Each block that opens `db` makes one program, together with all the blocks that use `db`.
         let (openings, rest): (Vec<_>, Vec<_>) =
             rust.map(|it| it.code).partition(|it| it.contains("let db ="));
         assert!(rest.is_empty() || !openings.is_empty(), "nothing in {page} opens `db`");

@@ -1,4 +1,4 @@
-//! Appends to lists, for `adya` to check.
+//! A workload that appends to lists. `adya` checks its history.
 
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
@@ -8,7 +8,8 @@ use ordino_tests::{History, Operation};
 use crate::clients::Clients;
 
 const CLIENTS: usize = 6;
-/// The lists in use at any time. They move on as elements are made, so that none grows long.
+/// The number of lists in use at any time. As elements are appended, the clients move on to new lists, so that
+/// no list grows long.
 const LIVE_LISTS: u64 = 8;
 const ELEMENTS_A_LIST: u64 = 40;
 

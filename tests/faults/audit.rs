@@ -1,4 +1,4 @@
-//! Follows the stored log and verdicts, ahead of GC, and lists every commit in them.
+//! Reads the stored log and verdicts before garbage collection deletes them, and lists every commit.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -10,7 +10,8 @@ use ordino_sequencer::format::{Batch, Record, Row, Verdicts, Version};
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
-/// The version of each commit by its id, and how many requests came again after their commit.
+/// The version of each commit, by id; and the number of requests that were logged again after
+/// they had committed.
 type Findings = (BTreeMap<String, u64>, usize);
 
 pub struct Audit {

@@ -1,5 +1,5 @@
-//! Overwrites one key without reading it. Nothing conflicts with such a request, so only the rule on
-//! UUIDs stops a repeat of it from undoing a later write.
+//! A workload that overwrites one key without reading it. Nothing conflicts with such a request. So only the
+//! rule that a commit UUID commits at most once stops a repeated request from undoing a later write.
 
 use std::collections::BTreeMap;
 
@@ -11,9 +11,9 @@ const KEY: &str = "register";
 
 #[derive(Default)]
 struct Register {
-    /// By the version of their commits.
+    /// Each value that was written, by the version of its commit.
     written: BTreeMap<u64, String>,
-    /// With the version of their snapshots.
+    /// Each value that was read, with the version of its snapshot.
     read: Vec<(u64, Option<String>)>,
 }
 

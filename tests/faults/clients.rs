@@ -1,4 +1,4 @@
-//! Running one transaction to a definite outcome, whatever is broken.
+//! Runs a transaction until its outcome is known, whatever faults occur.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -10,7 +10,8 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 use tonic::{Code, Status};
 
-/// Shorter than some pauses, so that clients also give up on commits that are still under way.
+/// The time limit of a call. It is shorter than some pauses, so that clients also give up on
+/// commits that are still in progress.
 const PATIENCE: Duration = Duration::from_millis(1500);
 
 #[derive(Clone, Default)]
@@ -40,7 +41,7 @@ impl Clients {
         &self.nodes[rand::random_range(0..self.nodes.len())]
     }
 
-    /// Runs `count` clients, each calling `step` with its number over and over until the faults end.
+    /// Runs `count` clients. Each client calls `step` with its number, over and over until the faults end.
     pub async fn repeat(&self, count: usize, step: impl AsyncFn(usize)) {
         let client = async |number| {
             while Instant::now() < self.until {
@@ -51,8 +52,9 @@ impl Clients {
         join_all((0..count).map(client)).await;
     }
 
-    /// Begins on any node, and runs `body`, which returns a result and the puts to commit with.
-    /// Returns that result and the commit's version, or `None` if nothing was or will be written.
+    /// Begins a transaction on a random node and runs `body`, which returns a result and the puts
+    /// to send with the commit. Returns that result and the commit's version, or `None` if the
+    /// transaction did not and will not commit.
     pub async fn attempt<T>(
         &self,
         body: impl AsyncFnOnce(&mut Txn) -> Result<(T, Vec<(String, String)>), Status>,
@@ -72,7 +74,7 @@ impl Clients {
         }
         let version = match timeout(PATIENCE, txn.commit_with(puts)).await {
             Ok(Ok(commit)) => commit.version,
-            // These promise that nothing was applied. The audit holds them to it.
+            // These errors promise that nothing was applied. The audit checks that promise.
             Ok(Err(status))
                 if status.code() == Code::Aborted || reason(&status) == "UNAVAILABLE" =>
             {
@@ -102,7 +104,7 @@ impl Clients {
         (resolved.outcome() == Outcome::Committed).then_some(resolved.version)
     }
 
-    /// A scan once the faults are over, which waits for the cluster to recover.
+    /// Scans `prefix` after the faults are over, retrying until the cluster has recovered.
     pub async fn final_scan(&self, prefix: &str) -> Vec<(String, String)> {
         let mut found = None;
         eventually("a node answers", async || {

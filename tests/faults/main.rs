@@ -1,7 +1,7 @@
-//! Real processes on real stores, killed, paused and cut off while workloads check them.
+//! Kills, pauses and disconnects real processes on real stores, while workloads check the results.
 //!
-//! `FAULT_SECONDS=600` sets how long the faults go on. The cluster starts in storage format 1, and is upgraded
-//! halfway through.
+//! `FAULT_SECONDS=600` sets how long the faults go on. The cluster starts in storage format 1,
+//! and is upgraded halfway through.
 
 mod append;
 mod audit;
@@ -70,7 +70,7 @@ async fn run(name: &str, deployment: (Store, Maintenance), ordering: &str) {
 
     let upgrade = upgrade_after(Duration::from_secs(seconds) / 2, nemesis.clients());
     let audit = audit::Audit::start(repository.clone());
-    // On a thread of its own, because it blocks while a store restarts.
+    // The nemesis gets its own thread, because it blocks while a store restarts.
     let runtime = tokio::runtime::Handle::current();
     let faults =
         tokio::task::spawn_blocking(move || (runtime.block_on(nemesis.run(until)), nemesis));

@@ -1,15 +1,16 @@
-//! What operators do to a store, or let happen to it: a switchover, a failover, a full disk.
+//! Events in the operation of a store: a switchover, a failover, or a full disk.
 
 use ordino_tests::{Postgres, Proxy, Redis, Sentinel, SmallDisk, Store};
 use tempfile::TempDir;
 
-/// The rest of a deployment, besides the server that the cluster's `Store` stands for.
+/// The other parts of a deployment, besides the server that the cluster's `Store` represents.
 #[allow(clippy::large_enum_variant, reason = "a test makes one")]
 pub enum Maintenance {
     None,
-    /// The standby, and the proxy that nodes reach it through. It changes places with the primary.
+    /// The Postgres standby, and the proxy through which nodes reach it. The standby swaps roles
+    /// with the primary.
     Switchover(Postgres, Proxy),
-    /// The replica, which changes places with the master.
+    /// The Redis replica, which swaps roles with the master, and the sentinel.
     Failover(Redis, Sentinel),
     FullDisk(SmallDisk),
 }
@@ -34,7 +35,7 @@ impl Maintenance {
         (Store::shared_in(scheme, TempDir::new_in(disk.path("")).unwrap()), Self::FullDisk(disk))
     }
 
-    /// The URL for nodes and sequencers. `proxy` leads to `store`.
+    /// The URL for nodes and sequencers. `proxy` must forward to `store`.
     pub fn url(&self, store: &Store, proxy: &Proxy) -> String {
         let through_proxy = store.url_through(proxy.port);
         match self {
@@ -46,7 +47,7 @@ impl Maintenance {
         }
     }
 
-    /// The URL for the checks, whose connections are not cut.
+    /// The URL for the test's own checks. It bypasses the proxies, so these connections are never cut.
     pub fn direct_url(&self, store: &Store) -> String {
         match self {
             Self::Switchover(standby, _) => {
@@ -57,7 +58,7 @@ impl Maintenance {
         }
     }
 
-    /// What a report calls it.
+    /// The event's name in the test's report.
     pub fn name(&self) -> Option<&'static str> {
         match self {
             Self::None => None,
@@ -67,7 +68,8 @@ impl Maintenance {
         }
     }
 
-    /// Afterwards `store` is the server that takes writes, and `proxy` leads to it.
+    /// Starts the event. Afterwards, `store` is the server that takes writes, and `proxy`
+    /// forwards to that server.
     pub fn begin(&mut self, store: &mut Store, proxy: &mut Proxy) {
         match (self, store) {
             (Self::Switchover(standby, its_proxy), Store::Postgres(primary)) => {

@@ -1,4 +1,4 @@
-//! The cluster, and what is done to it.
+//! Starts the cluster, and injects faults into it.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -9,7 +9,8 @@ use tokio::time::{Instant, sleep};
 
 use crate::maintenance::Maintenance;
 
-/// A small cache and a short history keep eviction and GC at work. One node runs the thesis's protocol.
+/// The flags of each node. One node has a small cache, which keeps eviction busy, and one node withholds its
+/// conflict sets, as in the thesis's protocol. The short history in `ALL_NODES` keeps garbage collection busy.
 const FLAGS: [&[&str]; 3] = [&["--cache-size", "64KiB"], &["--withhold-reads"], &[]];
 const ALL_NODES: &[&str] =
     &["--history", "30s", "--timeout", "2s", "--idle-timeout", "5s", "--startup-wait", "5m"];
@@ -30,9 +31,9 @@ pub enum Fault {
     Pause(Victim),
     CutStore,
     CutLink,
-    /// Some nodes stop hearing the sequencer, and so fall behind the others.
+    /// Some nodes stop receiving the sequencer's messages, and so fall behind the other nodes.
     DelayLink,
-    /// It comes with no other fault.
+    /// Maintenance never overlaps with another fault.
     Maintenance(&'static str),
 }
 
@@ -74,7 +75,7 @@ impl Nemesis {
         self.cluster.nodes.iter().map(|node| node.address.clone()).collect()
     }
 
-    /// Deals every kind of fault in turn, one or two at a time, and leaves all healed.
+    /// Injects every kind of fault in turn, one or two at a time, and heals all of them before it returns.
     pub async fn run(&mut self, until: Instant) -> BTreeMap<Fault, u32> {
         let (mut deck, mut dealt) = (Vec::new(), BTreeMap::new());
         let mut next_maintenance = Instant::now() + Duration::from_secs(rand::random_range(1..4));
@@ -136,7 +137,7 @@ impl Nemesis {
         dealt
     }
 
-    /// Who appends to the log.
+    /// The kind of process that appends to the log.
     fn orderer(&self) -> Victim {
         if self.cluster.sequencers.is_empty() { Victim::Node } else { Victim::Sequencer }
     }
@@ -166,7 +167,8 @@ impl Nemesis {
         self.link_proxies.iter().for_each(|proxy| proxy.hold_replies(parity));
     }
 
-    /// Every store here syncs each write, so no process should ever find one missing.
+    /// Checks a process's output for alarms. Every store here syncs each write, so no process should ever
+    /// report a lost write.
     fn check_log(&mut self, victim: Victim, which: usize) {
         let output = self.process(victim, which).output();
         for alarm in

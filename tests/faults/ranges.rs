@@ -1,5 +1,5 @@
-//! Takes the next seat in a row, under a key that nobody else uses. Only a conflict on the range
-//! that was scanned keeps two clients from taking the same one.
+//! A workload in which each client takes the next seat in a row, by writing a key that no other client uses.
+//! Only a conflict on the scanned range stops two clients from taking the same seat.
 
 use std::collections::BTreeMap;
 

@@ -1,4 +1,4 @@
-//! A watcher that is moved to another node every so often, besides when its own fails.
+//! A watcher that moves to another node at regular intervals, as well as when its node fails.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -10,9 +10,9 @@ use tokio::time::Instant;
 
 #[derive(Default)]
 pub struct Seen {
-    /// Of each commit, as they came.
+    /// The version of each commit, in the order of arrival.
     pub versions: Vec<u64>,
-    /// What their writes add up to.
+    /// The data that results from applying those commits' writes.
     pub state: BTreeMap<Bytes, Bytes>,
     pub moves: u32,
 }
@@ -43,7 +43,7 @@ impl Rover {
                     return seen;
                 }
                 if Instant::now() >= moves_at {
-                    // The client takes its nodes in turn.
+                    // The client uses its nodes in turn, so the new watch is on another node.
                     match client.watch(Watch::all().after(change.point)).await {
                         Ok(moved) => (watcher, seen.moves) = (moved, seen.moves + 1),
                         Err(error) => assert_eq!(error.kind(), ErrorKind::Unavailable, "{error}"),
@@ -55,7 +55,7 @@ impl Rover {
         Self { task, last }
     }
 
-    /// Waits until it has got to `version`.
+    /// Waits until the watcher has reached `version`.
     pub async fn finish(self, version: u64) -> Seen {
         let _ = self.last.send(version);
         self.task.await.unwrap()

@@ -1,4 +1,4 @@
-//! libFuzzer's way in to the decoder that `FUZZ_TARGET` names. `scripts/fuzz` builds and runs it.
+//! The libFuzzer entry point for the decoder that `FUZZ_TARGET` names. `scripts/fuzz` builds and runs it.
 
 #![no_main]
 

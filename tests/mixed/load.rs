@@ -7,7 +7,8 @@ use ordino_client::{Client, Result, Scan, Transaction};
 
 const ACCOUNTS: u32 = 40;
 
-/// Makes transfers on one node. After each, the other node must show that transfer, and the right total.
+/// Makes transfers on one node. After each transfer, the other node must show that transfer and
+/// the right total.
 pub async fn make_transfers(
     teller: usize,
     writer: &Client,
@@ -35,7 +36,8 @@ pub async fn make_transfers(
     Ok(made)
 }
 
-/// A balance of 0 is deleted, and an odd one is padded until it is too large to travel in a request.
+/// Adds `amount` to a balance. A balance of 0 is deleted, and an odd balance is padded until it is too large to
+/// be stored inline in a request.
 async fn add(txn: &mut Transaction, key: &str, amount: i64) -> Result<()> {
     match txn.get_json::<i64>(key).await?.unwrap_or(0) + amount {
         0 => txn.delete(key),

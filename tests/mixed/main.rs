@@ -120,8 +120,8 @@ async fn run(releases: Releases) -> u64 {
     counts.into_iter().map(|count| count.unwrap()).sum()
 }
 
-/// Takes the steps that this file's comment lists. Each pair has the released process first. Returns the new
-/// release's processes.
+/// Takes the steps that are listed at the top of this file. In each pair, the released process comes first.
+/// Returns the new release's processes.
 fn operate(
     releases: &Releases,
     mut sequencers: [Server; 2],

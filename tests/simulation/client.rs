@@ -1,4 +1,4 @@
-//! Clients: random transactions, with every answer checked against the model.
+//! Clients that run random transactions, and check every answer against the model.
 
 use std::sync::Arc;
 
@@ -12,14 +12,14 @@ use tokio::time::sleep;
 use crate::model::{Intent, Observation, State};
 use crate::world::World;
 
-/// What the clients of a run tell each other.
+/// The state that all the clients of a run share.
 #[derive(Default)]
 pub struct Ledger {
     /// Transactions that asked to commit, and whose clients have not learnt what happened.
     pub unknown: Vec<CommitId>,
-    /// The last commit acknowledged.
+    /// The point of the last commit that was acknowledged.
     acknowledged: Option<Point>,
-    /// Where a watcher left off.
+    /// The point at which a watcher last stopped.
     pub watched: Option<Point>,
 }
 
@@ -29,19 +29,20 @@ pub struct Client {
     pub ledger: Arc<Mutex<Ledger>>,
     pub node: Node,
     pub keys: u64,
-    /// Its node has the store to itself.
+    /// Whether the client's node is the only process that uses the store.
     pub alone: bool,
 }
 
 impl Client {
     pub async fn run(self) {
-        // As if each transaction were a retry of the last, so that a few losses lead to a reservation.
+        // With one retry key, each transaction looks like a retry of the previous transaction, so a few
+        // conflicts lead to a reservation.
         let retry_key = self.world.chance(0.5).then(|| self.world.roll(0..u64::MAX));
         loop {
             sleep(self.world.millis(0..self.world.pick(&[5, 30, 200]))).await;
             let unknown = self.ledger.lock().unknown.clone();
             let result = match self.world.chance(0.04) && !unknown.is_empty() {
-                // It may be another client's, and still under way.
+                // The transaction may belong to another client, and may still be committing.
                 true => self.resolve(self.world.pick(&unknown)).await,
                 false => self.transaction(retry_key).await,
             };
@@ -74,7 +75,8 @@ impl Client {
         let acknowledged = self.ledger.lock().acknowledged;
         let (begin, at_least) = match (self.world.roll(0..6), acknowledged) {
             (0, _) => (begin.local(), None),
-            // With its stamp, so it holds whatever the store has been through.
+            // The point includes a stamp, so the snapshot must follow the point even if the store
+            // has rolled back.
             (1, Some(point)) => (begin.after(point), Some((point, None))),
             _ if self.alone => (begin, acknowledged.map(|point| (point, None))),
             _ => (begin, head.map(|head| (head, Some(rollbacks)))),
@@ -103,7 +105,7 @@ impl Client {
         Ok(())
     }
 
-    /// Returns the next transaction, if it ended with `commit_and_begin`.
+    /// Runs one transaction. If it ends with `commit_and_begin`, returns the next transaction.
     async fn work(
         &self,
         mut txn: Transaction,
@@ -112,7 +114,7 @@ impl Client {
         let world = &self.world;
         let (snapshot, rollbacks) = {
             let model = world.model.lock();
-            // A node may be in a history that was lost before the begin, and not know yet.
+            // The store may have lost the node's history before this begin, without the node knowing yet.
             let live =
                 model.head.as_ref().is_some_and(|head| model.follows(head.end, txn.snapshot()));
             (model.state(txn.snapshot()), if live { model.rollbacks } else { usize::MAX })
@@ -128,7 +130,7 @@ impl Client {
                 txn.release_reads();
                 intent.read.clear();
             }
-            // Whether a read is to be a conflict, if not as the level has it.
+            // `mode` says whether a read joins the conflict set. `None` leaves that to the isolation level.
             let (key, mode) =
                 (self.key(), world.pick(&[None, None, None, Some(true), Some(false)]));
             let conflicts = mode.unwrap_or(serializable);

@@ -32,7 +32,7 @@ impl Client {
         assert_eq!(txn.scan(Scan::all()).await?, Vec::from_iter((*state).clone()));
         self.world.count("time travel");
 
-        // Clocks differ here, so any point of the log may be right.
+        // The simulated clocks disagree, so any point of the log may be the right answer.
         let time =
             SystemTime::UNIX_EPOCH + self.world.elapsed().saturating_sub(self.world.millis(0..500));
         let point = self.node.version_at(time).await?;
@@ -56,7 +56,7 @@ impl Client {
         let commits = model.commits(Version(0), end).into_iter().rev();
         let all =
             commits.filter_map(|(point, writes)| Some((point.version, writes.get(&key)?.clone())));
-        // Those after the start may have come too late.
+        // The history may omit the commits that came after `start`.
         let is_late = |it: &(Version, _)| {
             it.0 > start.version && found.first().is_none_or(|first| it.0 > first.0)
         };
@@ -91,7 +91,7 @@ impl Client {
         Ok(())
     }
 
-    /// Goes on from where any watcher of the cluster left off.
+    /// Resumes watching from the point at which any of the cluster's watchers last stopped.
     async fn watch(&self) -> Result<(), Error> {
         let (prefix, left_off) =
             (self.world.pick(&["", "0", "1"]), self.ledger.lock().watched.take());
@@ -103,7 +103,7 @@ impl Client {
 
         for _ in 0..self.world.roll(1..40) {
             sleep(self.world.millis(0..self.world.pick(&[1, 1, 1, 500]))).await;
-            // Dropping its future, or a failure, must lose nothing.
+            // The watcher must lose nothing if `next` fails, or if its future is dropped.
             let patience = Duration::from_millis(self.world.pick(&[2, 5000, 5000]));
             let change = match tokio::time::timeout(patience, watcher.next()).await {
                 Ok(Err(error)) if error.kind() != ErrorKind::Unavailable => return Err(error),

@@ -1,8 +1,9 @@
-//! The real node, sequencer and indexer code, on a seeded clock, link and repository.
+//! Runs the real node, sequencer and indexer code with a simulated clock, link and repository,
+//! driven by a seed.
 //!
-//! A run breaks things while clients work, checks every step against a model, heals, and requires
-//! progress. `SEEDS=0..10000` picks the seeds, and `SEEDS=42` replays one. With `TRACE=1` and
-//! `-- --nocapture`, it prints every event.
+//! A run injects faults while clients work, and checks every step against a model. It then heals the faults,
+//! and requires the cluster to make progress. `SEEDS=0..10000` picks the seeds, and `SEEDS=42` replays one
+//! seed. With `TRACE=1` and `-- --nocapture`, a run prints every event.
 
 mod client;
 mod historian;
@@ -23,7 +24,7 @@ use parking_lot::Mutex;
 
 use run::simulate;
 
-/// Paths that the runs must reach, taken together. A simulation that misses them proves little.
+/// Events that must each happen in at least one run. A simulation that never reaches them proves little.
 const MUST_HAPPEN: &[&str] = &[
     "acknowledged",
     "conflict",

@@ -1,7 +1,7 @@
-//! The naive twin: a serial map, driven by the log as the store receives it.
+//! The reference model: a plain map, to which each record is applied in order as the store receives the log.
 //!
-//! It has its own plain reading of the verdict rule, and keeps every state that there has ever been.
-//! A store that goes back in time makes those a tree, in which a stamp names one place.
+//! The model has its own simple implementation of the verdict rule, and keeps every state that has ever
+//! existed. If the store goes back in time, those states form a tree, in which a stamp identifies one position.
 
 use std::cmp::Ordering;
 use std::collections::{BTreeMap, HashMap};
@@ -14,7 +14,7 @@ use ordino_sequencer::format::*;
 
 pub type State = BTreeMap<Bytes, Bytes>;
 
-/// What a transaction read from its snapshot: the keys from `start` up to `end` were exactly these.
+/// What a transaction read from its snapshot: `found` holds all the entries from `start` up to `end`.
 #[derive(Clone, Debug)]
 pub struct Observation {
     pub start: Bytes,
@@ -32,23 +32,25 @@ impl Observation {
 /// A transaction that has asked to commit.
 #[derive(Default)]
 pub struct Intent {
-    /// What it depends on.
+    /// The reads that the transaction depends on.
     pub read: Vec<Observation>,
-    /// If not, nobody else may have written its keys since its snapshot.
+    /// If this is false, the transaction uses snapshot isolation: it may commit only if no other transaction
+    /// has written its keys since its snapshot.
     pub serializable: bool,
     pub writes: BTreeMap<Bytes, Option<Bytes>>,
-    /// How many rollbacks there had been before it began. Promises about it hold if none follows.
+    /// How many times the store had rolled back before the transaction began. The guarantees about the
+    /// transaction hold only if the store does not roll back again.
     pub rollbacks: usize,
-    /// It has been reported as never committing from now on.
+    /// Whether a client has been told that the transaction will not commit from now on.
     pub settled: bool,
 }
 
-/// One position of one history.
+/// One position in one branch of the log.
 struct Step {
     point: Point,
     parent: Option<usize>,
     record: Option<Record>,
-    /// When it was appended, by the true clock.
+    /// When the record was appended, by the simulation's true clock.
     time: Duration,
     weight: u64,
     committed: bool,
@@ -69,7 +71,7 @@ pub struct Model {
     steps: Vec<Step>,
     by_point: HashMap<Point, usize>,
     pub clusters: Vec<Cluster>,
-    /// The store's rows as they are now. `None` while it is empty.
+    /// The store's current head and index rows. They are `None` while the store is empty.
     pub head: Option<Head>,
     pub index: Option<Index>,
     pub intents: BTreeMap<CommitId, Intent>,
@@ -129,7 +131,8 @@ impl Model {
         self.step(point).committed && self.step(point).id() == Some(id)
     }
 
-    /// Notes that a client was told that `id` will not commit from now on, and perhaps never did.
+    /// Records that a client was told that `id` will not commit from now on. `never_did` means that the client
+    /// was also told that `id` has not committed.
     pub fn settle(&mut self, id: CommitId, never_did: bool) {
         let intent = self.intents.get_mut(&id).unwrap();
         intent.settled = true;
@@ -272,8 +275,9 @@ impl Model {
         self.check_formats(write, get(FormatVersion::key()));
     }
 
-    /// After every write, the log, the format row, the head and the index agree on the format. While that is
-    /// format 1, they hold nothing that a release with only that format could not decode.
+    /// Checks after every write that the log, the format row, the head and the index agree on the
+    /// storage format. In format 1, the head and the index must hold nothing that a release with
+    /// only format 1 could not decode.
     fn check_formats(&self, write: &Write, format_row: Option<Bytes>) {
         let (Some(head), Some(index)) = (&self.head, &self.index) else { return };
         let format = self.step(head.end).format;
@@ -386,7 +390,8 @@ impl Model {
         self.steps.push(step);
     }
 
-    /// The rule of `docs/architecture.md`, and anything of note about how it fell.
+    /// Applies the verdict rule of `docs/architecture.md`. Returns whether the request is valid, and the name
+    /// of any special case that applied.
     fn verdict(&self, after: Point, request: &Request) -> (bool, Option<&'static str>) {
         let since: Vec<_> = self
             .history(after)

@@ -1,4 +1,5 @@
-//! A link that drops, delays, repeats and so reorders messages, and whose connections break.
+//! A simulated link. It drops, delays and repeats messages, which also reorders them, and its
+//! connections break.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -14,7 +15,7 @@ use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
 
 use crate::process::Process;
 
-/// The way in to one end of a channel.
+/// The queue that delivers messages to one end of a channel.
 #[derive(Clone)]
 struct Inbox {
     owner: Process,
@@ -22,14 +23,14 @@ struct Inbox {
     messages: UnboundedSender<Option<Bytes>>,
 }
 
-/// A sequencer's inbox, and those of its subscribers.
+/// A sequencer's inbox, and its subscribers' inboxes.
 type Port = (Inbox, Vec<Inbox>);
 
 #[derive(Clone, Default)]
 pub struct Wires(Arc<Mutex<BTreeMap<String, Port>>>);
 
 impl Wires {
-    /// A restarted sequencer may take the address of the one before it.
+    /// A restarted sequencer may reuse the address of its predecessor.
     pub fn listen(&self, process: &Process, address: &str) -> Endpoint {
         let (wires, sender, key) = (self.clone(), process.clone(), address.to_owned());
         let (inbox, channel) = channel(process, move |message| {

@@ -17,7 +17,7 @@ use crate::world::World;
 const NOON: Duration = Duration::from_secs(12 * 3600);
 
 tokio::task_local! {
-    /// Set in the tasks that the product starts, as opposed to the clients that the run starts.
+    /// Set in the tasks that Ordino starts, but not in the clients that the simulation starts.
     static IS_BACKGROUND: ();
 }
 
@@ -28,13 +28,13 @@ pub struct Inner {
     pub name: String,
     pub world: Arc<World>,
     pub killed: CancellationToken,
-    /// It can reach no other process, though it can reach the store.
+    /// Whether the process is cut off from every other process. It can still reach the store.
     pub isolated: AtomicBool,
-    /// While it is paused, the tasks that have been woken.
+    /// While the process is paused, this holds the wakers of the tasks that are waiting to run.
     paused: Mutex<Option<Vec<Waker>>>,
-    /// How far its time of day is ahead of the run's.
+    /// How far the process's time of day is ahead of the run's elapsed time.
     skew: Mutex<Duration>,
-    /// How many more steps its tasks may take before it is killed, if that is limited.
+    /// How many more steps the process's tasks may take before it is killed. `None` means no limit.
     steps_left: Mutex<Option<u64>>,
 }
 
@@ -83,7 +83,7 @@ impl Process {
         });
     }
 
-    /// Sets its time of day to any time within twelve hours.
+    /// Sets the process's clock to a random time, up to twelve hours before or after its normal time.
     pub fn jump_clock(&self) {
         let skew = self.world.millis(0..2 * NOON.as_millis() as u64);
         let is_forward = skew > std::mem::replace(&mut *self.skew.lock(), skew);
@@ -91,13 +91,13 @@ impl Process {
         self.world.count(if is_forward { "clock jumped forward" } else { "clock jumped back" });
     }
 
-    /// Now and then, makes the calling task panic if it is one of the product's own.
+    /// Occasionally makes the calling task panic, if Ordino started that task.
     pub fn maybe_panic(&self) {
         if IS_BACKGROUND.try_with(|()| ()).is_ok() && self.world.chance(self.world.weather().panic)
         {
             self.world.event(&self.name, "has a task panic");
             self.world.count("task panicked");
-            // This skips the hook, which takes any other panic for a failed check.
+            // `resume_unwind` skips the panic hook, which treats every other panic as a failed check.
             std::panic::resume_unwind(Box::new("a simulated bug"));
         }
     }
@@ -106,7 +106,7 @@ impl Process {
         self.isolated.load(SeqCst)
     }
 
-    /// Whether one of its tasks may take a step now. If not, the task is woken when it may.
+    /// Whether a task of this process may take a step now. If not, the task is woken when it may.
     fn may_step(&self, waker: &Waker) -> bool {
         let (world, weather) = (&self.world, self.world.weather());
         if world.chance(weather.strike) {

@@ -1,4 +1,5 @@
-//! One run: a cluster with tiny bounds, a storm, and then what must be true in the calm.
+//! One run of the simulation. A cluster with tiny limits goes through a period of faults (the storm), and must
+//! then recover in a period without faults (the calm).
 
 use std::cell::Cell;
 use std::sync::atomic::Ordering::SeqCst;
@@ -25,13 +26,13 @@ use crate::upgrade::run_operator;
 use crate::world::{Summary, Weather, World};
 
 const STORM: Duration = Duration::from_secs(10);
-/// In milliseconds.
+/// The choices for the `history` setting, in milliseconds.
 const HISTORIES: [u64; 3] = [1, 1000, 8000];
 /// How long the cluster has, in simulated time, to do each thing that is required of it.
 const RECOVERY: Duration = Duration::from_secs(60);
 
 thread_local! {
-    /// `tokio` swallows the panic of a task, and the checks run in tasks.
+    /// Whether any task has panicked. The checks run in tasks, and `tokio` swallows a task's panic.
     static PANICKED: Cell<bool> = const { Cell::new(false) };
 }
 
@@ -40,7 +41,7 @@ pub fn simulate(seed: u64) -> Summary {
     HOOK.call_once(|| {
         let print = std::panic::take_hook();
         std::panic::set_hook(Box::new(move |panic| {
-            // The first says what went wrong, and the rest follow from it.
+            // Only the first panic is printed. It says what went wrong, and later panics follow from it.
             if !PANICKED.replace(true) {
                 print(panic);
             }
@@ -70,11 +71,12 @@ struct Cluster {
     tuning: Tuning,
     options: Options,
     keys: u64,
-    /// One process, as under `ordino serve` on an embedded store.
+    /// Whether the cluster is a single process, like `ordino serve` on an embedded store.
     alone: bool,
-    /// During the storm, each node picks its own ordering and sequencers run.
+    /// Whether each node picks its own ordering during the storm. Sequencers run during such a storm too.
     mixed: bool,
-    /// The latest process in each seat, and its node once it has joined.
+    /// A seat is a place for one node or sequencer. This holds the latest process in each seat, and a client of
+    /// its node once the node has joined.
     seats: Mutex<Vec<(Process, Option<Client>)>>,
     storm_over: CancellationToken,
 }
@@ -122,7 +124,7 @@ impl Cluster {
         }
     }
 
-    /// Keeps a process in one seat, starting another some time after each is killed.
+    /// Keeps a process running in one seat. Some time after a process is killed, this starts a replacement.
     async fn keep_seat(self: Arc<Self>, name: String, is_node: bool) {
         let seat = self.seats.lock().len();
         while is_node || self.has_sequencers() {
@@ -254,13 +256,13 @@ impl Cluster {
         self.storm_over.cancel();
         world.event("the weather", "clears");
         if self.mixed {
-            // They come back with the one ordering, on the data that both have left.
+            // The processes restart with a single ordering, on the data that both orderings have written.
             self.seats.lock().iter().for_each(|(process, _)| process.kill());
         }
     }
 
     async fn calm(&self) {
-        // Long enough for every pause, outage and restart that the storm began.
+        // This wait outlasts every pause, outage and restart that began in the storm.
         sleep(Duration::from_secs(5)).await;
         let is_node = |(process, _): &&(Process, _)| process.name.starts_with("node");
         let joined = async || {
@@ -316,7 +318,7 @@ impl Cluster {
         txn.commit().await.map(drop)
     }
 
-    /// Whether the store holds nothing but the live keys, and the log that the window needs.
+    /// Whether the store holds only the live keys and the part of the log that the window needs.
     fn is_clean(&self, keys: usize) -> bool {
         let rows = |space: Space| {
             self.disk.read(Read::default().scan(space.scan(u32::MAX))).pages.remove(0).rows

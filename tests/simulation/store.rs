@@ -12,7 +12,8 @@ use tokio::task::coop::unconstrained;
 use crate::process::Process;
 use crate::world::World;
 
-/// `memory:` never waits, so each call on it is one instant of the simulation.
+/// Runs a call of the `memory:` store to completion. That store never waits, so the call takes no
+/// simulated time.
 fn at_once<T>(call: impl Future<Output = T>) -> T {
     unconstrained(call).now_or_never().unwrap()
 }
@@ -20,7 +21,7 @@ fn at_once<T>(call: impl Future<Output = T>) -> T {
 pub struct Disk {
     world: Arc<World>,
     rows: Mutex<Arc<dyn Repository>>,
-    /// Every write that has been applied, to go back by.
+    /// Every write that has been applied. A rollback rebuilds the store from the start of this list.
     journal: Mutex<Vec<Write>>,
     pub down: AtomicBool,
 }
@@ -62,7 +63,7 @@ impl Disk {
         written
     }
 
-    /// Loses the last writes: a few, many, or all.
+    /// Discards the most recent writes: a few, many, or all of them.
     pub fn roll_back(&self) {
         let mut journal = self.journal.lock();
         let lost = self.world.roll(1..self.world.pick(&[4, 30, 300, 3000]));
@@ -115,7 +116,8 @@ impl Repository for Connection {
         if world.chance(odds) {
             return uncertain;
         }
-        // In a task of the world's: a write that has been sent lands even if its process is killed.
+        // The write runs in a task outside the process, so a write that has been sent is applied
+        // even if the process is killed.
         let (disk, name, late) =
             (Arc::clone(&self.disk), self.process.name.clone(), world.chance(odds));
         let landing = tokio::spawn(async move {

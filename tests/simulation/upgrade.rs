@@ -8,7 +8,7 @@ use crate::client::Client;
 use crate::process::Process;
 use crate::world::World;
 
-/// `processes` lists the latest processes, each with its node if it has one.
+/// `processes` returns the latest processes, each with a client of its node if it has a node.
 pub async fn run_operator(
     world: Arc<World>,
     processes: impl Fn() -> Vec<(Process, Option<Client>)>,
@@ -19,7 +19,8 @@ pub async fn run_operator(
         let (process, Some(client)) = world.pick(&all) else { continue };
         let is_needed = world.model.lock().can_be_upgraded();
         if is_needed && world.chance(0.6) {
-            // An upgrade takes a few steps of each process involved, so any of those steps may be the last.
+            // An upgrade takes a few steps of each process involved, so this can kill a process
+            // at any step of the upgrade.
             let victim = if world.chance(0.5) { process.clone() } else { world.pick(&all).0 };
             victim.kill_after(world.roll(0..world.pick(&[10, 40, 150])));
             world.count("killed during an upgrade");

@@ -1,4 +1,4 @@
-//! What everything in one run shares: the dice, the weather, the model and the trace.
+//! The state that everything in one run shares: the random generator, the fault rates, the model and the trace.
 
 use std::collections::BTreeMap;
 use std::fmt::Debug;
@@ -12,18 +12,20 @@ use tokio::time::{Instant, sleep};
 
 use crate::model::Model;
 
-/// How often things go wrong. All zero once the run has healed.
+/// The probability of each kind of fault. All are zero once the run has healed.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Weather {
-    /// Each of: a message is dropped, repeated, or held for long.
+    /// The probability, for each of these faults, that a message is dropped, repeated, or delayed
+    /// for a long time.
     pub link: f64,
-    /// Each of: a call fails before or after it takes effect, takes effect late, or is slow.
+    /// The probability, for each of these faults, that a call fails before it takes effect, fails after it
+    /// takes effect, takes effect late, or is slow.
     pub store: f64,
-    /// A task is passed over when its turn comes.
+    /// The probability that a task is skipped when its turn comes.
     pub shuffle: f64,
-    /// A process is killed or paused just as one of its tasks is about to take a step.
+    /// The probability that a process is killed or paused just before one of its tasks takes a step.
     pub strike: f64,
-    /// A background task panics as it calls the store.
+    /// The probability that a background task panics when it calls the store.
     pub panic: f64,
 }
 
@@ -77,7 +79,7 @@ impl World {
         Duration::from_millis(self.roll(range))
     }
 
-    /// One leg of a trip: next to nothing as a rule, and with probability `slow` a long time.
+    /// Waits for a one-way network delay. The delay is usually tiny, but is long with probability `slow`.
     pub async fn travel(&self, slow: f64) {
         match self.millis(if self.chance(slow) { 10..700 } else { 0..3 }) {
             Duration::ZERO => tokio::task::yield_now().await,

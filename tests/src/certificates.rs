@@ -5,7 +5,8 @@ use std::fs;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use tempfile::TempDir;
 
-/// `ca.pem`, and `cert.pem` with `key.pem`, which is good for `localhost` and for no IP address.
+/// A directory with `ca.pem`, `cert.pem` and `key.pem`. The certificate is valid for `localhost`,
+/// but not for any IP address.
 pub struct Certificates(TempDir);
 
 impl Certificates {

@@ -1,4 +1,4 @@
-//! A thin client: one method is one call, with no retries to hide behind.
+//! A thin client. Each method makes its gRPC calls once, so no retry can hide a failure.
 
 use bytes::Bytes;
 use ordino_proto::v1::admin_client::AdminClient;
@@ -41,13 +41,13 @@ impl Interceptor for Token {
 type Kv = KvClient<InterceptedService<Channel, Token>>;
 
 impl Client {
-    /// It has a connection of its own, made at the first call and again after a failure.
+    /// Creates a client with its own connection, which it opens at the first call and again after a failure.
     pub fn new(address: &str) -> Self {
         let channel = Endpoint::from_shared(format!("http://{address}")).unwrap().connect_lazy();
         Self { channel, token: Token(None) }
     }
 
-    /// On the same connection.
+    /// Returns a client that sends `token`, and shares this client's connection.
     pub fn with_token(&self, token: &str) -> Self {
         Self { channel: self.channel.clone(), token: Token(Some(token.into())) }
     }
@@ -84,14 +84,14 @@ impl Client {
         Ok(admin.upgrade(UpgradeRequest {}).await?.into_inner())
     }
 
-    /// One strict read.
+    /// Reads one key in a new strict transaction.
     pub async fn get(&self, key: &str) -> Result<Option<String>, Status> {
         let mut txn = self.begin().await?;
         let value = txn.get(key).await?;
         txn.rollback().await.and(Ok(value))
     }
 
-    /// One blind write.
+    /// Writes one key in a new transaction that reads nothing.
     pub async fn put(&self, key: &str, value: impl ToString) -> Result<CommitResponse, Status> {
         self.begin().await?.commit_with([(key.to_owned(), value.to_string())]).await
     }

@@ -10,7 +10,7 @@ pub struct Server {
 }
 
 impl Server {
-    /// Does not wait for it: processes may start in any order.
+    /// Starts the server without waiting for it, because processes may start in any order.
     pub fn spawn(role: &str, url: &str, flags: &[&str]) -> Self {
         let port = free_port();
         let address = format!("127.0.0.1:{port}");
@@ -19,7 +19,7 @@ impl Server {
         Self { process: Process::spawn(command), port, address }
     }
 
-    /// Starts `node`, `serve` or `store`, and waits until its health is good.
+    /// Starts `node`, `serve` or `store`, and waits until its health check passes.
     pub async fn start(role: &str, url: &str, flags: &[&str]) -> Self {
         let mut server = Self::spawn(role, url, flags);
         server.serving().await;
@@ -46,7 +46,7 @@ impl Drop for Server {
     }
 }
 
-/// Dropped in this order, so that the store goes last.
+/// The fields are dropped in order, so the store stops last.
 pub struct Cluster {
     pub nodes: Vec<Server>,
     pub sequencers: Vec<Server>,
@@ -54,7 +54,8 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    /// `nodes` nodes with these flags, and one sequencer unless the flags choose the lock.
+    /// Starts `nodes` nodes with these flags. Also starts one sequencer, unless the flags have
+    /// `--ordering=lock`.
     pub async fn start(store: Store, nodes: usize, flags: &[&str]) -> Self {
         let nodes = (0..nodes).map(|_| Server::spawn("node", &store.url(), flags)).collect();
         let sequencer = || Server::spawn("sequencer", &store.url(), &[]);
@@ -77,19 +78,19 @@ impl Cluster {
         self.sequencers.push(standby);
     }
 
-    /// The sequencer that holds the lease.
+    /// The index of the sequencer that holds the lease.
     pub async fn leader(&mut self) -> usize {
         let (head, _) = progress(&*open(&self.store.url()).await).await;
         let address = head.leader.unwrap().address;
         self.sequencers.iter().position(|server| server.address == address).unwrap()
     }
 
-    /// A new connection to node `index`, counting round and round.
+    /// Opens a new connection to node `index`, modulo the number of nodes.
     pub fn client(&self, index: usize) -> Client {
         self.nodes[index % self.nodes.len()].client()
     }
 
-    /// `kill -9` of every Ordino process.
+    /// Kills every Ordino process with SIGKILL.
     pub fn kill(&mut self) {
         self.processes().for_each(Process::kill);
         if let Store::Shared(store, _) = &mut self.store {

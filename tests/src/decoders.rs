@@ -1,5 +1,5 @@
-//! What must hold of each of Ordino's own decoders for any input. `scripts/fuzz` searches for an input
-//! that breaks one, and `system/decoders.rs` tries a seeded sample.
+//! Properties that each of Ordino's own decoders must have for any input. `scripts/fuzz` searches for an input
+//! that breaks a property, and `system/decoders.rs` tries a seeded sample of inputs.
 
 use bytes::Bytes;
 use ordino_repository::Space;
@@ -10,9 +10,9 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 pub struct Target {
     pub name: &'static str,
-    /// Panics if the decoder has done wrong.
+    /// Panics if the decoder mishandles the input.
     pub check: fn(&[u8]),
-    /// Inputs that are accepted, to start from.
+    /// Valid inputs, from which the search starts.
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 
@@ -28,7 +28,8 @@ pub const TARGETS: [Target; 6] = [
 const POINT: Point = Point { version: Version(7), stamp: Stamp(9) };
 const CLUSTER: Cluster = Cluster { id: [1; 16], key: [2; 32], window_bytes: 3 };
 
-/// A record that is accepted encodes to itself again, and its conflict set answers as a plain list does.
+/// Checks that an accepted record survives encoding and decoding again, and that its conflict set matches the
+/// same keys as a plain list would.
 fn record(input: &[u8]) {
     let Some(record) = Record::decode(input) else { return };
     assert_eq!(Record::decode(&record.encode()).as_ref(), Some(&record));
@@ -84,7 +85,7 @@ fn batch() -> Batch {
     Batch::new(POINT, 1000, records().iter().map(Record::encode).collect())
 }
 
-/// A batch that is accepted is chained as a sequencer would have chained it.
+/// Checks that an accepted batch has the stamps that a sequencer would have given it.
 fn check_batch(batch: Batch) {
     if batch.decode().is_ok() {
         assert_eq!(Batch::new(batch.after, batch.time_ms, batch.records.clone()), batch);
@@ -92,7 +93,8 @@ fn check_batch(batch: Batch) {
     batch.records.iter().for_each(|bytes| record(bytes));
 }
 
-/// As a message in either direction, and as ZeroMQ's framing, which is judged alike however it is cut.
+/// Decodes the input as a message in each direction. Also checks it as ZeroMQ frames: the proxy must reach the
+/// same decision however the bytes are split into chunks.
 fn link(input: &[u8]) {
     let (envelope, message) = (Envelope::new(&CLUSTER), [&CLUSTER.id[..], input].concat());
     if let Some(Pushed::Records(records)) = envelope.decode(&message) {
@@ -123,7 +125,8 @@ fn link_seeds() -> Vec<Vec<u8>> {
     messages.iter().map(|it| it[CLUSTER.id.len()..].to_vec()).chain([frames]).collect()
 }
 
-/// `body` is given its checksum, or a search would never get past that.
+/// Decodes `body` as a row. The right checksum is appended first, or a fuzzer would never get
+/// past the checksum.
 fn row<R: Row + PartialEq>(body: &[u8]) -> Option<R> {
     let key = Space::Meta.key("row");
     let checksum = xxh3_64_with_seed(body, xxh3_64_with_seed(&key.bytes, key.space.id().into()));
@@ -190,7 +193,7 @@ fn read_backup(file: &[u8]) -> Option<(Header, Vec<(Bytes, Bytes)>)> {
     Some((reader.header, all))
 }
 
-/// `file`, with the checksums of its frames put right.
+/// Returns `file` with the checksums of its frames corrected.
 fn mended(file: &[u8]) -> Vec<u8> {
     let (mut file, mut at, mut checksum) = (file.to_vec(), BACKUP_START.len(), 0);
     while let Some(length) = file.get(at..).and_then(<[u8]>::first_chunk).copied() {
@@ -202,7 +205,8 @@ fn mended(file: &[u8]) -> Vec<u8> {
     file
 }
 
-/// A backup that is accepted has keys that a node could have given, and is refused with a byte less.
+/// Checks that an accepted backup has only keys that a node could have produced, and that it is refused if its
+/// last byte is cut off.
 fn backup(input: &[u8]) {
     for file in [input, &mended(input)] {
         let Some((header, entries)) = read_backup(file) else { continue };
@@ -234,7 +238,7 @@ fn text_seeds() -> Vec<Vec<u8>> {
 }
 
 fn request_seeds() -> Vec<Vec<u8>> {
-    // A message of 1,203 bytes, which wraps 600 empty fields, between two short ones.
+    // A message of 1,203 bytes, which wraps 600 empty fields, between two short messages.
     let long = [&[0, 0, 0, 4, 0xb3, 0x1a, 0xb0, 9][..], &[0x12, 0].repeat(600)].concat();
     vec![[&[0, 0, 0, 0, 2, 0x0a, 0][..], &long, &[0; 5]].concat()]
 }

@@ -9,9 +9,10 @@ use tempfile::TempDir;
 
 use crate::Process;
 
-/// A `tmpfs` in a mount namespace of its own. That takes no privilege, and leaves no mount behind.
+/// A `tmpfs` in its own mount namespace. It needs no privileges, and leaves no mount behind.
 pub struct SmallDisk {
-    /// Keeps the namespace alive. Other processes reach the disk through its entry in `/proc`.
+    /// This process keeps the namespace alive. Other processes reach the disk through the
+    /// holder's entry in `/proc`.
     holder: Process,
     mount_point: TempDir,
 }
@@ -45,7 +46,7 @@ impl SmallDisk {
         assert_eq!(error.unwrap().kind(), io::ErrorKind::StorageFull);
     }
 
-    /// Gives back what [`fill`](Self::fill) took.
+    /// Frees the space that [`fill`](Self::fill) took.
     pub fn free(&self) {
         fs::remove_file(self.path("ballast")).unwrap();
     }

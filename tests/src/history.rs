@@ -1,5 +1,6 @@
-//! A history of appends to lists, and what `adya` makes of it. Each read shows the order of all
-//! appends before it, from which `adya` works out the dependencies, and looks for a cycle.
+//! Records a history of appends to lists, and checks it with `adya`. Each read of a list shows
+//! the order of all earlier appends. From that order, `adya` works out the dependencies between
+//! transactions, and looks for a cycle.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -11,10 +12,10 @@ use tonic::Status;
 
 use crate::Txn;
 
-/// A list, and the element to append unless it is to be read.
+/// A list's number, and the element to append to the list. `None` means a read of the list.
 pub type Operation = (u64, Option<u64>);
 
-/// Its lists are the keys that start with its prefix.
+/// A history of operations on lists. Each list is stored under a key that starts with `prefix`.
 pub struct History {
     pub prefix: &'static str,
     lines: Mutex<String>,
@@ -38,12 +39,13 @@ impl History {
             &format!("{}\n", json!({ "type": kind, "process": process, "value": operations }));
     }
 
-    /// Call this before the begin.
+    /// Records that a transaction is about to run `plan`. Call this before the transaction begins.
     pub fn invoke(&self, process: usize, plan: &[Operation]) {
         self.record("invoke", process, plan.iter().map(asked).collect());
     }
 
-    /// Makes the calls. Returns what to give to `finish`, and the puts that were made.
+    /// Runs `plan` in `txn`. Returns the completed operations, to pass to `finish`, and the puts
+    /// that were made.
     pub async fn perform(
         &self,
         txn: &mut Txn,
@@ -57,7 +59,7 @@ impl History {
                 done.push(json!(["r", list, parse(&value)]));
                 continue;
             };
-            // Padded, so that the longer lists are too large to travel in the log.
+            // The element is padded, so that the longer lists are too large to be stored inline in the log.
             let value = format!("{value} {element:80}");
             txn.put(&key, &value).await?;
             puts.insert(key, value);
@@ -78,7 +80,8 @@ impl History {
         self.lines.lock().matches("\"ok\"").count()
     }
 
-    /// Adds a last read of every list, empty ones too, which shows any append that was lost.
+    /// Records a final read of every list, including the empty lists. These reads reveal any
+    /// append that was lost.
     pub fn close(&self, lists: u64, found: Vec<(String, String)>) {
         let found = BTreeMap::from_iter(found);
         for list in 0..lists {
@@ -89,7 +92,7 @@ impl History {
         }
     }
 
-    /// If the history does not fit `model`: the kinds of anomaly in it, and an example.
+    /// Checks the history against `model`. The error has the kinds of anomaly that were found, and one example.
     pub fn check(&self, model: &str) -> Result<(), (Vec<String>, String)> {
         let history = adya::History::from_json(&self.lines.lock()).unwrap();
         let options = Opts {

@@ -1,4 +1,4 @@
-//! Looking into a store.
+//! Helpers that read and write a store directly.
 
 use std::sync::Arc;
 
@@ -23,7 +23,7 @@ pub async fn create_cluster(repository: &dyn Repository, format: FormatVersion) 
         .unwrap();
 }
 
-/// The number of rows in a space. Rows that are added while it counts may be left out.
+/// The number of rows in a space. Rows that are added during the count may be left out.
 pub async fn rows(repository: &dyn Repository, space: Space) -> usize {
     let (mut count, mut scan) = (0, space.scan(2000));
     loop {

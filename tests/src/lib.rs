@@ -37,9 +37,10 @@ pub use self::redis::{Redis, Sentinel};
 pub use self::store::Store;
 pub use self::tokens::Tokens;
 
-/// The `ordino` command, with none of the caller's settings.
+/// The `ordino` command, with an empty environment.
 ///
-/// A test, which cargo keeps in `deps`, runs `ordino-under-test`. The benchmark runs itself.
+/// In a test, whose binary cargo keeps in `deps`, the program is `ordino-under-test`. In the benchmark, the
+/// program is the benchmark's own binary.
 pub fn ordino(arguments: &[&str]) -> Command {
     let this = std::env::current_exe().unwrap();
     let tests = this.parent().filter(|folder| folder.ends_with("deps"));
@@ -56,7 +57,7 @@ pub fn built(path: &str) -> PathBuf {
     path
 }
 
-/// A Python that has the client, running a file of the checkout.
+/// A command that runs `file`, a path in the checkout, with a Python that has the client installed.
 pub fn python(file: impl AsRef<std::path::Path>) -> Command {
     let mut command = Command::new(built("venv/bin/python"));
     command.arg(checkout().join(file)).env_clear();
@@ -67,7 +68,7 @@ pub fn checkout() -> PathBuf {
     PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("..")
 }
 
-/// Waits for `condition`. The limit is there to end a test that has failed, not to time one.
+/// Waits for `condition`. The time limit only ends a test that has failed: it is not a check of speed.
 pub async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {
     let deadline = Instant::now() + Duration::from_secs(60);
     while !condition().await {

@@ -1,4 +1,4 @@
-//! A proxy in front of a node that loses one in ten of the answers that say "committed".
+//! A proxy in front of a node. It drops every tenth response that reports a successful commit.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
@@ -7,7 +7,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::{JoinHandle, JoinSet};
 
-/// The first byte of a `TransactResponse` that is a commit's, and of an `ExecuteResponse` that applied.
+/// The first byte of a `TransactResponse` to a commit, and of an `ExecuteResponse` whose writes were applied.
 const COMMITTED: [u8; 2] = [8 << 3 | 2, 1 << 3];
 
 pub struct LossyProxy {
@@ -31,7 +31,7 @@ impl LossyProxy {
         Self { address, commits, task }
     }
 
-    /// How many answers it has lost.
+    /// How many responses the proxy has dropped.
     pub fn lost(&self) -> usize {
         self.commits.load(SeqCst) / 10
     }
@@ -43,7 +43,7 @@ impl Drop for LossyProxy {
     }
 }
 
-/// HTTP/2 cannot lose one frame and go on, so it closes the connection in that frame's place.
+/// HTTP/2 cannot continue after a lost frame, so the relay drops a response by closing the connection.
 async fn relay(
     mut client: TcpStream,
     target: u16,
@@ -60,7 +60,7 @@ async fn relay(
             from_node.read_exact(&mut frame).await?;
             frame.resize(9 + u32::from_be_bytes([0, frame[0], frame[1], frame[2]]) as usize, 0);
             from_node.read_exact(&mut frame[9..]).await?;
-            // In a data frame, a message follows 5 bytes of gRPC's own.
+            // In a data frame, the message follows a 5-byte gRPC header.
             let is_commit =
                 frame[3] == 0 && frame.get(9 + 5).is_some_and(|it| COMMITTED.contains(it));
             if is_commit && commits.fetch_add(1, SeqCst) % 10 == 9 {

@@ -11,16 +11,17 @@ use tempfile::TempDir;
 
 use crate::{Process, free_port, wait_until};
 
-/// A standby says "read-only connections".
+/// The start of the log line that says that a server is ready. On a standby, it ends in
+/// "read-only connections".
 const READY: &str = "ready to accept ";
-/// Postgres refuses to run as root.
+/// The user `nobody`. Postgres refuses to run as root, so tests that run as root start Postgres as this user.
 const NOBODY: u32 = 65534;
 
-/// A server of its own, with default settings. Its user is `ordino`, with the password `hunter2`.
+/// A private Postgres server with default settings. Its user is `ordino`, with the password `hunter2`.
 pub struct Postgres {
     pub process: Process,
     pub port: u16,
-    /// Holds its data, and its Unix socket.
+    /// Holds the server's data and its Unix socket.
     pub directory: TempDir,
 }
 
@@ -29,7 +30,7 @@ impl Postgres {
         Self::start_with(&[], &[])
     }
 
-    /// With `name=value` settings, and files to put in its data directory.
+    /// Starts a server with these `name=value` settings, and with these files in its data directory.
     pub fn start_with(settings: &[&str], files: &[(&str, &str)]) -> Self {
         let (port, directory) = (free_port(), TempDir::new().unwrap());
         let (data, password) = (directory.path().join("data"), directory.path().join("password"));
@@ -50,7 +51,7 @@ impl Postgres {
         Self::run(port, directory, settings)
     }
 
-    /// A copy of this server that follows it.
+    /// Starts a standby that replicates this server.
     pub fn start_standby(&self) -> Self {
         let directory = TempDir::new().unwrap();
         hand_over(directory.path(), 0o700);
@@ -61,7 +62,8 @@ impl Postgres {
         Self::run(free_port(), directory, &[])
     }
 
-    /// A planned switchover: this primary stops cleanly, `standby` is promoted, and this follows it.
+    /// Makes a planned switchover. This primary stops cleanly, `standby` is promoted, and this server restarts
+    /// as the new primary's standby.
     pub fn switch_over_to(&mut self, standby: &mut Self) {
         let streaming = "SELECT count(*) FROM pg_stat_replication WHERE state = 'streaming'";
         wait_until("the standby is streaming", || self.sql(streaming) == "1");
@@ -108,14 +110,14 @@ impl Postgres {
 
 impl Drop for Postgres {
     fn drop(&mut self) {
-        // Unlike a kill, this frees its shared memory.
+        // Unlike SIGKILL, SIGQUIT lets Postgres free its shared memory.
         self.process.resume();
         self.process.signal(Signal::QUIT);
         self.process.wait();
     }
 }
 
-/// PgBouncer in transaction mode, with one connection to a server, which all its clients share.
+/// PgBouncer in transaction mode. All its clients share one connection to the server.
 pub struct PgBouncer {
     pub port: u16,
     _process: Process,
@@ -153,7 +155,7 @@ pub fn psql(url: &str, query: &str) -> String {
     String::from_utf8(ended.stdout).unwrap().trim().to_owned()
 }
 
-/// Debian keeps the server's programs off the path.
+/// A command for one of Postgres's programs. Debian does not put the server's programs on `PATH`.
 fn program(name: &str, directory: &Path) -> Command {
     let versions = fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
     let found = versions

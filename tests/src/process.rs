@@ -10,10 +10,10 @@ use std::{fs, thread};
 use rustix::process::{Pid, Resource, Rlimit, Signal, kill_process, prlimit};
 use tempfile::NamedTempFile;
 
-/// How long anything may take on a machine that is busy with other tests.
+/// The time limit for a wait. It is long, because the machine may be busy with other tests.
 const PATIENCE: Duration = Duration::from_secs(60);
 
-/// A child process and what it has printed. Dropping it kills it.
+/// A child process and its output. Dropping this value kills the process.
 pub struct Process {
     command: Command,
     child: Child,
@@ -26,7 +26,7 @@ impl Process {
         Self { command, child, output }
     }
 
-    /// Kills it if it is running, and runs the same command again.
+    /// Kills the process if it is running, and runs the same command again.
     pub fn restart(&mut self) {
         self.kill();
         (self.child, self.output) = launch(&mut self.command);
@@ -41,7 +41,7 @@ impl Process {
         String::from_utf8_lossy(&fs::read(self.output.path()).unwrap()).into_owned()
     }
 
-    /// Waits until it prints a line that has `marker`, and returns the rest of that line.
+    /// Waits until the process prints a line that contains `marker`, and returns the rest of that line.
     pub fn wait_for(&mut self, marker: &str) -> String {
         let deadline = Instant::now() + PATIENCE;
         loop {
@@ -65,11 +65,11 @@ impl Process {
         self.wait_for("is listening on ").split(',').next().unwrap().to_owned()
     }
 
-    /// Starts an Ordino server again, so that an allocation fails if its heap and stacks would pass
-    /// this many MiB.
+    /// Restarts an Ordino server with a memory cap. An allocation fails if the server's heap and stacks would
+    /// exceed this many MiB.
     pub fn restart_with_memory_cap(&mut self, mebibytes: u64) {
-        // Or the allocator makes 1 GiB writable at once. The limit counts all of that, and yet stops no
-        // allocation from it.
+        // Without this setting, the allocator makes 1 GiB writable at once. The cap would count the whole GiB,
+        // and yet would not stop any allocation inside it.
         self.command.env("MIMALLOC_ARENA_EAGER_COMMIT", "0");
         self.restart();
         let limit = Rlimit { current: Some(mebibytes << 20), maximum: Some(mebibytes << 20) };
@@ -79,18 +79,19 @@ impl Process {
         assert!(counted < mebibytes as f64 / 2.0, "it starts with {counted} MiB of its cap used");
     }
 
-    /// The MiB that a cap counts.
+    /// The memory that counts towards a cap, in MiB.
     pub fn capped_memory(&self) -> f64 {
         self.mebibytes("VmData:").unwrap()
     }
 
-    /// Its resident memory now, and at its peak, in MiB.
+    /// The process's current and peak resident memory, in MiB.
     pub fn memory(&mut self) -> (f64, f64) {
         assert_eq!(self.child.try_wait().unwrap(), None, "{:?} has exited", self.command);
         (self.mebibytes("VmRSS:").unwrap(), self.mebibytes("VmHWM:").unwrap())
     }
 
-    /// Waits for it to succeed, and returns the last peak of its resident memory that was seen, in MiB.
+    /// Waits for the process to exit successfully. Returns the last reading of its peak resident
+    /// memory, in MiB.
     pub fn peak_to_the_end(&mut self) -> f64 {
         let (deadline, mut peak) = (Instant::now() + 10 * PATIENCE, 0.0);
         while self.is_running() {
@@ -107,7 +108,7 @@ impl Process {
         Some(status.split_once(field)?.1.split_whitespace().next()?.parse::<f64>().ok()? / 1024.0)
     }
 
-    /// Seconds of processor time so far, with those of its children.
+    /// The processor time that the process and its children have used so far, in seconds.
     pub fn processor_time(&self) -> f64 {
         processor_time(self.id())
             + self.children().into_iter().map(|pid| processor_time(pid as u32)).sum::<f64>()
@@ -126,13 +127,13 @@ impl Process {
         self.child.wait().unwrap()
     }
 
-    /// `kill -9`, of it and of its children.
+    /// Kills the process and its children with SIGKILL.
     pub fn kill(&mut self) {
         self.signal(Signal::STOP);
         let children = self.signal_children(Signal::KILL);
         self.signal(Signal::KILL);
         self.child.wait().unwrap();
-        // Postgres does not start again while one of them holds its shared memory.
+        // Postgres cannot start again while one of the old children still holds its shared memory.
         let is_alive = |pid: &i32| {
             fs::read(format!("/proc/{pid}/statm")).is_ok_and(|sizes| !sizes.starts_with(b"0 "))
         };
@@ -141,19 +142,19 @@ impl Process {
         }
     }
 
-    /// SIGTERM, and waits for the exit.
+    /// Sends SIGTERM, and waits for the process to exit.
     pub fn terminate(&mut self) -> ExitStatus {
         self.signal(Signal::TERM);
         self.wait()
     }
 
-    /// SIGSTOP, for it and its children.
+    /// Sends SIGSTOP to the process and its children.
     pub fn pause(&mut self) {
         self.signal(Signal::STOP);
         self.signal_children(Signal::STOP);
     }
 
-    /// SIGCONT.
+    /// Sends SIGCONT to the process and its children.
     pub fn resume(&mut self) {
         self.signal_children(Signal::CONT);
         self.signal(Signal::CONT);
@@ -178,7 +179,7 @@ impl Process {
     }
 
     pub fn signal(&mut self, signal: Signal) {
-        // Once the child has been waited for, its id may be another process's.
+        // Once the child has been reaped, its id may belong to another process.
         if self.is_running() {
             kill_process(Pid::from_child(&self.child), signal).unwrap();
         }
@@ -197,7 +198,7 @@ impl Drop for Process {
     }
 }
 
-/// Seconds of processor time that a process has used, with the children that it has waited for.
+/// The processor time that a process and its reaped children have used, in seconds.
 pub fn processor_time(pid: u32) -> f64 {
     const TICKS_A_SECOND: f64 = 100.0;
     let stat = fs::read_to_string(format!("/proc/{pid}/stat")).unwrap_or_default();
@@ -217,8 +218,8 @@ fn launch(command: &mut Command) -> (Child, NamedTempFile) {
     )
 }
 
-/// A free port of 127.0.0.1, followed by another. Both are below the range that the system gives to
-/// outgoing connections, so that they stay free while a server restarts.
+/// Returns a free port of 127.0.0.1. The next port is free too. Both are below the range that the system uses
+/// for outgoing connections, so they stay free while a server restarts.
 pub fn free_port() -> u16 {
     static GIVEN: Mutex<BTreeSet<u16>> = Mutex::new(BTreeSet::new());
     let is_free = |port| TcpListener::bind(("127.0.0.1", port)).is_ok();

@@ -13,12 +13,12 @@ use tokio::sync::{Notify, mpsc};
 use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::{Instant, sleep, sleep_until};
 
-/// When to cut a connection. It happens once.
+/// When to cut a connection. Each planned cut happens only once.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Cut {
-    /// Instead of passing on more than this many bytes of requests.
+    /// Cuts the connection instead of forwarding more than this many bytes of requests.
     AfterRequestBytes(usize),
-    /// Instead of passing on a reply that follows this many bytes of requests.
+    /// Cuts the connection instead of forwarding the first reply after this many bytes of requests.
     BeforeReply(usize),
 }
 
@@ -26,7 +26,7 @@ pub enum Cut {
 struct Control {
     plan: Mutex<Option<Cut>>,
     cut_all: Notify,
-    /// While set, replies wait on the connections whose number has this parity.
+    /// While this is set, replies are held back on the connections whose number has this parity.
     held: Mutex<Option<usize>>,
     target: AtomicU16,
     is_frozen: AtomicBool,
@@ -34,17 +34,18 @@ struct Control {
     replies: Direction,
 }
 
-/// One direction of all the connections, which share its bandwidth.
+/// One direction of traffic. All the connections share its bandwidth.
 #[derive(Default)]
 struct Direction {
     delay: Mutex<Duration>,
-    /// Bytes a second, and when the bytes that have been taken so far will have been sent.
+    /// The rate in bytes per second, and the time at which all the bytes accepted so far will have been sent.
     bandwidth: Mutex<Option<(f64, Instant)>>,
     bytes: AtomicUsize,
 }
 
 impl Direction {
-    /// Counts `bytes`, waits while they are sent, and returns when they arrive if that is later.
+    /// Counts `bytes`, and waits for as long as sending them takes. Returns their time of arrival, if the
+    /// direction has a delay.
     async fn send(&self, bytes: usize) -> Option<Instant> {
         self.bytes.fetch_add(bytes, SeqCst);
         let sent = self.bandwidth.lock().as_mut().map(|(rate, busy_until)| {
@@ -92,12 +93,13 @@ impl Proxy {
         *self.control.plan.lock() = Some(cut);
     }
 
-    /// Holds up the replies on every other connection: those of this parity, or with `None` on none.
+    /// Holds back the replies on every second connection: the connections whose number has this parity. `None`
+    /// releases the replies.
     pub fn hold_replies(&self, parity: Option<usize>) {
         *self.control.held.lock() = parity;
     }
 
-    /// Adds this much to every round trip.
+    /// Adds this delay to every round trip.
     pub fn delay(&self, round_trip: Duration) {
         *self.control.requests.delay.lock() = round_trip / 2;
         *self.control.replies.delay.lock() = round_trip / 2;
@@ -110,7 +112,7 @@ impl Proxy {
         }
     }
 
-    /// While frozen, it accepts connections and passes nothing on.
+    /// While the proxy is frozen, it accepts connections but forwards nothing.
     pub fn freeze(&self, is_frozen: bool) {
         self.control.is_frozen.store(is_frozen, SeqCst);
     }

@@ -8,7 +8,7 @@ use crate::{Process, free_port, wait_until};
 
 const READY: &str = "Ready to accept connections";
 
-/// A server of its own, which syncs every write.
+/// A private Redis server, which syncs every write to disk.
 pub struct Redis {
     pub process: Process,
     pub port: u16,
@@ -20,7 +20,7 @@ impl Redis {
         Self::start_with(&[])
     }
 
-    /// `arguments` come last, and so override.
+    /// `arguments` come last on the command line, so they override the defaults.
     pub fn start_with(arguments: &[&str]) -> Self {
         let (port, directory) = (free_port(), TempDir::new().unwrap());
         let mut command = Command::new("redis-server");
@@ -34,17 +34,19 @@ impl Redis {
         Self { process, port, directory }
     }
 
-    /// A replica of this server, once it has all the data.
+    /// Starts a replica of this server, and waits until the replica has all the data.
     pub fn start_replica(&self) -> Self {
         self.ask("CONFIG SET repl-diskless-sync-delay 0");
         let replica = Self::start_with(&["--repl-diskless-sync-delay", "0"]);
-        // Not by a flag, with which it would be a replica again if it were promoted and then restarted.
+        // Use a command, because a `--replicaof` flag would turn the server back into a replica if it were
+        // promoted and then restarted.
         replica.ask(&format!("REPLICAOF 127.0.0.1 {}", self.port));
         replica.wait_until_following();
         replica
     }
 
-    /// Waits until this replica receives what its master is sent. That starts up to a second after its link is up.
+    /// Waits until this replica receives its master's writes. They start to arrive up to a second after the
+    /// replication link is up.
     pub fn wait_until_following(&self) {
         let field = |port, name: &str| -> Option<u64> {
             let info = ask(port, "INFO replication");
@@ -100,13 +102,13 @@ impl Sentinel {
         format!("redis+sentinel://127.0.0.1:{}/main", self.port)
     }
 
-    /// `SENTINEL FAILOVER`. Returns once the sentinel names `replica`.
+    /// Runs `SENTINEL FAILOVER`, and waits until the sentinel names `replica` as the master.
     pub fn fail_over_to(&self, replica: &Redis) {
         let names_replica = || {
             ask(self.port, "SENTINEL GET-MASTER-ADDR-BY-NAME main")
                 .ends_with(&replica.port.to_string())
         };
-        // It refuses until it has seen that the replica is fit.
+        // The sentinel refuses to fail over until it has seen that the replica is healthy.
         wait_until("the failover starts", || ask(self.port, "SENTINEL FAILOVER main") == "OK");
         wait_until("the sentinel names the replica", names_replica);
     }

@@ -1,4 +1,4 @@
-//! The table of stores that a cluster can share.
+//! The stores that a cluster can share.
 
 use tempfile::TempDir;
 
@@ -32,7 +32,7 @@ impl Store {
         Self::shared_in(scheme, TempDir::new().unwrap())
     }
 
-    /// `ordino store`, on this directory.
+    /// Starts `ordino store` on this directory.
     pub fn shared_in(scheme: &str, directory: TempDir) -> Self {
         let mut server =
             Server::spawn("store", &format!("{scheme}:{}", directory.path().display()), &[]);
@@ -56,7 +56,7 @@ impl Store {
         }
     }
 
-    /// The URL that reaches it through a proxy on `port`.
+    /// The URL that reaches the store through a proxy on `port`.
     pub fn url_through(&self, port: u16) -> String {
         self.url().replace(&format!("127.0.0.1:{}", self.port()), &format!("127.0.0.1:{port}"))
     }
@@ -77,7 +77,7 @@ impl Store {
         }
     }
 
-    /// `kill -9` if it is running, and waits until it is up again.
+    /// Kills the store with SIGKILL if it is running, starts it again, and waits until it is up.
     pub fn restart(&mut self) {
         match self {
             Self::Redis(redis) => redis.restart(),

@@ -23,7 +23,7 @@ impl Tokens {
         format!("--tokens={}", self.path())
     }
 
-    /// `ordino token new WORDS`. Returns the token.
+    /// Runs `ordino token new WORDS`, and returns the new token.
     pub fn add(&self, words: &str) -> String {
         let made = ordino(&["token", "new", &self.flag()]).args(words.split(' ')).output().unwrap();
         assert!(made.status.success(), "{}", String::from_utf8_lossy(&made.stderr));

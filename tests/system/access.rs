@@ -1,4 +1,4 @@
-//! Every call, with every kind of token.
+//! Tries every gRPC call with every kind of token.
 
 use std::collections::BTreeSet;
 
@@ -13,8 +13,8 @@ use tonic_reflection::pb as reflection;
 use crate::raw::{self, framed};
 use crate::support::{Client, Server, Tokens};
 
-/// A call; its request, given a transaction; and its answers to a token that may only read `app/`, and to
-/// one that may only write `other/`.
+/// A call's path; a function that builds its request from a transaction id; and the codes that two tokens
+/// should get. The first token may only read `app/`, and the second may write only `other/`.
 type Row = (&'static str, fn(String) -> Vec<u8>, [Code; 2]);
 
 const KEY: bytes::Bytes = bytes::Bytes::from_static(b"app/k");
@@ -39,7 +39,7 @@ const TABLE: &[Row] = &[
     ("ordino.v1.Kv/Commit", |txn| CommitRequest { txn, writes: vec![] }.encode_to_vec(), [Yes, Yes]),
     ("ordino.v1.Kv/Commit", |txn| CommitRequest { txn, writes: writes() }.encode_to_vec(), [No, No]),
     ("ordino.v1.Kv/Rollback", |txn| RollbackRequest { txn }.encode_to_vec(), [Yes, Yes]),
-    // Each call that it can carry is tried on it as well.
+    // The test also sends on this stream every call that the stream can carry.
     ("ordino.v1.Kv/Transact", |_| vec![], [Yes, Yes]),
     ("ordino.v1.Kv/Resolve", |txn| ResolveRequest { txn }.encode_to_vec(), [Yes, Yes]),
     ("ordino.v1.Kv/Watch", |_| WatchRequest { prefix: KEY, ..Default::default() }.encode_to_vec(), [Yes, No]),
@@ -73,7 +73,8 @@ async fn alone(client: &Client, path: &str, request: &[u8]) -> Code {
     raw::answers(response, 1).await.map_or_else(|status| status.code(), |_| Yes)
 }
 
-/// After a begin, as the field with this number.
+/// Sends a begin on a `Transact` stream, and then `request` as the field with this number. Returns the code of
+/// the response to `request`.
 async fn on_a_stream(client: &Client, field: i32, request: &[u8]) -> Code {
     let wrap =
         |field: i32, it: &[u8]| framed(&[&[(field << 3 | 2) as u8, it.len() as u8], it].concat());
@@ -139,7 +140,7 @@ async fn every_call_answers_each_token_as_the_table_says() {
                 unstreamed.remove(&field);
             }
 
-            // Whatever it may do, it may not do to another's transaction.
+            // Whatever a token's grants are, it may not use another token's transaction.
             let mut theirs = owners.begin().await.unwrap();
             if is_known
                 && token != Some(&owner)

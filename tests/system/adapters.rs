@@ -39,7 +39,7 @@ async fn embedded_stores_conform() {
     }
 }
 
-/// 1,000 rows of 1,000 bytes, all alike.
+/// A write of 1,000 rows, each of which holds 1,000 copies of `byte`.
 fn fill(byte: u8) -> Write {
     let mut write = Write::default();
     (0..1000).fold(&mut write, |write, row| {
@@ -48,7 +48,7 @@ fn fill(byte: u8) -> Write {
     write
 }
 
-/// The byte that all the rows hold.
+/// Checks that all the rows hold the same value, and returns the byte that fills them.
 async fn filled(repository: &dyn Repository) -> u8 {
     let view = repository.read(Read::default().scan(Space::Current.scan(2000))).await.unwrap();
     let rows = &view.pages[0].rows;
@@ -70,12 +70,13 @@ async fn a_cut_write_is_whole_or_absent(mut store: Store) {
         assert_eq!(filled(&*proxied).await, 0, "it reconnects, and finds the write absent");
     }
 
-    // HTTP/2 acknowledges as it goes, so there the cut may come just before the write is complete.
+    // HTTP/2 replies with acknowledgements while a request arrives, so on a `store://` URL the cut may come
+    // just before the write is complete.
     proxy.plan(Cut::BeforeReply(1_000_000));
     assert_eq!(proxied.write(fill(2)).await.unwrap_err().kind(), ErrorKind::Uncertain);
     assert!([0, 2].contains(&filled(&*direct).await));
 
-    // The server dies in the midst of a run of writes.
+    // The server dies in the middle of a series of writes.
     let writer = tokio::spawn(async move {
         let mut byte = 10;
         while byte < 250 && proxied.write(fill(byte)).await.is_ok() {

@@ -1,11 +1,11 @@
 //! Runs the scripts of `tests/anomalies`. `t1`, `t2` and `t3` are transactions on three different nodes.
 //!
-//! Each runs at both isolation levels. Where snapshot isolation gives another result, the script of
-//! the same name in `snapshot/` has it.
+//! Each script runs at both isolation levels. If snapshot isolation gives a different result, the script of the
+//! same name in `snapshot/` has that result.
 //!
-//! Commands: `begin`, `get KEY...`, `put KEY=VALUE...`, `delete KEY...`, `scan [PREFIX] [limit=N]`,
-//! `release`, `commit` and `rollback`. A read takes `mode=update` or `mode=peek`. With no transaction
-//! named, a command is one of its own.
+//! The commands are `begin`, `get KEY...`, `put KEY=VALUE...`, `delete KEY...`, `scan [PREFIX] [limit=N]`,
+//! `release`, `commit` and `rollback`. A read can take `mode=update` or `mode=peek`. A command that names no
+//! transaction runs in a transaction of its own.
 
 use std::collections::BTreeMap;
 use std::error::Error;

@@ -1,4 +1,4 @@
-//! The gRPC API's edges: bad input, freshness, expiry, health and reflection.
+//! Edge cases of the gRPC API: bad input, freshness, expiry, health and reflection.
 
 use std::fmt::Debug;
 

@@ -1,6 +1,7 @@
 //! `ordino backup` and `restore`.
 //!
-//! `BACKUP_KEYS=100000,1000000` sets the two sizes between which memory must not grow.
+//! `BACKUP_KEYS=100000,1000000` sets the two numbers of keys to compare. Peak memory must not grow from the
+//! first to the second.
 
 use std::fs;
 use std::sync::Arc;
@@ -59,8 +60,8 @@ async fn peak(command: std::process::Command) -> f64 {
     spawn_blocking(|| Process::spawn(command).peak_to_the_end()).await.unwrap()
 }
 
-/// A node loads the log's window when it joins, and may take over garbage collection. Both take memory
-/// that is not the backup's. So this leaves the same full window, and no garbage, for any number of keys.
+/// Leaves the same full window, and no garbage, whatever the number of keys. A node loads the window when it
+/// joins, and may take over garbage collection. Both use memory that must not be blamed on the backup.
 async fn fill_the_window(client: &Client, repository: &dyn Repository) {
     for _ in 0..12 {
         write(client, (0..5000).map(|it| (format!("absent/{it:07}"), None::<&str>))).await;
@@ -76,7 +77,7 @@ async fn fill_the_window(client: &Client, repository: &dyn Repository) {
 async fn a_backup_under_load_restores_into_every_store_in_flat_memory() {
     let sizes = std::env::var("BACKUP_KEYS").unwrap_or("5000,50000".into());
     let (folder, postgres) = (TempDir::new().unwrap(), Postgres::start());
-    // With so short a history, only its pin keeps a backup's version.
+    // The history is so short that only the backup's pin retains the backup's version.
     let flags = ["--history", "50ms", "--cache-size", "8MiB"];
     let mut cluster = Cluster::start(Store::redis(), 1, &flags).await;
     let (client, mut loaded, mut peaks) = (connect(&cluster.nodes).await, 0, Vec::new());
@@ -91,7 +92,7 @@ async fn a_backup_under_load_restores_into_every_store_in_flat_memory() {
         loaded = accounts;
         fill_the_window(&client, &*open(&cluster.store.url()).await).await;
 
-        // A new node, whose peak is then that of the backup.
+        // The backup uses a new node, so that the node's peak memory comes from the backup.
         cluster.nodes.truncate(1);
         cluster.nodes.push(Server::start("node", &cluster.store.url(), &flags).await);
         let file = format!("{}/{accounts}.backup", folder.path().display());
@@ -133,7 +134,7 @@ async fn a_backup_under_load_restores_into_every_store_in_flat_memory() {
     }
 }
 
-/// A backup of 3,000 keys, and what `export` prints for them.
+/// Makes a backup of 3,000 keys. Returns its path, and what `export` prints for those keys.
 async fn small_backup(folder: &TempDir) -> (String, String) {
     let servers = [Server::start("serve", "memory:", &[]).await];
     let client = connect(&servers).await;
@@ -181,7 +182,7 @@ async fn only_a_whole_file_restores_and_only_into_an_empty_store(store: Store) {
         assert!(!succeeded && error.contains(why) && dump(&*repository).await == empty, "{error}");
     }
 
-    // One that was interrupted, and had loaded a key that this backup lacks.
+    // Simulate an earlier restore that was interrupted after it had loaded a key that this backup lacks.
     let mut interrupted = Restore::start(Arc::clone(&repository), Version(5)).await.unwrap();
     interrupted.load(vec![("stray".into(), "".into())]).await.unwrap();
     for role in ["serve", "node", "sequencer"] {
@@ -261,7 +262,7 @@ async fn a_backup_that_fails_or_is_interrupted_leaves_no_file_and_no_pin() {
                 let mut lapse = ordino_repository::Write::default();
                 lapse.delete(Space::Meta.key(pins().await[0].0.clone()));
                 let _ = repository.write(lapse).await.unwrap();
-                // Until its next renewal is due.
+                // Wait until the pin's next renewal is due.
                 sleep(Duration::from_millis(1100)).await;
             }
             "interrupted" => backup.signal(rustix::process::Signal::INT),

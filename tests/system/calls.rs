@@ -1,4 +1,4 @@
-//! What reads cost, counted at the repository.
+//! Counts the repository calls that reads make.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
@@ -13,8 +13,8 @@ tokio::task_local! {
     static MEASURED: ();
 }
 
-/// Counts every call that the measured task makes, and every call from any task that reads data.
-/// That leaves out only the node's periodic looks at the head of the log.
+/// Counts every call that the measured task makes, and every call from any task that reads data. The only calls
+/// left out are the node's periodic reads of the head of the log.
 struct Counting {
     store: Arc<dyn Repository>,
     calls: AtomicUsize,
@@ -62,7 +62,7 @@ pub async fn reads_make_few_repository_calls(server: Store) {
 
     let mut commits = 0;
     for goal in [100, 100_000] {
-        // Each rewrites one hot key, so that its history is as long as the log.
+        // Every commit rewrites one hot key, so that the key's history is as long as the log.
         let writers = (0..100).map(|_| {
             let writer = writer.clone();
             tokio::spawn(async move {

@@ -1,4 +1,4 @@
-//! The caps on what callers hold, for a node and for a token.
+//! The caps on the resources that callers hold, both for a whole node and for one token.
 
 use std::fmt::Debug;
 
@@ -8,7 +8,7 @@ use tonic::{Code, Status};
 use crate::raw;
 use crate::support::{Client, Server, Tokens, connect, eventually, reason};
 
-/// A node on which `flag` caps either everybody or one token.
+/// A node on which a flag sets a cap, either for all callers or for one token.
 struct Capped {
     node: Server,
     _tokens: Tokens,
@@ -30,12 +30,13 @@ impl Capped {
         [start(false).await, start(true).await]
     }
 
-    /// On a new connection.
+    /// A client with the capped token, on a new connection.
     fn client(&self) -> Client {
         self.node.client().with_token(&self.token)
     }
 
-    /// Checks that `call` is refused for the token, and for another only if the cap is the node's.
+    /// Checks that `call` is refused for the capped token. The other token must be refused only if the cap
+    /// applies to the whole node.
     async fn is_full<T: Debug>(
         &self,
         what: &str,
@@ -93,7 +94,7 @@ async fn the_bytes_of_writes_and_of_reads() {
     let half = "v".repeat(512 << 10);
     for capped in Capped::both_ways("--max-buffered=4MiB").await {
         let mut txn = capped.client().begin().await.unwrap();
-        // Each is held twice while it is being put.
+        // Each value counts twice towards the cap while its put is in progress.
         for key in 0..6 {
             txn.put(&key.to_string(), &half).await.unwrap();
         }
@@ -139,7 +140,7 @@ async fn the_bytes_of_answers_that_go_unread() {
 async fn an_idle_stream_gives_its_buffers_back() {
     let node =
         Server::start("serve", "memory:", &["--max-buffered=3MiB", "--idle-timeout=1s"]).await;
-    // A request with one field, of a number that no release knows.
+    // A request with one field, whose number no release uses.
     let large = [&[0xfa, 0x7f, 0x80, 0x80, 0x80, 1][..], &vec![0; 2 << 20]].concat();
     let stream =
         raw::start(&node.client(), "/ordino.v1.Kv/Transact", raw::framed(&large), false).await;

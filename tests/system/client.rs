@@ -57,7 +57,7 @@ async fn reads_see_the_snapshot_and_own_writes_over_any_number_of_pages() {
     client.transact(async |txn| txn.delete(key(0))).await.unwrap();
     txn.delete(key(1)).unwrap();
     txn.put(key(2500), "new").unwrap();
-    // Its answer must not be taken for the next call's.
+    // This get is abandoned. Its response must not be mistaken for the response to the next call.
     assert!(txn.get(key(7)).now_or_never().is_none());
     let values = txn.get_many((0..2502).map(key)).await.unwrap();
     let expected: Vec<_> =

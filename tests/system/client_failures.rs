@@ -1,4 +1,4 @@
-//! The Rust client and the command line, given nodes that hang or that do not belong together.
+//! How the Rust client and the command line handle nodes that hang, or that belong to different clusters.
 
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
@@ -10,7 +10,7 @@ use crate::support::{
     Cluster, Process, Proxy, Server, Store, connect, eventually, on, ordino, piped, put,
 };
 
-/// Long enough for a call that notices a hang, and it ends one that does not.
+/// A time limit that is long enough for a call to notice a hung node. It ends a call that fails to notice.
 const LIMIT: Duration = Duration::from_secs(30);
 
 async fn next_key(watcher: &mut Watcher) -> ordino_client::Bytes {
@@ -26,7 +26,7 @@ async fn watches_leave_a_node_that_is_frozen() {
     let mut cluster = Cluster::start(Store::redis(), 2, &[]).await;
     let addresses = format!("{},{}", cluster.nodes[0].address, cluster.nodes[1].address);
     let (open, opening) = (connect(&cluster.nodes).await, connect(&cluster.nodes).await);
-    // A client takes the nodes in turn, so one of each pair is on the node that freezes.
+    // A client uses its nodes in turn, so one watcher of each pair is on the node that freezes.
     let mut watchers =
         vec![open.watch(Watch::all()).await.unwrap(), open.watch(Watch::all()).await.unwrap()];
     cluster.nodes[1].process.pause();
@@ -135,7 +135,7 @@ async fn nodes_of_two_clusters_are_refused() {
         piped(ordino(&["put", "k", "1", "--node", &addresses.join(",")]), "");
     assert!(!succeeded && errors.contains("different clusters"), "{errors}");
 
-    // The other cluster's node appears later, and is then the only one that answers.
+    // The other cluster's node starts later, and is then the only node that answers.
     servers[1].process.kill();
     let client = Client::connect(&addresses).await.unwrap();
     put(&client, "k", "1").await;

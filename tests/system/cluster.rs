@@ -1,4 +1,4 @@
-//! The main job, on real processes.
+//! The core guarantees, tested on clusters of real processes.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -106,7 +106,7 @@ async fn move_money(store: Store, flags: &[&str], accounts: usize) {
     });
     let (made, _) = tokio::try_join!(writers, try_join_all(readers)).unwrap();
 
-    // A total would not show a transfer that was lost or doubled whole.
+    // Check every balance, because the total would not reveal a whole transfer that was lost or applied twice.
     let mut expected = vec![OPENING_BALANCE; accounts];
     for (from, to, amount) in made.into_iter().flatten() {
         expected[from] -= amount;
@@ -140,7 +140,7 @@ struct Writers {
 }
 
 impl Writers {
-    /// Returns once they are well under way.
+    /// Starts the writers, and returns once 300 commits have been acknowledged.
     async fn start(round: usize, client: impl Fn(usize) -> Client) -> Self {
         let acknowledged = Arc::new(AtomicUsize::new(0));
         let writer = |index| {
@@ -163,14 +163,16 @@ impl Writers {
         Self { tasks, round }
     }
 
-    /// One value travels in the log, and the other only in the write set.
+    /// The first value is small enough to be stored inline in the log. The second is stored only
+    /// in the write set.
     fn pair(round: usize, writer: usize, number: usize) -> [(String, String); 2] {
         [1, 2000].map(|copies| {
             (format!("{round}/{writer}/{number}/{copies}"), number.to_string().repeat(copies))
         })
     }
 
-    /// Every acknowledged pair is there. The one in flight at the crash is there whole, or not at all.
+    /// Checks that every acknowledged pair is stored. A pair that was in flight at the crash must be stored
+    /// whole or not at all.
     async fn check(self, clients: &[Client]) {
         let counts = try_join_all(self.tasks).await.unwrap();
         for client in clients {
@@ -209,7 +211,7 @@ async fn acknowledged_commits_survive_kill_9(store: Store) {
         cluster.restart().await;
         rounds.push(writers);
     }
-    // It is ordered after any request that a crash left in flight.
+    // This commit is ordered after any request that a crash left in flight.
     cluster.client(0).put("last", "").await.unwrap();
     let late = Server::start("node", &cluster.store.url(), &[]).await;
     for writers in rounds {

@@ -9,7 +9,7 @@ use tempfile::TempDir;
 
 use crate::support::{Server, ordino};
 
-/// What a command that succeeds prints.
+/// Checks that a command succeeds, and returns its output.
 #[track_caller]
 pub fn succeeds(command: Command) -> String {
     let mut process = Process::spawn(command);

@@ -1,4 +1,5 @@
-//! `shell` from a pipe, `watch`, `--json` and completions. The Python tests have the shell at a terminal.
+//! Tests `shell` with piped input, `watch`, `--json` and completions. The Python tests cover the
+//! shell at a terminal.
 
 use std::process::Command;
 

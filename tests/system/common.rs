@@ -1,4 +1,4 @@
-//! One function, through the traits of `ordino-api`, on an embedded node and on a client.
+//! Runs the same function on an embedded node and on a client, through the traits of `ordino-api`.
 
 use ordino_node::common::{
     Begin, Database, Error, ErrorKind, Execute, History, Isolation, Outcome, Result, Scan,
@@ -113,7 +113,7 @@ async fn conflicts<D: Database>(db: &D) -> Result<()> {
 }
 
 async fn scans<D: Database>(db: &D) -> Result<()> {
-    // Large enough for several pages.
+    // The values are large enough for a scan to need several pages.
     let value = "7".to_owned() + &" ".repeat(600_000);
     db.transact(async |txn| (0..6).try_for_each(|digit| txn.put(format!("n/{digit}"), &value)))
         .await?;

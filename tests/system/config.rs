@@ -18,7 +18,7 @@ impl Folder {
         Self(TempDir::new().unwrap())
     }
 
-    /// `ordino WORDS --config ordino.toml`, with this in the file.
+    /// Writes `file` to `ordino.toml`, and returns the command `ordino WORDS --config ordino.toml`.
     fn command(&self, words: &[&str], file: impl AsRef<[u8]>) -> Command {
         fs::write(self.0.path().join("ordino.toml"), file).unwrap();
         let mut command = ordino(words);

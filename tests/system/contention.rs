@@ -1,4 +1,4 @@
-//! Losers that spend nothing, and long writers that finish.
+//! Under contention, a transaction that must lose never reaches the log, and a long writer still finishes.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
@@ -20,7 +20,8 @@ fn key(number: usize) -> String {
     format!("key/{number:04}")
 }
 
-/// 16 clients that overwrite the keys for as long as the result lives, and their commits so far.
+/// Starts 16 clients that overwrite the keys until the `JoinSet` is dropped. Also returns a
+/// counter of their commits.
 fn overwrite(client: &Client) -> (JoinSet<()>, Arc<AtomicUsize>) {
     let (mut writers, commits) = (JoinSet::new(), Arc::new(AtomicUsize::new(0)));
     for _ in 0..16 {
@@ -34,7 +35,8 @@ fn overwrite(client: &Client) -> (JoinSet<()>, Arc<AtomicUsize>) {
     (writers, commits)
 }
 
-/// Runs `trial` when the short writers are seen to be at work. It returns how many attempts it took.
+/// Runs `trial` repeatedly, each time after checking that the short writers are committing. `trial` returns how
+/// many attempts it took.
 async fn among_short_writers(
     cluster: &Cluster,
     trials: usize,
@@ -82,18 +84,19 @@ async fn a_long_writer_finishes_among_short_ones_on_another_node() {
     }
 }
 
-/// `TRIALS=100` runs it as often as the embedded one, which takes minutes.
+/// `TRIALS=100` runs as many trials as the embedded test above, which takes minutes.
 #[tokio::test(flavor = "multi_thread")]
 async fn so_does_one_over_grpc_that_sends_no_retry_key() {
     let cluster = Cluster::start(Store::redis(), 2, &[]).await;
     let client = cluster.client(1);
     let attempt = async |number: usize| -> Result<_, Status> {
         let mut txn = client.begin_with(BeginRequest::default()).await?;
-        // One that writes first is doomed part of the way through its reads.
+        // A transaction that writes first can be aborted partway through its reads.
         if number % 3 == 2 {
             txn.put(&key(number), "long").await?;
         }
-        // Several to a call: an attempt is promised help only if it is over within a few seconds.
+        // Each call reads several keys, because reservations help only an attempt that takes
+        // under a few seconds.
         for first in (0..KEYS).step_by(25) {
             let keys = (first..first + 25).map(|number| key(number).into()).collect();
             txn.kv.get_many(GetManyRequest { txn: txn.id.clone(), keys, mode: 0 }).await?;
@@ -129,7 +132,7 @@ async fn a_commit_that_must_lose_to_one_in_flight_never_reaches_the_log() {
         txn.put("counter", "1").unwrap();
         rivals.push(txn.commit());
     }
-    // Or, with the clock standing still, each would pass for a retry of the last.
+    // Advance the paused clock, or the node would mistake each rival for a retry of the previous rival.
     tokio::time::sleep(Duration::from_millis(1)).await;
     let outcomes = join_all(rivals).await;
     let conflicts = outcomes.iter().filter_map(|outcome| outcome.as_ref().err());
@@ -138,7 +141,7 @@ async fn a_commit_that_must_lose_to_one_in_flight_never_reaches_the_log() {
     assert_eq!(node.begin().await.unwrap().snapshot().version, Version(1));
 }
 
-/// On tokio's paused clock, so the times are exact.
+/// This test runs on tokio's paused clock, so the times are exact.
 #[tokio::test(start_paused = true)]
 async fn a_reservation_holds_up_only_writes_to_its_keys_and_only_for_its_lease() {
     let node = Node::open("memory:").await.unwrap();
@@ -171,7 +174,7 @@ async fn a_reservation_ends_with_its_transaction_or_when_that_is_past_helping() 
         node.transact(async |txn| txn.put("wanted", "")).await.unwrap();
         started.elapsed()
     };
-    // Returns how long the winner waited.
+    // Makes a transaction lose a conflict, and returns how long the winner waited.
     let lose = async |key, work: Duration| {
         let mut starving = begin(key).await;
         starving.get("wanted").await.unwrap();

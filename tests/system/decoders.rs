@@ -1,4 +1,4 @@
-//! The fuzz targets, on inputs from a fixed seed: valid ones with a few bytes changed, and plain noise.
+//! Runs the fuzz targets on inputs from a fixed seed: valid inputs with a few bytes changed, and random bytes.
 
 use ordino_tests::decoders::TARGETS;
 use proptest::prelude::*;

@@ -36,7 +36,7 @@ async fn writes_resume_after_the_disk_has_been_full() {
         let mut stored = Vec::new();
         for round in 0..2 {
             disk.fill();
-            // RocksDB has set some room aside.
+            // RocksDB has preallocated some space, so the first writes may succeed.
             for key in round * 1000.. {
                 match put(&*repository, key, 1 << 20).await {
                     Ok(_) => stored.push(key),
@@ -93,7 +93,8 @@ async fn clients_cannot_take_the_last_of_the_disk() {
     assert!(client.get("0").await.unwrap().is_some());
 }
 
-/// A closed store that has had 200 writes, its journal, and how many bytes of that are used.
+/// Makes 200 writes to a new store, and closes it. Returns its directory, the path of its journal, and how many
+/// bytes of the journal are used.
 async fn written(scheme: &str) -> (TempDir, PathBuf, usize) {
     let directory = TempDir::new().unwrap();
     let repository = open(&format!("{scheme}:{}", directory.path().display())).await;
@@ -143,7 +144,7 @@ async fn a_journal_that_is_damaged_in_the_middle_is_refused_and_left_alone() {
             );
             assert!(files(directory.path()) == before, "{scheme} changed a file");
 
-            // The other way that it offers.
+            // Besides restoring a backup, the error suggests a shell command. Run that command.
             let mut shell = Command::new("sh");
             shell.args(["-c", refusal.split('`').nth(1).unwrap()]).current_dir(directory.path());
             assert!(piped(shell, "").0);
@@ -156,7 +157,7 @@ async fn a_journal_that_is_damaged_in_the_middle_is_refused_and_left_alone() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_torn_last_write_is_dropped() {
     for scheme in EMBEDDED {
-        // Its end never reached the disk, or a sector in its middle did not.
+        // Either the end of the last write never reached the disk, or a sector in its middle did not.
         for (before_end, zeros) in [(300, 300), (700, 512)] {
             let (directory, journal, length) = written(scheme).await;
             overwrite(&journal, length - before_end, &vec![0; zeros]);

@@ -1,4 +1,4 @@
-//! A node as a library, against a naive twin.
+//! Tests an embedded node, partly by comparing it with a plain map.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -16,7 +16,7 @@ use tempfile::TempDir;
 
 type Map = BTreeMap<Bytes, Bytes>;
 
-/// A node whose every bound is a few rows or bytes.
+/// A node whose limits are all only a few rows or bytes.
 async fn tiny_node() -> Node {
     let mut options = Options::default();
     options.cache_bytes = 3000;
@@ -99,7 +99,8 @@ async fn reads_and_scans_match_a_map_at_every_snapshot() {
     }
 }
 
-/// The closure borrows, as applications' do: it must still be possible to spawn a task that runs it.
+/// The closure borrows local variables, as closures in applications do. A task that runs it must
+/// still be spawnable.
 async fn increment(node: &Node) {
     let (key, mark) = (&String::from("count"), "1");
     let increment = node.transact(async |txn| {
@@ -213,7 +214,7 @@ async fn one_sweep_cancels_many_pages_of_orphans() {
     }
     assert_eq!(store.write(write).await.unwrap(), Written::Applied);
 
-    // On the test's own clock. There is a sweep about once a second, and 100 pages to get through.
+    // This sleep is on the paused clock. A sweep runs about once a second, and there are 100 pages to clear.
     tokio::time::sleep(Duration::from_secs(30)).await;
     assert_eq!(crate::support::rows(&*store, Space::WriteSets).await, 0);
 }

@@ -1,4 +1,4 @@
-//! 1,000 increments through each client, while one commit's answer in ten is lost and a node is killed.
+//! Makes 1,000 increments through each client, while every tenth commit response is lost and a node is killed.
 
 use futures::future::join_all;
 use ordino_client::{Client, Execute};
@@ -7,14 +7,14 @@ use crate::support::{Cluster, LossyProxy, Process, Store, eventually, python};
 
 const KEY: &str = "counter";
 
-/// `increments` takes the nodes' addresses, and returns the count that each of its increments made.
+/// `increments` takes the nodes' addresses, and returns the counter's value after each of its increments.
 async fn check(increments: impl AsyncFnOnce(Vec<String>) -> Vec<u32>) {
     let mut cluster = Cluster::start(Store::redis(), 3, &[]).await;
     let proxies = join_all(cluster.nodes.iter().map(|node| LossyProxy::to(node.port))).await;
     let judge = cluster.client(2);
     let count = async || judge.get(KEY).await.unwrap().map_or(0, |it| it.parse::<u32>().unwrap());
     let kill = async {
-        // In steps, each of which has its own time limit.
+        // Wait for 400 increments in steps, so that each step has its own time limit.
         for goal in (0..=400).step_by(50) {
             eventually("the increments go on", async || count().await >= goal).await;
         }
@@ -26,7 +26,8 @@ async fn check(increments: impl AsyncFnOnce(Vec<String>) -> Vec<u32>) {
 
     counts.sort();
     assert_eq!((counts, count().await), (Vec::from_iter(1..=1000), 1000));
-    // The others were lost beside these, when their connection was cut.
+    // This count can be below 100, because a cut connection also loses other responses, which the
+    // proxy does not count.
     let lost: usize = proxies.iter().map(LossyProxy::lost).sum();
     assert!(lost >= 80, "only {lost} answers were lost");
 }

@@ -85,7 +85,7 @@ async fn a_key_is_collected_with_the_history_and_a_repeat_that_late_is_not_appli
     }
     assert!(!kv.execute(request).await.unwrap().into_inner().repeated);
 
-    // A client that has been idle for that long finds a newer version by itself.
+    // A client that has been idle for longer than the history finds a newer `known_version` by itself.
     let client = connect(&cluster.nodes).await;
     client.execute(Execute::default().delete("a")).await.unwrap();
     let later = put(&client, "a", "2").await.version.0;

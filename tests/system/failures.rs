@@ -1,4 +1,4 @@
-//! One test for each row of the table of failures in `docs/guarantees.md`.
+//! Tests for the table of failures in `docs/guarantees.md`. The table names the test for each row.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
@@ -44,7 +44,7 @@ async fn dump(repository: &dyn Repository) -> Vec<(Key, Option<Bytes>)> {
         .collect()
 }
 
-/// Commits enough to move the window past all that came before.
+/// Commits enough data to push all earlier records out of the window.
 async fn pass_the_window(client: &Client, value: &str) {
     for _ in 0..10 {
         let puts = (0..7000).map(|key| (format!("filler/{key}"), value.to_owned()));
@@ -104,7 +104,7 @@ async fn resolve_settles_a_transaction_from_any_node() {
         Code::Aborted
     );
 
-    // Its request waits in the socket of a paused sequencer, and its origin dies.
+    // This transaction's request waits in the socket of a paused sequencer, and then its origin dies.
     let mut unknown = origin.begin().await.unwrap();
     cluster.sequencers[0].process.pause();
     assert_eq!(
@@ -163,7 +163,7 @@ async fn with_the_repository_down_only_cached_local_reads_go_on() {
     client.put("cached", "1").await.unwrap();
     cluster.store.process().kill();
 
-    // None of these waits for the timeout.
+    // None of these calls waits for the one-hour timeout.
     assert_eq!(client.begin().await.err().unwrap().code(), Code::Unavailable);
     eventually("health says so", async || !client.is_serving().await).await;
     let mut local = client.begin_with(begin(Freshness::Local(true), None)).await.unwrap();
@@ -192,7 +192,8 @@ async fn a_repository_that_is_restored_never_yields_a_mix_of_two_histories() {
     let mut old = sleeper.begin().await.unwrap();
     assert!(old.get("lost").await.unwrap().is_some());
 
-    // One node sleeps through the restore, and wakes to a log that is longer than its own.
+    // One node is paused during the restore. When it resumes, the store's log is longer than the
+    // log that it knew.
     cluster.nodes[1].process.pause();
     let everything = dump(&*repository).await.into_iter().map(|(key, _)| (key, None));
     apply(&*repository, everything.chain(backup)).await;
@@ -240,7 +241,8 @@ async fn a_node_that_lagged_past_the_retention_rejoins() {
     first.commit_with([("filler/0".into(), "old".into())]).await.unwrap();
     let mut open = sleeper.begin().await.unwrap();
 
-    // With no sequencer when it stops, it has no socket in which the records could wait for it.
+    // Kill the sequencer before pausing the node, so that the node has no socket in which new
+    // records could queue.
     cluster.sequencers[0].process.kill();
     eventually("it loses the sequencer", async || !sleeper.is_serving().await).await;
     cluster.nodes[1].process.pause();
@@ -298,7 +300,7 @@ async fn a_damaged_row_is_named_and_never_skipped() {
     assert_eq!(old.get("alice").await.unwrap().as_deref(), Some("1"));
 }
 
-/// A store that refuses the indexer's writes while it is told to.
+/// A store that refuses the indexer's writes while its flag is set.
 struct Obstructed(Arc<dyn Repository>, AtomicBool);
 
 #[async_trait]
@@ -368,13 +370,14 @@ async fn the_indexer_moves_on_and_collects_all_that_is_past_the_retention() {
     );
 }
 
-/// A store that, when told to, shows a head that it then loses, as a master does just before a failover.
+/// A store that, when its flag is set, shows a newer head once and then loses that head. A master does the same
+/// just before a failover.
 struct Forgetful(Arc<dyn Repository>, AtomicBool);
 
 #[async_trait]
 impl Repository for Forgetful {
     async fn read(&self, read: Read) -> Result<View, Error> {
-        // So that a node that reads in a loop fails the test, and does not hang it.
+        // This sleep makes a node that reads in a loop fail the test instead of hanging it.
         tokio::time::sleep(std::time::Duration::from_millis(1)).await;
         let is_sync = read.gets.len() == 2 && read.gets[0] == Head::key();
         let mut view = self.0.read(read).await?;

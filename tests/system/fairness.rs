@@ -1,4 +1,5 @@
-//! What one user does leaves room for the others. Times here are on a paused clock, so they are exact.
+//! Checks that one user's load leaves capacity for other users. Times here are on a paused clock,
+//! so they are exact.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
@@ -18,7 +19,7 @@ use crate::support::{Client, Hooked, Hooks, Process, indexed, ordino, progress, 
 struct Meter {
     server: Mutex<()>,
     bytes_read: AtomicUsize,
-    /// Reads that are not only of *meta*.
+    /// The number of reads that get a row outside *meta*.
     data_reads: AtomicUsize,
     most_deletes: AtomicUsize,
 }
@@ -96,7 +97,7 @@ async fn small_commits_keep_a_third_of_their_rate_while_a_large_one_is_folded_an
     let usual = small_commits(&node, period).await;
     commit_large(&node, 300).await;
     indexed(&*store.store).await;
-    // This one leaves 100,000 rows in *history*.
+    // This second commit leaves 100,000 rows in *history*.
     commit_large(&node, 300).await;
     let large = progress(&*store.store).await.0.end.version;
     while progress(&*store.store).await.1.checkpoint.version < large {
@@ -156,7 +157,7 @@ async fn watchers_of_different_keys_share_their_reads_too() {
         node.execute(Execute::default().put([key], [byte + key; 1100])).await.unwrap();
     }
     indexed(&*store.store).await;
-    // The first values are in *history*, and the second in *current*.
+    // Each key's first value is in *history*, and its second value is in *current*.
     for byte in 0..2 {
         store.hooks.data_reads.store(0, SeqCst);
         let seen = join_all(watchers.iter_mut().map(next_value)).await;
@@ -196,7 +197,7 @@ async fn connections_cannot_take_the_files_that_the_store_needs() {
     let mut held = Vec::new();
     for _ in 0..limit {
         let client = Client::new(&address);
-        // Past the cap, it is refused.
+        // Past the cap on connections, this call is refused.
         let _ = timeout(Duration::from_millis(100), client.get("k")).await;
         held.push(client);
     }

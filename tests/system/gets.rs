@@ -1,5 +1,5 @@
-//! A read by key has several paths: cached or not, alone or among many, before a write or after one.
-//! All must give the same values, and the same conflicts.
+//! A read by key takes one of several paths: the key may be cached or not, read alone or with other keys, and
+//! read before or after a write. Every path must give the same values and the same conflicts.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use rand::prelude::*;
 
 use crate::support::{indexed, open};
 
-/// One with an empty cache.
+/// A node with an empty cache.
 async fn new_node(store: &Arc<dyn Repository>, cache_bytes: usize) -> Node {
     let mut options = Options::default();
     (options.ordering, options.cache_bytes) = (Ordering::Lock, cache_bytes);
@@ -36,7 +36,7 @@ async fn many_gets_match_a_map_whatever_is_cached() {
             node.transact(write).await.unwrap();
             committed.extend(later);
 
-            // Peeks, so that those commits do not doom it.
+            // The reads below are peeks, so that the commit above does not abort this transaction.
             for (key, value) in (0..round % 2 * 50).map(|_| (key(&mut rng), value(&mut rng))) {
                 txn.put(&key, &value).unwrap();
                 twin.insert(key, value);

@@ -33,7 +33,7 @@ async fn a_file_reads_the_same_however_it_was_saved() {
 #[tokio::test]
 async fn a_bad_line_is_named_before_anything_is_written() {
     let server = Server::start("serve", "memory:", &[]).await;
-    // More than one transaction's worth comes before it.
+    // The bad line comes after more good lines than one transaction can hold.
     let good =
         String::from_iter((0..15_000).map(|n| format!("{{\"key\": {n}, \"value\": true}}\r\n")));
     let large = format!("{{\"key\": \"k\", \"value\": \"{}\"}}", "v".repeat((2 << 20) + 1));
@@ -68,7 +68,7 @@ async fn an_export_imports_as_it_was_however_slowly_it_is_read() {
         on(&from[0], &["export"]).stdout(std::process::Stdio::piped()).spawn().unwrap();
     let mut pipe = std::io::BufReader::new(export.stdout.take().unwrap());
     std::io::BufRead::fill_buf(&mut pipe).unwrap();
-    // Its transaction expires meanwhile, and this commit is not in its snapshot.
+    // The export's transaction expires during the sleep, and this commit is not in the export's snapshot.
     write(&client, [([255; 3], None::<&str>)]).await;
     tokio::time::sleep(std::time::Duration::from_millis(500)).await;
     let exported = std::io::read_to_string(pipe).unwrap();

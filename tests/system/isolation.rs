@@ -1,4 +1,4 @@
-//! What `adya` says of each level, on transactions that are made to overlap.
+//! Uses `adya` to check each isolation level, on transactions that are forced to overlap.
 
 use ordino_proto::v1::Isolation;
 use rand::prelude::*;
@@ -6,7 +6,7 @@ use tonic::Code;
 
 use crate::support::{Cluster, History, Operation, Store};
 
-/// Rounds of three transactions, one on each node, that all begin before any commits.
+/// Runs rounds of three transactions, one on each node. All three begin before any of them commits.
 async fn overlap(cluster: &Cluster, isolation: Isolation, history: &History) {
     let (mut rng, mut elements) = (StdRng::seed_from_u64(1), 0..);
     let clients = [0, 1, 2].map(|node| cluster.client(node));

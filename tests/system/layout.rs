@@ -1,4 +1,4 @@
-//! Imports in the node and the server point one way.
+//! Checks that the imports in the node and in the server follow their layers, and have no cycles.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -107,7 +107,7 @@ fn imports_of(folder: &str) -> Imports {
     files.iter().map(targets).collect()
 }
 
-/// The modules that are in a cycle, or that lead to one.
+/// The modules that are in an import cycle, or whose imports lead to a cycle.
 fn tangled(mut imports: Imports) -> Imports {
     while let Some(leaf) =
         imports.iter().find(|(_, targets)| targets.is_empty()).map(|it| it.0.clone())
@@ -118,7 +118,7 @@ fn tangled(mut imports: Imports) -> Imports {
     imports
 }
 
-/// `layers` are the folders and files at the top of `folder`. Each may import only from those after it.
+/// `layers` are the folders and files at the top of `folder`. No layer may import from an earlier layer.
 fn check(folder: &str, layers: &[&str]) {
     let imports = imports_of(folder);
     assert!(imports.values().flatten().count() > imports.len(), "the imports were not found");

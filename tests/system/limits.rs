@@ -1,4 +1,5 @@
-//! Each limit one below, at, and one above, on every store, with the processes' memory capped.
+//! Tries each limit at one below, exactly at, and one above the limit. The test runs on every store, with a cap
+//! on the processes' memory.
 
 use std::collections::BTreeMap;
 
@@ -12,7 +13,8 @@ use crate::support::{
     progress, rows,
 };
 
-/// In MiB. Of a node's, the cache is 512: the keys of the largest read set are then loaded only once.
+/// The memory caps, in MiB. A node's cache takes 512 MiB of its cap, so that the keys of the largest read set
+/// are loaded only once.
 const NODE_MEMORY: u64 = 1536;
 const SEQUENCER_MEMORY: u64 = 256;
 
@@ -23,7 +25,7 @@ macro_rules! tests {
 }
 for_each_store!(tests);
 
-/// A limit, and how to make a transaction that has a given size by its measure.
+/// A limit. Its methods build a transaction that has a given size, as this limit measures size.
 #[derive(Clone, Copy, Debug)]
 enum Limit {
     ShortKey,
@@ -38,7 +40,7 @@ enum Limit {
 }
 
 impl Limit {
-    /// The sizes to try, of which the last is refused; and what the refusal says.
+    /// Returns three sizes to try, and the error message with which the last size must be refused.
     fn sizes(self) -> ([usize; 3], String) {
         let (what, limit) = match self {
             Self::ShortKey => return ([2, 1, 0], "at least 1 byte, and this has 0".into()),
@@ -55,7 +57,7 @@ impl Limit {
         ([limit - 1, limit, limit + 1], refusal)
     }
 
-    /// Every key starts with `mark`, which is new each time.
+    /// Every key starts with `mark`, which differs for each transaction.
     fn writes(self, size: usize, mark: u8) -> Writes {
         let bytes = |length: usize| Bytes::from(vec![mark; length]);
         let key = |number: usize| Bytes::from([&[mark], &number.to_be_bytes()[5..]].concat());
@@ -123,7 +125,8 @@ async fn each_limit_holds_to_the_byte(store: Store) {
                 .commit(&client, size, &writes)
                 .await
                 .unwrap_or_else(|it| panic!("{limit:?}: {it}"));
-            // A scan then reads the store, and its pages must fit the client's 4 MiB.
+            // Once the commit is indexed, a scan reads from the store. Its pages must fit the
+            // client's 4 MiB message limit.
             indexed(&*store).await;
             let read = client.begin().await.unwrap().scan(Scan::prefix([mark])).await.unwrap();
             assert!(read.into_iter().eq(writes), "{limit:?} at {size}");

@@ -1,4 +1,5 @@
-//! The link's seal, and the two defects of the `zeromq` crate, tried on a sequencer of our own.
+//! Tests the link's encryption, and its defences against two defects of the `zeromq` crate, on a
+//! sequencer that the test starts.
 
 use std::net::SocketAddr;
 
@@ -29,7 +30,7 @@ fn greeting(kind: &str) -> Vec<u8> {
     [&greeting[..], &[0b100, ready.len() as u8], &ready].concat()
 }
 
-/// Connects as a node would. Also returns the address that the sequencer sees.
+/// Connects as a node would. Also returns the connection's address as the sequencer sees it.
 async fn connect(port: u16, key: &Key, kind: &str) -> std::io::Result<(Connection, SocketAddr)> {
     let stream = TcpStream::connect(("127.0.0.1", port)).await?;
     let (address, port) =
@@ -49,7 +50,7 @@ fn cancel(cluster: &format::Cluster) -> Vec<u8> {
     [&[0, message.len() as u8][..], &message].concat()
 }
 
-/// Passes one connection on to `port`, and returns what was sent on it.
+/// Forwards one connection to `port`, and returns the bytes that the connecting side sent.
 async fn record(listener: TcpListener, port: u16) -> Vec<u8> {
     let (mut from_node, mut to_node) = listener.accept().await.unwrap().0.into_split();
     let (mut from, mut to) = TcpStream::connect(("127.0.0.1", port)).await.unwrap().into_split();
@@ -93,7 +94,8 @@ async fn a_forged_replayed_or_foreign_message_changes_nothing() {
         assert!(connect(port, &foreign.key, kind).await.is_err());
     }
 
-    // Even on a good connection. The record behind it shows that it has been dealt with.
+    // Another cluster's message is ignored even on a valid connection. Once the genuine record that follows it
+    // is in the log, the sequencer must have handled both.
     let (mut stale, _) = connect(port, &ours.key, "PUSH").await.unwrap();
     stale.to.write(&[cancel(&foreign), cancel(&ours)].concat()).await.unwrap();
     eventually("the second genuine record is in the log", async || records().await >= 2).await;

@@ -1,4 +1,4 @@
-//! `ordering = "lock"`: a holder that dies, and moving between the two orderings.
+//! Tests `ordering = "lock"`: the death of the lock's holder, and switching between the two orderings.
 
 use ordino_repository::{Write, Written};
 use ordino_sequencer::format::{Head, Leader, Row};

@@ -1,4 +1,4 @@
-//! A store that has lost data says so. It never answers as if the data had not been written.
+//! If a store has lost data, Ordino reports the loss. It never answers as if the data had not been written.
 
 use ordino_repository::Space;
 use tonic::Code;
@@ -6,7 +6,8 @@ use tonic::Code;
 use crate::command_line::fails;
 use crate::support::{Redis, Server, Store, eventually, indexed, on, open, ordino, piped};
 
-/// Removes a whole space behind Ordino's back. On Redis, `suffixes` says which of its two keys.
+/// Deletes a whole space directly in the store. Redis has two keys for a space, and `suffixes`
+/// picks which to delete.
 fn lose(store: &Store, space: Space, suffixes: &[&str]) {
     match store {
         Store::Redis(redis) => {
@@ -21,7 +22,7 @@ fn lose(store: &Store, space: Space, suffixes: &[&str]) {
     }
 }
 
-/// A store in which `k` was "old" and is "new", and the version at which it was "old".
+/// Writes "old" and then "new" to the key `k`. Returns the version at which `k` was "old".
 async fn written(store: &Store) -> u64 {
     let mut server = Server::start("serve", &store.url(), &[]).await;
     let old = server.client().put("k", "old").await.unwrap().version;

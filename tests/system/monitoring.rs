@@ -53,7 +53,7 @@ async fn status_shows_the_whole_cluster_from_any_node() {
     assert!(seen(&cluster, 1).is_null() && status(&cluster.nodes[0])["leader"].is_null());
 }
 
-/// Each series, with its labels.
+/// Fetches a server's metrics. Each key is the name of a series, with its labels.
 fn scrape(server: &mut Server) -> BTreeMap<String, f64> {
     let url = server.process.wait_for("metrics are at http://");
     let mut stream = TcpStream::connect(url.trim_end_matches("/metrics")).unwrap();

@@ -73,7 +73,7 @@ tests!(remote, ordino_client, async {
     (crate::support::connect(&servers).await, servers)
 });
 
-/// A client's snapshot is taken at the first read.
+/// In a client's `transact`, the snapshot is taken at the first read.
 #[tokio::test(flavor = "multi_thread")]
 async fn a_nested_write_before_the_snapshot_is_not_blamed_for_the_commit_of_a_rival() {
     let servers = [crate::support::Server::start("serve", "memory:", &[]).await];

@@ -1,4 +1,4 @@
-//! What no client would send, to every port of a cluster of our own.
+//! Sends bytes that no real client would send to every port of a cluster that the test starts.
 
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ use tonic_health::pb::health_client::HealthClient;
 use crate::support::{Certificates, Client, Cluster, Server, Store, Tokens, free_port, put};
 use crate::{raw, tls};
 
-/// More than any port has places for.
+/// The number of silent connections to open to each port. It is more than any port has room for.
 const SILENT: usize = 1100;
 
 fn kinds_of_noise() -> [Vec<u8>; 6] {
@@ -22,7 +22,7 @@ fn kinds_of_noise() -> [Vec<u8>; 6] {
     [
         Vec::from_iter(std::iter::repeat_with(rand::random::<u8>).take(64 << 10)),
         b"GET / HTTP/1.1\r\nHost: localhost\r\n\r\n".into(),
-        // A huge length in each protocol: HTTP/1, HTTP/2, TLS and ZeroMQ's.
+        // The rest declare a huge length, in HTTP/1, HTTP/2, TLS and ZeroMQ's protocol.
         b"POST /metrics HTTP/1.1\r\nContent-Length: 1000000000000\r\n\r\nabc".into(),
         b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\xff\xff\xff\x04\0\0\0\0\0".into(),
         b"\x16\x03\x01\x00\x04\x01\xff\xff\xff".into(),
@@ -30,14 +30,15 @@ fn kinds_of_noise() -> [Vec<u8>; 6] {
     ]
 }
 
-/// The port may close it at any time.
+/// Connects and sends `bytes`. The server may close the connection at any time.
 async fn send(port: u16, bytes: &[u8]) -> TcpStream {
     let mut stream = TcpStream::connect(("127.0.0.1", port)).await.unwrap();
     let _ = stream.write_all(bytes).await;
     stream
 }
 
-/// Declares the largest length there is, and then many that are within the limit, and sends no more.
+/// Starts a call that declares the largest possible length, and then many calls that declare a length within
+/// the limit. No call sends the bytes that it declared.
 async fn declare(client: Client, path: &'static str, calls: &mut JoinSet<()>) {
     let response = raw::start(&client, path, raw::header(u32::MAX as usize), false).await;
     let refusal = raw::answers(response, 1).await.unwrap_err();
@@ -95,7 +96,8 @@ async fn noise_on_every_port_leaves_a_cluster_committing_with_flat_memory() {
         let store = Client::new(&format!("127.0.0.1:{}", cluster.store.port()));
         declare(store, "/ordino.store.v1.Store/Write", &mut calls).await;
 
-        // While all of that is still open: new clients, and a node that is new to the sequencer and the store.
+        // While all those connections are still open, new clients must be served, and a new node must be able
+        // to connect to the sequencer and the store.
         cluster.client(0).put("round", round).await.unwrap();
         put(&tls::connect(&cluster.nodes[1], &certificates, None).await.unwrap(), "k", "").await;
         Server::start("node", &url, &[]).await.client().put("k", "").await.unwrap();

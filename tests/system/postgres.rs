@@ -1,4 +1,4 @@
-//! Postgres as people run it.
+//! Tests Postgres with the settings that real deployments use.
 
 use ordino_tests::Postgres;
 use tokio_postgres::NoTls;
@@ -98,7 +98,7 @@ async fn it_needs_few_rights_leaves_other_tables_alone_and_overrides_lax_default
                REVOKE CREATE ON SCHEMA ordino FROM app";
     admin.batch_execute(spy).await.unwrap();
     commits(&url).await;
-    // As a release that had no such functions left the schema.
+    // Make the schema look as if a release without these two functions had created it.
     admin
         .batch_execute("DROP FUNCTION ordino.ordino_get_1, ordino.ordino_shortcut_1")
         .await

@@ -1,4 +1,4 @@
-//! Postgres URLs and `PG*` variables, each tried on `psql` too.
+//! Tests Postgres URLs and `PG*` variables. Most cases also check that `psql` behaves the same.
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
@@ -32,7 +32,7 @@ impl Machine {
         Process::spawn(command)
     }
 
-    /// Checks that Ordino connects, or else refuses for this reason.
+    /// Checks that Ordino connects or, if `refusal` is given, that it fails with that message.
     fn check_ordino(&self, url: &str, variables: &str, refusal: Option<&str>) {
         let command =
             ordino(&["node", "--listen", "127.0.0.1:0", "--startup-wait", "0s", "--repository"]);
@@ -45,7 +45,7 @@ impl Machine {
         assert!(is_right && !output.contains("hunter2"), "{variables} {url}: {output}");
     }
 
-    /// The same, and checks that `psql` agrees.
+    /// Like `check_ordino`, but also checks that `psql` succeeds or fails in the same case.
     fn check(&self, url: &str, variables: &str, refusal: Option<&str>) {
         let mut psql = Command::new("psql");
         psql.env_clear().env("PATH", std::env::var_os("PATH").unwrap());
@@ -119,7 +119,7 @@ fn a_self_signed_certificate_can_be_its_own_root() {
 
 #[test]
 fn a_version_1_certificate_and_the_dates_of_its_root_are_checked() {
-    // As the Postgres manual makes a root, and a server's certificate with no extensions.
+    // Make a root certificate, and a server certificate with no extensions, as the Postgres manual does.
     let script = "openssl req -new -x509 -days 365 -nodes -subj /CN=root -out root.crt -keyout root.key
         openssl req -new -x509 -days 365 -nodes -subj /CN=root -out other.crt -keyout other.key
         openssl x509 -in root.crt -signkey root.key -days -1 -out expired.crt
@@ -194,7 +194,7 @@ fn each_parameter_is_honoured_or_refused_by_name() {
     machine.check(BY_ADDRESS, "PGTARGETSESSIONATTRS=standby", Some("only the primary"));
     machine.check(BY_ADDRESS, "PGOPTIONS=-cno_such=1", Some("no_such"));
     machine.check(&url("ssl=true"), "", Some("does not support TLS"));
-    // Not every `psql` knows these.
+    // Not every release of `psql` knows these options, so only Ordino is checked.
     machine.check_ordino(&url("sslnegotiation=postgres"), "", None);
     machine.check_ordino(
         BY_ADDRESS,

@@ -1,4 +1,4 @@
-//! gRPC calls as paths and bytes, for tests that go through every call, or send what no client would.
+//! Makes gRPC calls from paths and raw bytes, for tests that try every call or that send what no client would.
 
 use bytes::Bytes;
 use futures::{StreamExt, stream};
@@ -25,7 +25,7 @@ pub fn framed(message: &[u8]) -> Vec<u8> {
     [&header(message.len()), message].concat()
 }
 
-/// Starts a call, and sends `bytes`. Unless it `ends`, the request is then left open.
+/// Starts a call, and sends `bytes`. If `ends` is false, the request stream is then left open.
 pub async fn start(client: &Client, path: &str, bytes: Vec<u8>, ends: bool) -> Response<Body> {
     let chunks = stream::iter([Ok::<_, Status>(hyper::body::Frame::data(Bytes::from(bytes)))]);
     let chunks = if ends { chunks.boxed() } else { chunks.chain(stream::pending()).boxed() };
@@ -37,7 +37,7 @@ pub async fn start(client: &Client, path: &str, bytes: Vec<u8>, ends: bool) -> R
     client.channel.clone().oneshot(request).await.unwrap()
 }
 
-/// The first `count` messages of an answer, or as many as there are.
+/// The first `count` messages of a response, or all of them if there are fewer.
 pub async fn answers(response: Response<Body>, count: usize) -> Result<Vec<Vec<u8>>, Status> {
     let mut status = Status::from_header_map(response.headers());
     let (mut body, mut bytes, mut messages) = (response.into_body(), Vec::new(), Vec::new());

@@ -1,4 +1,4 @@
-//! Redis as people run it.
+//! Tests Redis with the settings that real deployments use.
 
 use std::fs;
 use std::process::Command;
@@ -32,7 +32,7 @@ async fn passwords_users_and_databases() {
     );
     assert_eq!(ask::<usize>(&url(":hunter2%40%2F@", "/0"), "DBSIZE"), 0);
 
-    // The rule that docs/stores.md gives, without its +info.
+    // This is the rule that docs/stores.md gives, without `+info` and `+wait`.
     let rule = "~{ordino}:* +@hash +@sortedset +evalsha +script|load +select";
     let () = ask(&admin, &format!("ACL SETUSER app on >hunter2 {rule}"));
     commits(&url("app:hunter2@", "/3")).await;
@@ -151,7 +151,8 @@ async fn sentinel_leads_to_the_new_master() {
     let server = Server::start("serve", &url("main"), &[]).await;
     let client = server.client();
     client.put("before", "1").await.unwrap();
-    // Replication is asynchronous. Ordino notices a loss; this test is of a failover without one.
+    // Replication is asynchronous. Ordino would notice a lost commit, but this test is about a
+    // failover that loses nothing.
     let head = |redis: &Redis| ask::<usize>(&format!("{}/2", redis.url()), "HLEN {ordino}:log");
     eventually("the replica has the commit", async || head(&replica) > 0).await;
     master.process.kill();

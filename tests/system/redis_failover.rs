@@ -27,7 +27,7 @@ async fn a_planned_failover_loses_no_acknowledged_commit() {
     });
     sleep(Duration::from_millis(500)).await;
     tokio::task::block_in_place(|| sentinel.fail_over_to(&replica));
-    // Until the sentinel demotes it, the old master takes writes that it will then drop.
+    // Until the sentinel demotes the old master, that server accepts writes that it will later drop.
     tokio::task::block_in_place(|| master.wait_until_following());
     stop.send(()).unwrap();
     let acknowledged = writer.await.unwrap();
@@ -63,7 +63,7 @@ async fn with_min_replicas_nobody_learns_of_a_commit_that_no_replica_has() {
     refusal(&format!("{}?min_replicas=all", master.url()), "min_replicas must be a number").await;
     refusal(&format!("{}?min_replicas=2", master.url()), "only 1 replicas").await;
 
-    // This process does not wait, so its commit is in the master's log for the other to find.
+    // `hasty` does not wait for replicas, so its commit is in the master's log, where `careful` can find it.
     let hasty = Server::start("serve", &master.url(), &[]).await;
     let url = format!("{}?min_replicas=1", master.url());
     let mut careful = Server::start("node", &url, &["--timeout", "2s"]).await;

@@ -1,4 +1,5 @@
-//! The past is kept for as long as the cluster says, whatever one node's settings or clock say.
+//! Old versions are kept for as long as the cluster's `history` says, whatever any one node's
+//! settings or clock say.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
@@ -187,7 +188,8 @@ async fn history_is_shortened_by_restarting_every_node_and_not_by_one_that_joins
     joiner.process.wait_for("history has changed from forever to 1s");
     assert_eq!(shown(&joiner), "1s");
 
-    // Given as a flag, the default is a wish like any other.
+    // If a flag gives the default value explicitly, the node asks for that history as it would
+    // for any other value.
     let longer = Server::start("node", &url, &["--history", "10m"]).await;
     assert_eq!(shown(&longer), "10m");
 }

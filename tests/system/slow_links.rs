@@ -1,4 +1,5 @@
-//! The link to a sequencer, on a slow network, over a slow store, and on a machine that is tidied.
+//! Tests the link to a sequencer with a slow network, a slow store, and a temporary directory
+//! that gets deleted.
 
 use std::time::Duration;
 
@@ -6,7 +7,7 @@ use tokio::time::sleep;
 
 use crate::support::{Cluster, Process, Proxy, Server, Store, free_port, open, ordino, progress};
 
-/// A sequencer behind a proxy on each of its ports, and a node that has not been waited for.
+/// Starts a node, and a sequencer with a proxy on each of its ports. Does not wait for the node to serve.
 async fn behind_proxies(store: &Store, prepare: impl Fn(&Proxy)) -> (Server, Server, [Proxy; 2]) {
     let front = free_port();
     let sequencer =

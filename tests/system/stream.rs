@@ -103,7 +103,7 @@ async fn get_many_stops_before_its_answer_is_too_large() {
     assert_eq!(sizes(&["small", ""]).await.unwrap_err().code(), tonic::Code::InvalidArgument);
 }
 
-/// Python's `grpc.aio` loses a refusal that arrives before it has written its first request.
+/// Python's `grpc.aio` loses a refusal that arrives before the client has written its first request.
 #[tokio::test]
 async fn a_refusal_waits_a_second_for_the_first_request() {
     let tokens = Tokens::default();

@@ -1,4 +1,4 @@
-//! A background task that panics makes its node unready, and then starts again.
+//! When a background task panics, its node becomes unready, and the task is then started again.
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
@@ -11,7 +11,7 @@ use tokio::time::sleep;
 
 use crate::support::{Hooked, Hooks, eventually, indexed, with_lock};
 
-/// Once armed, it panics in the next call that only this task makes.
+/// Store hooks that, once armed, panic in the next call that only `task` makes.
 struct Mine {
     task: &'static str,
     is_armed: AtomicBool,

@@ -1,4 +1,4 @@
-//! What these tests share, besides the harness.
+//! Helpers that the system tests share, in addition to the harness in `ordino_tests`.
 
 use std::sync::Arc;
 
@@ -6,7 +6,7 @@ use ordino_node::{Node, Options};
 use ordino_repository::{Read, Repository, View, Write, Written, async_trait};
 pub use ordino_tests::*;
 
-/// Calls the macro `$tests` once for each store, with the name of its constructor.
+/// Calls the macro `$tests` once for each store, with the name of that store's constructor.
 macro_rules! for_each_store {
     ($tests:ident) => {
         $tests!(redis);
@@ -18,7 +18,8 @@ macro_rules! for_each_store {
 }
 pub(crate) use for_each_store;
 
-/// A module named after a store, with one test for each of these functions of a [`Store`].
+/// Defines a module named after a store, with one test for each listed function. Each function
+/// takes a [`Store`].
 macro_rules! async_tests {
     ($store:ident: $($test:ident),*) => {
         mod $store {$(
@@ -41,13 +42,13 @@ pub async fn commits(url: &str) {
     node.close().await;
 }
 
-/// Checks that a node cannot open `url`, says why, and keeps the password to itself.
+/// Checks that a node cannot open `url`, that the error contains `why`, and that the error hides the password.
 pub async fn refusal(url: &str, why: &str) {
     let error = Node::open(url).await.unwrap_err().to_string();
     assert!(error.contains(why) && !error.contains("hunter2"), "{error}");
 }
 
-/// The Rust client, for these nodes.
+/// Connects the Rust client to these nodes.
 pub async fn connect(nodes: &[Server]) -> ordino_client::Client {
     ordino_client::Client::connect(nodes.iter().map(|node| &node.address)).await.unwrap()
 }
@@ -76,7 +77,7 @@ pub async fn put(
     write(client, [(key, Some(value))]).await
 }
 
-/// `ordino WORDS`, for this node.
+/// The command `ordino WORDS`, pointed at this node.
 pub fn on(node: &Server, words: &[&str]) -> std::process::Command {
     let mut command = ordino(words);
     command.env("ORDINO_NODE", &node.address);
@@ -97,21 +98,21 @@ pub fn piped(
         .spawn()
         .unwrap();
     let (mut pipe, input) = (child.stdin.take().unwrap(), input.as_ref().to_vec());
-    // It may stop reading early.
+    // The command may stop reading its input early, so a failure of this write is ignored.
     std::thread::spawn(move || pipe.write_all(&input));
     let ended = child.wait_with_output().unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
     (ended.status.success(), text(ended.stdout), text(ended.stderr))
 }
 
-/// Each line of `text`.
+/// Parses each line of `text` as JSON.
 pub fn json_lines(text: &str) -> Vec<serde_json::Value> {
     text.lines()
         .map(|line| serde_json::from_str(line).unwrap_or_else(|_| panic!("{line}")))
         .collect()
 }
 
-/// A store that passes every call through `Hooks` first.
+/// A store that calls `Hooks` after every read and before every write.
 pub struct Hooked<H> {
     pub store: Arc<dyn Repository>,
     pub hooks: H,
@@ -124,7 +125,7 @@ pub trait Hooks: Send + Sync + 'static {
 }
 
 impl<H: Hooks> Hooked<H> {
-    /// Over an empty `memory:`.
+    /// Wraps an empty `memory:` store.
     pub async fn new(hooks: H) -> Arc<Self> {
         Arc::new(Self { store: open("memory:").await, hooks })
     }

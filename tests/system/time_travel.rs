@@ -1,4 +1,4 @@
-//! Reading the past, on real stores. The simulation checks the same against its model.
+//! Reads old versions on real stores. The simulation checks the same calls against its model.
 
 use std::time::{Duration, SystemTime};
 
@@ -19,7 +19,8 @@ async fn every_version_is_found_by_number_by_time_and_by_key(store: Store) {
     let (client, before) = (connect(&cluster.nodes).await, SystemTime::now());
     let mut past = Vec::new();
     for number in 0..70 {
-        // Some are deletes, and some too large for the log, or for two to share a page.
+        // Some writes are deletes. Some values are too large for the log, and some are too large
+        // for two to share a page.
         let size = [0, 10, 5000, 700_000][number % 4];
         let value = (number % 7 != 3).then(|| Bytes::from(vec![number as u8; size]));
         sleep(Duration::from_millis(2)).await;
@@ -27,7 +28,7 @@ async fn every_version_is_found_by_number_by_time_and_by_key(store: Store) {
         past.push((point, SystemTime::now(), value));
     }
 
-    // The newest first, which are not indexed yet.
+    // Check the newest versions first, while they are not indexed yet.
     let mut history = client.history("key").await.unwrap();
     for (point, time, value) in past.iter().rev() {
         let mut txn = client.begin_with(Begin::default().at_version(point.version)).await.unwrap();

@@ -10,7 +10,8 @@ use crate::support::{
     Certificates, Server, Tokens, commits, eventually, ordino, put, python, refusal,
 };
 
-/// With `own`'s certificate, asking for one of `clients`' if there is that.
+/// Starts a server with the certificate of `own`. If `clients` is given, the server requires a client
+/// certificate from that authority.
 pub fn start(
     role: &str,
     url: &str,
@@ -106,7 +107,7 @@ async fn certificates_are_replaced_with_no_restart() {
     let mut node = start("serve", "memory:", &served, Some(&asked_for), &["--idle-timeout=1h"]);
     let mut open = connect(&node, &served, Some(&asked_for)).await.unwrap().begin().await.unwrap();
 
-    // Half of a new pair is not taken up.
+    // The server does not use a new certificate until the matching key is there too.
     fs::copy(next.path("cert"), served.path("cert")).unwrap();
     node.process.wait_for("cannot use");
     connect(&node, &served, Some(&asked_for)).await.unwrap();

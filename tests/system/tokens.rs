@@ -1,4 +1,4 @@
-//! What a token sees and owns, and what happens when the file changes.
+//! Tests what a token can see, what it owns, and what happens when the tokens file changes.
 
 use std::fs;
 
@@ -56,7 +56,7 @@ async fn scans_and_watches_show_only_what_is_granted() {
         assert!(streamed.iter().map(|(key, _)| key).eq(&alone));
     }
 
-    // What it could not see is no conflict.
+    // A write to a key that the token cannot see does not conflict with the token's scan.
     let mut txn = reader.begin().await.unwrap();
     txn.scan(Scan::all()).await.and(txn.put("d/3", "")).unwrap();
     write(&writer, [("c/2", Some(""))]).await;
@@ -71,7 +71,8 @@ async fn a_conflict_names_a_key_only_if_that_is_granted() {
     let (writer, loser) = (connect(&node, &all).await, connect(&node, &some).await);
     for (written, named) in [("a/0000", true), ("b/secret", false)] {
         let mut txn = loser.begin().await.unwrap();
-        // With this many ranges, neighbours are joined in pairs: the last of a/ with the first of c/.
+        // With this many ranges, the node merges neighbouring ranges in pairs. The last range in a/ is merged
+        // with the first range in c/.
         for number in 0..513 {
             for side in ["a", "c"] {
                 txn.scan(Scan::prefix(format!("{side}/{:04}", 2 * number))).await.unwrap();
@@ -213,7 +214,8 @@ fn token_new_stores_a_hash_and_spoils_no_file() {
     }
 }
 
-/// It refuses before it binds. `scripts/test-compose` has servers that do listen beyond loopback.
+/// The server refuses to start before it binds a port. `scripts/test-compose` tests servers that
+/// do listen beyond loopback.
 #[test]
 fn a_server_that_would_be_open_to_all_refuses_to_start() {
     for role in ["serve", "node", "store"] {

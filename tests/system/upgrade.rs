@@ -71,7 +71,7 @@ async fn older_node(repository: &Arc<dyn Repository>, name: &'static str) -> Joi
     keep_writing(repository, report).await
 }
 
-/// The cluster must have no other process that writes the head.
+/// Imitates an older sequencer that holds the lease. No other process in the cluster may write the head.
 async fn older_sequencer(repository: &Arc<dyn Repository>) -> JoinHandle<()> {
     let (head, _) = progress(&**repository).await;
     let leader = Some(Leader { id: 7, address: "127.0.0.1:0".into(), lease_ms: 1200 });

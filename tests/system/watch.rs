@@ -44,7 +44,8 @@ async fn a_large_commit_is_whole_wherever_its_values_are(store: Store) {
         |change: Change| change.point == point && change.writes == Vec::from_iter(large.clone());
     assert!(is_it(next_commit(&mut live).await));
 
-    // Half go to *history*. The node that joins afterwards has the commit only in the repository.
+    // These overwrites move half of the values to *history*. The node that restarts afterwards can find the
+    // large commit only in the repository.
     let overwrites = large.keys().step_by(2).map(|key| (key, Some("new")));
     let later = write(&client, overwrites).await;
     for _ in 0..9 {
@@ -108,7 +109,7 @@ async fn watchers_that_do_not_read_hold_no_backlog_and_miss_nothing() {
     let mut points = Vec::new();
     for number in 0..500 {
         points.push(put(&writer, "key", vec![number as u8; 200_000]).await);
-        // Nor do they hold up the client that they belong to.
+        // The stalled watchers must not hold up other calls of their client either.
         points.push(put(&watching, "key", "small").await);
     }
     // Each watcher is 100 MB behind.

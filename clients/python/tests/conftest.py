@@ -1,4 +1,4 @@
-"""Real nodes, on loopback. `scripts/test` builds the command and runs these tests."""
+"""Starts real nodes on loopback. `scripts/test` builds the command and runs these tests."""
 
 import asyncio
 import inspect
@@ -30,7 +30,7 @@ class Server:
 
 @pytest.fixture
 def start():
-    """Starts a server, by default on a store of its own."""
+    """Gives a function that starts a server. By default, each server has its own store."""
     servers = []
 
     def start(*flags, role="serve", repository="memory:"):
@@ -49,7 +49,7 @@ def two_nodes(start):
 
 
 class Bridge:
-    """An object of `ordino.aio` behind blocking calls, so that one test serves both clients."""
+    """Wraps an `ordino.aio` object in blocking calls, so that one test covers both clients."""
 
     def __init__(self, loop, inner):
         self._loop, self._inner = loop, inner

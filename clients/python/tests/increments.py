@@ -1,4 +1,4 @@
-"""Increments KEY 1,000 times, for `tests/system/exactly_once.rs`, and prints what each returned.
+"""Increments KEY 1,000 times and prints each new count, for `tests/system/exactly_once.rs`.
 
 python increments.py blocking|asyncio KEY NODE...
 """

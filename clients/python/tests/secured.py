@@ -1,4 +1,4 @@
-"""Both clients, on a node that asks for a token and a certificate. For `tests/system/tls.rs`."""
+"""Tests both clients on a node that needs a token and a certificate, for `tests/system/tls.rs`."""
 
 import asyncio
 import sys

@@ -1,4 +1,4 @@
-"""Nodes that are far away, cut off from their store, or of another cluster."""
+"""Nodes that are far away, cut off from their store, or part of another cluster."""
 
 import asyncio
 import contextlib
@@ -12,7 +12,7 @@ import ordino
 
 
 class Proxy:
-    """Passes TCP on to `address`, after `delay` seconds, and not at all while `flowing` is clear."""
+    """Forwards TCP to `address` after `delay` seconds. It holds data while `flowing` is clear."""
 
     def __init__(self, address, delay=0.0):
         self.flowing = threading.Event()
@@ -100,7 +100,7 @@ def test_a_watcher_that_is_polled_faster_than_the_round_trip_delivers(start):
     async def main(node, far):
         async with await ordino.aio.connect(far) as client, await ordino.aio.connect(node) as near:
             watcher, seen = await client.watch(), []
-            # The first takes several messages.
+            # The first commit takes several messages.
             commits = [dict.fromkeys([b"a", b"b", b"c"], b"x" * 700_000), {b"d": b""}]
             for writes in commits:
                 await asyncio.sleep(0)

@@ -13,7 +13,7 @@ import ordino
 def test_a_watcher_gives_whole_commits_and_outlives_its_node(two_nodes, connect):
     writer = connect(two_nodes[1].address)
     clients = connect([node.address for node in two_nodes])
-    # One is on each node.
+    # Each node gets one watcher.
     watchers = [clients.watch("a/") for _ in two_nodes]
     large = {b"a/%d" % number: bytes([number]) * (1 << 20) for number in range(6)}
     commits = [{b"a/1": b""}, large, {b"a/1": None}]

@@ -1,4 +1,4 @@
-"""`ordino shell` and the progress bars, at a terminal. Python has the tools to stand in for one."""
+"""Tests `ordino shell` and the progress bars here, because Python can emulate a terminal."""
 
 import fcntl
 import os

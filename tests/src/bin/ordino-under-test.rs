@@ -1,4 +1,5 @@
-//! The `ordino` command again. Cargo gives tests an up-to-date binary only of their own package.
+//! A second build of the `ordino` command. Cargo gives tests an up-to-date binary only if the
+//! binary belongs to their own package.
 
 fn main() -> std::process::ExitCode {
     ordino::main()

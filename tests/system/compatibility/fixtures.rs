@@ -1,5 +1,5 @@
-//! `tests/fixtures/format-N/` has one cluster in each store's own files, as the release that brought in
-//! that format left it. Every fixture must open whole, before and after an upgrade.
+//! `tests/fixtures/format-N/` holds the same cluster in each store's own files, as written by the release that
+//! introduced format N. Every fixture must open with all its data, before and after an upgrade.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -23,7 +23,8 @@ use crate::support::{
     Redis, Server, Store, checkout, connect, indexed, on, open, ordino, put, rows,
 };
 
-/// The commits of a fixture, in order, from version 1. The last was not indexed. Never change them.
+/// The commits of a fixture, in order, from version 1. The last commit was not indexed. Never
+/// change these commits.
 fn commits() -> Vec<Vec<(Bytes, Option<Bytes>)>> {
     let set = |key: &[u8], value: &[u8]| {
         (Bytes::copy_from_slice(key), Some(Bytes::copy_from_slice(value)))
@@ -41,7 +42,7 @@ fn commits() -> Vec<Vec<(Bytes, Option<Bytes>)>> {
     ]
 }
 
-/// A store that can be made to refuse the indexer.
+/// A store that can be told to refuse the indexer's writes.
 struct Freezable(Arc<dyn Repository>, AtomicBool);
 
 #[async_trait]
@@ -58,7 +59,8 @@ impl Repository for Freezable {
     }
 }
 
-/// Makes the commits, and then a cancel. Returns the ids of the first transaction and the cancelled one.
+/// Makes the commits, and then a cancel. Returns the ids of the first transaction and of the
+/// cancelled transaction.
 async fn fill(url: &str) -> String {
     let (store, mut options) =
         (Arc::new(Freezable(open(url).await, false.into())), Options::default());
@@ -139,7 +141,8 @@ async fn check_contents(client: &Client, fixture: &Path) {
     assert!(again.applied && again.repeated && again.point.version.0 == 3);
 }
 
-/// The file of this name from every format. When recording, `make` first writes the current one.
+/// Returns the path of the fixture `name` in every format. When recording, `make` first writes the newest
+/// format's fixture if it is missing.
 async fn fixtures(name: &str, make: impl AsyncFnOnce(&Path)) -> Vec<PathBuf> {
     let path = |format| checkout().join(format!("tests/fixtures/format-{format}/{name}"));
     let current = path(FormatVersion::NEWEST.0);
@@ -183,7 +186,7 @@ async fn postgres() {
     let make = async |path: &Path| {
         let store = filled(Store::postgres(), path).await;
         run("pg_dump", &[&"--no-owner", &"--file", &path, &store.url()]);
-        // Only recent releases of `psql` know these lines.
+        // Remove the `\restrict` and `\unrestrict` lines, which only recent releases of `psql` understand.
         let dump = fs::read_to_string(path).unwrap();
         let kept = dump
             .split_inclusive('\n')
@@ -201,7 +204,7 @@ async fn embedded(scheme: &str, start: fn() -> Store) {
     let make = async |path: &Path| {
         let Store::Shared(mut server, folder) = filled(start(), path).await else { unreachable!() };
         assert!(server.process.terminate().success());
-        // RocksDB's diary describes the machine.
+        // RocksDB's `LOG` file is left out, because it describes the machine.
         run(
             "tar",
             &[&"-czSf", &path, &"--exclude=LOG", &"--numeric-owner", &"-C", &folder.path(), &"."],

@@ -1,9 +1,10 @@
-//! The two promises to later releases: stored data opens, and the `.proto` files only grow.
+//! Checks two promises about later releases: they open the data that this release stored, and their `.proto`
+//! files only add to this release's.
 
 mod fixtures;
 mod protos;
 
-/// Whether `scripts/make-fixtures` is running these tests, to record first what is new.
+/// Whether `scripts/make-fixtures` is running these tests. If so, they record any new fixtures before checking.
 fn is_recording() -> bool {
     std::env::var_os("MAKE_FIXTURES").is_some()
 }

@@ -1,4 +1,5 @@
-//! `proto/promised.txt` has a line for everything that a client may have been generated from.
+//! Checks the `.proto` files against `proto/promised.txt`, which has a line for every definition that a
+//! generated client may depend on.
 
 use std::collections::BTreeSet;
 use std::fs;

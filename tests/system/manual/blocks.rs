@@ -1,6 +1,6 @@
 //! The code blocks of the manual. `build.rs` uses this too.
 
-/// The pages of which every block is run.
+/// The pages whose code blocks are all run.
 pub const PAGES: [&str; 6] = [
     "README.md",
     "docs/rust.md",
@@ -11,7 +11,8 @@ pub const PAGES: [&str; 6] = [
 ];
 
 pub struct Block {
-    /// Or, for one that a script runs instead, the comment above it that names the script.
+    /// The block's language. For a block that a script runs instead, this is the comment above
+    /// the block, which names the script.
     pub language: String,
     pub code: String,
 }

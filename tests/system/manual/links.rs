@@ -1,4 +1,4 @@
-//! The links of the manual lead somewhere.
+//! Checks that every link in the manual has a target.
 
 use std::fs;
 use std::path::Path;
@@ -20,7 +20,8 @@ fn has_heading(page: &str, anchor: &str) -> bool {
     })
 }
 
-/// A link to source code whose text is a name in backticks must lead to a function of that name.
+/// Checks one link. If the link leads to source code and its text is a name in backticks, the file must have a
+/// function of that name.
 fn check(page: &Path, text: &str, target: &str) {
     let (file, anchor) = target.split_once('#').unwrap_or((target, ""));
     let path = if file.is_empty() { page.into() } else { page.with_file_name(file) };

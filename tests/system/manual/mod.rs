@@ -1,8 +1,9 @@
-//! Runs every block of the README and of the client pages as written, but on free ports; and the examples.
+//! Runs the examples, and every code block of the pages in `blocks::PAGES`. A block runs as
+//! written, but on free ports.
 //!
-//! In a `console` block, what follows a command is what it must print. There `…` stands for any text, and
-//! a time for any other. A page starts with `ordino serve` running, and a block that starts servers
-//! stops those before it.
+//! In a `console` block, the lines after a command are the output that it must print. In that output, `…`
+//! matches any text, and a time matches any other time. Each page starts with `ordino serve` running. A block
+//! that starts servers first stops the servers that are running.
 
 mod blocks;
 mod links;
@@ -16,7 +17,7 @@ use crate::command_line::succeeds;
 use crate::support::{Client, Postgres, Process, Redis, Server};
 use crate::support::{built, checkout, eventually, free_port, ordino, python};
 
-/// What the manual calls a Postgres database.
+/// The Postgres URL that the manual uses.
 const POSTGRES: &str = "postgres://user:password@127.0.0.1:5432/database";
 
 #[tokio::test(flavor = "multi_thread")]
@@ -54,7 +55,8 @@ async fn rust(
     Ok(())
 }
 
-/// A block that installs, or needs Docker, is taken from its page by the script that its comment names.
+/// A block that installs Ordino or needs Docker is run by the script that the block's comment names. This
+/// checks that the script takes the block from the page.
 fn check_run_by(page: &str, comment: &str) {
     let script = comment.strip_prefix("<!-- run by ").and_then(|rest| rest.strip_suffix(" -->"));
     let script = script.unwrap_or_else(|| panic!("nothing runs the {comment:?} block of {page}"));
@@ -65,11 +67,11 @@ fn check_run_by(page: &str, comment: &str) {
     );
 }
 
-/// A reader's machine. Its fields are dropped in order.
+/// The machine on which a reader follows the manual. The fields are dropped in order.
 struct Desk {
     servers: Vec<Process>,
     _stores: (Redis, Option<Postgres>),
-    /// What the manual says, and what it is here.
+    /// Each address in the manual, and the address that replaces it in this test.
     addresses: Vec<(String, String)>,
     folder: TempDir,
 }
@@ -153,7 +155,7 @@ impl Desk {
     }
 }
 
-/// With single spaces, and no times.
+/// Collapses the whitespace in `line`, and replaces each time with `TIME`.
 fn plain(line: &str) -> String {
     let is_time = |word: &str| word.starts_with("20") && word.ends_with('Z');
     Vec::from_iter(line.split_whitespace().map(|word| if is_time(word) { "TIME" } else { word }))
