@@ -1,4 +1,4 @@
-//! The command line, and what each workload's name stands for.
+//! The command line, and the workload that each name selects.
 
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ use crate::workloads::enterprise::Enterprise;
 use crate::workloads::transfer::Transfer;
 use crate::{stm, workloads};
 
-/// Measures Ordino. `docs/performance.md` has the method of each workload.
+/// Measures Ordino. `docs/performance.md` describes how each workload is measured.
 #[derive(Parser)]
 #[command(
     name = "ordino-bench",
@@ -22,7 +22,7 @@ use crate::{stm, workloads};
 pub struct Cli {
     #[arg(default_value = "enterprise")]
     pub workload: Workload,
-    /// A store that is running. The run keeps to keys of its own, and deletes them
+    /// Use a store that is already running. The run uses only its own keys, and deletes them afterwards
     #[arg(long, value_name = "URL", conflicts_with = "store")]
     repository: Option<String>,
     /// The store to start
@@ -31,7 +31,7 @@ pub struct Cli {
     /// How long to measure [default: 3 for each system; 600 for a soak]
     #[arg(long, value_name = "N", value_parser = seconds)]
     pub seconds: Option<Duration>,
-    /// Print one JSON object a line
+    /// Print one JSON object per line
     #[arg(long)]
     pub json: bool,
     /// Measure only Ordino
@@ -41,13 +41,13 @@ pub struct Cli {
     /// The number of nodes
     #[arg(long, help_heading = "Over a store", default_value = "2", value_parser = value_parser!(u16).range(1..=64))]
     nodes: u16,
-    /// The cache of each embedded node [default: a node's, 256]
+    /// The cache size of each embedded node [default: 256, as for any node]
     #[arg(long, help_heading = "Over a store", value_name = "MIB")]
     cache_mib: Option<u16>,
     /// Order commits by the lock, with no sequencer
     #[arg(long, help_heading = "Over a store")]
     lock: bool,
-    /// The retention of old versions, in seconds [default: a node's, 600]
+    /// How long old versions are kept, in seconds [default: 600, as for any node]
     #[arg(long, help_heading = "Over a store", value_name = "N", value_parser = seconds)]
     history: Option<Duration>,
     /// For `enterprise`: the percentage of transactions that write
@@ -62,41 +62,41 @@ pub struct Cli {
     /// For transfers: the number of clients
     #[arg(long, help_heading = "Over a store", value_parser = value_parser!(u16).range(1..=5000))]
     clients: Option<u16>,
-    /// For transfers: the accounts in each
+    /// For transfers: the number of accounts in each transfer
     #[arg(long, help_heading = "Over a store", value_parser = value_parser!(u16).range(1..=1000))]
     size: Option<u16>,
 
-    /// For `ycsb`: how often to run each workload
+    /// For `ycsb`: how many times to run each workload
     #[arg(long, help_heading = "Over a store", default_value = "1", value_parser = value_parser!(u8).range(1..))]
     runs: u8,
 
     /// The number of threads
     #[arg(long, help_heading = "The STM alone", default_value = "2", value_parser = value_parser!(u16).range(2..=100))]
     threads: u16,
-    /// Measure each of the STM's options too
+    /// Also measure the STM with each of its options
     #[arg(long, help_heading = "The STM alone")]
     variants: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Workload {
-    /// Transactions of 1,000 random reads; a few also write 10 keys
+    /// Transactions of 1,000 random reads; a few transactions also write 10 keys
     Enterprise,
     /// 64 clients move money between 100,000 accounts
     Transfer,
-    /// The same, through the Rust client and `ordino node`; and on etcd
+    /// Like `transfer`, but through the Rust client and `ordino node`; etcd is measured too
     TransferGrpc,
-    /// One client does
+    /// One client makes transfers
     Latency,
     /// 64 clients increment 4 counters
     HotKey,
-    /// One cached read, beside a `HashMap`
+    /// One cached read, compared with a `HashMap`
     Read,
-    /// YCSB A, B, C, E and F, with the cache at all of the data and at a tenth
+    /// YCSB A, B, C, E and F, with a cache that holds all of the data, and then a tenth of it
     Ycsb,
-    /// The calls that a transfer makes of the repository
+    /// The repository calls that a transfer makes
     Anatomy,
-    /// How often a transfer's request is sent, with and without its read set and a benign list
+    /// How many times a transfer's request is sent, with and without its read set and a benign list
     Resends,
 
     /// STM: 1,000 reads in a million boxes, without and with 10 writes
@@ -120,11 +120,11 @@ pub enum Workload {
     Failover,
     /// Whether memory and storage level off under steady overwrites
     Soak,
-    /// The same, with one node stopped throughout
+    /// Like `soak`, but with one node stopped throughout
     SoakStopped,
     /// A node's memory with 2 GiB of data and a cache of 128 MiB
     Capacity,
-    /// How soon a new node serves
+    /// How soon a new node starts to serve
     Join,
 }
 
@@ -152,7 +152,7 @@ impl Cli {
         }
     }
 
-    /// Runs the workload, if it is one that measures something other than a rate.
+    /// Runs the workload if it measures something other than a rate. Otherwise returns `None`.
     pub async fn figures(&self) -> Result<Option<Figures>> {
         let store = || {
             ensure!(self.repository.is_none(), "this workload starts its own store; use --store");
@@ -169,7 +169,7 @@ impl Cli {
         }))
     }
 
-    /// Runs any other workload.
+    /// Runs a workload that measures a rate.
     pub async fn reports(&self) -> Result<Vec<Report>> {
         let duration = self.seconds.unwrap_or(Duration::from_secs(3));
         let on_threads = match self.workload {

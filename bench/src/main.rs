@@ -1,5 +1,5 @@
-//! `ordino-bench`: runs a workload on Ordino and on its peers, or measures how a cluster of real
-//! processes holds up.
+//! `ordino-bench` runs a workload on Ordino and on its peers, or measures the recovery and resource use of a
+//! cluster of real processes.
 
 mod cli;
 mod measure;
@@ -16,7 +16,7 @@ use clap::Parser;
 
 fn main() -> ExitCode {
     let done = match std::env::args_os().nth(1).as_ref().and_then(|first| first.to_str()) {
-        // The benchmark starts itself as the servers, so that it needs no other binary.
+        // The benchmark runs its own binary as the servers, so that it needs no other binary.
         Some("sequencer" | "node" | "store") => return ordino::main(),
         Some("suite") => suite::Suite::parse_from(std::env::args_os().skip(1)).run(),
         _ => run(cli::Cli::parse()),

@@ -1,4 +1,4 @@
-//! Timing workers: tasks, or threads.
+//! Times workers, which run as tasks or on threads.
 
 use std::thread;
 use std::time::{Duration, Instant};
@@ -10,14 +10,14 @@ use crate::report::Tally;
 
 /// One client of a workload.
 pub trait Worker: Send + 'static {
-    /// Whether it blocks, and so needs a thread of its own.
+    /// Whether the worker blocks, and so needs its own thread.
     fn blocks(&self) -> bool;
 
-    /// Runs one transaction to its commit. Returns how often it was aborted on the way.
+    /// Runs one transaction until it commits. Returns how many of its attempts were aborted.
     fn transact(&mut self) -> impl Future<Output = Result<u64>> + Send;
 }
 
-/// What each worker did, and in what time.
+/// Each worker's tally, and the elapsed time.
 pub type Timed = (Vec<Tally>, Duration);
 
 /// Runs the workers side by side for `duration`, each as a task.
@@ -48,14 +48,15 @@ pub async fn run_tasks<W: Worker>(workers: &mut Vec<W>, duration: Duration) -> R
     Ok((tallies, started.elapsed()))
 }
 
-/// Runs `transact` on each of `states` for `duration`, each on a thread, after a warm-up of a fifth
-/// of that. It returns how often it was aborted.
+/// Runs `transact` repeatedly for `duration`, with one thread for each of `states`. A warm-up of a fifth of
+/// `duration` comes first. `transact` returns how many of its attempts were aborted.
 pub fn run_threads<S: Send>(
     states: &mut [S],
     duration: Duration,
     transact: impl Fn(&mut S) -> Result<u64> + Sync,
 ) -> Result<Timed> {
-    /// Only one transaction in this many is timed: a look at the clock costs as much as a short one.
+    /// Only one short transaction in this many is timed, because reading the clock costs as much
+    /// as a short transaction.
     const SAMPLE: u64 = 8;
     let work = |state: &mut S, until: Instant| {
         let mut tally = Tally::new()?;

@@ -1,4 +1,4 @@
-//! How a cluster of real processes recovers, and what it needs in memory and in its store.
+//! Measures how a cluster of real processes recovers, and how much memory and storage it needs.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -29,7 +29,8 @@ pub fn median(mut values: Vec<f64>) -> f64 {
     (values[(values.len() - 1) / 2] + values[values.len() / 2]) / 2.0
 }
 
-/// The time from a signal to the leading sequencer until a commit begun just after it is acknowledged.
+/// Sends a signal to the leading sequencer, and at once begins a commit. Measures the time from the signal
+/// until the commit is acknowledged.
 pub async fn failover(store: Store) -> Result<Figures> {
     let mut cluster = Cluster::start(store, 2, &[]).await;
     cluster.add_standby();
@@ -40,7 +41,7 @@ pub async fn failover(store: Store) -> Result<Figures> {
         let mut seconds = Vec::new();
         for round in 0..20 {
             let (leader, client) = (cluster.leader().await, cluster.client(round));
-            // Busy up to the signal, so that the whole lease has still to run.
+            // Commit just before the signal, so that the standby must wait for the whole lease.
             client.put("before", round).await?;
             let started = Instant::now();
             strike(&mut cluster.sequencers[leader].process);
@@ -57,7 +58,8 @@ pub async fn failover(store: Store) -> Result<Figures> {
     Ok(figures)
 }
 
-/// Steady overwrites with a short retention. Compares the last third of the run with the middle one.
+/// Overwrites keys at a steady rate, with a short history. Compares the last third of the run
+/// with the middle third.
 pub async fn soak(store: Store, duration: Duration, stop_a_node: bool) -> Result<Figures> {
     const CLIENTS: usize = 32;
     const PACE: Duration = Duration::from_millis(64);
@@ -77,7 +79,7 @@ pub async fn soak(store: Store, duration: Duration, stop_a_node: bool) -> Result
             let mut pace =
                 tokio::time::interval_at(started + PACE * number as u32 / CLIENTS as u32, PACE);
             while pace.tick().await < started + duration && started.elapsed() < duration {
-                // One value in twenty is too large to travel in the log.
+                // One value in twenty is too large to be stored inline in the log.
                 let size = || if rand::random_bool(0.05) { 4000 } else { 100 };
                 let puts = [(); 4]
                     .map(|()| (rand::random_range(0..10_000).to_string(), "v".repeat(size())));

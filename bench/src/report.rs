@@ -1,4 +1,4 @@
-//! What a run measured, and printing it.
+//! The results of a run, and the code that prints them.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -7,16 +7,16 @@ use anyhow::Result;
 use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
-/// One system on one workload.
+/// The results of one system on one workload.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Report {
     pub workload: String,
-    /// Ours start with `ordino`.
+    /// The system's name. The names of Ordino's variants start with `ordino`.
     pub system: String,
     pub per_second: f64,
     pub p50_us: f64,
     pub p99_us: f64,
-    /// Aborted attempts, of all attempts.
+    /// The fraction of all attempts that were aborted.
     pub abort_rate: f64,
     /// Whatever else the workload measures.
     #[serde(flatten)]
@@ -27,7 +27,7 @@ pub struct Report {
 pub struct Tally {
     pub commits: u64,
     pub aborts: u64,
-    /// Of all its transactions, or of a sample.
+    /// The latencies of all the worker's transactions, or of a sample of them.
     pub nanoseconds: Histogram<u64>,
 }
 
@@ -67,7 +67,7 @@ impl Report {
     }
 }
 
-/// The table compares each report with the first of its workload.
+/// Prints the reports. The table compares each report with the first report of the same workload.
 pub fn print(reports: &[Report], json: bool) -> Result<()> {
     if !json {
         println!(

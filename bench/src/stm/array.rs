@@ -1,4 +1,5 @@
-//! A million boxes. A transaction reads 1,000 at random and, in `array-writes`, adds one to ten more.
+//! A workload on a million boxes. A transaction reads 1,000 boxes at random. In `array-writes`, it also
+//! increments ten more.
 
 use std::hint::black_box;
 
@@ -13,7 +14,7 @@ use crate::report::Report;
 const BOXES: usize = 1_000_000;
 const READS: usize = 1000;
 
-/// The boxes that one transaction reads, and then those that it increments.
+/// The boxes that one transaction reads, and the boxes that it increments.
 type Plan<'a> = (&'a [u32], &'a [u32]);
 
 pub fn run(run: Run) -> Result<Vec<Report>> {
@@ -38,7 +39,7 @@ struct Case {
     writes: usize,
 }
 
-/// The two crates have one API.
+/// Defines a method that measures a peer crate. `stm` and `fast-stm` have the same API.
 macro_rules! peer {
     ($name:ident, $system:literal) => {
         fn $name(&self) -> Result<Report> {

@@ -1,4 +1,4 @@
-//! Transfers between accounts, beside transactions that read them all.
+//! Transfers between accounts, which run concurrently with transactions that read every account.
 
 use anyhow::{Result, ensure};
 use ordino_stm::{Transaction, VArray, read_only};
@@ -27,7 +27,7 @@ fn audit(accounts: &VArray<i64>) -> Result<()> {
     Ok(())
 }
 
-/// One transaction in ten only reads: it adds up every account.
+/// One transaction in ten is read-only, and adds up every account.
 pub fn long_readers(run: Run) -> Result<Vec<Report>> {
     run.on_each_variant(|variant| {
         let accounts = VArray::with_layout([0; ACCOUNTS], variant.layout);
@@ -42,12 +42,14 @@ pub fn long_readers(run: Run) -> Result<Vec<Report>> {
     })
 }
 
-/// One thread adds up every account, and writes that down. The others transfer.
+/// One thread adds up every account and writes the total. The other threads make transfers.
 pub fn long_writer(run: Run) -> Result<Vec<Report>> {
-    /// Or a writer that starves would never let the run end.
+    /// The long writer gives up after this many attempts. Otherwise a starved writer would never
+    /// let the run end.
     const GIVE_UP_AFTER: u64 = 100;
     run.on_each_variant(|variant| {
-        // So many that a transfer all but always commits while they are being read.
+        // There are so many accounts that a transfer almost always commits while the long writer
+        // is reading them.
         let accounts = VArray::with_layout(vec![0; 64 * ACCOUNTS], variant.layout);
         let ledger = VArray::with_layout([0], variant.layout);
         let mut states = run.states(|thread| (thread == 0, 0u64, 0u64));

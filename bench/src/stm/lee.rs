@@ -1,7 +1,7 @@
-//! Lee's circuit routing, on a generated board of two layers. A transaction searches outwards from
-//! one pin until it meets the other, and lays a track back along the shortest path.
+//! Lee's circuit routing, on a generated board of two layers. A transaction searches outwards from one pin
+//! until it meets the other pin, and lays a track back along the shortest path.
 //!
-//! Each thread takes up its oldest track as it lays a new one, so that the board never fills.
+//! Each thread removes its oldest track when it lays a new track, so that the board never fills.
 
 use std::collections::VecDeque;
 
@@ -15,9 +15,9 @@ use crate::report::Report;
 
 const SIDE: usize = 128;
 const CELLS: usize = 2 * SIDE * SIDE;
-/// The tracks on the board.
+/// The number of tracks on the board.
 const TRACKS: usize = 120;
-/// The most that a track's pins are apart, each way.
+/// The greatest distance between a track's pins, along each axis.
 const REACH: usize = 30;
 
 /// Whether each cell has a track.
@@ -72,7 +72,7 @@ fn measure(run: Run, variant: Variant, releases: bool) -> Result<Report> {
     Report::new("lee", variant.name, &tallies, elapsed)
 }
 
-/// The shortest free path between the pins. Empty if there is none, or the run is doomed.
+/// The shortest free path between the pins. The path is empty if there is none, or if the attempt is doomed.
 fn search<'t>(
     txn: &mut Transaction<'t, '_>,
     board: &'t Board,

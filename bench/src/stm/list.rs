@@ -22,7 +22,7 @@ pub(super) struct List {
 }
 
 impl List {
-    /// The link to the first node that is not below `key`, and that node.
+    /// Returns the link to the first node whose key is at least `key`, and that node.
     fn seek<'t>(&'t self, txn: &mut Transaction<'t, '_>, key: u32) -> (&'t Link, &'t Option<Node>) {
         let mut link = &self.first;
         loop {
@@ -68,7 +68,8 @@ impl Set for List {
         let after = txn.read(&node.next);
         txn.set(link, after.clone());
         if self.variant.is_snapshot {
-            // So that a change just behind the node is a conflict, whichever commits first.
+            // This write makes a concurrent change just after the node a conflict, whichever
+            // transaction commits first.
             txn.set(&node.next, None);
         }
         true

@@ -1,4 +1,5 @@
-//! The papers' workloads, on the STM alone. Each runs once with the defaults, and once with each option.
+//! The papers' workloads, on the STM alone. Each workload runs once with the defaults and, with `--variants`,
+//! once with each option.
 
 pub mod array;
 pub mod bank;
@@ -22,9 +23,9 @@ use crate::report::Report;
 pub struct Run {
     pub duration: Duration,
     pub threads: usize,
-    /// Whether to run the options too.
+    /// Whether to run the workload with each of the STM's options too.
     pub variants: bool,
-    /// Whether to run other STMs too, where the workload has them.
+    /// Whether to run other STMs too, if the workload supports them.
     pub peers: bool,
 }
 
@@ -34,7 +35,7 @@ pub struct Variant {
     name: &'static str,
     options: Options<'static>,
     layout: Layout,
-    /// The workload must see to write skew itself.
+    /// Whether the variant uses snapshot isolation. If so, the workload itself must prevent write skew.
     is_snapshot: bool,
 }
 

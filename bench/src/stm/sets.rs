@@ -12,21 +12,21 @@ use crate::measure::run_threads;
 use crate::report::Report;
 
 pub(super) trait Set: Sync {
-    /// Its keys are below this.
+    /// The set's keys are below this number.
     const KEYS: u32;
-    /// Whether it writes enough to stay whole under snapshot isolation.
+    /// Whether the set writes enough boxes to stay consistent under snapshot isolation.
     const SURVIVES_WRITE_SKEW: bool = true;
 
     fn new(variant: Variant) -> Self;
     fn contains(&self, snapshot: &Snapshot, key: u32) -> bool;
-    /// These two return whether they changed the set.
+    /// `insert` and `remove` return whether they changed the set.
     fn insert<'t>(&'t self, txn: &mut Transaction<'t, '_>, key: u32) -> bool;
     fn remove<'t>(&'t self, txn: &mut Transaction<'t, '_>, key: u32) -> bool;
-    /// The keys in order, once the structure has been checked.
+    /// Checks the set's structure, and returns the keys in order.
     fn keys(&self, snapshot: &Snapshot) -> Result<Vec<u32>>;
 }
 
-/// In these three, one operation in five is an update.
+/// In `list`, `skip_list` and `tree`, one operation in five is an update.
 pub fn list(run: Run) -> Result<Vec<Report>> {
     measure::<List>("list", run, |_| 0.2)
 }
@@ -44,14 +44,14 @@ pub fn readers(run: Run) -> Result<Vec<Report>> {
     measure::<List>("readers", run, |thread| if thread == 0 { 1.0 } else { 0.0 })
 }
 
-/// `updates` gives each thread's share of updates.
+/// `updates` gives the fraction of a thread's operations that are updates.
 fn measure<S: Set>(workload: &str, run: Run, updates: fn(usize) -> f64) -> Result<Vec<Report>> {
     let variants = run.each_variant().filter(|it| S::SURVIVES_WRITE_SKEW || !it.is_snapshot);
     let measure = |variant: Variant| {
         let set = S::new(variant);
         (0..S::KEYS).step_by(2).for_each(|key| _ = variant.run(|txn| set.insert(txn, key)));
 
-        // For each key, a thread's inserts less its removals.
+        // Each thread counts, for each key, its inserts minus its removals.
         let mut states = run.states(|thread| (updates(thread), vec![0i32; S::KEYS as usize]));
         let (tallies, elapsed) = run_threads(&mut states, run.duration, |state| {
             let (key, (updates, changes)) = (state.rng.random_range(0..S::KEYS), &mut state.own);

@@ -31,7 +31,7 @@ fn height(key: u32) -> usize {
 }
 
 impl SkipList {
-    /// At each level, the last tower before `key`. Then the node that has `key`, if any.
+    /// Returns the last tower before `key` at each level, and the node that has `key` if there is such a node.
     fn seek<'a>(
         &'a self,
         key: u32,
@@ -79,7 +79,7 @@ impl Set for SkipList {
             let after = txn.read(link);
             txn.set(before[level].at(level), after.clone());
             if self.is_snapshot {
-                // As in the linked list.
+                // This write prevents write skew, as in the linked list's `remove`.
                 txn.set(link, None);
             }
         }

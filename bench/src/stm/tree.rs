@@ -1,4 +1,4 @@
-//! A red-black tree. Each key has a box of its own for its node, so a key also names a node.
+//! A red-black tree. Each key has its own box for its node, so a key also identifies a node.
 
 use anyhow::{Result, ensure};
 use ordino_stm::{Snapshot, Transaction, VArray, VBox};
@@ -11,7 +11,8 @@ type Link = Option<u32>;
 #[derive(Clone, Copy, Default, PartialEq)]
 struct Node {
     parent: Link,
-    /// The lower keys, then the higher. An index into this is a *side*.
+    /// The child with the lower keys, then the child with the higher keys. An index into this
+    /// array is a *side*.
     children: [Link; 2],
     red: bool,
 }
@@ -95,7 +96,7 @@ impl Editor<'_, '_, '_> {
         *self.txn.read(self.tree.nodes.at(key as usize))
     }
 
-    /// Writes only what changes, since each write is a cause of conflict.
+    /// Changes a node. The node is written only if it differs, because every write can cause a conflict.
     fn edit(&mut self, link: impl Into<Link>, change: impl FnOnce(&mut Node)) {
         let Some(key) = link.into() else { return };
         let (old, mut new) = (self.node(key), self.node(key));
@@ -121,13 +122,13 @@ impl Editor<'_, '_, '_> {
         self.edit(child, |node| node.parent = parent);
     }
 
-    /// The parent of `key`, and the side of it that `key` is on.
+    /// The parent of `key`, and which side of the parent `key` is on.
     fn place(&mut self, key: u32) -> (Link, usize) {
         let parent = self.node(key).parent;
         (parent, parent.map_or(0, |parent| usize::from(key > parent)))
     }
 
-    /// Lifts `key` above its parent.
+    /// Rotates `key` above its parent.
     fn lift(&mut self, key: u32) {
         let (Some(parent), side) = self.place(key) else { return };
         let ((above, its_side), inner) = (self.place(parent), self.node(key).children[1 - side]);
@@ -196,7 +197,8 @@ impl Editor<'_, '_, '_> {
         true
     }
 
-    /// The subtree `short`, on `side` of `above`, has one black node too few on every path.
+    /// Rebalances after a removal. The subtree `short`, on `side` of `above`, has one black node
+    /// too few on every path.
     fn make_up_black(&mut self, mut above: Link, mut side: usize, mut short: Link) {
         while !self.is_red(short)
             && let Some(parent) = above

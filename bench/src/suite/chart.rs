@@ -7,10 +7,11 @@ use plotters::prelude::*;
 
 use super::figure;
 
-/// A label, a ratio, and perhaps a target.
+/// A label, a ratio, and an optional target.
 pub(super) type Bar = (String, f64, Option<f64>);
 
-/// Bars start at 1, on a logarithmic axis: to the right Ordino is the faster.
+/// Draws a bar chart. Bars start at 1 on a logarithmic axis, and a bar to the right means that
+/// Ordino is faster.
 pub(super) fn ratios(path: &Path, title: &str, bars: &[Bar]) -> Result<()> {
     const MET: RGBColor = RGBColor(0x2b, 0x6c, 0xb0);
     const MISSED: RGBColor = RGBColor(0xdd, 0x6b, 0x20);
@@ -39,7 +40,7 @@ pub(super) fn ratios(path: &Path, title: &str, bars: &[Bar]) -> Result<()> {
     chart
         .configure_mesh()
         .disable_y_mesh()
-        // Not `max_light_lines(0)`, with which a logarithmic axis never finishes.
+        // `max_light_lines(0)` would also hide these lines, but then drawing a logarithmic axis never finishes.
         .light_line_style(TRANSPARENT)
         .label_style(("sans-serif", 15))
         .y_labels(bars.len())

@@ -1,4 +1,4 @@
-//! Runs the workloads again and again, and writes the medians into the tables and charts of `docs/`.
+//! Runs each workload several times, and writes the medians into the tables and charts of `docs/`.
 
 mod chart;
 mod details;
@@ -17,13 +17,13 @@ use indicatif::{ProgressBar, ProgressStyle};
 use crate::operations::median;
 use crate::report::Report;
 
-/// Measures, and rewrites the tables in the manual.
+/// Runs the benchmarks, and rewrites the tables in the manual.
 #[derive(Parser)]
 #[command(name = "ordino-bench suite")]
 pub struct Suite {
-    /// [default: all]
+    /// The parts to run [default: all]
     parts: Vec<Part>,
-    /// How often to run each workload
+    /// How many times to run each workload
     #[arg(long, default_value = "5", value_parser = clap::value_parser!(u8).range(1..))]
     runs: u8,
     /// How long to measure each system in each run [default: 3 for the targets, and less for the rest]
@@ -47,11 +47,11 @@ enum Part {
 
 /// What a part runs, and what it writes.
 struct Plan {
-    /// Command lines.
+    /// The arguments of each benchmark command to run.
     jobs: Vec<String>,
     seconds: f64,
     page: &'static str,
-    /// Returns the text, and may write charts into the folder.
+    /// Returns the text for the page. It may also write charts into the manual's folder.
     render: fn(&Results, &Path) -> Result<String>,
 }
 
@@ -60,7 +60,8 @@ struct Plan {
 struct Results(BTreeMap<String, Vec<Report>>);
 
 impl Results {
-    /// The reports of one system in one job, a run each. `workload` picks among several in a job.
+    /// The reports of one system in one job, one report for each run. If the job has several workloads,
+    /// `workload` picks which.
     fn of(&self, job: &str, workload: &str, system: &str) -> impl Iterator<Item = &Report> {
         let reports = self.0.get(job).into_iter().flatten();
         reports.filter(move |it| {
@@ -68,7 +69,7 @@ impl Results {
         })
     }
 
-    /// Not a number if there is none.
+    /// The median of `field` over the runs, or NaN if no report has that field.
     fn median(&self, job: &str, (workload, system): (&str, &str), field: &str) -> f64 {
         let values: Vec<_> =
             self.of(job, workload, system).filter_map(|it| it.field(field)).collect();
@@ -80,7 +81,7 @@ impl Results {
     }
 }
 
-/// Three significant figures, with commas.
+/// Formats `value` with three significant figures, and with commas between the thousands.
 fn figure(value: f64) -> String {
     if !value.is_finite() {
         return "–".into();
@@ -117,7 +118,7 @@ impl Suite {
                 Part::Protocol => research::protocol(),
             };
             let (page, seconds) = (self.docs.join(plan.page), self.seconds.unwrap_or(plan.seconds));
-            // Before the work, so that a wrong folder is found at once.
+            // Look for the marker before measuring, so that a wrong folder is reported at once.
             let marker = format!("<!-- scripts/bench {name} -->\n");
             split(&page, &marker)?;
             let text = (plan.render)(&self.measure(&name, &plan.jobs, seconds)?, &self.docs)?;
@@ -129,9 +130,9 @@ impl Suite {
         Ok(())
     }
 
-    /// Goes round the jobs once for each run, so that a slow spell of the machine falls on all alike.
+    /// Runs all the jobs once in each round, so that a slow period of the machine affects every job alike.
     fn measure(&self, name: &str, jobs: &[String], seconds: f64) -> Result<Results> {
-        // YCSB takes long to load, so it repeats by itself.
+        // YCSB's data takes a long time to load, so one YCSB job makes all the runs itself.
         let (rounds, repeats) = if name == "ycsb" { (1, self.runs) } else { (self.runs, 1) };
         let style =
             ProgressStyle::with_template("{prefix} {bar:30} {pos}/{len}, {eta} left: {msg}")?;
@@ -162,7 +163,7 @@ impl Suite {
     }
 }
 
-/// The text of `page` before `marker`, and after the end of what follows it.
+/// Returns the text of `page` before `marker`, and the text after the next `<!-- end -->`.
 fn split(page: &Path, marker: &str) -> Result<(String, String)> {
     let text =
         fs::read_to_string(page).with_context(|| format!("cannot read {}", page.display()))?;

@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::{Plan, Results, figure, table};
 
-/// A job, and a workload in it.
+/// Each entry is a job, and one of the job's workloads.
 const STM: [(&str, &str); 10] = [
     ("array", "array"),
     ("array", "array-writes"),
@@ -23,8 +23,8 @@ const STM: [(&str, &str); 10] = [
 const VARIANTS: [&str; 9] =
     ["lock", "extended", "snapshot", "lazy", "release", "aggressive", "priority", "fair", "karma"];
 
-/// A paper's claim, the option that tests it, whether the claim is for the default over that option,
-/// and the rows of `STM` to quote.
+/// Each entry has a paper's claim, the option that tests the claim, whether the claim favours the default over
+/// that option, and the rows of `STM` to quote.
 const STM_CLAIMS: [(&str, &str, bool, &[usize]); 6] = [
     (
         "Fernandes and Cachopo: the lock-free commit gains on the lock as the lock becomes contended, and scales to 192 cores",
@@ -80,7 +80,7 @@ pub(super) fn stm() -> Plan {
 }
 
 fn render_stm(results: &Results, _: &Path) -> Result<String> {
-    // An empty variant is the default.
+    // An empty `variant` means the default options.
     let get = |(job, workload): (&str, &str), variant: &str, field| {
         results.median(
             &with_variants(job),
@@ -128,7 +128,7 @@ fn render_stm(results: &Results, _: &Path) -> Result<String> {
     ))
 }
 
-/// A job, and what the thesis found in the nearest of its runs.
+/// Each entry is a job, and what the thesis found in its most similar experiment.
 const ORDERINGS: [(&str, &str); 5] = [
     ("enterprise", "NbTMM is 2.5× to 12× as fast on 12 nodes, and the same on one"),
     ("enterprise --writers=5", "Slightly faster on one node, above 24 threads"),

@@ -1,4 +1,4 @@
-//! Ordino beside its peers, and the ratio that each pair is meant to reach.
+//! Compares Ordino with its peers, and gives the ratio that each comparison is meant to reach.
 
 use std::path::Path;
 
@@ -7,8 +7,8 @@ use anyhow::Result;
 use super::{Plan, Results, chart, figure, table};
 use crate::operations::median;
 
-/// A job, a workload in it, our system and a peer, what to call the two, and the least ratio of our
-/// speed to the peer's.
+/// A job, one of its workloads, the names of Ordino's system and of a peer, a label for the comparison, and the
+/// target: the lowest acceptable ratio of Ordino's speed to the peer's.
 type Target = (&'static str, &'static str, [&'static str; 2], &'static str, f64);
 
 const DIRECT: [&str; 2] = ["ordino", "direct"];

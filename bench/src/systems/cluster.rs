@@ -1,4 +1,4 @@
-//! What every Ordino run has: a namespace of its own, and a sequencer in its own process.
+//! The parts that every Ordino run needs: its own namespace, and usually a sequencer in a separate process.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use tokio::time::sleep;
 
 pub struct Cluster {
     pub url: String,
-    /// Those of every node.
+    /// The options that every node uses.
     pub options: Options,
     pub store: Arc<dyn Repository>,
     sequencer: Option<Process>,
@@ -30,7 +30,7 @@ impl Cluster {
         Ok(cluster)
     }
 
-    /// Starts a member of the cluster, and returns its address too.
+    /// Starts a process of the cluster. Returns the process and its address.
     pub fn spawn(&self, role: &str, flags: &[&str]) -> (Process, String) {
         let namespace = self.options.namespace.to_string();
         let mut command =
@@ -50,7 +50,7 @@ impl Cluster {
         progress(&*self.store).await.0.end.version.0
     }
 
-    /// Waits until the indexer has caught up, and GC too if it is due within seconds.
+    /// Waits until the indexer has caught up. If the history is at most 5 s, also waits for garbage collection.
     pub async fn settle(&self) -> Result<()> {
         let end = Version(self.records().await);
         let is_short = self.options.history <= Duration::from_secs(5);
@@ -68,8 +68,9 @@ impl Cluster {
         Ok(())
     }
 
-    /// The future completes when the indexer is no further behind than it is now, and GC has taken
-    /// all that has been past the retention for `GC_PERIOD`.
+    /// Returns a future that waits for background work. The future completes when the indexer is
+    /// no further behind than it is now, and garbage collection has deleted everything that
+    /// expired at least `GC_PERIOD` earlier.
     pub async fn mark(&self) -> Result<impl Future<Output = Result<()>>> {
         const GC_PERIOD: Duration = Duration::from_millis(300);
         let (head, index) = progress(&*self.store).await;

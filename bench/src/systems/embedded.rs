@@ -13,7 +13,7 @@ use super::{Key, Row, Scans, Session, System, added, key_bytes};
 pub struct Embedded {
     pub cluster: Cluster,
     pub nodes: Vec<Node>,
-    /// One `get_many` for all of a transaction's reads.
+    /// Whether to make all of a transaction's reads in one `get_many`.
     pub batched: bool,
 }
 
@@ -28,7 +28,7 @@ impl Embedded {
         Ok(embedded)
     }
 
-    /// New nodes with empty caches, and the cluster's options as they are now.
+    /// Replaces the nodes with new nodes, which have empty caches and the cluster's current options.
     pub async fn replace_nodes(&mut self, count: usize, tuning: Tuning) -> Result<()> {
         futures::future::join_all(self.nodes.drain(..).map(Node::close)).await;
         let Cluster { url, options, .. } = &self.cluster;
@@ -80,8 +80,8 @@ impl Session for EmbeddedSession {
         mut see: impl FnMut(Key, Option<&[u8]>) -> Result<()> + Send,
         rows: &[Row],
     ) -> Result<u64> {
-        // It keeps a read set even if there is nothing to write: an application does not know that
-        // in advance. The loop is `transact`'s, which cannot lend `see` to each run.
+        // The transaction keeps a read set even if it has nothing to write, because an application would not
+        // know that in advance. This loop does the work of `transact`, which cannot lend `see` to each attempt.
         let (begin, mut aborts) = (Begin::default().retry_key(rand::random()), 0);
         loop {
             let mut txn = self.node.begin_with(begin).await?;

@@ -1,5 +1,6 @@
-//! etcd, as one member. A transfer is two calls of `Txn`: the reads, then the writes if neither key
-//! has changed. The messages are the few fields of its API that this needs.
+//! etcd, as a cluster of one member. A transfer is two calls of `Txn`: the first reads the keys,
+//! and the second writes them if neither has changed. The messages here have only the fields of
+//! etcd's API that the benchmark needs.
 
 use std::process::Command;
 
@@ -139,7 +140,7 @@ struct Operation {
     put: Option<Pair>,
 }
 
-/// A put; or with no value, a range of one key.
+/// A put request. With no value, it is a range request for one key.
 #[derive(prost::Message)]
 struct Pair {
     #[prost(bytes, tag = "1")]

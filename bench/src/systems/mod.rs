@@ -1,4 +1,5 @@
-//! Ordino and its peers, behind one interface. Each does an operation as an expert user of it would.
+//! One interface to Ordino and its peers. Each implementation does an operation as an expert user
+//! of that system would.
 
 pub mod cluster;
 pub mod embedded;
@@ -9,11 +10,12 @@ pub mod remote;
 
 use anyhow::{Context, Result};
 
-/// Keys are numbers. A store with integer keys gets them as such, and the others get [`key_bytes`].
+/// Keys are numbers. A store with integer keys gets the numbers, and other stores get [`key_bytes`].
 pub type Key = u32;
 pub type Row = (Key, Vec<u8>);
 
-/// 16 bytes that sort as the keys do. `run` keeps runs on one server apart.
+/// Encodes a key as 16 bytes that sort in the keys' order. `run` separates the keys of runs that
+/// share a server.
 pub fn key_bytes(run: u32, key: Key) -> [u8; 16] {
     (u128::from(u64::from_be_bytes(*b"ordbench")) << 64 | u128::from(run) << 32 | u128::from(key))
         .to_be_bytes()
@@ -21,14 +23,14 @@ pub fn key_bytes(run: u32, key: Key) -> [u8; 16] {
 
 /// One connection, or one user of an embedded node. Every write is synced before it returns.
 pub trait Session: Send + 'static {
-    /// Whether its calls block, so that it needs a thread of its own.
+    /// Whether the session's calls block, so that it needs its own thread.
     fn blocks(&self) -> bool {
         false
     }
 
-    /// Shows each key's value to `see`, and then writes `rows`. Returns the number of aborts.
+    /// Passes each key's value to `see`, and then writes `rows`. Returns the number of aborts.
     ///
-    /// Ordino makes this one strictly serializable transaction. The peers are spared isolation.
+    /// Ordino does all of this in one strictly serializable transaction. The peers do it without isolation.
     fn read_write(
         &mut self,
         keys: &[Key],
@@ -74,19 +76,20 @@ pub fn value(number: i64, bytes: usize) -> Vec<u8> {
     value
 }
 
-/// Whatever gives out sessions: a store, or a cluster on one.
+/// A system that opens sessions: a store, or an Ordino cluster on a store.
 pub trait System {
     type Session: Session;
 
     async fn session(&self, number: usize) -> Result<Self::Session>;
 
-    /// Called as the measurement starts. What it returns is awaited, within the measurement, once the
-    /// clients have stopped: it does the background work that they have left behind.
+    /// Called when the measurement starts. The returned future waits for the background work that
+    /// the clients leave behind. It is awaited after the clients have stopped, and that wait
+    /// counts as part of the measurement.
     async fn mark(&self) -> Result<impl Future<Output = Result<()>>> {
         Ok(async { Ok(()) })
     }
 
-    /// Seconds of processor time so far, of processes of its own, by name.
+    /// The processor time that the system's own processes have used so far, in seconds, by name.
     fn processor_time(&self) -> Vec<(&'static str, f64)> {
         Vec::new()
     }

@@ -10,7 +10,7 @@ use super::{Key, Row, Scans, Session, System, added};
 pub struct Postgres {
     url: String,
     table: String,
-    /// One `ANY()` for all of a transaction's reads.
+    /// Whether to make all of a transaction's reads in one `ANY()` query.
     pub batched: bool,
 }
 
@@ -18,7 +18,7 @@ impl Postgres {
     pub async fn new(url: &str) -> Result<Self> {
         let table = format!("ordino_bench_{:08x}", rand::random::<u32>());
         let postgres = Self { url: url.into(), table, batched: true };
-        // Room on each page, so that an update need not touch the index.
+        // The fillfactor leaves free space on each page, so that an update need not touch the index.
         postgres
             .run("CREATE TABLE {} (key integer PRIMARY KEY, value bytea) WITH (fillfactor = 80)")
             .await?;
@@ -29,7 +29,7 @@ impl Postgres {
         self.run("DROP TABLE {}").await
     }
 
-    /// Runs `sql`, with the table's name for `{}`.
+    /// Runs `sql`, with `{}` replaced by the table's name.
     pub async fn run(&self, sql: &str) -> Result<()> {
         Ok(connect(&self.url).await?.batch_execute(&sql.replace("{}", &self.table)).await?)
     }
@@ -46,7 +46,8 @@ impl System for Postgres {
 
     async fn session(&self, _: usize) -> Result<PostgresSession> {
         let client = connect(&self.url).await?;
-        // A scan of the whole of a small table would make every transaction conflict with every other.
+        // A sequential scan of a small table would make every transaction conflict with every
+        // other transaction.
         client
             .batch_execute(
                 "SET plan_cache_mode = force_generic_plan; SET enable_seqscan = off; SET jit = off",
@@ -104,7 +105,7 @@ impl PostgresSession {
         Ok(Found(rows))
     }
 
-    /// Two round trips: the begin with the read, and the writes with the commit.
+    /// Makes one attempt in two round trips: the begin with the read, and then the writes with the commit.
     async fn try_add(&self, changes: &[(Key, i64)]) -> Result<()> {
         let client = &self.client;
         let read = self.get_many(changes.iter().map(|(key, _)| *key));
@@ -117,7 +118,7 @@ impl PostgresSession {
         for &(key, change) in changes {
             rows.push((key as i32, added(found.value(key), change)?));
         }
-        // In one order, so that no two deadlock.
+        // Every transaction updates its rows in key order, so that no two transactions deadlock.
         rows.sort();
         let update =
             async |(key, value): &(i32, Vec<u8>)| client.execute(&self.update, &[key, value]).await;

@@ -15,11 +15,11 @@ type Values = Vec<Option<Vec<u8>>>;
 pub struct Redis {
     client: Client,
     run: u32,
-    /// One `MGET` for all of a transaction's reads.
+    /// Whether to make all of a transaction's reads in one `MGET`.
     pub batched: bool,
-    /// A blocking connection on a thread, instead of an async one.
+    /// Whether to use a blocking connection on a thread, instead of an async connection.
     pub blocking: bool,
-    /// Keeps the keys in a sorted set too, for scans.
+    /// Whether to keep the keys in a sorted set too, for scans.
     pub ordered: bool,
 }
 
@@ -39,7 +39,7 @@ impl Redis {
         self.key(Key::MAX)
     }
 
-    /// Deletes the keys below `keys`, and any others that were inserted in order.
+    /// Deletes the keys below `keys`, and any higher keys that are in the sorted set.
     pub async fn remove(self, keys: Key) -> Result<()> {
         let mut session = self.session(0).await?;
         let (later,): (Vec<Vec<u8>>,) = session
@@ -81,7 +81,7 @@ pub struct RedisSession {
 }
 
 impl RedisSession {
-    /// One round trip.
+    /// Runs the commands in one round trip.
     async fn run<T: FromRedisValue>(&mut self, commands: &Pipeline) -> Result<T> {
         Ok(match &mut self.link {
             Link::Blocking(connection) => commands.query(connection)?,

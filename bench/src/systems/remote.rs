@@ -1,4 +1,4 @@
-//! Ordino over gRPC: the Rust client, and `ordino node` in processes of their own.
+//! Ordino over gRPC: the Rust client, with each `ordino node` in its own process.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 

@@ -1,6 +1,7 @@
-//! What a transfer asks of the repository, by purpose: calls, bytes and time.
+//! Measures the repository calls of a transfer, by purpose: their number, bytes and time.
 //!
-//! To see every call, the sequencer runs inside the first node. The nodes still reach it over ZeroMQ.
+//! The sequencer runs inside the first node, so that the benchmark sees every call. The nodes still reach the
+//! sequencer over ZeroMQ.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -18,7 +19,7 @@ use crate::systems::System;
 use crate::systems::cluster::Cluster;
 use crate::systems::embedded::Embedded;
 
-/// By purpose: calls, bytes and microseconds.
+/// The calls, bytes and microseconds for each purpose.
 type Totals = Arc<Mutex<BTreeMap<&'static str, [f64; 3]>>>;
 
 pub async fn run(run: &Run<'_>, transfer: Transfer) -> Result<Vec<Report>> {
@@ -53,7 +54,7 @@ pub async fn run(run: &Run<'_>, transfer: Transfer) -> Result<Vec<Report>> {
     Ok(vec![report])
 }
 
-/// Keeps the totals of just the measurement.
+/// Wraps Ordino, and keeps the totals of only the measured period.
 struct Window<'a> {
     ordino: &'a Embedded,
     totals: &'a Totals,

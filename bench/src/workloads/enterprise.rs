@@ -1,8 +1,8 @@
-//! The thesis's workload: each worker has 1,000 keys of its own, and reads 1,000 at random in each
-//! transaction. A few transactions also write ten.
+//! The thesis's workload. Each worker has 1,000 keys of its own, and makes 1,000 random reads in each
+//! transaction. A few transactions also write ten keys.
 //!
-//! A value holds its key and a count of its writes. A worker checks every value that it reads: all of
-//! it if the keys are its own, and the key if they are shared.
+//! A value holds its key and a count of its writes. A worker checks every value that it reads. It checks both
+//! parts if the keys are its own, and only the key if the keys are shared.
 
 use anyhow::{Result, ensure};
 use rand::prelude::*;
@@ -23,7 +23,7 @@ const VALUE_BYTES: usize = 100;
 pub struct Enterprise {
     /// The percentage of transactions that write.
     pub writers: u32,
-    /// Every worker uses all the keys.
+    /// Whether every worker uses all the keys.
     pub shared: bool,
 }
 
@@ -44,7 +44,7 @@ impl Enterprise {
         let peers = [("direct", false), ("batched", true)];
         match run.peer().await? {
             Some(Peer::Redis(mut redis)) => {
-                // Faster here than the client's async connection.
+                // In this workload, a blocking connection is faster than the Redis client's async connection.
                 redis.blocking = true;
                 for (name, batched) in peers {
                     redis.batched = batched;
@@ -87,7 +87,7 @@ struct Client<S> {
     session: S,
     workload: Enterprise,
     first: Key,
-    /// How often it has written each of its keys.
+    /// How many times the worker has written each of its keys.
     writes: Vec<u32>,
     keys: Vec<Key>,
     rng: SmallRng,

@@ -1,4 +1,4 @@
-//! Workloads over a store: on Ordino, and on the store used directly.
+//! Workloads that need a store. They run on Ordino, and on the store used directly.
 
 pub mod anatomy;
 pub mod enterprise;
@@ -19,7 +19,7 @@ use crate::systems::embedded::Embedded;
 use crate::systems::postgres::Postgres;
 use crate::systems::redis::Redis;
 
-/// Where and how to run one.
+/// Where and how to run a workload.
 #[derive(Clone)]
 pub struct Run<'a> {
     pub url: String,
@@ -82,7 +82,7 @@ impl Run<'_> {
         Ok(report.with("measured", total).with("least_share", least * tallies.len() as f64 / total))
     }
 
-    /// Gives each of a peer's set-ups a short trial, and returns the fastest.
+    /// Gives each of a peer's configurations a short trial, and returns the fastest.
     async fn fastest<C: Clone>(
         &self,
         choices: &[C],

@@ -1,5 +1,5 @@
-//! One cached read, beside a plain `HashMap` with the same keys and hasher. One thread reads random
-//! keys, 1,000 to a transaction; the figures are for one read.
+//! Compares one cached read with a lookup in a plain `HashMap` that has the same keys and hasher. One thread
+//! reads random keys, 1,000 in each transaction. The figures are for one read.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
@@ -41,7 +41,7 @@ pub async fn run(keys: Key, duration: Duration) -> Result<Vec<Report>> {
             node.begin().await?.get_many(plan.iter().map(|&key| key_bytes(0, key))).await?;
         values.iter().map(|value| number(value.as_deref())).sum()
     };
-    // Like a read of Ordino's, it gives a value that the caller owns.
+    // Like a read from Ordino, this lookup returns a value that the caller owns.
     let owned = async |plan: &[Key]| {
         plan.iter().map(|&key| number(map.get(&key_bytes(0, key)[..]).cloned().as_deref())).sum()
     };

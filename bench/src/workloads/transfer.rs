@@ -1,6 +1,7 @@
 //! Transactions that read a few numbers and write them back changed: transfers, and counters.
 //!
-//! Every client notes what it has committed, and at the end each number must be exactly their sum.
+//! Every client records the changes that it has committed. At the end, each number must equal the
+//! sum of its recorded changes.
 
 use anyhow::{Result, ensure};
 use ordino_node::internals::Tuning;
@@ -18,9 +19,9 @@ pub struct Transfer {
     pub name: &'static str,
     pub keys: Key,
     pub clients: usize,
-    /// The keys in a transaction. With one it is an increment.
+    /// The number of keys in a transaction. With one key, the transaction is an increment.
     pub size: usize,
-    /// A peer may do better with fewer clients, and then has them.
+    /// Whether a peer may use fewer clients if that makes it faster.
     pub peers_choose: bool,
 }
 
@@ -64,7 +65,8 @@ impl Transfer {
         Ok(reports)
     }
 
-    /// How often a commit's request is sent: with fingerprints, and withheld with and without benign lists.
+    /// Measures how many times a commit's request is sent, in three cases: with its conflict set, with the set
+    /// withheld and a benign list, and with the set withheld and no benign list.
     pub async fn resends(self, run: &Run<'_>) -> Result<Vec<Report>> {
         let (mut ordino, mut reports) = (run.embedded().await?, Vec::new());
         let usual = Tuning::default().benign;
@@ -88,7 +90,7 @@ impl Transfer {
         Ok(reports)
     }
 
-    /// The store used directly, at its best.
+    /// Measures the store used directly, in its fastest configuration.
     pub(super) async fn direct(self, run: &Run<'_>) -> Result<Option<Report>> {
         Ok(Some(match run.peer().await? {
             Some(Peer::Redis(redis)) => {
@@ -139,7 +141,7 @@ impl Transfer {
         system: &impl System,
     ) -> Result<Report> {
         let mut expected = Vec::new();
-        // Through each node, so that all caches are warm.
+        // Read the numbers through each node, so that every cache is warm.
         for number in 0..run.nodes.max(1) {
             expected = self.numbers(system, number).await?;
         }
@@ -151,7 +153,7 @@ impl Transfer {
         let made: Vec<_> = clients.into_iter().flat_map(|client: Client<_>| client.made).collect();
         made.iter().for_each(|&(key, change)| expected[key as usize] += change);
         ensure!(self.numbers(system, 0).await? == expected, "{name} lost or doubled a transaction");
-        // With those of the warm-up.
+        // This count includes the commits of the warm-up.
         let commits = (made.len() / self.size) as f64;
         Ok(report.with("clients", self.clients as f64).with("commits", commits))
     }

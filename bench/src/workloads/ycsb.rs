@@ -1,5 +1,5 @@
-//! YCSB's core workloads A, B, C, E and F, with one value of 100 bytes for each key, and keys drawn
-//! from a scrambled Zipfian distribution. Every value read is checked to be its key's.
+//! YCSB's core workloads A, B, C, E and F. Each key has one value of 100 bytes, and keys are drawn from a
+//! scrambled Zipfian distribution. Every read checks that the value belongs to its key.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -16,7 +16,7 @@ use crate::systems::{Key, Scans, System, number, value};
 const CLIENTS: usize = 64;
 const VALUE_BYTES: usize = 100;
 const LONGEST_SCAN: usize = 100;
-/// What a key counts for in a node's cache: see `docs/guarantees.md`.
+/// The bytes that one key takes in a node's cache. See `docs/guarantees.md`.
 const CACHED_BYTES: usize = 416 + 17;
 
 #[derive(Clone, Copy)]
@@ -28,7 +28,7 @@ enum Operation {
     Insert,
 }
 
-/// A name, the share of its first operation, and its two operations.
+/// A workload's name, the share of its first operation, and its two operations.
 type Mix = (&'static str, f64, [Operation; 2]);
 
 /// E is last, because it adds keys.
@@ -40,7 +40,8 @@ const MIXES: [Mix; 5] = [
     ("ycsb-e", 0.95, [Operation::Scan, Operation::Insert]),
 ];
 
-/// The key is in the high half of the number, so that adding to it leaves that alone.
+/// A key's value. The key is in the high half of the value's number, so that an increment does
+/// not change the key.
 fn content(key: Key) -> Vec<u8> {
     value(i64::from(key) << 32, VALUE_BYTES)
 }
@@ -56,14 +57,14 @@ pub async fn run(run: &Run<'_>, keys: Key, runs: usize) -> Result<Vec<Report>> {
     let ycsb = Ycsb { keys, runs, next_key: Arc::new(keys.into()) };
     run.options.cache_bytes = keys as usize * CACHED_BYTES * 11 / 10;
     let mut ordino = run.embedded().await?;
-    // Loading it leaves every key in every node's cache.
+    // Loading the data leaves every key in every node's cache.
     ordino.load(keys, content).await?;
     ordino.cluster.settle().await?;
     reports.extend(ycsb.measure(&run, "ordino", &ordino).await?);
 
     ordino.cluster.options.cache_bytes = keys as usize * CACHED_BYTES / 10;
     ordino.replace_nodes(run.nodes, Default::default()).await?;
-    // Until the caches are full.
+    // Read until the caches are full.
     let mut readers = ycsb.clients(&ordino, MIXES[2]).await?;
     crate::measure::run_tasks(&mut readers, 10 * run.duration).await?;
     reports.extend(ycsb.measure(&run, "ordino-cache-10%", &ordino).await?);
@@ -143,7 +144,7 @@ impl<S: Scans> Worker for Client<S> {
     }
 
     async fn transact(&mut self) -> Result<u64> {
-        // Times a prime, which spreads the popular keys over the range.
+        // Multiplying the rank by a prime spreads the popular keys over the range.
         let key =
             (self.rng.sample(self.ranks) as u64 * 2_654_435_761 % u64::from(self.keys)) as Key;
         let (_, share, operations) = self.mix;
