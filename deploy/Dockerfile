@@ -3,18 +3,18 @@ ARG BASE_IMAGE=debian:bookworm-slim
 ARG RUST_IMAGE=rust:1.95-bookworm
 
 FROM ${BASE_IMAGE} AS runtime
-# A new volume mounted on /data takes this owner.
+# A new volume that is mounted on /data inherits this owner.
 RUN useradd --uid 10001 --no-create-home ordino && install -d -o ordino /data
 USER 10001
 WORKDIR /data
 EXPOSE 7400
-# Asks the node or the store on ORDINO_NODE, by default 127.0.0.1:7400.
+# Checks the health of the node or store at ORDINO_NODE, which is 127.0.0.1:7400 by default.
 HEALTHCHECK --interval=3s --timeout=6s --start-period=60s CMD ["ordino", "health"]
 ENTRYPOINT ["ordino"]
-# It starts only with ORDINO_TOKENS, ORDINO_TLS_CLIENT_CA or ORDINO_ALLOW_UNAUTHENTICATED=true.
+# This command starts only if you set ORDINO_TOKENS, ORDINO_TLS_CLIENT_CA or ORDINO_ALLOW_UNAUTHENTICATED=true.
 CMD ["serve", "--listen", "0.0.0.0:7400"]
 
-# Takes deploy/bin/ordino, built on the host. It comes before the Rust stage, so that a builder that
+# This stage uses deploy/bin/ordino, built on the host. It comes before the Rust stage, so that a builder that
 # runs every stage up to its target needs no Rust image.
 FROM runtime AS prebuilt
 COPY deploy/bin/ /usr/local/bin/

@@ -1,8 +1,8 @@
-# Ordino's services, whatever the store. Each compose.STORE.yaml extends these.
+# Ordino's services, for any store. Each compose.STORE.yaml extends these services.
 #
-# As they stand, the nodes and the store ask for no token and have no TLS: they trust every container of
-# this project, and every user of this host. Only the nodes are published, and only on 127.0.0.1.
-# compose.secure.yaml turns both on. The sequencer's link is always sealed.
+# By default, the nodes and the store ask for no token and have no TLS: they trust every container of this
+# project, and every user of this host. Only the nodes are published, and only on 127.0.0.1. compose.secure.yaml
+# turns on tokens and TLS for the nodes. The sequencer's link is always encrypted and authenticated.
 x-ordino: &ordino
   image: ${ORDINO_IMAGE:-ordino}
   restart: unless-stopped
@@ -13,10 +13,10 @@ services:
   sequencer:
     <<: *ordino
     command: sequencer --listen 0.0.0.0:7410 --advertise sequencer
-    # A sequencer has no gRPC port to ask. Nodes are healthy only while one answers them.
+    # A sequencer has no gRPC port for a health check. Nodes are healthy only while a sequencer answers them.
     healthcheck:
       disable: true
-    # One service builds the image that all of them run.
+    # This service builds the image that all of Ordino's services run.
     build:
       context: ..
       dockerfile: deploy/Dockerfile
@@ -25,7 +25,7 @@ services:
         BASE_IMAGE: ${BASE_IMAGE:-debian:bookworm-slim}
         RUST_IMAGE: ${RUST_IMAGE:-rust:1.95-bookworm}
 
-  # Whichever of the two starts second stands by.
+  # Whichever of the two sequencers starts second becomes the standby.
   standby:
     <<: *ordino
     command: sequencer --listen 0.0.0.0:7410 --advertise standby
