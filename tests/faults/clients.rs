@@ -12,7 +12,7 @@ use tonic::{Code, Status};
 
 /// The time limit of a call. It is shorter than some pauses, so that clients also give up on
 /// commits that are still in progress.
-const PATIENCE: Duration = Duration::from_millis(1500);
+const CALL_TIMEOUT: Duration = Duration::from_millis(1500);
 
 #[derive(Clone, Default)]
 pub struct Tally {
@@ -72,7 +72,7 @@ impl Clients {
         if puts.is_empty() {
             return answer(txn.commit()).await.map(|commit| (result, commit.version));
         }
-        let version = match timeout(PATIENCE, txn.commit_with(puts)).await {
+        let version = match timeout(CALL_TIMEOUT, txn.commit_with(puts)).await {
             Ok(Ok(commit)) => commit.version,
             // These errors promise that nothing was applied. The audit checks that promise.
             Ok(Err(status))
@@ -119,7 +119,7 @@ impl Clients {
 async fn answer<T>(call: impl Future<Output = Result<T, Status>>) -> Option<T> {
     let is_damage =
         |status: &Status| matches!(status.code(), Code::DataLoss | Code::InvalidArgument);
-    timeout(PATIENCE, call)
+    timeout(CALL_TIMEOUT, call)
         .await
         .ok()?
         .inspect_err(|status| assert!(!is_damage(status), "{status}"))

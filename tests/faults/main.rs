@@ -64,7 +64,7 @@ async fn run(name: &str, deployment: (Store, Maintenance), ordering: &str) {
     let repository = open(&deployment.1.direct_url(&deployment.0)).await;
     create_cluster(&*repository, FormatVersion::FIRST).await;
     let mut nemesis = Nemesis::start(deployment, ordering).await;
-    let rover = watch::Rover::start(nemesis.addresses()).await;
+    let watcher = watch::MovingWatcher::start(nemesis.addresses()).await;
     let until = Instant::now() + Duration::from_secs(seconds);
     let clients = Clients::new(nemesis.clients(), until);
 
@@ -93,7 +93,7 @@ async fn run(name: &str, deployment: (Store, Maintenance), ordering: &str) {
     );
     let mut versions = Vec::from_iter(logged.values().copied());
     versions.sort();
-    let seen = rover.finish(*versions.last().unwrap()).await;
+    let seen = watcher.finish(*versions.last().unwrap()).await;
     assert_eq!(seen.versions, versions, "the watcher saw each commit once, in order");
     let all =
         clients.final_scan("").await.into_iter().map(|(key, value)| (key.into(), value.into()));

@@ -17,12 +17,12 @@ pub struct Seen {
     pub moves: u32,
 }
 
-pub struct Rover {
+pub struct MovingWatcher {
     task: JoinHandle<Seen>,
     last: oneshot::Sender<u64>,
 }
 
-impl Rover {
+impl MovingWatcher {
     pub async fn start(nodes: Vec<String>) -> Self {
         let (client, (last, mut told)) =
             (Client::connect(nodes).await.unwrap(), oneshot::channel());

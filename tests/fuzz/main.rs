@@ -13,10 +13,10 @@ static TARGET: LazyLock<&Target> = LazyLock::new(|| {
     found.unwrap_or_else(|| panic!("the targets are {:?}", TARGETS.map(|target| target.name)))
 });
 
-fn sow() {
+fn write_seed_corpus() {
     for (number, seed) in (TARGET.seeds)().iter().enumerate() {
         fs::write(format!("{}/seed-{number}", env::var("FUZZ_CORPUS").unwrap()), seed).unwrap();
     }
 }
 
-libfuzzer_sys::fuzz_target!(init: sow(), |input: &[u8]| (TARGET.check)(input));
+libfuzzer_sys::fuzz_target!(init: write_seed_corpus(), |input: &[u8]| (TARGET.check)(input));

@@ -14,7 +14,7 @@ use crate::world::World;
 
 /// The state that all the clients of a run share.
 #[derive(Default)]
-pub struct Ledger {
+pub struct ClientNotes {
     /// Transactions that asked to commit, and whose clients have not learnt what happened.
     pub unknown: Vec<CommitId>,
     /// The point of the last commit that was acknowledged.
@@ -26,7 +26,7 @@ pub struct Ledger {
 #[derive(Clone)]
 pub struct Client {
     pub world: Arc<World>,
-    pub ledger: Arc<Mutex<Ledger>>,
+    pub notes: Arc<Mutex<ClientNotes>>,
     pub node: Node,
     pub keys: u64,
     /// Whether the client's node is the only process that uses the store.
@@ -40,7 +40,7 @@ impl Client {
         let retry_key = self.world.chance(0.5).then(|| self.world.roll(0..u64::MAX));
         loop {
             sleep(self.world.millis(0..self.world.pick(&[5, 30, 200]))).await;
-            let unknown = self.ledger.lock().unknown.clone();
+            let unknown = self.notes.lock().unknown.clone();
             let result = match self.world.chance(0.04) && !unknown.is_empty() {
                 // The transaction may belong to another client, and may still be committing.
                 true => self.resolve(self.world.pick(&unknown)).await,
@@ -72,7 +72,7 @@ impl Client {
             let model = self.world.model.lock();
             (model.head.as_ref().map(|head| head.end), model.rollbacks)
         };
-        let acknowledged = self.ledger.lock().acknowledged;
+        let acknowledged = self.notes.lock().acknowledged;
         let (begin, at_least) = match (self.world.roll(0..6), acknowledged) {
             (0, _) => (begin.local(), None),
             // The point includes a stamp, so the snapshot must follow the point even if the store
@@ -211,22 +211,22 @@ impl Client {
     async fn commit(&self, txn: Transaction, intent: Intent) -> Result<Option<Transaction>, Error> {
         let id = txn.id();
         self.world.model.lock().intents.insert(id, intent);
-        self.ledger.lock().unknown.push(id);
+        self.notes.lock().unknown.push(id);
         let result = match self.world.chance(0.1) {
             true => txn.commit_and_begin().await.map(|next| (next.snapshot(), Some(next))),
             false => txn.commit().await.map(|point| (point, None)),
         };
-        let (mut model, mut ledger) = (self.world.model.lock(), self.ledger.lock());
+        let (mut model, mut notes) = (self.world.model.lock(), self.notes.lock());
         match &result {
             Ok((point, _)) => {
                 assert!(model.is_commit(*point, id), "{id} was acknowledged, but is no commit");
                 model.count("acknowledged");
-                ledger.acknowledged = Some(*point);
+                notes.acknowledged = Some(*point);
             }
             Err(error) if error.kind() == ErrorKind::OutcomeUnknown => return Err(error.clone()),
             Err(_) => model.settle(id, true),
         }
-        ledger.unknown.retain(|unknown| *unknown != id);
+        notes.unknown.retain(|unknown| *unknown != id);
         result.map(|(_, next)| next)
     }
 
@@ -256,7 +256,7 @@ impl Client {
                 model.count("resolved as forgotten");
             }
         }
-        self.ledger.lock().unknown.retain(|unknown| *unknown != id);
+        self.notes.lock().unknown.retain(|unknown| *unknown != id);
         Ok(())
     }
 }

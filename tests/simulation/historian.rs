@@ -13,8 +13,8 @@ impl Client {
         loop {
             sleep(self.world.millis(0..400)).await;
             let result = match self.world.roll(0..5) {
-                0 => self.travel().await,
-                1 => self.look_back().await,
+                0 => self.read_old_version().await,
+                1 => self.read_key_history().await,
                 2 => self.back_up().await,
                 _ => self.watch().await,
             };
@@ -22,7 +22,7 @@ impl Client {
         }
     }
 
-    async fn travel(&self) -> Result<(), Error> {
+    async fn read_old_version(&self) -> Result<(), Error> {
         let end = self.node.begin().await?.snapshot().version.0;
         let version = Version(end.saturating_sub(self.world.roll(0..20)));
         let mut txn = self.node.begin_with(Begin::default().at_version(version)).await?;
@@ -40,7 +40,7 @@ impl Client {
         Ok(())
     }
 
-    async fn look_back(&self) -> Result<(), Error> {
+    async fn read_key_history(&self) -> Result<(), Error> {
         let (key, rollbacks) = (self.key(), self.world.model.lock().rollbacks);
         let start = self.node.begin().await?.snapshot();
         let (mut history, mut found) = (self.node.history(&key).await?, Vec::new());
@@ -94,7 +94,7 @@ impl Client {
     /// Resumes watching from the point at which any of the cluster's watchers last stopped.
     async fn watch(&self) -> Result<(), Error> {
         let (prefix, left_off) =
-            (self.world.pick(&["", "0", "1"]), self.ledger.lock().watched.take());
+            (self.world.pick(&["", "0", "1"]), self.notes.lock().watched.take());
         let watch =
             left_off.map_or(Watch::prefix(prefix), |point| Watch::prefix(prefix).after(point));
         let mut watcher = self.node.watch(watch).await?;
@@ -112,7 +112,7 @@ impl Client {
             };
             self.check_change(prefix, cursor, change.point, change.writes);
             cursor = change.point;
-            self.ledger.lock().watched = Some(cursor);
+            self.notes.lock().watched = Some(cursor);
         }
         Ok(())
     }

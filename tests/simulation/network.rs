@@ -55,7 +55,7 @@ impl Network for Dialler {
     fn connect<'a>(&'a self, address: &'a str, _: Key) -> BoxFuture<'a, io::Result<Channel>> {
         Box::pin(async move {
             let Self(wires, process) = self;
-            process.world.travel(process.world.weather().link).await;
+            process.world.network_delay(process.world.fault_rates().link).await;
             let mut ports = wires.0.lock();
             let port = ports.get_mut(address).filter(|(inbox, _)| !inbox.messages.is_closed());
             let (sequencer, subscribers) = port.ok_or(io::ErrorKind::ConnectionRefused)?;
@@ -82,7 +82,7 @@ fn channel(owner: &Process, send: impl Fn(Bytes) + Send + 'static) -> (Inbox, Ch
 }
 
 fn send(from: &Process, to: &Inbox, message: &Bytes, may_break: bool) {
-    let (world, odds) = (&from.world, from.world.weather().link);
+    let (world, odds) = (&from.world, from.world.fault_rates().link);
     if from.is_isolated() || to.owner.is_isolated() || world.chance(odds) {
         return;
     }
@@ -92,7 +92,7 @@ fn send(from: &Process, to: &Inbox, message: &Bytes, may_break: bool) {
             Some(message.clone()).filter(|_| !(may_break && world.chance(odds / 20.0))),
         );
         tokio::spawn(async move {
-            to.owner.world.travel(odds).await;
+            to.owner.world.network_delay(odds).await;
             to.owner.world.event(&to.owner.name, ("receives", message.as_ref().map(Bytes::len)));
             let _ = to.messages.send(message);
         });

@@ -93,7 +93,8 @@ impl Process {
 
     /// Occasionally makes the calling task panic, if Ordino started that task.
     pub fn maybe_panic(&self) {
-        if IS_BACKGROUND.try_with(|()| ()).is_ok() && self.world.chance(self.world.weather().panic)
+        if IS_BACKGROUND.try_with(|()| ()).is_ok()
+            && self.world.chance(self.world.fault_rates().panic)
         {
             self.world.event(&self.name, "has a task panic");
             self.world.count("task panicked");
@@ -108,8 +109,8 @@ impl Process {
 
     /// Whether a task of this process may take a step now. If not, the task is woken when it may.
     fn may_step(&self, waker: &Waker) -> bool {
-        let (world, weather) = (&self.world, self.world.weather());
-        if world.chance(weather.strike) {
+        let (world, fault_rates) = (&self.world, self.world.fault_rates());
+        if world.chance(fault_rates.kill_or_pause) {
             if world.chance(0.5) { self.kill() } else { self.pause() }
         }
         let steps_left = self.steps_left.lock().take();
@@ -122,7 +123,7 @@ impl Process {
             waiting.push(waker.clone());
             return false;
         }
-        let passed_over = self.killed.is_cancelled() || world.chance(weather.shuffle);
+        let passed_over = self.killed.is_cancelled() || world.chance(fault_rates.skip_task);
         if passed_over {
             waker.wake_by_ref();
         }

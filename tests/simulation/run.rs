@@ -17,13 +17,13 @@ use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use crate::client::{Client, Ledger};
+use crate::client::{Client, ClientNotes};
 use crate::model::Intent;
 use crate::network::Wires;
 use crate::process::Process;
 use crate::store::{Connection, Disk};
 use crate::upgrade::run_operator;
-use crate::world::{Summary, Weather, World};
+use crate::world::{FaultRates, Summary, World};
 
 const STORM: Duration = Duration::from_secs(10);
 /// The choices for the `history` setting, in milliseconds.
@@ -67,7 +67,7 @@ struct Cluster {
     world: Arc<World>,
     disk: Arc<Disk>,
     wires: Wires,
-    ledger: Arc<Mutex<Ledger>>,
+    notes: Arc<Mutex<ClientNotes>>,
     tuning: Tuning,
     options: Options,
     keys: u64,
@@ -112,7 +112,7 @@ impl Cluster {
         Self {
             disk: Arc::new(Disk::new(&world)),
             wires: Wires::default(),
-            ledger: Arc::default(),
+            notes: Arc::default(),
             tuning,
             options,
             keys: world.pick(&[4, 16, 60]),
@@ -125,7 +125,7 @@ impl Cluster {
     }
 
     /// Keeps a process running in one seat. Some time after a process is killed, this starts a replacement.
-    async fn keep_seat(self: Arc<Self>, name: String, is_node: bool) {
+    async fn keep_process_running(self: Arc<Self>, name: String, is_node: bool) {
         let seat = self.seats.lock().len();
         while is_node || self.has_sequencers() {
             let process = Process::new(&self.world, name.clone());
@@ -197,8 +197,8 @@ impl Cluster {
             }
             sleep(Duration::from_millis(50)).await;
         };
-        let (world, ledger) = (Arc::clone(&self.world), Arc::clone(&self.ledger));
-        let client = Client { world, ledger, node, keys: self.keys, alone: self.alone };
+        let (world, notes) = (Arc::clone(&self.world), Arc::clone(&self.notes));
+        let client = Client { world, notes, node, keys: self.keys, alone: self.alone };
         let writers = (0..3).map(|_| client.clone().run().boxed());
         for run in writers.chain([client.clone().run_historian().boxed()]) {
             let run = self.storm_over.clone().run_until_cancelled_owned(run);
@@ -214,17 +214,17 @@ impl Cluster {
             if self.alone { (1, 0) } else { (self.world.roll(2..4), self.world.roll(1..4)) };
         for number in 0..nodes + sequencers {
             let name = format!("{} {number}", if number < nodes { "node" } else { "sequencer" });
-            tokio::spawn(Arc::clone(self).keep_seat(name, number < nodes));
+            tokio::spawn(Arc::clone(self).keep_process_running(name, number < nodes));
         }
     }
 
     async fn storm(self: &Arc<Self>) {
         let world = &self.world;
-        *world.weather.lock() = Weather {
+        *world.fault_rates.lock() = FaultRates {
             link: world.pick(&[0.0, 0.01, 0.1]),
             store: world.pick(&[0.0, 0.003, 0.03]),
-            shuffle: world.pick(&[0.0, 0.3]),
-            strike: world.pick(&[0.0, 0.0001, 0.0005]),
+            skip_task: world.pick(&[0.0, 0.3]),
+            kill_or_pause: world.pick(&[0.0, 0.0001, 0.0005]),
             panic: world.pick(&[0.0, 0.0, 0.002]),
         };
         self.populate();
@@ -252,7 +252,7 @@ impl Cluster {
                 _ => {}
             }
         }
-        *world.weather.lock() = Weather::default();
+        *world.fault_rates.lock() = FaultRates::default();
         self.storm_over.cancel();
         world.event("the weather", "clears");
         if self.mixed {
@@ -282,7 +282,7 @@ impl Cluster {
             let upgrade = async || self.world.pick(&clients).node.upgrade().await.ok();
             self.require("the cluster is upgraded", upgrade).await;
         }
-        while let Some(id) = { self.ledger.lock().unknown.first().copied() } {
+        while let Some(id) = { self.notes.lock().unknown.first().copied() } {
             self.require("every outcome is settled", async || {
                 self.world.pick(&clients).resolve(id).await.ok()
             })

@@ -90,9 +90,9 @@ pub struct Connection {
 
 impl Connection {
     async fn reach(&self) -> Result<f64, Error> {
-        let (world, odds) = (&self.disk.world, self.disk.world.weather().store);
+        let (world, odds) = (&self.disk.world, self.disk.world.fault_rates().store);
         self.process.maybe_panic();
-        world.travel(odds).await;
+        world.network_delay(odds).await;
         match self.disk.down.load(SeqCst) || world.chance(odds) {
             true => Err(Error::new(ErrorKind::Unavailable, "the store is down")),
             false => Ok(odds),
@@ -106,7 +106,7 @@ impl Repository for Connection {
         let odds = self.reach().await?;
         self.disk.world.event(&self.process.name, ("reads", &read.gets, read.scans.len()));
         let view = self.disk.read(read);
-        self.disk.world.travel(odds).await;
+        self.disk.world.network_delay(odds).await;
         Ok(view)
     }
 
@@ -121,7 +121,7 @@ impl Repository for Connection {
         let (disk, name, late) =
             (Arc::clone(&self.disk), self.process.name.clone(), world.chance(odds));
         let landing = tokio::spawn(async move {
-            disk.world.travel(if late { 1.0 } else { odds }).await;
+            disk.world.network_delay(if late { 1.0 } else { odds }).await;
             let written = disk.write(&name, write);
             if late && written == Written::Applied {
                 disk.world.count("late write");
@@ -132,7 +132,7 @@ impl Repository for Connection {
             return uncertain;
         }
         let written = landing.await.unwrap();
-        world.travel(odds).await;
+        world.network_delay(odds).await;
         if world.chance(odds) { uncertain } else { Ok(written) }
     }
 }

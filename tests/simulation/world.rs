@@ -14,7 +14,7 @@ use crate::model::Model;
 
 /// The probability of each kind of fault. All are zero once the run has healed.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Weather {
+pub struct FaultRates {
     /// The probability, for each of these faults, that a message is dropped, repeated, or delayed
     /// for a long time.
     pub link: f64,
@@ -22,9 +22,9 @@ pub struct Weather {
     /// takes effect, takes effect late, or is slow.
     pub store: f64,
     /// The probability that a task is skipped when its turn comes.
-    pub shuffle: f64,
+    pub skip_task: f64,
     /// The probability that a process is killed or paused just before one of its tasks takes a step.
-    pub strike: f64,
+    pub kill_or_pause: f64,
     /// The probability that a background task panics when it calls the store.
     pub panic: f64,
 }
@@ -38,7 +38,7 @@ pub struct Summary {
 
 pub struct World {
     pub seed: u64,
-    pub weather: Mutex<Weather>,
+    pub fault_rates: Mutex<FaultRates>,
     pub model: Mutex<Model>,
     started: Instant,
     rng: Mutex<SmallRng>,
@@ -50,7 +50,7 @@ impl World {
     pub fn new(seed: u64) -> Self {
         Self {
             seed,
-            weather: Mutex::default(),
+            fault_rates: Mutex::default(),
             model: Mutex::default(),
             started: Instant::now(),
             rng: Mutex::new(SmallRng::seed_from_u64(seed)),
@@ -59,8 +59,8 @@ impl World {
         }
     }
 
-    pub fn weather(&self) -> Weather {
-        *self.weather.lock()
+    pub fn fault_rates(&self) -> FaultRates {
+        *self.fault_rates.lock()
     }
 
     pub fn chance(&self, probability: f64) -> bool {
@@ -80,7 +80,7 @@ impl World {
     }
 
     /// Waits for a one-way network delay. The delay is usually tiny, but is long with probability `slow`.
-    pub async fn travel(&self, slow: f64) {
+    pub async fn network_delay(&self, slow: f64) {
         match self.millis(if self.chance(slow) { 10..700 } else { 0..3 }) {
             Duration::ZERO => tokio::task::yield_now().await,
             delay => sleep(delay).await,

@@ -194,7 +194,7 @@ fn read_backup(file: &[u8]) -> Option<(Header, Vec<(Bytes, Bytes)>)> {
 }
 
 /// Returns `file` with the checksums of its frames corrected.
-fn mended(file: &[u8]) -> Vec<u8> {
+fn with_valid_checksums(file: &[u8]) -> Vec<u8> {
     let (mut file, mut at, mut checksum) = (file.to_vec(), BACKUP_START.len(), 0);
     while let Some(length) = file.get(at..).and_then(<[u8]>::first_chunk).copied() {
         let end = at + 4 + u32::from_le_bytes(length) as usize;
@@ -208,7 +208,7 @@ fn mended(file: &[u8]) -> Vec<u8> {
 /// Checks that an accepted backup has only keys that a node could have produced, and that it is refused if its
 /// last byte is cut off.
 fn backup(input: &[u8]) {
-    for file in [input, &mended(input)] {
+    for file in [input, &with_valid_checksums(input)] {
         let Some((header, entries)) = read_backup(file) else { continue };
         assert!(entries.is_sorted_by(|a, b| a.0 < b.0));
         assert!(entries.iter().all(|(key, _)| (1..=limits::KEY_BYTES).contains(&key.len())));
@@ -220,7 +220,7 @@ fn backup(input: &[u8]) {
 fn backup_seeds() -> Vec<Vec<u8>> {
     let entries = vec![("a".into(), "1".into()), ("b".into(), "".into())];
     let file = write_backup(Header { point: POINT, time_ms: 1000 }, entries);
-    assert!(mended(&file) == file, "this file works out checksums wrongly");
+    assert!(with_valid_checksums(&file) == file, "this file works out checksums wrongly");
     vec![file]
 }
 

@@ -34,7 +34,7 @@ impl Postgres {
     pub fn start_with(settings: &[&str], files: &[(&str, &str)]) -> Self {
         let (port, directory) = (free_port(), TempDir::new().unwrap());
         let (data, password) = (directory.path().join("data"), directory.path().join("password"));
-        hand_over(directory.path(), 0o700);
+        set_owner_and_mode(directory.path(), 0o700);
         write_private(&password, "hunter2");
         let mut init = program("initdb", directory.path());
         init.args([
@@ -54,7 +54,7 @@ impl Postgres {
     /// Starts a standby that replicates this server.
     pub fn start_standby(&self) -> Self {
         let directory = TempDir::new().unwrap();
-        hand_over(directory.path(), 0o700);
+        set_owner_and_mode(directory.path(), 0o700);
         let mut copy = program("pg_basebackup", directory.path());
         copy.args(["--no-sync", "--checkpoint=fast", "--write-recovery-conf", "-D", "data", "-d"]);
         copy.arg(self.url());
@@ -127,7 +127,7 @@ pub struct PgBouncer {
 impl PgBouncer {
     pub fn start(server_port: u16) -> Self {
         let (port, directory) = (free_port(), TempDir::new().unwrap());
-        hand_over(directory.path(), 0o700);
+        set_owner_and_mode(directory.path(), 0o700);
         write_private(&directory.path().join("users"), "\"ordino\" \"hunter2\"\n");
         let settings = format!(
             "[databases]\n* = host=127.0.0.1 port={server_port}\n[pgbouncer]\nlisten_addr = 127.0.0.1\n\
@@ -173,10 +173,10 @@ fn program(name: &str, directory: &Path) -> Command {
 
 fn write_private(path: &Path, content: &str) {
     fs::write(path, content).unwrap();
-    hand_over(path, 0o600);
+    set_owner_and_mode(path, 0o600);
 }
 
-fn hand_over(path: &Path, mode: u32) {
+fn set_owner_and_mode(path: &Path, mode: u32) {
     fs::set_permissions(path, fs::Permissions::from_mode(mode)).unwrap();
     if geteuid().is_root() {
         chown(path, Some(NOBODY), Some(NOBODY)).unwrap();

@@ -11,7 +11,7 @@ use rustix::process::{Pid, Resource, Rlimit, Signal, kill_process, prlimit};
 use tempfile::NamedTempFile;
 
 /// The time limit for a wait. It is long, because the machine may be busy with other tests.
-const PATIENCE: Duration = Duration::from_secs(60);
+const WAIT_LIMIT: Duration = Duration::from_secs(60);
 
 /// A child process and its output. Dropping this value kills the process.
 pub struct Process {
@@ -43,7 +43,7 @@ impl Process {
 
     /// Waits until the process prints a line that contains `marker`, and returns the rest of that line.
     pub fn wait_for(&mut self, marker: &str) -> String {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + WAIT_LIMIT;
         loop {
             let (running, output) = (self.is_running(), self.output());
             if let Some((rest, _)) =
@@ -92,8 +92,8 @@ impl Process {
 
     /// Waits for the process to exit successfully. Returns the last reading of its peak resident
     /// memory, in MiB.
-    pub fn peak_to_the_end(&mut self) -> f64 {
-        let (deadline, mut peak) = (Instant::now() + 10 * PATIENCE, 0.0);
+    pub fn wait_for_peak_memory(&mut self) -> f64 {
+        let (deadline, mut peak) = (Instant::now() + 10 * WAIT_LIMIT, 0.0);
         while self.is_running() {
             assert!(Instant::now() < deadline, "{:?} does not exit", self.command);
             peak = self.mebibytes("VmHWM:").unwrap_or(peak);
@@ -119,7 +119,7 @@ impl Process {
     }
 
     pub fn wait(&mut self) -> ExitStatus {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + WAIT_LIMIT;
         while self.is_running() {
             assert!(Instant::now() < deadline, "{:?} does not exit", self.command);
             thread::sleep(Duration::from_millis(5));

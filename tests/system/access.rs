@@ -68,7 +68,7 @@ const SERVED: [&[u8]; 5] = [
     reflection::v1alpha::FILE_DESCRIPTOR_SET,
 ];
 
-async fn alone(client: &Client, path: &str, request: &[u8]) -> Code {
+async fn call_directly(client: &Client, path: &str, request: &[u8]) -> Code {
     let response = raw::start(client, &format!("/{path}"), framed(request), true).await;
     raw::answers(response, 1).await.map_or_else(|status| status.code(), |_| Yes)
 }
@@ -129,7 +129,11 @@ async fn every_call_answers_each_token_as_the_table_says() {
             let beginner =
                 token.filter(|_| is_known).map_or(owners.clone(), |it| owners.with_token(it));
             let txn = beginner.begin().await.unwrap().id;
-            assert_eq!(alone(&client, path, &request(txn)).await, expected, "{path} {token:?}");
+            assert_eq!(
+                call_directly(&client, path, &request(txn)).await,
+                expected,
+                "{path} {token:?}"
+            );
 
             let name = path.strip_prefix("ordino.v1.Kv/").unwrap_or("?");
             let carrier =
@@ -146,7 +150,11 @@ async fn every_call_answers_each_token_as_the_table_says() {
                 && token != Some(&owner)
                 && request(theirs.id.clone()) != request(String::new())
             {
-                assert_eq!(alone(&client, path, &request(theirs.id.clone())).await, No, "{path}");
+                assert_eq!(
+                    call_directly(&client, path, &request(theirs.id.clone())).await,
+                    No,
+                    "{path}"
+                );
                 theirs.commit_with([("app/untouched".into(), "".into())]).await.unwrap();
             }
         }

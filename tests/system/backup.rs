@@ -57,7 +57,7 @@ async fn transfer(client: Client, accounts: usize, made: Arc<AtomicUsize>, stop:
 }
 
 async fn peak(command: std::process::Command) -> f64 {
-    spawn_blocking(|| Process::spawn(command).peak_to_the_end()).await.unwrap()
+    spawn_blocking(|| Process::spawn(command).wait_for_peak_memory()).await.unwrap()
 }
 
 /// Leaves the same full window, and no garbage, whatever the number of keys. A node loads the window when it

@@ -18,7 +18,7 @@ struct Capped {
 }
 
 impl Capped {
-    async fn both_ways(flag: &str) -> [Self; 2] {
+    async fn for_node_and_token(flag: &str) -> [Self; 2] {
         let start = async |is_for_token| {
             let (tokens, flags) = (Tokens::default(), [flag]);
             let (token_flags, node_flags) = flags.split_at(usize::from(is_for_token));
@@ -58,7 +58,7 @@ impl Capped {
 
 #[tokio::test]
 async fn open_transactions() {
-    for capped in Capped::both_ways("--max-transactions=2").await {
+    for capped in Capped::for_node_and_token("--max-transactions=2").await {
         let client = capped.client();
         let (mut first, _second) = (client.begin().await.unwrap(), client.begin().await.unwrap());
         capped.is_full("open transactions", 2, async |client| client.get("k").await).await;
@@ -68,7 +68,7 @@ async fn open_transactions() {
 
 #[tokio::test]
 async fn watchers() {
-    for capped in Capped::both_ways("--max-watchers=1").await {
+    for capped in Capped::for_node_and_token("--max-watchers=1").await {
         let watch = async |client: Client| client.kv().watch(WatchRequest::default()).await;
         let only = watch(capped.client()).await.unwrap();
         capped.is_full("watchers", 1, watch).await;
@@ -79,7 +79,7 @@ async fn watchers() {
 
 #[tokio::test]
 async fn connections() {
-    for capped in Capped::both_ways("--max-connections=2").await {
+    for capped in Capped::for_node_and_token("--max-connections=2").await {
         let (first, second) = (capped.client(), capped.client());
         first.put("k", "").await.and(second.put("k", "").await).unwrap();
         capped.is_full("connections", 2, async |client| client.get("k").await).await;
@@ -92,7 +92,7 @@ async fn connections() {
 #[tokio::test]
 async fn the_bytes_of_writes_and_of_reads() {
     let half = "v".repeat(512 << 10);
-    for capped in Capped::both_ways("--max-buffered=4MiB").await {
+    for capped in Capped::for_node_and_token("--max-buffered=4MiB").await {
         let mut txn = capped.client().begin().await.unwrap();
         // Each value counts twice towards the cap while its put is in progress.
         for key in 0..6 {
@@ -117,7 +117,7 @@ async fn the_bytes_of_writes_and_of_reads() {
 
 #[tokio::test]
 async fn the_bytes_of_answers_that_go_unread() {
-    for capped in Capped::both_ways("--max-buffered=5MiB").await {
+    for capped in Capped::for_node_and_token("--max-buffered=5MiB").await {
         let large = "v".repeat(2 << 20);
         for key in 0..6 {
             capped.client().put(&key.to_string(), &large).await.unwrap();

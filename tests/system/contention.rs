@@ -86,7 +86,7 @@ async fn a_long_writer_finishes_among_short_ones_on_another_node() {
 
 /// `TRIALS=100` runs as many trials as the embedded test above, which takes minutes.
 #[tokio::test(flavor = "multi_thread")]
-async fn so_does_one_over_grpc_that_sends_no_retry_key() {
+async fn a_long_writer_finishes_over_grpc_without_a_retry_key() {
     let cluster = Cluster::start(Store::redis(), 2, &[]).await;
     let client = cluster.client(1);
     let attempt = async |number: usize| -> Result<_, Status> {

@@ -85,7 +85,7 @@ async fn in_python(kind: &str) {
         command.args([kind, KEY]).args(nodes);
         let run = move || {
             let mut process = Process::spawn(command);
-            process.peak_to_the_end();
+            process.wait_for_peak_memory();
             process.wait_for("counts: ")
         };
         let counts = tokio::task::spawn_blocking(run).await.unwrap();

@@ -108,7 +108,7 @@ fn imports_of(folder: &str) -> Imports {
 }
 
 /// The modules that are in an import cycle, or whose imports lead to a cycle.
-fn tangled(mut imports: Imports) -> Imports {
+fn modules_in_cycles(mut imports: Imports) -> Imports {
     while let Some(leaf) =
         imports.iter().find(|(_, targets)| targets.is_empty()).map(|it| it.0.clone())
     {
@@ -128,7 +128,7 @@ fn check(folder: &str, layers: &[&str]) {
     for (from, to) in imports.iter().flat_map(|(from, all)| all.iter().map(move |to| (from, to))) {
         assert!(depth(to).is_some() && depth(from) <= depth(to), "{from:?} imports from {to:?}");
     }
-    assert_eq!(tangled(imports), Imports::new());
+    assert_eq!(modules_in_cycles(imports), Imports::new());
 }
 
 #[test]

@@ -12,13 +12,13 @@ use tokio::time::sleep;
 use crate::support::{Hooked, Hooks, eventually, indexed, with_lock};
 
 /// Store hooks that, once armed, panic in the next call that only `task` makes.
-struct Mine {
+struct PanicOnce {
     task: &'static str,
     is_armed: AtomicBool,
 }
 
-impl Mine {
-    fn step_on(&self, task: &str) {
+impl PanicOnce {
+    fn panic_if_armed(&self, task: &str) {
         if task == self.task && self.is_armed.swap(false, SeqCst) {
             // Unlike `panic!`, this prints nothing.
             std::panic::resume_unwind(Box::new("a bug in the adapter"));
@@ -27,17 +27,17 @@ impl Mine {
 }
 
 #[async_trait]
-impl Hooks for Mine {
+impl Hooks for PanicOnce {
     async fn after_read(&self, read: &Read, _: &View) {
         match &read.gets[..] {
-            gets if gets == [Head::key(), Index::key()] => self.step_on("follower"),
-            [key, _] if key.bytes == "retention" => self.step_on("retention"),
+            gets if gets == [Head::key(), Index::key()] => self.panic_if_armed("follower"),
+            [key, _] if key.bytes == "retention" => self.panic_if_armed("retention"),
             _ => {}
         }
     }
 
     async fn before_write(&self, write: &Write) {
-        self.step_on(match write.changes.keys().next() {
+        self.panic_if_armed(match write.changes.keys().next() {
             _ if write.changes.contains_key(&Index::key()) => "indexer",
             _ if write.changes.contains_key(&Head::key()) => "appender",
             Some(key) if key.space == Space::WriteSets => "persister",
@@ -49,7 +49,7 @@ impl Hooks for Mine {
 #[tokio::test(start_paused = true)]
 async fn every_task_of_a_node_is_supervised() {
     for task in ["indexer", "follower", "persister", "appender", "status", "retention"] {
-        let store = Hooked::new(Mine { task, is_armed: false.into() }).await;
+        let store = Hooked::new(PanicOnce { task, is_armed: false.into() }).await;
         let node = Node::with_repository(store.clone(), with_lock()).await.unwrap();
         node.execute(Execute::default().put("before", "1")).await.unwrap();
 
@@ -73,7 +73,7 @@ async fn every_task_of_a_node_is_supervised() {
 
 #[tokio::test(start_paused = true)]
 async fn a_sequencer_that_panics_starts_again() {
-    let store = Hooked::new(Mine { task: "appender", is_armed: false.into() }).await;
+    let store = Hooked::new(PanicOnce { task: "appender", is_armed: false.into() }).await;
     let parts = Parts::new(store.clone(), true, &Options::default()).await.unwrap();
     let node = Node::assemble(parts, Options::default()).await.unwrap();
     sleep(Duration::from_secs(1)).await;

@@ -71,7 +71,7 @@ impl Cluster {
     /// Returns a future that waits for background work. The future completes when the indexer is
     /// no further behind than it is now, and garbage collection has deleted everything that
     /// expired at least `GC_PERIOD` earlier.
-    pub async fn mark(&self) -> Result<impl Future<Output = Result<()>>> {
+    pub async fn start_measurement(&self) -> Result<impl Future<Output = Result<()>>> {
         const GC_PERIOD: Duration = Duration::from_millis(300);
         let (head, index) = progress(&*self.store).await;
         let lag = head.end.version.0 - index.checkpoint.version.0;

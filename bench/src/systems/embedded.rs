@@ -58,8 +58,8 @@ impl System for Embedded {
         })
     }
 
-    async fn mark(&self) -> Result<impl Future<Output = Result<()>>> {
-        self.cluster.mark().await
+    async fn start_measurement(&self) -> Result<impl Future<Output = Result<()>>> {
+        self.cluster.start_measurement().await
     }
 
     fn processor_time(&self) -> Vec<(&'static str, f64)> {

@@ -85,7 +85,7 @@ pub trait System {
     /// Called when the measurement starts. The returned future waits for the background work that
     /// the clients leave behind. It is awaited after the clients have stopped, and that wait
     /// counts as part of the measurement.
-    async fn mark(&self) -> Result<impl Future<Output = Result<()>>> {
+    async fn start_measurement(&self) -> Result<impl Future<Output = Result<()>>> {
         Ok(async { Ok(()) })
     }
 

@@ -41,8 +41,8 @@ impl System for Remote {
         Ok(self.nodes[number % self.nodes.len()].1.clone())
     }
 
-    async fn mark(&self) -> Result<impl Future<Output = Result<()>>> {
-        self.cluster.mark().await
+    async fn start_measurement(&self) -> Result<impl Future<Output = Result<()>>> {
+        self.cluster.start_measurement().await
     }
 
     fn processor_time(&self) -> Vec<(&'static str, f64)> {

@@ -40,7 +40,7 @@ pub async fn run(run: &Run<'_>, transfer: Transfer) -> Result<Vec<Report>> {
     transfer.load(&ordino).await?;
     ordino.cluster.settle().await?;
 
-    let window = Window { ordino: &ordino, totals: &totals, kept: Totals::default() };
+    let window = MeasuredPeriod { ordino: &ordino, totals: &totals, kept: Totals::default() };
     let mut report = transfer.measure(run, "ordino", &window).await?;
     let commits = report.more["measured"];
     for (purpose, [calls, bytes, us]) in window.kept.lock().iter() {
@@ -55,21 +55,21 @@ pub async fn run(run: &Run<'_>, transfer: Transfer) -> Result<Vec<Report>> {
 }
 
 /// Wraps Ordino, and keeps the totals of only the measured period.
-struct Window<'a> {
+struct MeasuredPeriod<'a> {
     ordino: &'a Embedded,
     totals: &'a Totals,
     kept: Totals,
 }
 
-impl System for Window<'_> {
+impl System for MeasuredPeriod<'_> {
     type Session = <Embedded as System>::Session;
 
     async fn session(&self, number: usize) -> Result<Self::Session> {
         self.ordino.session(number).await
     }
 
-    async fn mark(&self) -> Result<impl Future<Output = Result<()>>> {
-        let catch_up = self.ordino.mark().await?;
+    async fn start_measurement(&self) -> Result<impl Future<Output = Result<()>>> {
+        let catch_up = self.ordino.start_measurement().await?;
         self.totals.lock().clear();
         Ok(async { catch_up.await.map(|()| self.kept.lock().clone_from(&self.totals.lock())) })
     }

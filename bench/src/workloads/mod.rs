@@ -68,7 +68,8 @@ impl Run<'_> {
             system.processor_time().into_iter().chain(store).chain([own]).collect::<Vec<_>>()
         };
         run_tasks(workers, self.duration / 5).await?;
-        let (catch_up, before, started) = (system.mark().await?, processor_time(), Instant::now());
+        let (catch_up, before, started) =
+            (system.start_measurement().await?, processor_time(), Instant::now());
         let (tallies, _) = run_tasks(workers, self.duration).await?;
         catch_up.await?;
         let mut report = Report::new(workload, name, &tallies, started.elapsed())?;

@@ -22,16 +22,21 @@ pub struct Transfer {
     /// The number of keys in a transaction. With one key, the transaction is an increment.
     pub size: usize,
     /// Whether a peer may use fewer clients if that makes it faster.
-    pub peers_choose: bool,
+    pub peer_may_use_fewer_clients: bool,
 }
 
 impl Transfer {
-    pub const TRANSFER: Self =
-        Self { name: "transfer", keys: 100_000, clients: 64, size: 2, peers_choose: true };
+    pub const TRANSFER: Self = Self {
+        name: "transfer",
+        keys: 100_000,
+        clients: 64,
+        size: 2,
+        peer_may_use_fewer_clients: true,
+    };
     pub const LATENCY: Self =
-        Self { name: "latency", clients: 1, peers_choose: false, ..Self::TRANSFER };
+        Self { name: "latency", clients: 1, peer_may_use_fewer_clients: false, ..Self::TRANSFER };
     pub const HOT_KEY: Self =
-        Self { name: "hot-key", keys: 4, clients: 64, size: 1, peers_choose: false };
+        Self { name: "hot-key", keys: 4, clients: 64, size: 1, peer_may_use_fewer_clients: false };
 
     pub async fn run(self, run: &Run<'_>) -> Result<Vec<Report>> {
         let ordino = run.embedded().await?;
@@ -59,7 +64,8 @@ impl Transfer {
             let etcd = Etcd::start().await?;
             self.load(&etcd).await?;
             reports.push(
-                self.at_its_best(&Run { server: None, ..run.clone() }, "etcd", &[etcd]).await?,
+                self.measure_fastest_setup(&Run { server: None, ..run.clone() }, "etcd", &[etcd])
+                    .await?,
             );
         }
         Ok(reports)
@@ -100,27 +106,29 @@ impl Transfer {
                     redis.blocking = blocking;
                     redis
                 });
-                let report = self.at_its_best(run, "direct", &setups).await;
+                let report = self.measure_fastest_setup(run, "direct", &setups).await;
                 redis.remove(self.keys).await.and(report)?
             }
             Some(Peer::Postgres(postgres)) => {
                 self.load(&postgres).await?;
                 postgres.run("VACUUM ANALYZE {}").await?;
-                let report = self.at_its_best(run, "direct", std::slice::from_ref(&postgres)).await;
+                let report = self
+                    .measure_fastest_setup(run, "direct", std::slice::from_ref(&postgres))
+                    .await;
                 postgres.remove().await.and(report)?
             }
             None => return Ok(None),
         }))
     }
 
-    pub(super) async fn at_its_best<S: System>(
+    pub(super) async fn measure_fastest_setup<S: System>(
         self,
         run: &Run<'_>,
         name: &str,
         setups: &[S],
     ) -> Result<Report> {
         let counts = [self.clients, self.clients.div_ceil(4)];
-        let counts = &counts[..if self.peers_choose { 2 } else { 1 }];
+        let counts = &counts[..if self.peer_may_use_fewer_clients { 2 } else { 1 }];
         let choices: Vec<_> =
             setups.iter().flat_map(|it| counts.iter().map(move |count| (it, *count))).collect();
         let measure = async |run: &Run<'_>, (system, clients): (&S, usize)| {

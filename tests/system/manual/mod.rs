@@ -24,7 +24,7 @@ const POSTGRES: &str = "postgres://user:password@127.0.0.1:5432/database";
 async fn every_block_runs() {
     for page in blocks::PAGES {
         let text = fs::read_to_string(checkout().join(page)).unwrap();
-        let (blocks, mut desk) = (blocks::of(&text), Desk::new(&text));
+        let (blocks, mut desk) = (blocks::of(&text), Sandbox::new(&text));
         assert!(!blocks.is_empty(), "{page}");
         desk.shell("ordino serve --repository memory:").await;
 
@@ -68,7 +68,7 @@ fn check_run_by(page: &str, comment: &str) {
 }
 
 /// The machine on which a reader follows the manual. The fields are dropped in order.
-struct Desk {
+struct Sandbox {
     servers: Vec<Process>,
     _stores: (Redis, Option<Postgres>),
     /// Each address in the manual, and the address that replaces it in this test.
@@ -76,7 +76,7 @@ struct Desk {
     folder: TempDir,
 }
 
-impl Desk {
+impl Sandbox {
     fn new(page: &str) -> Self {
         let (redis, postgres) = (Redis::start(), page.contains(POSTGRES).then(Postgres::start));
         let mut addresses = Vec::from_iter(postgres.as_ref().map(|it| (POSTGRES.into(), it.url())));
