@@ -32,6 +32,14 @@ impl Record {
         }
     }
 
+    /// The oldest storage format in whose log the record may stand.
+    pub fn oldest_format(&self) -> FormatVersion {
+        match self {
+            Self::Request(request) if request.pieces == 0 => FormatVersion::SECOND,
+            _ => FormatVersion::FIRST,
+        }
+    }
+
     /// The bytes that are sent, stored and hashed.
     pub fn encode(&self) -> Bytes {
         crate::encode(self, Vec::new()).into()
@@ -60,7 +68,8 @@ pub struct Request {
     pub valid_at: Point,
     /// Sorted by key, each key once.
     pub writes: Vec<KeyWrite>,
-    /// How many pieces the write set has.
+    /// How many pieces the write set has. From format 2 on this may be 0: every value is then inline, and the
+    /// request itself is the write set.
     pub pieces: u32,
     /// The bytes of the values that are not inline.
     pub stored_bytes: u32,
@@ -111,7 +120,7 @@ impl Request {
                 }
         };
         (1..=limits::WRITES).contains(&self.writes.len())
-            && (1..=self.writes.len()).contains(&(self.pieces as usize))
+            && self.pieces as usize <= self.writes.len()
             && self.writes.iter().all(fits)
             && self.writes.is_sorted_by(|a, b| a.key < b.key)
             && self.benign.is_sorted()

@@ -23,8 +23,10 @@ pub struct FormatVersion(pub u32);
 impl FormatVersion {
     /// The first format.
     pub const FIRST: Self = Self(1);
+    /// The format in which a request can hold its whole write set.
+    pub const SECOND: Self = Self(2);
     /// The newest format that this release knows. A new cluster starts in it.
-    pub const NEWEST: Self = Self(2);
+    pub const NEWEST: Self = Self::SECOND;
 
     /// The key of the format row. The row holds the number in decimal, so that any release can read it.
     pub fn key() -> Key {

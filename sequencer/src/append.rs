@@ -19,11 +19,17 @@ const BYTES_A_SECOND: usize = 4 << 20;
 /// Well-formed records that are waiting to be appended, in order of arrival.
 #[derive(Default)]
 pub(crate) struct PendingRecords {
-    /// Each record, with the id of the write set that must exist if the record is a request.
-    records: Vec<(Bytes, Option<CommitId>)>,
+    records: Vec<Pending>,
     bytes: usize,
     /// The format that a node has asked for. The upgrade's record goes last in the batch.
     upgrade: Option<FormatVersion>,
+}
+
+struct Pending {
+    bytes: Bytes,
+    /// The write set whose rows must exist, if the record is a request that has such rows.
+    write_set: Option<CommitId>,
+    oldest_format: FormatVersion,
 }
 
 /// What became of an append.
@@ -37,15 +43,17 @@ pub(crate) enum Appended {
 }
 
 impl PendingRecords {
-    pub(crate) fn push(&mut self, record: Bytes) {
-        let write_set = match Record::decode(&record) {
-            None => return tracing::warn!("dropped a malformed record"),
-            Some(Record::Upgrade(to)) => return self.upgrade = self.upgrade.max(Some(to)),
-            Some(Record::Request(request)) => Some(request.id),
-            Some(Record::Cancel(_) | Record::Reserve(_)) => None,
+    pub(crate) fn push(&mut self, bytes: Bytes) {
+        let Some(record) = Record::decode(&bytes) else {
+            return tracing::warn!("dropped a malformed record");
         };
-        self.bytes += record.len();
-        self.records.push((record, write_set));
+        let write_set = match &record {
+            Record::Upgrade(to) => return self.upgrade = self.upgrade.max(Some(*to)),
+            Record::Request(request) if request.pieces > 0 => Some(request.id),
+            _ => None,
+        };
+        self.bytes += bytes.len();
+        self.records.push(Pending { bytes, write_set, oldest_format: record.oldest_format() });
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -74,6 +82,8 @@ impl PendingRecords {
         time_ms: u64,
     ) -> Result<Appended, Error> {
         self.upgrade.take_if(|to| *to <= old.format);
+        // A record is too new only if the store has gone back to before an upgrade.
+        self.records.retain(|record| record.oldest_format <= old.format);
         while !self.is_empty() {
             let (batch, mut write) = self.plan(old, time_ms);
             let mut new = Head { end: batch.end, ..new.clone() };
@@ -99,13 +109,14 @@ impl PendingRecords {
         Ok(Appended::Nothing)
     }
 
-    /// The batch that follows `head`, and its write, with one guard for each request in order.
+    /// The batch that follows `head`, and its write, with one guard for each write set, in order.
     fn plan(&self, head: &Head, time_ms: u64) -> (Batch, Write) {
         let upgrade = self.upgrade.map(|to| Record::Upgrade(to).encode());
-        let records = self.records.iter().map(|(bytes, _)| bytes.clone()).chain(upgrade).collect();
+        let records =
+            self.records.iter().map(|record| record.bytes.clone()).chain(upgrade).collect();
         let batch = Batch::new(head.end, time_ms, records);
         let mut write = Write::default();
-        for id in self.records.iter().filter_map(|(_, write_set)| *write_set) {
+        for id in self.records.iter().filter_map(|record| record.write_set) {
             write.guard(Piece::key(id, 0), Condition::Exists);
         }
         batch.put(Batch::key(batch.end), &mut write);
@@ -116,7 +127,7 @@ impl PendingRecords {
     /// settled.
     fn drop_requests(&mut self, failed: &[usize]) {
         let mut guards = 0..;
-        self.records.retain(|(_, write_set)| {
+        self.records.retain(|Pending { write_set, .. }| {
             write_set.and_then(|_| guards.next()).is_none_or(|n| failed.binary_search(&n).is_err())
         });
     }

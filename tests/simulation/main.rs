@@ -59,6 +59,7 @@ const MUST_HAPPEN: &[&str] = &[
     "history shortened",
     "shorter history refused",
     "task panicked",
+    "request that holds its write set",
     "upgrade",
     "upgrade lost to the indexer",
     "upgrade rolled back",

@@ -203,9 +203,19 @@ impl Model {
         for (_, batch) in rows::<Batch>(write, |key| key.space == Space::Log) {
             assert_eq!(end, Some(batch.after), "the log has forked");
             for (point, record, size) in batch.decode().unwrap() {
-                if let Record::Request(request) = &record {
-                    let write_set = get(Piece::key(request.id, 0));
-                    assert!(write_set.is_some(), "a request was logged without its write set");
+                match &record {
+                    Record::Request(Request { pieces: 0, .. }) => {
+                        assert!(
+                            !self.can_be_upgraded(),
+                            "a log of format 1 got a record of format 2"
+                        );
+                        self.count("request that holds its write set");
+                    }
+                    Record::Request(request) => {
+                        let write_set = get(Piece::key(request.id, 0));
+                        assert!(write_set.is_some(), "a request was logged without its write set");
+                    }
+                    _ => {}
                 }
                 self.append(end.replace(point).unwrap(), point, record, size);
             }

@@ -110,7 +110,7 @@ async fn metrics_count_what_happened() {
         ("ordino_cache_reads_total", 2),
         ("ordino_cache_misses_total", 1),
         (r#"ordino_step_seconds_count{step="begin"}"#, 4),
-        (r#"ordino_step_seconds_count{step="persist"}"#, 2),
+        (r#"ordino_step_seconds_count{step="persist"}"#, 0),
         (r#"ordino_step_seconds_bucket{step="commit",le="+Inf"}"#, 2),
         (r#"ordino_repository_errors_total{call="write"}"#, 0),
         ("ordino_horizon_version", 0),

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ordino_format::{Fingerprint, Point, Record};
+use ordino_format::{Fingerprint, FormatVersion, Point, Record};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use crate::commit::committer::Committer;
@@ -12,6 +12,7 @@ use crate::commit::conflict_set::Conflicts;
 use crate::commit::contention::flights::InFlight;
 use crate::commit::contention::starvation::Attempt;
 use crate::commit::machine::{Machine, Sending, Stopped, WITHHELD_TRIES, WriteSet};
+use crate::commit::request::Storing;
 use crate::context::Context;
 use crate::error::{Error, ErrorKind, Result};
 use crate::meters::Laps;
@@ -104,15 +105,22 @@ impl Driver<'_> {
         self.wait_for_turn().await?;
         laps.record(&meters.steps.validate);
 
-        if let Some(rows) = self.machine.start_persisting(host.now_ms(), tuning) {
+        // If the store may be refusing writes, store the rows anyway. That write fails with the store's reason,
+        // and before the outcome can be in doubt.
+        let Committer { link, persister, .. } = self.committer;
+        let may_skip_rows = self.replica.format() >= FormatVersion::SECOND
+            && link.is_up()
+            && persister.is_healthy();
+        if let Some(rows) =
+            self.machine.prepare(Storing { may_skip_rows, time_ms: host.now_ms(), tuning })
+        {
             self.waiting_for = Awaited::Repository;
-            self.committer.persister.persist(rows).await?;
+            persister.persist(rows).await?;
             self.machine.persisted();
+            laps.record(&meters.steps.persist);
+            // Wait again, because reservations may have arrived meanwhile.
+            self.wait_for_turn().await?;
         }
-        laps.record(&meters.steps.persist);
-
-        // Wait again, because reservations may have arrived while the write set was being persisted.
-        self.wait_for_turn().await?;
         let decided = self.send_until_decided().await;
         laps.record(&meters.steps.sequence);
         decided

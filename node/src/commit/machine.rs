@@ -1,11 +1,12 @@
 //! The commit protocol, as a state machine. It does no I/O, and has no timer and no randomness.
 //!
-//! An origin validates its transaction against the log, persists the write set, and sends a request
+//! An origin validates its transaction against the log, persists the write set if the request cannot hold it, and sends a request
 //! until the log settles the transaction.
 //!
 //! # Invariants
 //!
-//! 1. The write set is durable before any request is sent.
+//! 1. The write set is durable no later than the request. Either its rows are stored before any request is sent,
+//!    or the request holds it.
 //! 2. A request's `valid_at` is a point up to which the origin has seen every record, and found no
 //!    conflict, commit or cancel of this transaction. The verdict rule covers the rest, so any number
 //!    of copies may be in flight and at most one commits.
@@ -28,9 +29,8 @@ use ordino_format::{CommitId, ConflictSet, Point, Record, Request};
 use ordino_repository::Write;
 
 use crate::commit::conflict_set::Conflicts;
-use crate::commit::request::build_request;
+use crate::commit::request::{Storing, build_request};
 use crate::error::{Error, ErrorKind, Result};
-use crate::options::Tuning;
 
 /// A conflict set larger than this is withheld at first. Its fingerprints would be 128 KiB.
 const LARGE_CONFLICT_SET: usize = 16_384;
@@ -59,8 +59,8 @@ enum State {
     New(WriteSet),
     /// The write set may be in the repository.
     Persisting(Request),
-    /// The write set is durable.
-    Persisted(Request),
+    /// The write set is durable, or the request holds it.
+    Ready(Request),
     /// A copy of the request may be in the log, or on its way there.
     Sent(Request),
     /// The log holds the commit.
@@ -162,24 +162,29 @@ impl Machine {
     }
 
     fn abort(&mut self, reason: Error) -> Error {
-        self.state =
-            State::Aborted { has_write_set: self.outcome_if_stopped() != Stopped::Cleanly };
+        let has_write_set = match &self.state {
+            State::Sent(request) => request.pieces > 0,
+            _ => self.outcome_if_stopped() != Stopped::Cleanly,
+        };
+        self.state = State::Aborted { has_write_set };
         reason
     }
 
-    /// The rows of the write set, to be made durable. `None` unless this is the first step.
-    pub(super) fn start_persisting(&mut self, time_ms: u64, tuning: &Tuning) -> Option<Write> {
+    /// Builds the request, if that has not been done. Returns the rows that must be made durable before the
+    /// request is sent, if there are any.
+    pub(super) fn prepare(&mut self, storing: Storing) -> Option<Write> {
         let State::New(writes) = &mut self.state else { return None };
         let (request, rows) =
-            build_request(self.id, self.valid_at, std::mem::take(writes), time_ms, tuning);
-        self.state = State::Persisting(request);
-        Some(rows)
+            build_request(self.id, self.valid_at, std::mem::take(writes), storing);
+        self.state =
+            if rows.is_some() { State::Persisting(request) } else { State::Ready(request) };
+        rows
     }
 
     /// Records that the write set is durable.
     pub(super) fn persisted(&mut self) {
         self.state = match std::mem::replace(&mut self.state, State::Committed) {
-            State::Persisting(request) => State::Persisted(request),
+            State::Persisting(request) => State::Ready(request),
             other => other,
         };
     }
@@ -188,7 +193,7 @@ impl Machine {
     /// durable, and once the commit is settled.
     pub(super) fn send(&mut self, sending: Sending) -> Option<Bytes> {
         let mut request = match std::mem::replace(&mut self.state, State::Committed) {
-            State::Persisted(request) | State::Sent(request) => request,
+            State::Ready(request) | State::Sent(request) => request,
             other => {
                 self.state = other;
                 return None;
@@ -216,10 +221,10 @@ impl Machine {
     /// What stopping now would mean.
     pub(super) fn outcome_if_stopped(&self) -> Stopped {
         match self.state {
-            State::New(_) | State::Aborted { has_write_set: false } => Stopped::Cleanly,
-            State::Persisting(_) | State::Persisted(_) | State::Aborted { .. } => {
-                Stopped::WithWriteSet
-            }
+            State::New(_)
+            | State::Ready(Request { pieces: 0, .. })
+            | State::Aborted { has_write_set: false } => Stopped::Cleanly,
+            State::Persisting(_) | State::Ready(_) | State::Aborted { .. } => Stopped::WithWriteSet,
             State::Sent(_) | State::Committed => Stopped::InDoubt,
         }
     }

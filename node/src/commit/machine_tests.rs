@@ -2,6 +2,7 @@ use ordino_format::Stamp;
 
 use super::*;
 use crate::keys::tagged;
+use crate::options::Tuning;
 use crate::replica::window::Window;
 
 const START: Point = Point { version: ordino_format::Version(0), stamp: Stamp(1) };
@@ -35,9 +36,13 @@ fn new(number: u64, reads: &str, writes: &str) -> Machine {
     Machine::new(CommitId::new(START.version, number), START, conflicts.seal().unwrap(), writes)
 }
 
+fn prepare(machine: &mut Machine, may_skip_rows: bool) -> Option<Write> {
+    machine.prepare(Storing { may_skip_rows, time_ms: 0, tuning: &Tuning::default() })
+}
+
 fn persisted(number: u64, reads: &str, writes: &str) -> Machine {
     let mut machine = new(number, reads, writes);
-    machine.start_persisting(0, &Tuning::default()).unwrap();
+    prepare(&mut machine, false).unwrap();
     machine.persisted();
     machine
 }
@@ -46,11 +51,23 @@ fn persisted(number: u64, reads: &str, writes: &str) -> Machine {
 fn no_request_is_sent_before_the_write_set_is_durable() {
     let mut machine = new(1, "x", "x");
     assert_eq!((machine.send(LISTED), machine.outcome_if_stopped()), (None, Stopped::Cleanly));
-    machine.start_persisting(0, &Tuning::default()).unwrap();
+    prepare(&mut machine, false).unwrap();
     assert_eq!((machine.send(LISTED), machine.outcome_if_stopped()), (None, Stopped::WithWriteSet));
     machine.persisted();
     assert!(machine.send(LISTED).is_some());
     assert_eq!(machine.outcome_if_stopped(), Stopped::InDoubt);
+}
+
+#[test]
+fn a_request_that_holds_its_write_set_is_sent_at_once_and_leaves_nothing_to_clean_up() {
+    let (mut log, mut machine) = (Log::new(), new(1, "x", "y"));
+    assert!(prepare(&mut machine, true).is_none());
+    assert_eq!(machine.outcome_if_stopped(), Stopped::Cleanly);
+    assert!(machine.send(LISTED).is_some());
+    assert_eq!(machine.outcome_if_stopped(), Stopped::InDoubt);
+    log.append(&persisted(2, "other", "x").send(LISTED).unwrap());
+    assert_eq!(log.show(&mut machine).unwrap_err().kind(), ErrorKind::Conflict);
+    assert_eq!(machine.outcome_if_stopped(), Stopped::Cleanly);
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! From a transaction's writes to its write set and its request.
+//! From a transaction's writes to its request, and to the rows of its write set.
 
 use bytes::Bytes;
 use ordino_format::{CommitId, ConflictSet, KeyWrite, Piece, Point, Request, Row, WrittenValue};
@@ -6,24 +6,33 @@ use ordino_repository::Write;
 
 use crate::options::Tuning;
 
-/// The request, with its conflict set still to be filled in, and the rows of the write set.
+/// How a write set is to be stored.
+#[derive(Clone, Copy)]
+pub(super) struct Storing<'a> {
+    /// Whether a request that holds every value may do without rows for its write set.
+    pub(super) may_skip_rows: bool,
+    pub(super) time_ms: u64,
+    pub(super) tuning: &'a Tuning,
+}
+
+/// The request, with its conflict set still to be filled in, and the rows of the write set if it needs any.
 pub(super) fn build_request(
     id: CommitId,
     valid_at: Point,
     writes: Vec<(Bytes, Option<Bytes>)>,
-    time_ms: u64,
-    tuning: &Tuning,
-) -> (Request, Write) {
+    Storing { may_skip_rows, time_ms, tuning }: Storing,
+) -> (Request, Option<Write>) {
     let mut placed = Vec::with_capacity(writes.len());
-    let (mut pieces, mut piece, mut piece_bytes) = (Vec::new(), Vec::new(), 0);
-    let (mut inline_bytes, mut stored_bytes) = (0, 0);
-    for (key, value) in writes {
+    // How many writes each piece has, and the bytes in the last piece.
+    let (mut lengths, mut piece_bytes) = (vec![0], 0);
+    let (mut inline_bytes, mut stored_bytes, mut is_whole) = (0, 0, true);
+    for (key, value) in &writes {
         if piece_bytes >= tuning.piece_bytes {
-            pieces.push(std::mem::take(&mut piece));
+            lengths.push(0);
             piece_bytes = 0;
         }
-        let size = value.as_ref().map_or(0, Bytes::len);
-        let place = match &value {
+        let (size, piece) = (value.as_ref().map_or(0, Bytes::len), lengths.len() - 1);
+        let value = match value {
             None => WrittenValue::Deleted,
             Some(value)
                 if size <= tuning.inline_value_bytes
@@ -33,32 +42,36 @@ pub(super) fn build_request(
                 WrittenValue::Inline(value.clone())
             }
             Some(_) => {
-                stored_bytes += size as u32;
-                WrittenValue::Stored { piece: pieces.len() as u32 }
+                (stored_bytes, is_whole) = (stored_bytes + size as u32, false);
+                WrittenValue::Stored { piece: piece as u32 }
             }
         };
         piece_bytes += key.len() + size;
-        placed.push(KeyWrite { key: key.clone(), value: place });
-        piece.push((key, value));
+        lengths[piece] += 1;
+        placed.push(KeyWrite { key: key.clone(), value });
     }
-    pieces.push(piece);
 
-    let (mut write_set, of) = (Write::default(), pieces.len() as u32);
-    for (number, writes) in (0..).zip(pieces) {
-        Piece { time_ms, of, writes }.put(Piece::key(id, number), &mut write_set);
-    }
+    let pieces = if may_skip_rows && is_whole { 0 } else { lengths.len() as u32 };
+    let rows = (pieces > 0).then(|| {
+        let (mut rows, mut writes) = (Write::default(), writes.into_iter());
+        for (number, length) in (0..).zip(lengths) {
+            let writes = writes.by_ref().take(length).collect();
+            Piece { time_ms, of: pieces, writes }.put(Piece::key(id, number), &mut rows);
+        }
+        rows
+    });
     let (conflicts, benign) = (ConflictSet::Withheld, Vec::new());
     (
         Request {
             id,
             valid_at,
             writes: placed,
-            pieces: of,
+            pieces,
             stored_bytes,
             conflicts,
             benign,
             releases: None,
         },
-        write_set,
+        rows,
     )
 }

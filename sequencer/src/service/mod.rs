@@ -10,7 +10,7 @@
 //! 3. After any failed write, the head is read before anything else is written. The failed write may still
 //!    reach the store after that read. It then has the same guard as the next write, so only one of the two
 //!    applies.
-//! 4. A request is appended only while its write set exists.
+//! 4. A request is appended only while its write set exists, unless the request holds its write set.
 //! 5. The write that appends an upgrade also raises the format of the repository.
 //!
 //! # A timeline
