@@ -22,6 +22,8 @@ pub struct Begin {
     #[doc(hidden)]
     pub read_only: bool,
     #[doc(hidden)]
+    pub optimistic: bool,
+    #[doc(hidden)]
     pub isolation: Option<Isolation>,
     #[doc(hidden)]
     pub retry_key: Option<u64>,
@@ -59,6 +61,19 @@ impl Begin {
     /// sets a retry key for you.
     pub fn retry_key(self, key: u64) -> Self {
         Self { retry_key: Some(key), ..self }
+    }
+
+    /// Skips the begin's read of the store, and stays strictly serializable. This suits a transaction that
+    /// usually writes, because its commit validates its reads anyway.
+    ///
+    /// The transaction reads the node's newest snapshot, which may be slightly old. If `transact`'s closure then
+    /// writes nothing or fails, the reads are checked against the store, and the closure is run again if they
+    /// were stale. So the closure must not panic over data that is missing or old. Outside `transact`, trust the
+    /// reads only once `commit` has succeeded.
+    ///
+    /// The option has no effect with `read_only`, with snapshot isolation, or with another choice of snapshot.
+    pub fn optimistic(self) -> Self {
+        Self { optimistic: true, ..self }
     }
 
     /// Uses the node's newest version. The snapshot is consistent, but may lag other nodes.

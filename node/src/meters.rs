@@ -16,6 +16,7 @@ const STEPS: &str = "ordino_step_seconds";
 pub(crate) struct Meters {
     pub(crate) commits: Counter,
     pub(crate) conflicts: Counter,
+    pub(crate) stale_runs: Counter,
     pub(crate) resends: Counter,
     pub(crate) rejoins: Counter,
     pub(crate) reads: Tally,
@@ -95,6 +96,10 @@ impl Meters {
             conflicts: counter(
                 "ordino_conflicts_total",
                 "Transactions that aborted with a conflict",
+            ),
+            stale_runs: counter(
+                "ordino_stale_runs_total",
+                "Optimistic transactions that aborted because their reads may have been stale",
             ),
             resends: counter("ordino_resends_total", "Commit requests that were sent again"),
             rejoins: counter(

@@ -173,6 +173,9 @@ impl Txn {
     }
 
     pub async fn rollback(&mut self) -> Result<(), Status> {
-        self.kv.rollback(RollbackRequest { txn: self.id.clone() }).await.map(drop)
+        self.kv
+            .rollback(RollbackRequest { txn: self.id.clone(), ..Default::default() })
+            .await
+            .map(drop)
     }
 }

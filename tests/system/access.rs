@@ -38,7 +38,7 @@ const TABLE: &[Row] = &[
     ("ordino.v1.Kv/ReleaseReads", |txn| ReleaseReadsRequest { txn }.encode_to_vec(), [Yes, Yes]),
     ("ordino.v1.Kv/Commit", |txn| CommitRequest { txn, writes: vec![] }.encode_to_vec(), [Yes, Yes]),
     ("ordino.v1.Kv/Commit", |txn| CommitRequest { txn, writes: writes() }.encode_to_vec(), [No, No]),
-    ("ordino.v1.Kv/Rollback", |txn| RollbackRequest { txn }.encode_to_vec(), [Yes, Yes]),
+    ("ordino.v1.Kv/Rollback", |txn| RollbackRequest { txn, ..Default::default() }.encode_to_vec(), [Yes, Yes]),
     // The test also sends on this stream every call that the stream can carry.
     ("ordino.v1.Kv/Transact", |_| vec![], [Yes, Yes]),
     ("ordino.v1.Kv/Resolve", |txn| ResolveRequest { txn }.encode_to_vec(), [Yes, Yes]),

@@ -24,6 +24,7 @@ pub(crate) fn begin(begin: Begin) -> v1::BeginRequest {
     v1::BeginRequest {
         read_only: begin.read_only,
         isolation: isolation.into(),
+        optimistic: begin.optimistic,
         retry_key: begin.retry_key,
         freshness,
         stamp: stamp.map(|stamp| stamp.0),

@@ -74,7 +74,7 @@ impl Client {
         begin: Begin,
         body: impl AsyncFnOnce(&mut Transaction) -> Result<T, E> + Clone,
     ) -> Result<(T, Point), E> {
-        let begin = begin.retry_key(begin.retry_key.unwrap_or_else(rand::random));
+        let mut begin = begin.retry_key(begin.retry_key.unwrap_or_else(rand::random));
         let mut backoff = Backoff::new(self);
         // After a conflict, retry on the same node, because that node counts the transaction's conflicts.
         let (mut node, mut had_nested_conflict) = (None, false);
@@ -91,6 +91,9 @@ impl Client {
                             Ok(point) => return Ok((value, point)),
                             Err(error) => error,
                         },
+                        Err(error) if begin.optimistic => {
+                            txn.check_reads().await.err().ok_or(error)?
+                        }
                         Err(error) => txn
                             .failure()
                             .filter(|it| error::is_transient(it))
@@ -98,6 +101,15 @@ impl Client {
                             .ok_or(error)?,
                     };
                     run.check(&error, snapshot, &mut had_nested_conflict)?;
+                    let was_optimistic = begin.optimistic;
+                    begin.optimistic &= error.kind() == ErrorKind::Conflict;
+                    // Stale reads may have caused the error, and a transaction that has ended cannot be checked.
+                    if was_optimistic
+                        && !error::is_transient(&error)
+                        && error.kind() != ErrorKind::OutcomeUnknown
+                    {
+                        continue;
+                    }
                     error
                 }
                 Err(error) => error,

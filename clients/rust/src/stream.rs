@@ -59,7 +59,7 @@ pub(crate) struct Wire {
     unanswered: usize,
     /// How many of the unanswered calls belong to earlier transactions.
     stale: usize,
-    /// The last call was a rollback.
+    /// The last call was a rollback that the node answers at once.
     is_rolling_back: bool,
     /// The bytes of its largest message.
     largest: usize,
@@ -87,7 +87,8 @@ pub(crate) struct Stream {
 impl Stream {
     pub(crate) fn send(&mut self, call: Call) {
         if let Some(wire) = &mut self.wire {
-            wire.is_rolling_back = matches!(call, Call::Rollback(_));
+            wire.is_rolling_back =
+                matches!(&call, Call::Rollback(rollback) if !rollback.check_reads);
             wire.largest = wire.largest.max(call.encoded_len());
             // If it is closed, the wait for the answer says why.
             let _ = wire.calls.send(TransactRequest { call: Some(call) });

@@ -23,6 +23,7 @@ const KEYS_A_CALL: usize = 1000;
 pub struct Transaction {
     stream: Stream,
     read_only: bool,
+    is_optimistic: bool,
     /// The begin request, until it is sent.
     begin: Option<Begin>,
     begun: Option<BeginResponse>,
@@ -43,6 +44,7 @@ impl Transaction {
         Self {
             stream,
             read_only: begin.read_only,
+            is_optimistic: begin.optimistic,
             begin: Some(begin),
             begun: None,
             writes: BTreeMap::new(),
@@ -198,7 +200,7 @@ impl Transaction {
         let snapshot = self.snapshot().await?;
         self.failure.clone().map_or(Ok(()), Err)?;
         if !self.has_written {
-            return Ok(snapshot);
+            return self.check_reads().await.map(|()| snapshot);
         }
         let writes =
             std::mem::take(&mut self.writes).into_iter().map(|(key, value)| Write { key, value });
@@ -224,6 +226,16 @@ impl Transaction {
         Err(ErrorKind::OutcomeUnknown.because(format_args!(
             "the outcome of transaction {id} is unknown until it is resolved: {why}"
         )))
+    }
+
+    /// If the transaction is optimistic, ends it, and fails if its reads may have been stale.
+    pub(crate) async fn check_reads(&mut self) -> Result<()> {
+        if self.is_optimistic {
+            self.has_ended = true;
+            self.call(Call::Rollback(RollbackRequest { check_reads: true, ..Default::default() }))
+                .await?;
+        }
+        Ok(())
     }
 
     /// The version that it reads, if the begin has been answered.

@@ -26,8 +26,11 @@ impl Node {
     pub async fn begin_with(&self, begin: Begin) -> Result<Transaction> {
         let follower = &self.0.follower;
         let mut replica = follower.replica.load_full();
+        // While the link is down, the replica may be far behind.
+        let is_optimistic =
+            begin.is_optimistic() && !follower.context.alone && self.0.committer.link.is_up();
         let fresh_enough = match begin.freshness {
-            Freshness::Strict => follower.context.alone,
+            Freshness::Strict => follower.context.alone || is_optimistic,
             Freshness::Local => true,
             Freshness::Exactly(version, stamp) => {
                 let reader = follower
@@ -52,11 +55,15 @@ impl Node {
             replica = Box::pin(caught_up).await?;
             follower.context.meters.steps.begin.record(started.elapsed());
         }
-        Ok(Transaction::new(
+        let mut txn = Transaction::new(
             Reader::new(Arc::clone(follower), replica),
             Some(&self.0.committer),
             begin,
-        ))
+        );
+        if is_optimistic {
+            txn.doubt_snapshot();
+        }
+        Ok(txn)
     }
 }
 

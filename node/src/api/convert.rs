@@ -68,7 +68,8 @@ pub(super) fn own_begin(begin: common::Begin) -> Begin {
         Freshness::Exactly(version, None) => Begin::default().at_version(Version(version.0)),
         Freshness::Exactly(version, Some(stamp)) => Begin::default().at(own_point(version, stamp)),
     };
-    (own.read_only, own.retry_key) = (begin.read_only, begin.retry_key);
+    (own.read_only, own.optimistic, own.retry_key) =
+        (begin.read_only, begin.optimistic, begin.retry_key);
     if begin.isolation == Some(common::Isolation::Snapshot) {
         own.isolation(Isolation::Snapshot)
     } else {

@@ -188,9 +188,14 @@ impl Node {
         let (marks, since) = (execute.check()?, OnceLock::new());
         let body = async |txn: &mut Transaction| {
             if let Some(marks) = &marks {
-                let since =
-                    since.get_or_init(|| execute.known_version.unwrap_or(txn.snapshot().version));
-                match txn.find_marks(marks, *since).await? {
+                let version = since
+                    .get()
+                    .copied()
+                    .or(execute.known_version)
+                    .unwrap_or(txn.snapshot().version);
+                let marked = txn.find_marks(marks, version).await?;
+                let _ = since.set(version);
+                match marked {
                     Marked::Same { before, commit } => {
                         return Ok(ExecuteResult::Repeat { before, commit });
                     }
@@ -203,7 +208,12 @@ impl Node {
             }
             execute.run(txn).await.map(ExecuteResult::First)
         };
-        let (before, point) = match self.transact_to_point(Begin::default(), body).await? {
+        // The snapshot must reach `known_version`, and a request that cannot write needs the log's head anyway.
+        let has_reached =
+            execute.known_version <= Some(self.0.follower.replica.load().end().version);
+        let begin =
+            Begin { optimistic: has_reached && !execute.writes.is_empty(), ..Begin::default() };
+        let (before, point) = match self.transact_to_point(begin, body).await? {
             (ExecuteResult::First(executed), point) => return Ok(Executed { point, ..executed }),
             (ExecuteResult::Repeat { before, commit }, _) => (before, commit),
         };

@@ -53,12 +53,12 @@ impl Node {
     ) -> Result<(T, Point), E> {
         let deadline = Instant::now() + GIVE_UP_AFTER;
         let key = begin.retry_key.unwrap_or_else(|| self.0.follower.context.host.random());
-        let (begin, mut pause) = (begin.retry_key(key), FIRST_PAUSE);
+        let (mut begin, mut pause) = (begin.retry_key(key), FIRST_PAUSE);
         let (mut turn, mut had_nested_conflict) = (None, false);
         loop {
             let mut txn = self.begin_with(begin).await?;
             txn.is_from_transact = true;
-            let run = Run::new(txn.author());
+            let (run, may_be_stale) = (Run::new(txn.author()), txn.may_be_stale());
             let failure = match run.enter(body.clone()(&mut txn)).await {
                 Ok(value) => match self.commit_and_resolve(txn, deadline).await {
                     Ok(point) => return Ok((value, point)),
@@ -66,9 +66,17 @@ impl Node {
                 },
                 // If a call reported a conflict, or the node rejoined during the run, that is probably why
                 // `body` failed.
-                Err(error) => { txn }.failure().ok_or(error)?,
+                Err(error) => match txn.failure() {
+                    Some(failure) => failure,
+                    None => txn.check_reads().await.err().ok_or(error)?,
+                },
             };
             run.check(&failure, &mut had_nested_conflict)?;
+            begin.optimistic &= failure.kind() == ErrorKind::Conflict;
+            // Stale reads may have led the transaction past a limit.
+            if may_be_stale && failure.kind() == ErrorKind::Invalid {
+                continue;
+            }
             if !failure.is_retryable() || Instant::now() >= deadline {
                 return Err(failure.into());
             }

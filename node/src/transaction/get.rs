@@ -50,6 +50,9 @@ impl Transaction {
     #[doc(hidden)]
     #[inline]
     pub async fn read(&mut self, key: &[u8], mode: ReadMode) -> Result<Option<Value>> {
+        if mode == ReadMode::Peek {
+            self.note_unlisted_read();
+        }
         if let Some(value) = self.hit(key, mode) {
             return Ok(value);
         }
@@ -73,6 +76,9 @@ impl Transaction {
         mut is_enough: impl FnMut(&Option<Value>) -> bool,
     ) -> Result<Vec<Option<Value>>> {
         keys.iter().try_for_each(|key| check_key(key.as_ref()))?;
+        if mode == ReadMode::Peek {
+            self.note_unlisted_read();
+        }
         let mut values = Vec::with_capacity(keys.len().min(READ_AHEAD));
         // How many of the keys `read_ahead` and `prefetch` have each covered.
         let (mut read_ahead, mut prefetched) = (0, 0);

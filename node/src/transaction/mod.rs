@@ -4,6 +4,7 @@ mod early_conflict;
 pub(crate) mod get;
 pub(crate) mod marks;
 pub(crate) mod nesting;
+mod optimism;
 pub(crate) mod options;
 pub(crate) mod reader;
 pub(crate) mod scan;
@@ -24,6 +25,7 @@ use crate::commit::contention::starvation::Attempt;
 use crate::error::{Error, ErrorKind, Result};
 use crate::keys::{check_write, check_writes, tagged};
 use crate::transaction::nesting::{Author, is_nested, note_commit};
+use crate::transaction::optimism::Doubt;
 use crate::transaction::options::{Begin, Isolation};
 use crate::transaction::reader::Reader;
 
@@ -40,6 +42,7 @@ pub struct Transaction {
     begin: Begin,
     began: Instant,
     reader: Reader,
+    doubt: Doubt,
     /// `None` if the transaction is read-only.
     committer: Option<Arc<Committer>>,
     /// `None` if the transaction is read-only.
@@ -76,6 +79,7 @@ impl Transaction {
             began: Instant::now(),
             checked: Some(reader.point.version),
             reader,
+            doubt: Doubt::None,
             reads: committer.is_some().then(Conflicts::default),
             committer,
             writes: BTreeMap::new(),
@@ -114,6 +118,7 @@ impl Transaction {
     /// Afterwards, read again any key that your writes will depend on. This does not undo a conflict that a
     /// call has already reported.
     pub fn release_reads(&mut self) {
+        self.note_unlisted_read();
         let Some(reads) = &mut self.reads else { return };
         let mut old = std::mem::take(reads);
         for key in self.writes.keys() {
@@ -170,6 +175,9 @@ impl Transaction {
             return Err(conflict);
         }
         let has_writes = !self.writes.is_empty() || self.marks.is_some();
+        if !has_writes || self.doubt == Doubt::ReadsAreUnlisted {
+            self.check_reads().await?;
+        }
         let Some((reads, committer)) = self.reads.zip(self.committer).filter(|_| has_writes) else {
             return Ok(self.reader.point);
         };
@@ -223,7 +231,10 @@ impl Transaction {
         let (begin, committer) = (self.begin, self.committer.clone());
         if self.writes.is_empty() {
             self.reader.check()?;
-            return Ok(Self::new(self.reader, committer.as_ref(), begin));
+            // The next transaction keeps the snapshot, and so keeps any doubt about it.
+            let doubt = self.doubt;
+            self.check_reads().await?;
+            return Ok(Self { doubt, ..Self::new(self.reader, committer.as_ref(), begin) });
         }
         // Take the snapshot first, so that it is older than the commit.
         let mut reader =

@@ -9,6 +9,7 @@ use ordino_format::{Point, Stamp, Version};
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Begin {
     pub(crate) read_only: bool,
+    pub(crate) optimistic: bool,
     pub(crate) isolation: Isolation,
     pub(crate) retry_key: Option<u64>,
     pub(crate) freshness: Freshness,
@@ -37,6 +38,14 @@ pub(crate) enum Freshness {
 }
 
 impl Begin {
+    /// Whether the begin may skip its read of the store. That saves nothing unless a commit validates the reads.
+    pub(crate) fn is_optimistic(self) -> bool {
+        self.optimistic
+            && !self.read_only
+            && self.isolation == Isolation::Serializable
+            && matches!(self.freshness, Freshness::Strict)
+    }
+
     /// Refuses writes, and so keeps no read set.
     pub fn read_only(self) -> Self {
         Self { read_only: true, ..self }
@@ -52,6 +61,19 @@ impl Begin {
     /// sets a retry key for you.
     pub fn retry_key(self, key: u64) -> Self {
         Self { retry_key: Some(key), ..self }
+    }
+
+    /// Skips the begin's read of the store, and stays strictly serializable. This suits a transaction that
+    /// usually writes, because its commit validates its reads anyway.
+    ///
+    /// The transaction reads the node's newest snapshot, which may be slightly old. If `transact`'s closure then
+    /// writes nothing or fails, the reads are checked against the store, and the closure is run again if they
+    /// were stale. So the closure must not panic over data that is missing or old. Outside `transact`, trust the
+    /// reads only once `commit` has succeeded.
+    ///
+    /// The option has no effect with `read_only`, with snapshot isolation, or with another choice of snapshot.
+    pub fn optimistic(self) -> Self {
+        Self { optimistic: true, ..self }
     }
 
     /// Uses this node's newest version, with no I/O. The snapshot is consistent, but may lag other nodes.

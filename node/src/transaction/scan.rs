@@ -168,6 +168,9 @@ impl Transaction {
     /// empty.
     pub(crate) async fn scan_step(&mut self, scan: &mut Scan) -> Result<Vec<(Bytes, Bytes)>> {
         let conflicts = scan.conflicts.unwrap_or(self.is_serializable());
+        if !conflicts {
+            self.note_unlisted_read();
+        }
         let page = self
             .reader
             .follower

@@ -7,14 +7,21 @@ from datetime import UTC, datetime, timedelta
 from typing import Self, TypeVar, Unpack, overload
 
 from . import _kv
-from ._errors import TRANSIENT, AbortedError, InvalidError, WrongClusterError
+from ._deferred import check_has_run
+from ._errors import (
+    TRANSIENT,
+    AbortedError,
+    ConflictError,
+    InvalidError,
+    OutcomeUnknownError,
+    WrongClusterError,
+)
 from ._execute import execute
 from ._nesting import Nesting, note_commit
 from ._node import Node
 from ._nodes import Backoff, Nodes
 from ._options import BeginOptions, begin_request
 from ._transaction import Transaction
-from ._deferred import check_has_run
 from ._values import (
     Condition,
     Data,
@@ -33,6 +40,20 @@ K = TypeVar("K", bound=Data)
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)
+
+
+async def _run(body: Callable[[Transaction], object], txn: Transaction, nesting: Nesting) -> object:
+    """Runs `body` once, and ends `txn`."""
+    async with txn:
+        try:
+            with nesting.run():
+                result = body(txn)
+                result = await result if inspect.isawaitable(result) else result
+            check_has_run(result, txn)
+        except Exception:
+            await txn._check_reads()
+            raise
+        return result
 
 
 class Client:
@@ -67,18 +88,22 @@ class Client:
         while True:
             txn = Transaction(self._nodes, node, begin)
             try:
-                async with txn:
-                    with nesting.run():
-                        result = body(txn)
-                        result = await result if inspect.isawaitable(result) else result
-                    check_has_run(result, txn)
+                result = await _run(body, txn, nesting)
+                if not txn._may_be_stale:
                     return result
             except Exception:
                 # Use the transaction's own failure. `body` may have wrapped it, or raised an
                 # unrelated exception.
                 failure = txn._channel.failure
-                if not isinstance(failure, TRANSIENT):
+                if isinstance(failure, OutcomeUnknownError) or not (
+                    isinstance(failure, TRANSIENT) or txn._may_be_stale
+                ):
                     raise
+            failure = txn._channel.failure
+            begin.optimistic = begin.optimistic and isinstance(failure, ConflictError)
+            if not isinstance(failure, TRANSIENT):
+                # An optimistic transaction ended before its reads could be checked.
+                continue
             if txn._channel.begun is not None:
                 nesting.check(failure, txn._channel.begun.version)
             if isinstance(failure, WrongClusterError):

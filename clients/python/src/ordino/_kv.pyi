@@ -37,7 +37,7 @@ OUTCOME_ABORTED: Outcome
 OUTCOME_FORGOTTEN: Outcome
 
 class BeginRequest(_message.Message):
-    __slots__ = ("read_only", "isolation", "local", "min_version", "at_version", "stamp", "retry_key")
+    __slots__ = ("read_only", "isolation", "local", "min_version", "at_version", "stamp", "retry_key", "optimistic")
     READ_ONLY_FIELD_NUMBER: _ClassVar[int]
     ISOLATION_FIELD_NUMBER: _ClassVar[int]
     LOCAL_FIELD_NUMBER: _ClassVar[int]
@@ -45,6 +45,7 @@ class BeginRequest(_message.Message):
     AT_VERSION_FIELD_NUMBER: _ClassVar[int]
     STAMP_FIELD_NUMBER: _ClassVar[int]
     RETRY_KEY_FIELD_NUMBER: _ClassVar[int]
+    OPTIMISTIC_FIELD_NUMBER: _ClassVar[int]
     read_only: bool
     isolation: Isolation
     local: bool
@@ -52,7 +53,8 @@ class BeginRequest(_message.Message):
     at_version: int
     stamp: int
     retry_key: int
-    def __init__(self, read_only: _Optional[bool] = ..., isolation: _Optional[_Union[Isolation, str]] = ..., local: _Optional[bool] = ..., min_version: _Optional[int] = ..., at_version: _Optional[int] = ..., stamp: _Optional[int] = ..., retry_key: _Optional[int] = ...) -> None: ...
+    optimistic: bool
+    def __init__(self, read_only: _Optional[bool] = ..., isolation: _Optional[_Union[Isolation, str]] = ..., local: _Optional[bool] = ..., min_version: _Optional[int] = ..., at_version: _Optional[int] = ..., stamp: _Optional[int] = ..., retry_key: _Optional[int] = ..., optimistic: _Optional[bool] = ...) -> None: ...
 
 class BeginResponse(_message.Message):
     __slots__ = ("txn", "version", "stamp")
@@ -189,10 +191,12 @@ class CommitResponse(_message.Message):
     def __init__(self, version: _Optional[int] = ..., stamp: _Optional[int] = ...) -> None: ...
 
 class RollbackRequest(_message.Message):
-    __slots__ = ("txn",)
+    __slots__ = ("txn", "check_reads")
     TXN_FIELD_NUMBER: _ClassVar[int]
+    CHECK_READS_FIELD_NUMBER: _ClassVar[int]
     txn: str
-    def __init__(self, txn: _Optional[str] = ...) -> None: ...
+    check_reads: bool
+    def __init__(self, txn: _Optional[str] = ..., check_reads: _Optional[bool] = ...) -> None: ...
 
 class RollbackResponse(_message.Message):
     __slots__ = ()

@@ -31,6 +31,13 @@ class BeginOptions(TypedDict, total=False):
     read_only: bool
     isolation: Literal["serializable", "snapshot"]
     """Snapshot isolation allows write skew."""
+    optimistic: bool
+    """Skip the begin's read of the store, and stay strictly serializable.
+
+    The snapshot may be slightly old. If `transact`'s function then writes nothing or raises, the
+    reads are checked, and the function is run again if they were stale. Outside `transact`, trust
+    the reads only once `commit` has succeeded.
+    """
     local: bool
     """Take the node's newest version. It is consistent, but may lag other nodes."""
     after: Point | int | None
@@ -78,6 +85,7 @@ def begin_request(options: BeginOptions) -> _kv.BeginRequest:
     return _kv.BeginRequest(
         read_only=options.get("read_only", False) or at is not None,
         isolation=isolation,
+        optimistic=options.get("optimistic", False),
         local=local,
         min_version=min_version,
         at_version=at_version,

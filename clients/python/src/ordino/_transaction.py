@@ -39,6 +39,8 @@ class Transaction:
         self._channel = Channel(nodes.runtime, node, begin)
         self._read_only = begin.read_only
         self._is_from_transact = begin.HasField("retry_key")
+        self._may_be_stale = begin.optimistic
+        """Whether the transaction is optimistic, and nothing has confirmed its reads yet."""
         self._lock = threading.Lock()
         """Guards the next three fields, since threads may share the transaction.
 
@@ -167,9 +169,14 @@ class Transaction:
             if self._written:
                 point = await self._commit_writes()
                 note_commit(
-                    self._nodes.cluster, self._written, point.version, is_from_transact=self._is_from_transact
+                    self._nodes.cluster,
+                    self._written,
+                    point.version,
+                    is_from_transact=self._is_from_transact,
                 )
-            self._was_ended = True
+            else:
+                await self._check_reads()
+            self._was_ended, self._may_be_stale = True, False
             return point
         finally:
             self._channel.end()
@@ -187,6 +194,12 @@ class Transaction:
             self.rollback()
         elif not self._was_ended:
             await self.commit()
+
+    async def _check_reads(self) -> None:
+        """If the transaction is optimistic, ends it, and raises if its reads may have been stale."""
+        if self._may_be_stale:
+            await self._channel.call(_kv.TransactRequest(rollback={"check_reads": True}))
+            self._may_be_stale = False
 
     async def _commit_writes(self) -> Point:
         writes = [_kv.Write(key=key, value=value) for key, value in self._unsent.items()]

@@ -140,7 +140,11 @@ impl Calls {
         caller: &Caller,
         request: RollbackRequest,
     ) -> Result<RollbackResponse, Status> {
-        drop(self.open.take(caller, &request.txn).await?);
+        let open = self.open.take(caller, &request.txn).await?;
+        if request.check_reads {
+            let mut open = open.map_err(|error| caller.status_for(error))?;
+            open.txn.check_reads().await.map_err(|error| caller.status_for(error))?;
+        }
         Ok(RollbackResponse {})
     }
 }

@@ -28,6 +28,9 @@ pub(super) fn begin_options(request: &BeginRequest) -> Result<Begin, Status> {
     if request.read_only {
         begin = begin.read_only();
     }
+    if request.optimistic {
+        begin = begin.optimistic();
+    }
     if let Some(key) = request.retry_key {
         begin = begin.retry_key(key);
     }
