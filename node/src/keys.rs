@@ -29,3 +29,8 @@ pub(crate) fn check_writes(keys: usize, bytes: usize) -> Result<()> {
 pub(crate) fn tagged(key: &[u8]) -> Bytes {
     [&[USER_TAG], key].concat().into()
 }
+
+/// The lowest key that is above `key`.
+pub(crate) fn just_after(key: &[u8]) -> Bytes {
+    [key, &[0]].concat().into()
+}

@@ -11,6 +11,7 @@ use tokio::time::Instant;
 use crate::error::ErrorKind;
 
 const FAILURES: &str = "ordino_commit_failures_total";
+const PAGES: &str = "ordino_scan_pages_total";
 const STEPS: &str = "ordino_step_seconds";
 
 pub(crate) struct Meters {
@@ -21,6 +22,8 @@ pub(crate) struct Meters {
     pub(crate) rejoins: Counter,
     pub(crate) reads: Tally,
     pub(crate) misses: Tally,
+    pub(crate) cached_pages: Counter,
+    pub(crate) stored_pages: Counter,
     pub(crate) steps: Steps,
     pub(crate) watchers: Gauge,
     failures: [Counter; 4],
@@ -85,6 +88,7 @@ fn gauge(name: &'static str, help: &'static str) -> Gauge {
 impl Meters {
     pub(crate) fn new() -> Self {
         describe_counter!(FAILURES, "Commits that failed, other than by a conflict");
+        describe_counter!(PAGES, "Pages of scans, by where they were read");
         describe_histogram!(STEPS, "How long each step of a transaction took");
         let step = |name: &'static str| metrics::histogram!(STEPS, "step" => name);
         let tally = |name, help| Tally(AtomicU64::new(0), counter(name, help));
@@ -108,6 +112,8 @@ impl Meters {
             ),
             reads: tally("ordino_cache_reads_total", "Gets made by transactions that have ended"),
             misses: tally("ordino_cache_misses_total", "Gets that were not answered from memory"),
+            cached_pages: metrics::counter!(PAGES, "source" => "cache"),
+            stored_pages: metrics::counter!(PAGES, "source" => "store"),
             steps: Steps {
                 begin: step("begin"),
                 load: step("load"),

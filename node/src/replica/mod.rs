@@ -5,7 +5,7 @@
 //!
 //! Records are decided under one short lock, by whichever task brings them. Commits then enter the
 //! STM's commit queue, and are written back outside the lock by every task that wants a snapshot.
-//! Snapshots and cached reads never take the lock.
+//! Snapshots and cached gets never take the lock.
 
 pub(crate) mod cache;
 pub(crate) mod follower;
@@ -308,6 +308,7 @@ impl Replica {
     pub(crate) fn tidy(&self, budget: u64) {
         self.watch_cache.forget_old();
         let Some(oldest_snapshot) = self.timeline.collect() else { return };
+        self.cache.forget_deleted(Version(oldest_snapshot));
         let mut window = self.window.lock();
         let checkpoint = self.checkpoint();
         let floor = window.oldest_within(budget).min(checkpoint);

@@ -6,6 +6,7 @@ pub(crate) mod marks;
 pub(crate) mod nesting;
 mod optimism;
 pub(crate) mod options;
+mod page;
 pub(crate) mod reader;
 pub(crate) mod scan;
 mod typed;

@@ -1,26 +1,13 @@
-//! Range scans. A scan merges the transaction's own writes, the cache's tail, and *current*. The *tail* is
-//! the keys written after the checkpoint.
-//!
-//! Each page captures the tail *before* it reads *current*. A key that leaves the tail in between is then
-//! found in both. In the opposite order, the scan could miss the key.
-
-use std::collections::{BTreeMap, VecDeque};
-use std::ops::Bound;
-use std::sync::Arc;
+//! Range scans: which keys a scan wants, and its progress from one page to the next.
 
 use bytes::Bytes;
-use ordino_format::{KeyRange, Row, USER_TAG, Versioned, limits};
-use ordino_repository::{Read, Space};
+use ordino_format::{KeyRange, limits};
 
 use crate::error::{Result, check_limit};
 use crate::keys::tagged;
-use crate::replica::cache::entry::{Entry, Source};
-use crate::store::{check_retained, from_history, pages_within_budget};
 use crate::transaction::Transaction;
 
-/// A page is full once it has this many bytes. Even with the largest entry, it stays under 4 MiB.
-const PAGE_BYTES: usize = 1 << 20;
-/// The fewest rows to request, however small the limit is, because some rows may be tombstones.
+/// The fewest rows to request from the store, however small the limit is, because some rows may be tombstones.
 const MIN_ROWS: usize = 32;
 
 /// Which keys to scan. The bounds narrow each other.
@@ -33,9 +20,11 @@ const MIN_ROWS: usize = 32;
 #[derive(Clone, Debug)]
 pub struct Scan {
     /// The range of tagged keys that is left to scan.
-    range: KeyRange,
-    limit: usize,
-    reverse: bool,
+    pub(super) range: KeyRange,
+    pub(super) limit: usize,
+    pub(super) reverse: bool,
+    /// The fewest rows to request from the store for the next page.
+    pub(super) min_rows: usize,
     longest_bound: usize,
     /// Whether the range joins the conflict set. `None` lets the isolation level decide.
     conflicts: Option<bool>,
@@ -58,6 +47,7 @@ impl Scan {
             range: KeyRange { start, end },
             limit: usize::MAX,
             reverse: false,
+            min_rows: MIN_ROWS,
             longest_bound,
             conflicts: None,
         }
@@ -105,37 +95,16 @@ impl Scan {
         tagged(key)
     }
 
-    /// Removes the keys up to and including `last` from the remaining range, and returns the removed range.
-    /// `None` removes all of it.
-    fn advance(&mut self, last: Option<&Bytes>) -> KeyRange {
-        let mut done = self.range.clone();
-        match last {
-            None => self.range.start = done.end.clone(),
-            Some(last) if self.reverse => {
-                (done.start, self.range.end) = (last.clone(), last.clone())
-            }
-            Some(last) => {
-                done.end = [last, &[0][..]].concat().into();
-                self.range.start = done.end.clone();
-            }
+    /// Removes from the scan a page of `count` keys, which covered the range `done`.
+    fn advance(&mut self, done: &KeyRange, count: usize) {
+        if self.reverse {
+            self.range.end = done.start.clone();
+        } else {
+            self.range.start = done.end.clone();
         }
-        done
+        // If tombstones kept the page from reaching the limit, more of them are likely to follow.
+        (self.limit, self.min_rows) = (self.limit - count, self.min_rows.saturating_mul(2));
     }
-}
-
-/// Where the value of a key of a page is.
-enum Candidate {
-    Known(Option<Bytes>),
-    /// In the write set of a commit in the tail.
-    Unloaded(Arc<Entry>),
-    /// In *history*: *current* is newer than the snapshot.
-    Replaced,
-}
-
-/// The candidates of a page, in scan order. Keys past `edge` may be missing.
-struct Candidates {
-    keys: VecDeque<(Bytes, Candidate)>,
-    edge: Option<Bytes>,
 }
 
 impl Transaction {
@@ -164,7 +133,7 @@ impl Transaction {
         Ok(None)
     }
 
-    /// Scans one page of the repository, and advances `scan`, which must not be finished. The result may be
+    /// Scans one page, and advances `scan`, which must not be finished. The result may be
     /// empty.
     pub(crate) async fn scan_step(&mut self, scan: &mut Scan) -> Result<Vec<(Bytes, Bytes)>> {
         let conflicts = scan.conflicts.unwrap_or(self.is_serializable());
@@ -176,128 +145,12 @@ impl Transaction {
             .follower
             .context
             .with_timeout("scanning the repository", self.read_page(scan));
-        let (entries, last) = Box::pin(page).await?;
-        scan.limit -= entries.len();
-        let done = scan.advance(last.as_ref());
+        let (entries, done) = Box::pin(page).await?;
+        scan.advance(&done, entries.len());
         if let Some(reads) = self.reads.as_mut().filter(|_| conflicts) {
             reads.add_range(done);
             self.after_scan();
         }
         Ok(entries)
-    }
-
-    /// Returns a page of entries, and the last key that the page covers. The key is `None` if the page covers
-    /// the whole range.
-    async fn read_page(&self, scan: &Scan) -> Result<(Vec<(Bytes, Bytes)>, Option<Bytes>)> {
-        let Candidates { mut keys, edge } = self.candidates(scan).await?;
-        let (mut entries, mut bytes) = (Vec::new(), 0);
-        loop {
-            if let Some((_, Candidate::Replaced)) = keys.front() {
-                self.look_up_history(&mut keys).await?;
-            }
-            let Some((key, candidate)) = keys.pop_front() else { return Ok((entries, edge)) };
-            let value = match (candidate, &self.reader.snapshot) {
-                (Candidate::Known(value), _) => value,
-                (Candidate::Unloaded(entry), Some(snapshot)) => {
-                    self.reader.fill(&entry, entry.body(snapshot)).await?.flatten().map(Bytes::from)
-                }
-                _ => self.reader.stored().at(&key, self.reader.point.version).await?.value,
-            };
-            if let Some(value) = value {
-                bytes += key.len() + value.len();
-                entries.push((key.slice(1..), value));
-            }
-            if entries.len() >= scan.limit || bytes >= PAGE_BYTES {
-                return Ok((entries, Some(key)));
-            }
-        }
-    }
-
-    async fn candidates(&self, scan: &Scan) -> Result<Candidates> {
-        let (reader, version) = (&self.reader, self.reader.point.version);
-        let rows = scan.limit.max(MIN_ROWS).min(reader.follower.context.tuning.page_rows as usize);
-        let tail = reader
-            .snapshot
-            .as_ref()
-            .map(|_| reader.replica.cache.tail(&scan.range, scan.reverse, rows));
-        let tail = tail.unwrap_or_default();
-
-        let KeyRange { start, end } = scan.range.clone();
-        let current =
-            Space::Current.scan(rows as u32).from(start).before(end).reverse(scan.reverse);
-        let (index, mut view) =
-            reader.stored().read(Read::default().scan(current).budget(PAGE_BYTES as u32)).await?;
-        check_retained(&index, version)?;
-        let current = view.pages.pop().unwrap_or_default();
-        let own = self.own_writes(scan, rows);
-
-        // If a source was cut short, it may have more keys past its last key. So the page must end there.
-        let edges = [
-            current.rows.last().filter(|_| current.more).map(|(key, _)| key),
-            tail.get(rows - 1).map(|entry| &entry.key),
-            own.get(rows - 1).map(|(key, _)| key),
-        ];
-        let edges = edges.into_iter().flatten();
-        let edge = if scan.reverse { edges.max() } else { edges.min() }.cloned();
-
-        // Later sources replace earlier ones.
-        let mut merged = BTreeMap::new();
-        for (key, row) in current.rows {
-            let row = Versioned::from_row(&Versioned::current_key(&key), &row)?;
-            merged.insert(
-                key,
-                if row.version <= version {
-                    Candidate::Known(row.value)
-                } else {
-                    Candidate::Replaced
-                },
-            );
-        }
-        for (entry, snapshot) in tail.into_iter().zip(reader.snapshot.iter().cycle()) {
-            let body = entry.body(snapshot);
-            let candidate = match (&body.source, body.value_at(version)) {
-                (Source::Request, Some(value)) => Candidate::Known(value.clone().map(Bytes::from)),
-                (Source::WriteSet(place), _) if place.version > index.checkpoint.version => {
-                    Candidate::Unloaded(Arc::clone(&entry))
-                }
-                _ => continue,
-            };
-            merged.insert(entry.key.clone(), candidate);
-        }
-        merged.extend(own.into_iter().map(|(key, value)| (key, Candidate::Known(value))));
-
-        let within = |key: &Bytes| {
-            edge.as_ref().is_none_or(|edge| if scan.reverse { key >= edge } else { key <= edge })
-        };
-        let keys = merged.into_iter().filter(|(key, _)| within(key));
-        let keys = if scan.reverse { keys.rev().collect() } else { keys.collect() };
-        Ok(Candidates { keys, edge })
-    }
-
-    /// The first `rows` of the transaction's writes in the range, tagged.
-    fn own_writes(&self, scan: &Scan, rows: usize) -> Vec<(Bytes, Option<Bytes>)> {
-        let end =
-            scan.range.end.strip_prefix(&[USER_TAG]).map_or(Bound::Unbounded, Bound::Excluded);
-        let mut writes =
-            self.writes.range::<[u8], _>((Bound::Included(&scan.range.start[1..]), end));
-        let next = || if scan.reverse { writes.next_back() } else { writes.next() };
-        std::iter::from_fn(next)
-            .take(rows)
-            .map(|(key, value)| (tagged(key), value.clone()))
-            .collect()
-    }
-
-    /// Finds the values of as many replaced keys as fit in one read, starting with the first.
-    async fn look_up_history(&self, keys: &mut VecDeque<(Bytes, Candidate)>) -> Result<()> {
-        let version = self.reader.point.version;
-        let replaced: Vec<_> =
-            keys.iter_mut().filter(|(_, found)| matches!(found, Candidate::Replaced)).collect();
-        let mut read = Read::default().budget(PAGE_BYTES as u32);
-        read.scans.extend(replaced.iter().map(|(key, _)| Versioned::scan_history(key, version)));
-        let (index, view) = self.reader.stored().read(read).await?;
-        for ((_, candidate), page) in replaced.into_iter().zip(pages_within_budget(&view)) {
-            *candidate = Candidate::Known(from_history(&index, Some(page), version)?.value);
-        }
-        Ok(())
     }
 }

@@ -42,6 +42,13 @@ impl Evictor {
         self.line.push(entry);
     }
 
+    /// Counts a change in memory that belongs to no single entry.
+    pub(super) fn adjust(&self, bytes: isize) {
+        if bytes != 0 {
+            self.bytes.fetch_add(bytes, Relaxed);
+        }
+    }
+
     /// Changes how many bytes of value are counted for `entry`.
     pub(super) fn charge(&self, entry: &Entry, change: impl Fn(usize) -> usize) {
         if let Ok(old) =

@@ -17,6 +17,9 @@
 //! The clone of a base still says from which version it holds. A load that finishes after the cloning fills
 //! a body that later readers will not find, so a later reader loads the value again.
 //!
+//! A scan loads bases in the other order: it reads *current* first, and then makes the entries. That is safe only
+//! if no commit after the rows' checkpoint has been unpinned meanwhile, which `cover` checks.
+//!
 //! # A timeline
 //!
 //! R, at version 5, misses x and makes its entry. Its load is slow. Commit 6 writes x into the same
@@ -26,6 +29,8 @@
 pub(crate) mod entry;
 mod eviction;
 mod hits;
+pub(crate) mod ranges;
+mod scans;
 mod tail;
 #[cfg(test)]
 mod tests;
@@ -37,10 +42,11 @@ use bytes::Bytes;
 use ordino_format::{KeyRange, Request, USER_TAG, Version, WrittenValue};
 use ordino_stm::internals::Table;
 use ordino_stm::ordered::{Snapshot, Timeline, Writes};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 use crate::replica::cache::entry::{Body, Entry, Place, Source, untag};
 use crate::replica::cache::eviction::Evictor;
+use crate::replica::cache::ranges::Ranges;
 use crate::replica::cache::tail::Tail;
 
 pub(crate) struct Cache {
@@ -48,6 +54,8 @@ pub(crate) struct Cache {
     entries: Table<Entry>,
     hasher: foldhash::fast::RandomState,
     tail: Mutex<Tail>,
+    /// To take both locks, take the lock of `tail` first.
+    ranges: RwLock<Ranges>,
     clock: Evictor,
 }
 
@@ -58,6 +66,7 @@ impl Cache {
             entries: Table::default(),
             hasher: Default::default(),
             tail: Mutex::default(),
+            ranges: RwLock::default(),
             clock: Evictor::new(budget),
         }
     }
@@ -126,7 +135,9 @@ impl Cache {
             let entry = self.pin(&write.key, version);
             self.clock.charge(&entry, |_| body.heap_bytes());
             entry.write(writes, body);
-            tail.push(version, entry);
+            let is_delete = write.value == WrittenValue::Deleted;
+            self.change_ranges(|ranges| ranges.follow(&entry, version, is_delete));
+            tail.push(version, entry, is_delete);
         }
     }
 
@@ -149,7 +160,10 @@ impl Cache {
 
     /// The first `limit` pinned entries of a range.
     pub(crate) fn tail(&self, range: &KeyRange, reverse: bool, limit: usize) -> Vec<Arc<Entry>> {
-        self.tail.lock().range(range, reverse, limit)
+        let mut tail = self.tail.lock();
+        let mut within = tail.within(range).map(|(_, pinned)| Arc::clone(&pinned.entry));
+        let next = || if reverse { within.next_back() } else { within.next() };
+        std::iter::from_fn(next).take(limit).collect()
     }
 
     /// Counts the memory of the value that was loaded into `body`, and evicts to make room for it. `body`
@@ -170,7 +184,10 @@ impl Cache {
     }
 
     fn evict_with(&self, patience: usize) {
-        self.clock.evict(patience, |entry| self.remove(entry));
+        self.clock.evict(patience, |entry| {
+            self.remove(entry);
+            self.change_ranges(|ranges| ranges.forget(entry));
+        });
     }
 
     fn remove(&self, entry: &Arc<Entry>) {

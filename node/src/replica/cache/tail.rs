@@ -14,43 +14,53 @@ use crate::replica::cache::entry::Entry;
 #[derive(Default)]
 pub(super) struct Tail {
     /// One for each write, oldest first.
-    writes: VecDeque<(Version, Arc<Entry>)>,
+    writes: VecDeque<(Version, Pinned)>,
     /// How many of `writes`, from the front, have had their entries put in `by_key`.
     sorted: usize,
-    by_key: BTreeMap<Bytes, Arc<Entry>>,
+    by_key: BTreeMap<Bytes, Pinned>,
+    unpinned: Version,
+}
+
+/// The entry that a write has pinned.
+#[derive(Clone)]
+pub(super) struct Pinned {
+    pub(super) entry: Arc<Entry>,
+    /// The write's version, if the write is a delete.
+    pub(super) deleted_at: Option<Version>,
 }
 
 impl Tail {
     /// Adds a write to `entry`, which `version` has just pinned.
-    pub(super) fn push(&mut self, version: Version, entry: Arc<Entry>) {
-        self.writes.push_back((version, entry));
+    pub(super) fn push(&mut self, version: Version, entry: Arc<Entry>, is_delete: bool) {
+        self.writes
+            .push_back((version, Pinned { entry, deleted_at: is_delete.then_some(version) }));
     }
 
     /// Unpins the entries that no commit after `checkpoint` has written.
     pub(super) fn unpin(&mut self, checkpoint: Version) {
-        while let Some((version, entry)) = self.writes.pop_front_if(|(at, _)| *at <= checkpoint) {
-            self.sorted = self.sorted.saturating_sub(1);
+        while let Some((version, Pinned { entry, .. })) =
+            self.writes.pop_front_if(|(at, _)| *at <= checkpoint)
+        {
+            (self.sorted, self.unpinned) = (self.sorted.saturating_sub(1), version);
             if entry.unpin(version) {
                 self.by_key.remove(&entry.key);
             }
         }
     }
 
-    /// The first `limit` entries of a range.
-    pub(super) fn range(
+    /// The last commit that has left the tail.
+    pub(super) fn unpinned(&self) -> Version {
+        self.unpinned
+    }
+
+    /// The keys of a range, in order, each with its last write.
+    pub(super) fn within(
         &mut self,
         range: &KeyRange,
-        reverse: bool,
-        limit: usize,
-    ) -> Vec<Arc<Entry>> {
+    ) -> impl DoubleEndedIterator<Item = (&Bytes, &Pinned)> {
         let unsorted = self.writes.range(self.sorted..);
-        self.by_key.extend(unsorted.map(|(_, entry)| (entry.key.clone(), Arc::clone(entry))));
+        self.by_key.extend(unsorted.map(|(_, write)| (write.entry.key.clone(), write.clone())));
         self.sorted = self.writes.len();
-
-        let (start, end) = (&range.start, (&range.end).max(&range.start));
-        let mut within =
-            self.by_key.range::<Bytes, _>(start..end).map(|(_, entry)| Arc::clone(entry));
-        let next = || if reverse { within.next_back() } else { within.next() };
-        std::iter::from_fn(next).take(limit).collect()
+        self.by_key.range::<Bytes, _>(&range.start..(&range.end).max(&range.start))
     }
 }

@@ -1,0 +1,90 @@
+//! Scanning the cache, and teaching it the ranges that a scan has read from the store.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use ordino_format::{Index, KeyRange, Version, Versioned};
+use ordino_stm::ordered::Snapshot;
+
+use crate::replica::cache::Cache;
+use crate::replica::cache::entry::{Entry, Source};
+use crate::replica::cache::ranges::{CachedPage, FOREVER, PageBuilder, Ranges};
+
+impl Cache {
+    /// The first `keys` live keys of `range`, or fewer if they reach `bytes` or a part of the range that the cache
+    /// lacks. `None` if the cache lacks the very first part.
+    pub(crate) fn scan(
+        &self,
+        snapshot: &Snapshot,
+        (range, reverse): (&KeyRange, bool),
+        (keys, bytes): (usize, usize),
+    ) -> Option<CachedPage> {
+        let entries = Vec::with_capacity(keys.min(128));
+        let mut page = PageBuilder { snapshot, entries, keys_left: keys, bytes_left: bytes };
+        let mut covered = range.clone();
+        if reverse {
+            covered.start = self.ranges.read().scan_down(range, &mut page).max(covered.start);
+        } else {
+            covered.end = self.ranges.read().scan_up(range, &mut page).min(covered.end);
+        }
+        (covered.start < covered.end).then_some(CachedPage { entries: page.entries, covered })
+    }
+
+    /// Caches a whole range. `rows` is every row that *current* had in the range when the index row was `index`.
+    pub(crate) fn cover(
+        &self,
+        snapshot: &Snapshot,
+        range: &KeyRange,
+        index: &Index,
+        rows: &BTreeMap<Bytes, Versioned>,
+    ) {
+        let (mut tail, checkpoint) = (self.tail.lock(), index.checkpoint.version);
+        // The tail must have every commit that the rows lack. Holding its lock keeps new commits out meanwhile.
+        if tail.unpinned() > checkpoint {
+            return;
+        }
+        let mut keys = BTreeMap::new();
+        for (key, _) in rows.iter().filter(|(_, row)| row.value.is_some()) {
+            // The copy keeps the entry from holding on to the store's whole answer.
+            keys.insert(key, (self.entry(&Bytes::copy_from_slice(key)), FOREVER));
+        }
+        for (key, pinned) in tail.within(range) {
+            keys.insert(key, (pinned.entry.clone(), pinned.deleted_at.unwrap_or(FOREVER)));
+        }
+        let absent = Versioned { version: index.horizon, value: None };
+        for (key, (entry, _)) in &keys {
+            self.fill_from(entry, snapshot, rows.get(*key).unwrap_or(&absent));
+        }
+        let keys = keys.into_values().collect();
+        self.change_ranges(|ranges| ranges.cover(range, checkpoint, keys, |key| self.entry(key)));
+        drop(tail);
+        self.evict();
+    }
+
+    /// Loads the body that `snapshot` finds in `entry`, if the key's row of *current* has that body's value.
+    fn fill_from(&self, entry: &Entry, snapshot: &Snapshot, row: &Versioned) {
+        let body = entry.body(snapshot);
+        let has_value = match &body.source {
+            Source::Current => true,
+            Source::WriteSet(place) => place.version == row.version && row.value.is_some(),
+            Source::Request => false,
+        };
+        if has_value && !body.is_loaded() {
+            body.fill(row.clone());
+            self.clock.charge(entry, |held| held.max(body.heap_bytes()));
+        }
+    }
+
+    /// Takes deleted keys out of the cached ranges, once no snapshot is old enough to see them.
+    pub(crate) fn forget_deleted(&self, oldest_snapshot: Version) {
+        while self.change_ranges(|ranges| ranges.remove_deleted(oldest_snapshot)) {}
+    }
+
+    /// Changes the cached ranges, and counts their memory against the budget.
+    pub(super) fn change_ranges<T>(&self, change: impl FnOnce(&mut Ranges) -> T) -> T {
+        let mut ranges = self.ranges.write();
+        let (before, result) = (ranges.bytes(), change(&mut ranges));
+        self.clock.adjust(ranges.bytes() as isize - before as isize);
+        result
+    }
+}
