@@ -56,8 +56,9 @@ impl Node {
         let (mut begin, mut pause) = (begin.retry_key(key), FIRST_PAUSE);
         let (mut turn, mut had_nested_conflict) = (None, false);
         loop {
-            let mut txn = self.begin_with(begin).await?;
-            txn.is_from_transact = true;
+            let mut txn = self.begin_in_turn(begin, turn).await?;
+            // Keep the turn through every further attempt.
+            (turn, txn.is_from_transact) = (txn.turn.clone(), true);
             let (run, may_be_stale) = (Run::new(txn.author()), txn.may_be_stale());
             let failure = match run.enter(body.clone()(&mut txn)).await {
                 Ok(value) => match self.commit_and_resolve(txn, deadline).await {
@@ -80,13 +81,11 @@ impl Node {
             if !failure.is_retryable() || Instant::now() >= deadline {
                 return Err(failure.into());
             }
-            if let (None, Some(key)) = (&turn, failure.key()) {
-                turn = self.0.committer.queues.turn(key).await;
-            } else if self.0.committer.starvation.is_reserving(key) {
+            if self.0.committer.starvation.is_reserving(key) {
                 // Other writers are now waiting for this transaction. Pause only long enough for its
                 // reservation to reach them.
                 sleep(self.0.follower.context.host.jitter(FIRST_PAUSE)).await;
-            } else if turn.is_none() {
+            } else if turn.is_none() && failure.key().is_none() {
                 sleep(self.0.follower.context.host.jitter(pause)).await;
                 pause = LONGEST_PAUSE.min(pause * 2);
             }

@@ -225,17 +225,17 @@ impl Driver<'_> {
         if self.machine.outcome_if_stopped() == Stopped::WithWriteSet {
             self.committer.link.try_push(Record::Cancel(self.attempt.id).encode());
         }
-        if error.kind() == ErrorKind::Conflict {
-            self.reserve_if_starving().await;
+        if let Some(key) = error.key() {
+            self.reserve_if_starving(key).await;
         }
         let error = self.explain(error);
         self.context.meters.commit_failed(error.kind());
         error
     }
 
-    async fn reserve_if_starving(&self) {
+    async fn reserve_if_starving(&self, key: &[u8]) {
         let (committer, replica, attempt) = (self.committer, self.replica, self.attempt);
-        if committer.starvation.lost(attempt)
+        if committer.starvation.lost(attempt, key)
             && committer.link.is_up()
             && let Some(holder) = committer.reserve(attempt, self.machine.conflicts())
         {

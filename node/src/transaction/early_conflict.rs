@@ -66,6 +66,7 @@ impl Transaction {
                 self.conflict = Some(Error::conflict(decided.point.version, key));
                 self.reader.follower.context.meters.conflicts.increment(1);
                 self.claim.iter_mut().for_each(ReservationGuard::pass_on);
+                self.turn = None;
                 return self.note_loss();
             }
         }
@@ -74,7 +75,8 @@ impl Transaction {
 
     fn note_loss(&self) {
         if let Some(committer) = &self.committer
-            && committer.starvation.lost(self.attempt())
+            && let Some(key) = self.conflict.as_ref().and_then(Error::key)
+            && committer.starvation.lost(self.attempt(), key)
             && let Some(Ok(conflicts)) = self.reads.clone().map(Conflicts::seal)
         {
             committer.reserve(self.attempt(), &conflicts);

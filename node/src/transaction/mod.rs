@@ -22,6 +22,7 @@ use tokio::time::Instant;
 
 use crate::commit::committer::{Committer, ReservationGuard};
 use crate::commit::conflict_set::Conflicts;
+use crate::commit::contention::queues::Turn;
 use crate::commit::contention::starvation::Attempt;
 use crate::error::{Error, ErrorKind, Result};
 use crate::keys::{check_write, check_writes, tagged};
@@ -62,6 +63,8 @@ pub struct Transaction {
     conflict: Option<Error>,
     /// Set if an earlier attempt has reserved keys for this transaction.
     claim: Option<ReservationGuard>,
+    /// Set if an earlier attempt had a conflict, and this attempt has waited for its turn at that key.
+    pub(crate) turn: Option<Arc<Turn>>,
     /// Whether `transact` runs this transaction.
     pub(crate) is_from_transact: bool,
 }
@@ -88,6 +91,7 @@ impl Transaction {
             marks: None,
             first_write: 0,
             conflict: None,
+            turn: None,
             is_from_transact: false,
         }
     }

@@ -1,28 +1,95 @@
-//! Transactions that had a conflict on the same key retry one at a time, in the order in which they lost.
-//! If they retried concurrently, all but one would lose again.
+//! Transactions that had a conflict on the same key retry one at a time, the oldest transaction first. If they
+//! retried concurrently, all but one would lose again.
+//!
+//! The wait is part of the begin, so it serves remote clients too. Each node has its own queues, so at most one
+//! retry from each node competes for a key.
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
-use ordino_format::Fingerprint;
-use tokio::sync::{Mutex, MutexGuard};
-use tokio::time::timeout;
+use ordino_format::{Fingerprint, Version};
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+use tokio::time::{Instant, timeout};
 
-/// Keys share this many queues.
-const QUEUES: usize = 1024;
-/// The longest wait for a turn. The transaction ahead may be slow, or may be waiting for this transaction.
-const LONGEST_WAIT: Duration = Duration::from_secs(1);
+/// A turn that lasts longer than this is passed on. Its transaction may be idle, or may be waiting for a
+/// transaction in the queue.
+const LONGEST_TURN: Duration = Duration::from_secs(1);
 
-pub(crate) struct Queues(Box<[Mutex<()>]>);
+/// A place in a queue: the snapshot of the transaction's first attempt, and a number that breaks ties.
+type Place = (Version, u64);
 
-impl Default for Queues {
-    fn default() -> Self {
-        Self((0..QUEUES).map(|_| Mutex::new(())).collect())
+#[derive(Clone, Default)]
+pub(crate) struct Queues(Arc<Mutex<Table>>);
+
+#[derive(Default)]
+struct Table {
+    arrivals: u64,
+    /// A key has a queue only while some transaction has its turn.
+    queues: foldhash::HashMap<Fingerprint, Queue>,
+}
+
+struct Queue {
+    /// Whose turn it is, and since when.
+    turn: (Place, Instant),
+    waiting: BTreeMap<Place, oneshot::Sender<()>>,
+}
+
+impl Table {
+    /// Ends the current turn at `key` if `should_end` says so, and starts the next turn.
+    fn pass_on(&mut self, key: Fingerprint, should_end: impl FnOnce(&mut Queue) -> bool) {
+        let Some(queue) = self.queues.get_mut(&key) else { return };
+        if !should_end(queue) {
+            return;
+        }
+        match queue.waiting.pop_first() {
+            Some((place, start)) => {
+                queue.turn = (place, Instant::now());
+                let _ = start.send(());
+            }
+            None => drop(self.queues.remove(&key)),
+        }
     }
 }
 
 impl Queues {
-    /// Waits for a turn at `key`. `None` if that takes too long.
-    pub(crate) async fn turn(&self, key: &[u8]) -> Option<MutexGuard<'_, ()>> {
-        timeout(LONGEST_WAIT, self.0[Fingerprint::of(key).bucket(QUEUES)].lock()).await.ok()
+    /// Waits for a turn at `key`. `since` is the snapshot of the transaction's first attempt.
+    pub(crate) async fn wait(&self, key: Fingerprint, since: Version) -> Turn {
+        let (start, mut started) = oneshot::channel();
+        let turn = {
+            let mut table = self.0.lock();
+            table.arrivals += 1;
+            let place = (since, table.arrivals);
+            if let Some(queue) = table.queues.get_mut(&key) {
+                queue.waiting.insert(place, start);
+            } else {
+                table
+                    .queues
+                    .insert(key, Queue { turn: (place, Instant::now()), waiting: BTreeMap::new() });
+                let _ = start.send(());
+            }
+            Turn { queues: self.clone(), key, place }
+        };
+        while timeout(LONGEST_TURN, &mut started).await.is_err() {
+            self.0.lock().pass_on(key, |queue| queue.turn.1.elapsed() >= LONGEST_TURN);
+        }
+        turn
+    }
+}
+
+/// A transaction's place in a queue, and then its turn. Dropping it leaves the queue.
+pub(crate) struct Turn {
+    queues: Queues,
+    key: Fingerprint,
+    place: Place,
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        self.queues.0.lock().pass_on(self.key, |queue| {
+            queue.waiting.remove(&self.place);
+            queue.turn.0 == self.place
+        });
     }
 }

@@ -7,7 +7,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use ordino_format::{CommitId, ConflictSet, Reservation, Version};
+use ordino_format::{CommitId, ConflictSet, Fingerprint, Reservation, Version};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
@@ -47,6 +47,8 @@ struct Losses {
     count: u32,
     since: Version,
     last: Instant,
+    /// The key of the last conflict.
+    key: Fingerprint,
     /// A digest of the keys that the transaction reserved last, and how often the digest has changed.
     guesses: (u64, u32),
     /// The total duration of the attempts that had a reservation.
@@ -64,9 +66,10 @@ impl Losses {
 pub(crate) struct Starvation(Mutex<BTreeMap<u64, Losses>>);
 
 impl Starvation {
-    /// Counts a conflict. Returns whether the transaction should reserve.
-    pub(crate) fn lost(&self, attempt: Attempt) -> bool {
+    /// Counts a conflict over the untagged `key`. Returns whether the transaction should reserve.
+    pub(crate) fn lost(&self, attempt: Attempt, key: &[u8]) -> bool {
         let Some(holder) = attempt.holder else { return false };
+        let key = Fingerprint::of(key);
         let (mut table, now) = (self.0.lock(), Instant::now());
         if table.len() >= TRACKED && !table.contains_key(&holder) {
             // Forget the transactions whose last loss is in the older half of the tracked time span. These
@@ -78,6 +81,7 @@ impl Starvation {
             count: 0,
             since: attempt.id.snapshot(),
             last: attempt.began,
+            key,
             guesses: (0, 0),
             held: Duration::ZERO,
         };
@@ -92,7 +96,7 @@ impl Starvation {
         if losses.may_reserve() {
             losses.held += now - attempt.began;
         }
-        (losses.count, losses.last) = (losses.count.saturating_add(1), now);
+        (losses.count, losses.last, losses.key) = (losses.count.saturating_add(1), now, key);
         losses.may_reserve()
     }
 
@@ -119,6 +123,16 @@ impl Starvation {
         let lease = (SHORTEST_LEASE + 3 * attempt.began.elapsed()).saturating_mul(times);
         let lease_ms = lease.min(LONGEST_LEASE).as_millis() as u32;
         Some(Reservation { id: attempt.id, holder, since, lease_ms, keys })
+    }
+
+    /// The key for which the next attempt of `holder` should queue, and the snapshot of its first attempt. A
+    /// transaction that has reserved its keys does not queue, because other writers are waiting for it.
+    pub(crate) fn contended_key(&self, holder: u64) -> Option<(Fingerprint, Version)> {
+        let table = self.0.lock();
+        let losses = table
+            .get(&holder)
+            .filter(|it| !it.may_reserve() && it.last.elapsed() <= FORGET_AFTER)?;
+        Some((losses.key, losses.since))
     }
 
     pub(crate) fn committed(&self, attempt: Attempt) {
