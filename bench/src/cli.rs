@@ -90,6 +90,8 @@ pub enum Workload {
     Latency,
     /// 64 clients increment 4 counters
     HotKey,
+    /// The same, through the Rust client and `ordino node`
+    HotKeyGrpc,
     /// One cached read, compared with a `HashMap`
     Read,
     /// YCSB A, B, C, E and F, with a cache that holds all of the data, and then a tenth of it
@@ -212,7 +214,16 @@ impl Cli {
         match self.workload {
             Workload::Transfer => self.shaped(Transfer::TRANSFER)?.run(run).await,
             Workload::TransferGrpc => {
-                self.shaped(Transfer { name: "transfer-grpc", ..Transfer::TRANSFER })?
+                let transfer =
+                    self.shaped(Transfer { name: "transfer-grpc", ..Transfer::TRANSFER })?;
+                let mut reports = transfer.over_grpc(run).await?;
+                if peers {
+                    reports.push(transfer.on_etcd(run).await?);
+                }
+                Ok(reports)
+            }
+            Workload::HotKeyGrpc => {
+                self.shaped(Transfer { name: "hot-key-grpc", ..Transfer::HOT_KEY })?
                     .over_grpc(run)
                     .await
             }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use futures::future::join_all;
-use ordino_proto::v1::{Isolation, Outcome};
+use ordino_proto::v1::{BeginRequest, Isolation, Outcome};
 use ordino_tests::{Client, Txn, eventually, reason};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
@@ -67,7 +67,12 @@ impl Clients {
         isolation: Isolation,
         body: impl AsyncFnOnce(&mut Txn) -> Result<(T, Vec<(String, String)>), Status>,
     ) -> Option<(T, u64)> {
-        let mut txn = answer(self.any().begin_at(isolation)).await?;
+        let begin = BeginRequest {
+            isolation: isolation.into(),
+            optimistic: rand::random(),
+            ..Default::default()
+        };
+        let mut txn = answer(self.any().begin_with(begin)).await?;
         let (result, puts) = answer(body(&mut txn)).await?;
         if puts.is_empty() {
             return answer(txn.commit()).await.map(|commit| (result, commit.version));

@@ -33,6 +33,12 @@ pub struct Client {
     pub alone: bool,
 }
 
+/// The log's head when an optimistic transaction began, and the number of rollbacks before that.
+struct Floor {
+    head: Point,
+    rollbacks: usize,
+}
+
 impl Client {
     pub async fn run(self) {
         // With one retry key, each transaction looks like a retry of the previous transaction, so a few
@@ -67,11 +73,22 @@ impl Client {
         format!("{:02}", self.world.roll(0..self.keys)).into()
     }
 
-    async fn begin(&self, begin: Begin) -> Result<Transaction, Error> {
+    /// For an optimistic begin, also returns what its reads must be no older than.
+    async fn begin(
+        &self,
+        begin: Begin,
+        serializable: bool,
+    ) -> Result<(Transaction, Option<Floor>), Error> {
         let (head, rollbacks) = {
             let model = self.world.model.lock();
             (model.head.as_ref().map(|head| head.end), model.rollbacks)
         };
+        if let Some(head) = head.filter(|_| serializable && !self.alone && self.world.chance(0.4)) {
+            return Ok((
+                self.node.begin_with(begin.optimistic()).await?,
+                Some(Floor { head, rollbacks }),
+            ));
+        }
         let acknowledged = self.notes.lock().acknowledged;
         let (begin, at_least) = match (self.world.roll(0..6), acknowledged) {
             (0, _) => (begin.local(), None),
@@ -91,25 +108,56 @@ impl Client {
                 "a snapshot lacks what came before its begin"
             );
         }
-        Ok(txn)
+        Ok((txn, None))
     }
 
     async fn transaction(&self, retry_key: Option<u64>) -> Result<(), Error> {
         let serializable = self.world.chance(0.7);
         let isolation = if serializable { Isolation::Serializable } else { Isolation::Snapshot };
         let begin = Begin::default().isolation(isolation);
-        let mut next = Some(self.begin(retry_key.map_or(begin, |key| begin.retry_key(key))).await?);
+        let (txn, mut floor) =
+            self.begin(retry_key.map_or(begin, |key| begin.retry_key(key)), serializable).await?;
+        let mut next = Some(txn);
         while let Some(txn) = next {
-            next = self.work(txn, serializable).await?;
+            let (snapshot, mut reads) = (txn.snapshot(), Vec::new());
+            next = self.work(txn, serializable, &mut reads).await?;
+            floor
+                .take()
+                .into_iter()
+                .for_each(|floor| self.check_freshness(floor, snapshot, reads.drain(..)));
         }
         Ok(())
     }
 
-    /// Runs one transaction. If it ends with `commit_and_begin`, returns the next transaction.
+    /// An optimistic transaction that succeeds must have read what a strict transaction could have read.
+    fn check_freshness(
+        &self,
+        floor: Floor,
+        snapshot: Point,
+        reads: impl Iterator<Item = Observation>,
+    ) {
+        let mut model = self.world.model.lock();
+        if model.rollbacks != floor.rollbacks || model.follows(snapshot, floor.head) {
+            return;
+        }
+        let fresh = model.state(floor.head);
+        for Observation { start, end, found } in reads {
+            assert_eq!(
+                Observation::of(&fresh, start, end).found,
+                found,
+                "an optimistic transaction succeeded on stale reads"
+            );
+        }
+        model.count("optimistic success on an old snapshot");
+    }
+
+    /// Runs one transaction. If it ends with `commit_and_begin`, returns the next transaction. It adds to
+    /// `all_reads` every read, whether or not the read joins the conflict set.
     async fn work(
         &self,
         mut txn: Transaction,
         serializable: bool,
+        all_reads: &mut Vec<Observation>,
     ) -> Result<Option<Transaction>, Error> {
         let world = &self.world;
         let (snapshot, rollbacks) = {
@@ -147,13 +195,17 @@ impl Client {
                         "a get of {key:?} at {:?}",
                         txn.snapshot()
                     );
-                    if conflicts && !intent.writes.contains_key(&key) {
-                        intent.read.push(Observation::of(&snapshot, key.clone(), just_after(&key)));
+                    if !intent.writes.contains_key(&key) {
+                        let read = Observation::of(&snapshot, key.clone(), just_after(&key));
+                        intent.read.extend(conflicts.then(|| read.clone()));
+                        all_reads.push(read);
                     }
                 }
                 2 => {
                     let (start, end) = self.scan(&mut txn, &seen, key, mode).await?;
-                    intent.read.extend(conflicts.then(|| Observation::of(&snapshot, start, end)));
+                    let read = Observation::of(&snapshot, start, end);
+                    intent.read.extend(conflicts.then(|| read.clone()));
+                    all_reads.push(read);
                 }
                 3 => {
                     txn.delete(&key)?;

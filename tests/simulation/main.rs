@@ -60,6 +60,7 @@ const MUST_HAPPEN: &[&str] = &[
     "shorter history refused",
     "task panicked",
     "request that holds its write set",
+    "optimistic success on an old snapshot",
     "upgrade",
     "upgrade lost to the indexer",
     "upgrade rolled back",

@@ -104,7 +104,7 @@ impl Cluster {
             ..Tuning::default()
         };
         let mut options = Options::default();
-        options.cache_bytes = world.pick(&[0, 2500, 1 << 20]);
+        options.cache_bytes = world.pick(&[0, 2500, 8000, 1 << 20]);
         options.history = Duration::from_millis(world.pick(&HISTORIES));
         options.timeout = Duration::from_millis(world.pick(&[500, 3000]));
         options.ordering = if world.chance(0.3) { Ordering::Lock } else { Ordering::Sequencer };

@@ -212,3 +212,40 @@ async fn commit_and_begin_starts_exactly_at_the_commit_with_no_reads() {
     assert_eq!(txn.snapshot().version, Version(2));
     assert_eq!(txn.get("written").await.unwrap().unwrap(), "yes");
 }
+
+/// If every loser retried at once, the runs would grow with the square of the number of clients.
+#[tokio::test(flavor = "multi_thread")]
+async fn remote_clients_that_lose_over_one_key_retry_one_at_a_time() {
+    let cluster = Cluster::start(Store::redis(), 2, &[]).await;
+    let (client, runs) = (crate::support::connect(&cluster.nodes).await, AtomicUsize::new(0));
+    let increment = async |txn: &mut ordino_client::Transaction| {
+        runs.fetch_add(1, SeqCst);
+        let count = txn.get_json::<u32>("count").await?.unwrap_or(0);
+        txn.put_json("count", &(count + 1))
+    };
+    futures::future::try_join_all((0..200).map(|_| client.transact(increment))).await.unwrap();
+    assert_eq!(cluster.client(0).get("count").await.unwrap().unwrap(), "200");
+    let runs = runs.into_inner();
+    println!("{runs} runs");
+    assert!(runs <= 1000, "{runs} runs");
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_oldest_loser_goes_first_and_an_idle_loser_holds_the_queue_for_one_second() {
+    let node = Node::open("memory:").await.unwrap();
+    let begin =
+        async |key| node.begin_with(ordino_node::Begin::default().retry_key(key)).await.unwrap();
+    for key in 1..=3 {
+        let mut loser = begin(key).await;
+        loser.get("wanted").await.unwrap();
+        node.transact(async |txn| txn.put("wanted", "")).await.unwrap();
+        assert!(loser.commit_with([("result", Some(""))]).await.is_err());
+    }
+    let (_idle, started) = (begin(3).await, Instant::now());
+    let retry = async |key| {
+        let (_txn, waited) = (begin(key).await, started.elapsed());
+        tokio::time::sleep(Duration::from_millis(10)).await;
+        waited.as_millis()
+    };
+    assert_eq!(tokio::join!(retry(2), retry(1)), (1010, 1000));
+}

@@ -1,6 +1,7 @@
 //! Helpers that the system tests share, in addition to the harness in `ordino_tests`.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use ordino_node::{Node, Options};
 use ordino_repository::{Read, Repository, View, Write, Written, async_trait};
@@ -122,6 +123,24 @@ pub struct Hooked<H> {
 pub trait Hooks: Send + Sync + 'static {
     async fn after_read(&self, _: &Read, _: &View) {}
     async fn before_write(&self, _: &Write) {}
+}
+
+/// Counts the calls of a store.
+#[derive(Default)]
+pub struct CallCounts {
+    pub reads: AtomicUsize,
+    pub writes: AtomicUsize,
+}
+
+#[async_trait]
+impl Hooks for CallCounts {
+    async fn after_read(&self, _: &Read, _: &View) {
+        self.reads.fetch_add(1, SeqCst);
+    }
+
+    async fn before_write(&self, _: &Write) {
+        self.writes.fetch_add(1, SeqCst);
+    }
 }
 
 impl<H: Hooks> Hooked<H> {

@@ -75,13 +75,9 @@ pub(super) fn anatomy() -> Plan {
             [name.to_owned()].into_iter().chain(cells).collect::<Vec<_>>()
         };
         let mut rows = vec![row("A transfer, median, µs", &|get| figure(get("p50_us")))];
-        let purposes = [
-            ("begin", "Reading the head"),
-            ("persist", "Persisting the write set"),
-            ("append", "Appending"),
-            ("index", "Indexing"),
-        ];
-        for (purpose, name) in &purposes[..3] {
+        let purposes =
+            [("begin", "Reading the head"), ("append", "Appending"), ("index", "Indexing")];
+        for (purpose, name) in &purposes[..2] {
             rows.push(row(&format!("{name}: one call, mean, µs"), &|get| {
                 figure(get(&format!("{purpose}_call_us")))
             }));
@@ -141,10 +137,12 @@ pub(super) fn ycsb() -> Plan {
                         "per_second",
                     )
                 };
-                let (rates, mix) =
-                    (["ordino", "ordino-cache-10%", "direct"].map(rate), mix.to_uppercase());
-                bars.push((format!("{mix} on {store}, cache 100%"), rates[0] / rates[2], None));
-                bars.push((format!("{mix} on {store}, cache 10%"), rates[1] / rates[2], None));
+                let (rates, mix) = (
+                    ["ordino", "ordino-optimistic", "ordino-cache-10%", "direct"].map(rate),
+                    mix.to_uppercase(),
+                );
+                bars.push((format!("{mix} on {store}, cache 100%"), rates[0] / rates[3], None));
+                bars.push((format!("{mix} on {store}, cache 10%"), rates[2] / rates[3], None));
                 rows.push([store.into(), mix].into_iter().chain(rates.map(figure)).collect());
             }
         }
@@ -154,7 +152,7 @@ pub(super) fn ycsb() -> Plan {
             &bars,
         )?;
         let table = table(
-            "Store | Workload | Ordino, cache 100% | Ordino, cache 10% | The store itself",
+            "Store | Workload | Ordino, cache 100% | The same, optimistic | Ordino, cache 10% | The store itself",
             rows,
         );
         Ok(format!("![YCSB ratios](charts/ycsb.svg)\n\n{table}"))

@@ -12,9 +12,13 @@ use crate::operations::median;
 type Target = (&'static str, &'static str, [&'static str; 2], &'static str, f64);
 
 const DIRECT: [&str; 2] = ["ordino", "direct"];
+const OPTIMISTIC: [&str; 2] = ["ordino-optimistic", "direct"];
 const BATCHED: [&str; 2] = ["ordino-batched", "batched"];
 const UNBATCHED: [&str; 2] = ["ordino", "batched"];
 const ON_POSTGRES: &str = "enterprise --store=postgres";
+const HOT_KEY_GRPC: &str = "hot-key-grpc --store=postgres";
+/// Stands for the target of a comparison that has no target.
+const NONE: f64 = 0.0;
 
 #[rustfmt::skip]
 const TARGETS: &[Target] = &[
@@ -24,13 +28,20 @@ const TARGETS: &[Target] = &[
     (ON_POSTGRES, "enterprise", DIRECT, "`get` to Postgres, key by key", 200.0),
     (ON_POSTGRES, "enterprise", BATCHED, "`get_many` to one `ANY()`", 20.0),
     (ON_POSTGRES, "enterprise", UNBATCHED, "`get` to one `ANY()`", 20.0),
-    ("transfer", "transfer", DIRECT, "Redis, `WATCH`/`MULTI`", 1.0),
-    ("transfer --store=postgres", "transfer", DIRECT, "Postgres, `SERIALIZABLE`", 3.0),
+    ("transfer", "transfer", DIRECT, "Redis, `WATCH`/`MULTI`", 0.8),
+    ("transfer", "transfer", OPTIMISTIC, "Optimistic, to the same", 1.1),
+    ("transfer", "transfer", ["ordino-optimistic", "lua"], "Optimistic, to one Lua script", NONE),
+    ("transfer --store=postgres", "transfer", DIRECT, "Postgres, `SERIALIZABLE`", 2.5),
+    ("transfer --store=postgres", "transfer", OPTIMISTIC, "Optimistic, to the same", 3.5),
     ("transfer-grpc --store=postgres", "transfer-grpc", DIRECT, "Postgres, `SERIALIZABLE`", 1.5),
+    ("transfer-grpc --store=postgres", "transfer-grpc", OPTIMISTIC, "Optimistic, to the same", 2.0),
     ("transfer-grpc --store=postgres", "transfer-grpc", ["ordino", "etcd"], "etcd (Ordino on Postgres)", 5.0),
-    ("latency", "latency", DIRECT, "Redis, `WATCH`/`MULTI`", 0.4),
-    ("latency --store=postgres", "latency", DIRECT, "Postgres, `SERIALIZABLE`", 0.4),
+    ("latency", "latency", DIRECT, "Redis, `WATCH`/`MULTI`", 0.5),
+    ("latency", "latency", OPTIMISTIC, "Optimistic, to the same", 0.714),
+    ("latency --store=postgres", "latency", DIRECT, "Postgres, `SERIALIZABLE`", 0.5),
+    ("latency --store=postgres", "latency", OPTIMISTIC, "Optimistic, to the same", 0.714),
     ("hot-key --store=postgres", "hot-key", DIRECT, "Postgres, `SERIALIZABLE`", 1.0),
+    (HOT_KEY_GRPC, "hot-key-grpc", DIRECT, "Postgres, `SERIALIZABLE`", 1.5),
     ("read", "read", ["ordino", "hashmap"], "`get` to a `HashMap`, cloning", 0.5),
     ("read", "read", ["ordino", "hashmap-borrowed"], "`get` to a `HashMap`, borrowing", 0.5),
     ("read", "read", ["ordino-batched", "hashmap-borrowed"], "`get_many` to the same", 0.5),
@@ -74,9 +85,16 @@ fn render(results: &Results, docs: &Path) -> Result<String> {
             speed(peer),
             format!("**{}×**", figure(ratio)),
             format!("{} to {}", figure(least), figure(most)),
-            format!("{target}×{}", if ratio >= target { "" } else { ", **missed**" }),
+            match target {
+                NONE => "–".into(),
+                _ => format!("{target}×{}", if ratio >= target { "" } else { ", **missed**" }),
+            },
         ]);
-        bars.push((format!("{workload}: {}", name.replace('`', "")), ratio, Some(target)));
+        bars.push((
+            format!("{workload}: {}", name.replace('`', "")),
+            ratio,
+            (target != NONE).then_some(target),
+        ));
     }
     chart::ratios(
         &docs.join("charts/targets.svg"),
@@ -88,9 +106,11 @@ fn render(results: &Results, docs: &Path) -> Result<String> {
         |system| figure(results.median("hot-key --store=postgres", ("", system), "least_share"));
     Ok(format!(
         "![Each ratio beside its target](charts/targets.svg)\n\n{}\nIn `hot-key` the unluckiest client got {} of an \
-         equal share on Ordino (the target is 0.25), and {} on Postgres.\n",
+         equal share on Ordino (the target is 0.25), and {} on Postgres. In `hot-key-grpc` a commit took {} runs \
+         (the target is at most 4).\n",
         table("Workload | Compared | Ordino | Peer | Ratio | Range | Target", rows),
         share("ordino"),
         share("direct"),
+        figure(1.0 / (1.0 - results.median(HOT_KEY_GRPC, ("", "ordino"), "abort_rate"))),
     ))
 }

@@ -1,4 +1,4 @@
-//! Ordino, with its nodes in the benchmark's process. Every begin is strict.
+//! Ordino, with its nodes in the benchmark's process. Every transaction is strictly serializable.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -15,6 +15,8 @@ pub struct Embedded {
     pub nodes: Vec<Node>,
     /// Whether to make all of a transaction's reads in one `get_many`.
     pub batched: bool,
+    /// Whether transactions that write begin optimistically.
+    pub optimistic: bool,
 }
 
 impl Embedded {
@@ -23,6 +25,7 @@ impl Embedded {
             cluster: Cluster::start(url, options).await?,
             nodes: Vec::new(),
             batched: false,
+            optimistic: false,
         };
         embedded.replace_nodes(nodes, Tuning::default()).await?;
         Ok(embedded)
@@ -41,6 +44,16 @@ impl Embedded {
         Ok(())
     }
 
+    /// Scans every key through every node, so that the caches hold the whole range if they can.
+    pub async fn scan_everything(&self) -> Result<()> {
+        for node in &self.nodes {
+            let (mut txn, mut rest) =
+                (node.begin_with(Begin::default().read_only()).await?, Scan::all());
+            while txn.scan_page(&mut rest).await?.is_some() {}
+        }
+        Ok(())
+    }
+
     pub async fn remove(self) -> Result<()> {
         futures::future::join_all(self.nodes.into_iter().map(Node::close)).await;
         self.cluster.remove().await
@@ -54,6 +67,7 @@ impl System for Embedded {
         Ok(EmbeddedSession {
             node: self.nodes[number % self.nodes.len()].clone(),
             batched: self.batched,
+            writing: if self.optimistic { Begin::default().optimistic() } else { Begin::default() },
             runs: Arc::default(),
         })
     }
@@ -70,6 +84,8 @@ impl System for Embedded {
 pub struct EmbeddedSession {
     node: Node,
     batched: bool,
+    /// How a transaction that writes begins.
+    writing: Begin,
     runs: Arc<AtomicU64>,
 }
 
@@ -82,7 +98,8 @@ impl Session for EmbeddedSession {
     ) -> Result<u64> {
         // The transaction keeps a read set even if it has nothing to write, because an application would not
         // know that in advance. This loop does the work of `transact`, which cannot lend `see` to each attempt.
-        let (begin, mut aborts) = (Begin::default().retry_key(rand::random()), 0);
+        let begin = if rows.is_empty() { Begin::default() } else { self.writing };
+        let (begin, mut aborts) = (begin.retry_key(rand::random()), 0);
         loop {
             let mut txn = self.node.begin_with(begin).await?;
             if self.batched {
@@ -116,7 +133,7 @@ impl Session for EmbeddedSession {
             }
             anyhow::Ok(())
         };
-        self.node.transact_with(Begin::default(), body).await?;
+        self.node.transact_with(self.writing, body).await?;
         Ok(runs.swap(0, Relaxed) - 1)
     }
 }

@@ -11,6 +11,15 @@ use super::{Key, Row, Scans, Session, System, added, key_bytes};
 
 type Values = Vec<Option<Vec<u8>>>;
 
+/// Adds each of `ARGV` to the number at the start of its key's value.
+const ADD: &str = "
+    local values, rows = redis.call('MGET', unpack(KEYS)), {}
+    for i, value in ipairs(values) do
+      rows[2 * i - 1] = KEYS[i]
+      rows[2 * i] = struct.pack('>i8', struct.unpack('>i8', value) + ARGV[i]) .. string.sub(value, 9)
+    end
+    redis.call('MSET', unpack(rows))";
+
 #[derive(Clone)]
 pub struct Redis {
     client: Client,
@@ -21,6 +30,8 @@ pub struct Redis {
     pub blocking: bool,
     /// Whether to keep the keys in a sorted set too, for scans.
     pub ordered: bool,
+    /// Whether a transfer is one Lua script, instead of `WATCH` and `MULTI`.
+    pub scripted: bool,
 }
 
 impl Redis {
@@ -28,7 +39,7 @@ impl Redis {
         let info =
             url.into_connection_info()?.set_tcp_settings(TcpSettings::default().set_nodelay(true));
         let (client, run) = (Client::open(info)?, rand::random());
-        Ok(Self { client, run, batched: true, blocking: false, ordered: false })
+        Ok(Self { client, run, batched: true, blocking: false, ordered: false, scripted: false })
     }
 
     fn key(&self, key: Key) -> Vec<u8> {
@@ -66,7 +77,11 @@ impl System for Redis {
                 self.client.get_multiplexed_async_connection_with_config(&patient).await?,
             ),
         };
-        Ok(RedisSession { redis: self.clone(), link })
+        let mut session = RedisSession { redis: self.clone(), link, script: None };
+        if self.scripted {
+            (session.script,) = session.run(pipe().cmd("SCRIPT").arg("LOAD").arg(ADD)).await?;
+        }
+        Ok(session)
     }
 }
 
@@ -78,6 +93,8 @@ enum Link {
 pub struct RedisSession {
     redis: Redis,
     link: Link,
+    /// The hash of [`ADD`], if transfers use that script.
+    script: Option<String>,
 }
 
 impl RedisSession {
@@ -134,6 +151,12 @@ impl Session for RedisSession {
 
     async fn add(&mut self, changes: &[(Key, i64)]) -> Result<u64> {
         let keys: Vec<_> = changes.iter().map(|(key, _)| self.redis.key(*key)).collect();
+        if let Some(script) = &self.script {
+            let (mut call, amounts) =
+                (pipe(), Vec::from_iter(changes.iter().map(|(_, amount)| amount)));
+            call.cmd("EVALSHA").arg(script).arg(keys.len()).arg(&keys).arg(amounts).ignore();
+            return self.run(&call).await.map(|()| 0);
+        }
         let mut read = pipe();
         read.cmd("WATCH").arg(&keys).ignore().cmd("MGET").arg(&keys);
         let mut aborts = 0;

@@ -13,6 +13,8 @@ use super::{Key, Row, Session, System, added, key_bytes};
 pub struct Remote {
     pub cluster: Cluster,
     nodes: Vec<(Process, Client)>,
+    /// Whether transfers begin optimistically.
+    pub optimistic: bool,
 }
 
 impl Remote {
@@ -20,7 +22,11 @@ impl Remote {
         let history = format!("--history={}ms", options.history.as_millis());
         let is_lock = options.ordering == ordino_node::Ordering::Lock;
         let ordering = if is_lock { "--ordering=lock" } else { "--ordering=sequencer" };
-        let mut remote = Self { cluster: Cluster::start(url, options).await?, nodes: Vec::new() };
+        let mut remote = Self {
+            cluster: Cluster::start(url, options).await?,
+            nodes: Vec::new(),
+            optimistic: false,
+        };
         for _ in 0..nodes {
             let (process, address) = remote.cluster.spawn("node", &[&history, ordering]);
             remote.nodes.push((process, Client::connect([address]).await?));
@@ -35,10 +41,11 @@ impl Remote {
 }
 
 impl System for Remote {
-    type Session = Client;
+    type Session = RemoteSession;
 
-    async fn session(&self, number: usize) -> Result<Client> {
-        Ok(self.nodes[number % self.nodes.len()].1.clone())
+    async fn session(&self, number: usize) -> Result<RemoteSession> {
+        let begin = if self.optimistic { Begin::default().optimistic() } else { Begin::default() };
+        Ok(RemoteSession { client: self.nodes[number % self.nodes.len()].1.clone(), begin })
     }
 
     async fn start_measurement(&self) -> Result<impl Future<Output = Result<()>>> {
@@ -51,14 +58,19 @@ impl System for Remote {
     }
 }
 
-impl Session for Client {
+pub struct RemoteSession {
+    client: Client,
+    begin: Begin,
+}
+
+impl Session for RemoteSession {
     async fn read_write(
         &mut self,
         keys: &[Key],
         mut see: impl FnMut(Key, Option<&[u8]>) -> Result<()> + Send,
         rows: &[Row],
     ) -> Result<u64> {
-        let mut txn = self.begin().await?;
+        let mut txn = self.client.begin().await?;
         let wanted: Vec<_> = keys.iter().map(|&key| key_bytes(0, key)).collect();
         let values = txn.get_many(wanted).await?;
         keys.iter().zip(values).try_for_each(|(&key, value)| see(key, value.as_deref()))?;
@@ -78,7 +90,7 @@ impl Session for Client {
             }
             anyhow::Ok(())
         };
-        self.transact_with(Begin::default(), body).await?;
+        self.client.transact_with(self.begin, body).await?;
         Ok(runs.load(Relaxed) - 1)
     }
 }

@@ -29,6 +29,7 @@ pub async fn run(run: &Run<'_>, transfer: Transfer) -> Result<Vec<Report>> {
         cluster: Cluster::start(&run.url, options).await?,
         nodes: Vec::new(),
         batched: false,
+        optimistic: false,
     };
     let mut options = ordino.cluster.options.clone();
     for _ in 0..run.nodes {

@@ -39,36 +39,37 @@ impl Transfer {
         Self { name: "hot-key", keys: 4, clients: 64, size: 1, peer_may_use_fewer_clients: false };
 
     pub async fn run(self, run: &Run<'_>) -> Result<Vec<Report>> {
-        let ordino = run.embedded().await?;
-        let report = async {
+        let mut ordino = run.embedded().await?;
+        let reports = async {
             self.load(&ordino).await?;
             ordino.cluster.settle().await?;
-            self.measure(run, "ordino", &ordino).await
+            let strict = self.measure(run, "ordino", &ordino).await?;
+            ordino.optimistic = true;
+            anyhow::Ok(vec![strict, self.measure(run, "ordino-optimistic", &ordino).await?])
         };
-        let report = report.await;
+        let reports = reports.await;
         ordino.remove().await?;
-        Ok([report?].into_iter().chain(self.direct(run).await?).collect())
+        Ok([reports?, self.direct(run).await?].into_iter().flatten().collect())
     }
 
     pub async fn over_grpc(self, run: &Run<'_>) -> Result<Vec<Report>> {
-        let ordino = Remote::start(&run.url, run.nodes, run.options.clone()).await?;
-        let report = async {
+        let mut ordino = Remote::start(&run.url, run.nodes, run.options.clone()).await?;
+        let reports = async {
             self.load(&ordino).await?;
             ordino.cluster.settle().await?;
-            self.measure(run, "ordino", &ordino).await
+            let strict = self.measure(run, "ordino", &ordino).await?;
+            ordino.optimistic = true;
+            anyhow::Ok(vec![strict, self.measure(run, "ordino-optimistic", &ordino).await?])
         };
-        let report = report.await;
+        let reports = reports.await;
         ordino.remove().await?;
-        let mut reports: Vec<_> = [report?].into_iter().chain(self.direct(run).await?).collect();
-        if run.peers {
-            let etcd = Etcd::start().await?;
-            self.load(&etcd).await?;
-            reports.push(
-                self.measure_fastest_setup(&Run { server: None, ..run.clone() }, "etcd", &[etcd])
-                    .await?,
-            );
-        }
-        Ok(reports)
+        Ok([reports?, self.direct(run).await?].into_iter().flatten().collect())
+    }
+
+    pub async fn on_etcd(self, run: &Run<'_>) -> Result<Report> {
+        let etcd = Etcd::start().await?;
+        self.load(&etcd).await?;
+        self.measure_fastest_setup(&Run { server: None, ..run.clone() }, "etcd", &[etcd]).await
     }
 
     /// Measures how many times a commit's request is sent, in three cases: with its conflict set, with the set
@@ -97,17 +98,22 @@ impl Transfer {
     }
 
     /// Measures the store used directly, in its fastest configuration.
-    pub(super) async fn direct(self, run: &Run<'_>) -> Result<Option<Report>> {
-        Ok(Some(match run.peer().await? {
+    async fn direct(self, run: &Run<'_>) -> Result<Vec<Report>> {
+        match run.peer().await? {
             Some(Peer::Redis(redis)) => {
                 self.load(&redis).await?;
-                let setups = [false, true].map(|blocking| {
-                    let mut redis = redis.clone();
-                    redis.blocking = blocking;
-                    redis
-                });
-                let report = self.measure_fastest_setup(run, "direct", &setups).await;
-                redis.remove(self.keys).await.and(report)?
+                let reports = async {
+                    let mut reports = Vec::new();
+                    for (name, scripted) in [("direct", false), ("lua", true)] {
+                        let mut setups = [redis.clone(), redis.clone()];
+                        setups.iter_mut().for_each(|setup| setup.scripted = scripted);
+                        setups[1].blocking = true;
+                        reports.push(self.measure_fastest_setup(run, name, &setups).await?);
+                    }
+                    Ok(reports)
+                };
+                let reports = reports.await;
+                redis.remove(self.keys).await.and(reports)
             }
             Some(Peer::Postgres(postgres)) => {
                 self.load(&postgres).await?;
@@ -115,10 +121,10 @@ impl Transfer {
                 let report = self
                     .measure_fastest_setup(run, "direct", std::slice::from_ref(&postgres))
                     .await;
-                postgres.remove().await.and(report)?
+                Ok(vec![postgres.remove().await.and(report)?])
             }
-            None => return Ok(None),
-        }))
+            None => Ok(Vec::new()),
+        }
     }
 
     pub(super) async fn measure_fastest_setup<S: System>(

@@ -17,7 +17,7 @@ const CLIENTS: usize = 64;
 const VALUE_BYTES: usize = 100;
 const LONGEST_SCAN: usize = 100;
 /// The bytes that one key takes in a node's cache. See `docs/guarantees.md`.
-const CACHED_BYTES: usize = 416 + 17;
+const CACHED_BYTES: usize = 416 + 17 + 80;
 
 #[derive(Clone, Copy)]
 enum Operation {
@@ -60,7 +60,11 @@ pub async fn run(run: &Run<'_>, keys: Key, runs: usize) -> Result<Vec<Report>> {
     // Loading the data leaves every key in every node's cache.
     ordino.load(keys, content).await?;
     ordino.cluster.settle().await?;
+    ordino.scan_everything().await?;
     reports.extend(ycsb.measure(&run, "ordino", &ordino).await?);
+    ordino.optimistic = true;
+    reports.extend(ycsb.measure(&run, "ordino-optimistic", &ordino).await?);
+    ordino.optimistic = false;
 
     ordino.cluster.options.cache_bytes = keys as usize * CACHED_BYTES / 10;
     ordino.replace_nodes(run.nodes, Default::default()).await?;

@@ -41,6 +41,7 @@ pub(super) const WITHHELD_TRIES: u32 = 3;
 pub(crate) type WriteSet = Vec<(Bytes, Option<Bytes>)>;
 
 /// One commit, at its origin.
+#[cfg_attr(test, derive(Clone))]
 pub(super) struct Machine {
     id: CommitId,
     conflicts: Conflicts,
@@ -54,6 +55,7 @@ pub(super) struct Machine {
     state: State,
 }
 
+#[cfg_attr(test, derive(Clone))]
 enum State {
     /// Nothing has left this node.
     New(WriteSet),
@@ -70,7 +72,7 @@ enum State {
 }
 
 /// What it means to stop a commit that has not committed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Stopped {
     /// It will never commit, and has left nothing behind.
     Cleanly,

@@ -7,5 +7,7 @@ pub(crate) mod conflict_set;
 pub(crate) mod contention;
 pub(crate) mod driver;
 mod machine;
+#[cfg(test)]
+mod model_check;
 pub(crate) mod persist;
 mod request;
