@@ -58,7 +58,7 @@ impl Node {
                 replica.fit(Point { version, stamp }) == Fit::Same
             }
         };
-        if !fresh_enough || replica.has_failed() || follower.context.closed.is_cancelled() {
+        if !fresh_enough || !replica.is_in_service() || follower.context.closed.is_cancelled() {
             let started = Instant::now();
             let caught_up = follower
                 .context

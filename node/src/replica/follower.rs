@@ -142,7 +142,10 @@ async fn sync_or_rejoin(follower: &Follower) -> Result<Synced> {
             follower.context.meters.rejoins.increment(1);
         }
         match catch_up(follower, &replica).await? {
-            Ok(index) => return Ok(Synced { replica, index }),
+            Ok(index) => {
+                replica.has_caught_up.store(true, Ordering::SeqCst);
+                return Ok(Synced { replica, index });
+            }
             Err(fault) => replica.fail(fault),
         }
     }

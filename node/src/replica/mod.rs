@@ -18,7 +18,7 @@ pub(crate) mod window;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::time::Duration;
 
 use ordino_format::{
@@ -70,6 +70,8 @@ pub(crate) struct Replica {
     /// Snapshots older than this version keep too much in memory, and should read from the repository
     /// instead. It is `FAILED` once the replica has failed.
     floor: AtomicU64,
+    /// Whether the replica has ever reached the head of the log. A new replica starts at the checkpoint.
+    has_caught_up: AtomicBool,
     backlog: AtomicU64,
     /// The backlog without its largest record.
     backlog_without_largest: AtomicU64,
@@ -102,6 +104,7 @@ impl Replica {
             checkpoint: AtomicU64::new(version.0),
             floor: AtomicU64::new(window.base().0),
             window: Mutex::new(window),
+            has_caught_up: AtomicBool::new(false),
             backlog: AtomicU64::new(0),
             backlog_without_largest: AtomicU64::new(0),
             indexed_at: Mutex::new((Instant::now(), None)),
@@ -198,6 +201,11 @@ impl Replica {
 
     pub(crate) fn has_failed(&self) -> bool {
         self.floor.load(SeqCst) == FAILED
+    }
+
+    /// Whether a transaction may begin on the replica without reading the log first.
+    pub(crate) fn is_in_service(&self) -> bool {
+        self.has_caught_up.load(SeqCst) && !self.has_failed()
     }
 
     pub(crate) fn check(&self) -> Result<()> {
