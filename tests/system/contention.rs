@@ -239,7 +239,7 @@ async fn the_oldest_loser_goes_first_and_an_idle_loser_holds_the_queue_for_one_s
         let mut loser = begin(key).await;
         loser.get("wanted").await.unwrap();
         node.transact(async |txn| txn.put("wanted", "")).await.unwrap();
-        assert!(loser.commit_with([("result", Some(""))]).await.is_err());
+        assert!(loser.commit_with([("wanted", Some(""))]).await.is_err());
     }
     let (_idle, started) = (begin(3).await, Instant::now());
     let retry = async |key| {
@@ -248,4 +248,22 @@ async fn the_oldest_loser_goes_first_and_an_idle_loser_holds_the_queue_for_one_s
         waited.as_millis()
     };
     assert_eq!(tokio::join!(retry(2), retry(1)), (1010, 1000));
+}
+
+#[tokio::test(start_paused = true)]
+async fn transactions_that_only_read_a_changed_key_retry_side_by_side() {
+    let (node, started) = (Node::open("memory:").await.unwrap(), Instant::now());
+    let readers = (0..20).map(|number| {
+        node.transact(async move |txn| {
+            txn.get("settings").await?;
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            txn.put(key(number), "")
+        })
+    });
+    let change = async {
+        tokio::time::sleep(Duration::from_millis(90)).await;
+        node.transact(async |txn| txn.put("settings", "")).await.unwrap();
+    };
+    tokio::join!(futures::future::try_join_all(readers), change).0.unwrap();
+    assert_eq!(started.elapsed(), Duration::from_millis(200));
 }

@@ -106,6 +106,10 @@ async fn execute_never_decides_from_old_values() {
             (expected == number, vec![Some(number.to_string().into())])
         );
     }
+
+    let unrelated = writer.execute(Execute::default().put("unrelated", "")).await.unwrap();
+    let refused = reader.execute(Execute::default().if_absent("key").put("key", "")).await.unwrap();
+    assert_eq!((refused.applied, refused.point), (false, unrelated.point));
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -137,4 +141,21 @@ async fn a_client_gives_a_fresh_result_however_its_closure_ends() {
         );
     }
     assert!(runs.into_inner() > 40, "no snapshot was stale");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_commit_that_a_clients_closure_makes_before_its_first_read_is_no_conflict() {
+    let cluster = Cluster::start(Store::redis(), 2, &["--ordering=lock"]).await;
+    let client = connect(&cluster.nodes).await;
+    for number in 0..10 {
+        let body = async |txn: &mut ordino_client::Transaction| {
+            client
+                .execute(ordino_client::Execute::default().put("key", number.to_string()))
+                .await?;
+            let value = txn.get("key").await?.unwrap();
+            txn.put("copy", value)
+        };
+        client.transact_with(ordino_client::Begin::default().optimistic(), body).await.unwrap();
+    }
+    assert_eq!(cluster.client(0).get("copy").await.unwrap().unwrap(), "9");
 }

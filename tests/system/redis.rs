@@ -177,3 +177,25 @@ async fn at_maxmemory_reads_go_on_and_health_says_that_commits_do_not() {
     server.serving().await;
     client.put("k", "3").await.unwrap();
 }
+
+#[tokio::test]
+async fn with_the_lock_at_most_one_commit_is_in_doubt_when_redis_starts_to_refuse_writes() {
+    let redis = Redis::start();
+    let mut server =
+        Server::start("node", &redis.url(), &["--ordering=lock", "--timeout=1s"]).await;
+    let client = server.client();
+    let () = ask(&redis.url(), "CONFIG SET maxmemory 1");
+    client.put("k", "in doubt").await.unwrap_err();
+    for _ in 0..20 {
+        let refusal = client.put("k", "refused").await.unwrap_err();
+        assert!(
+            crate::support::reason(&refusal) == "UNAVAILABLE" && refusal.message().contains("OOM"),
+            "{refusal}"
+        );
+    }
+    assert!(!client.is_serving().await);
+
+    let () = ask(&redis.url(), "CONFIG SET maxmemory 0");
+    server.serving().await;
+    client.put("k", "stored").await.unwrap();
+}

@@ -56,7 +56,7 @@ async fn every_task_of_a_node_is_supervised() {
         store.hooks.is_armed.store(true, SeqCst);
         let during = tokio::spawn({
             let node = node.clone();
-            async move { node.execute(Execute::default().put("during", "1")).await }
+            async move { node.execute(Execute::default().put("during", "large ".repeat(1000))).await }
         });
         eventually("the task panics", async || !store.hooks.is_armed.load(SeqCst)).await;
         assert!(!node.is_ready(), "after a panic of the {task}");
@@ -80,4 +80,36 @@ async fn a_sequencer_that_panics_starts_again() {
     store.hooks.is_armed.store(true, SeqCst);
     node.execute(Execute::default().put("k", "1")).await.unwrap();
     assert!(!store.hooks.is_armed.load(SeqCst));
+}
+
+/// Makes every read take 10 ms, and panics in the next write of the indexer once it is armed.
+struct SlowReads(PanicOnce);
+
+#[async_trait]
+impl Hooks for SlowReads {
+    async fn after_read(&self, _: &Read, _: &View) {
+        sleep(Duration::from_millis(10)).await;
+    }
+
+    async fn before_write(&self, write: &Write) {
+        self.0.before_write(write).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_node_with_a_store_of_its_own_shows_every_commit_while_it_rejoins() {
+    let store = Hooked::new(SlowReads(PanicOnce { task: "indexer", is_armed: false.into() })).await;
+    let parts = Parts::new(store.clone(), true, &Options::default()).await.unwrap();
+    let node = Node::assemble(parts, Options::default()).await.unwrap();
+    sleep(Duration::from_secs(1)).await;
+    store.hooks.0.is_armed.store(true, SeqCst);
+    let commit = node.execute(Execute::default().put("k", "1")).await.unwrap().point;
+
+    // The begins run side by side, so that some start in the middle of the rejoin.
+    let begins = (0..400).map(async |delay| {
+        sleep(Duration::from_millis(delay)).await;
+        assert_eq!(node.begin().await.unwrap().snapshot(), commit);
+    });
+    futures::future::join_all(begins).await;
+    assert!(!store.hooks.0.is_armed.load(SeqCst));
 }

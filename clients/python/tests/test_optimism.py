@@ -54,3 +54,15 @@ def test_a_fresh_optimistic_transaction_runs_once(client):
     assert runs == [None, None]
     with pytest.raises(ordino.InvalidError):
         client.transact(lambda txn: txn.get(""), optimistic=True)
+
+
+def test_a_commit_that_the_body_makes_before_its_first_read_is_no_conflict(two_nodes):
+    with ordino.connect([node.address for node in two_nodes]) as client:
+        for number in range(10):
+
+            def body(txn, number=number):
+                client.execute(writes={"key": str(number)})
+                txn.put("copy", txn.get("key"))
+
+            client.transact(body, optimistic=True)
+        assert client.transact(lambda txn: txn.get("copy")) == b"9"

@@ -64,6 +64,11 @@ impl Run {
     }
 }
 
+/// Whether the body that this task is running has made a commit of its own.
+pub(crate) fn has_inner_commit() -> bool {
+    RUN.try_with(|run| !run.inner_writes.lock().is_empty()).unwrap_or(false)
+}
+
 /// Records a commit to `keys` in every run that encloses this task. `is_from_transact` says whether `transact` or
 /// `execute` made the commit.
 pub(crate) fn note_commit<'a>(

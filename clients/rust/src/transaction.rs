@@ -270,7 +270,9 @@ impl Transaction {
     }
 
     fn send_begin(&mut self) {
-        if let Some(begin) = self.begin.take() {
+        if let Some(mut begin) = self.begin.take() {
+            // A snapshot that lacks an earlier commit of the same body would look like a nested conflict.
+            begin.optimistic &= !nesting::has_inner_commit();
             self.stream.send(Call::Begin(requests::begin(begin)));
         }
     }

@@ -3,11 +3,9 @@
 use std::sync::Arc;
 
 use ordino_format::Point;
-use tokio::time::{Instant, timeout};
+use tokio::time::Instant;
 
 use crate::api::node::Node;
-use crate::commit::committer::Committer;
-use crate::commit::contention::queues::Turn;
 use crate::error::Result;
 use crate::replica::Replica;
 use crate::replica::follower::Follower;
@@ -26,15 +24,6 @@ impl Node {
 
     /// Begins a transaction.
     pub async fn begin_with(&self, begin: Begin) -> Result<Transaction> {
-        self.begin_in_turn(begin, None).await
-    }
-
-    /// Begins a transaction. If it is a retry after a conflict, and has no `turn` yet, it waits for its turn.
-    pub(super) async fn begin_in_turn(
-        &self,
-        begin: Begin,
-        mut turn: Option<Arc<Turn>>,
-    ) -> Result<Transaction> {
         let follower = &self.0.follower;
         let mut replica = follower.replica.load_full();
         // While the link is down, the replica may be far behind.
@@ -67,14 +56,10 @@ impl Node {
             follower.context.meters.steps.begin.record(started.elapsed());
         }
         // The wait comes after the read of the log's head, so that the read does not lengthen the turn.
-        let Committer { starvation, queues, .. } = &*self.0.committer;
-        if turn.is_none()
-            && let Some((key, since)) =
-                begin.retry_key.and_then(|holder| starvation.contended_key(holder))
-        {
-            let wait = timeout(follower.context.options.timeout / 2, queues.wait(key, since));
-            turn = Box::pin(wait).await.ok().map(Arc::new);
-        }
+        let turn = match begin.retry_key.filter(|_| !begin.read_only) {
+            Some(retry_key) => self.0.committer.wait_for_turn(retry_key).await,
+            None => None,
+        };
         let mut txn = Transaction::new(
             Reader::new(Arc::clone(follower), replica),
             Some(&self.0.committer),

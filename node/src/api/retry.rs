@@ -23,7 +23,7 @@ impl Node {
     /// Runs `body` in a strict transaction, and commits it. It takes effect at most once.
     ///
     /// After a conflict, `body` is run again, for up to a minute. So `body` should have no side effects
-    /// outside the transaction. Transactions that lost over the same key retry one at a time. An error from
+    /// outside the transaction. Transactions that keep losing over the same key retry one at a time. An error from
     /// `body` rolls the transaction back. If the transaction conflicts with a commit that `body` itself made,
     /// the error is [`ErrorKind::Invalid`].
     //
@@ -54,11 +54,10 @@ impl Node {
         let deadline = Instant::now() + GIVE_UP_AFTER;
         let key = begin.retry_key.unwrap_or_else(|| self.0.follower.context.host.random());
         let (mut begin, mut pause) = (begin.retry_key(key), FIRST_PAUSE);
-        let (mut turn, mut had_nested_conflict) = (None, false);
+        let mut had_nested_conflict = false;
         loop {
-            let mut txn = self.begin_in_turn(begin, turn).await?;
-            // Keep the turn through every further attempt.
-            (turn, txn.is_from_transact) = (txn.turn.clone(), true);
+            let mut txn = self.begin_with(begin).await?;
+            txn.is_from_transact = true;
             let (run, may_be_stale) = (Run::new(txn.author()), txn.may_be_stale());
             let failure = match run.enter(body.clone()(&mut txn)).await {
                 Ok(value) => match self.commit_and_resolve(txn, deadline).await {
@@ -85,7 +84,7 @@ impl Node {
                 // Other writers are now waiting for this transaction. Pause only long enough for its
                 // reservation to reach them.
                 sleep(self.0.follower.context.host.jitter(FIRST_PAUSE)).await;
-            } else if turn.is_none() && failure.key().is_none() {
+            } else if failure.key().is_none() {
                 sleep(self.0.follower.context.host.jitter(pause)).await;
                 pause = LONGEST_PAUSE.min(pause * 2);
             }

@@ -5,10 +5,11 @@ use std::sync::Arc;
 use ordino_format::{CommitId, Record};
 use ordino_sequencer::link::{Link, Network, Queue};
 use tokio::sync::Mutex;
+use tokio::time::timeout;
 
 use crate::commit::conflict_set::Conflicts;
 use crate::commit::contention::flights::Flights;
-use crate::commit::contention::queues::Queues;
+use crate::commit::contention::queues::{Queues, Turn};
 use crate::commit::contention::starvation::{Attempt, Starvation};
 use crate::commit::persist::Persister;
 use crate::context::Context;
@@ -41,6 +42,11 @@ impl Committer {
         }
     }
 
+    /// Whether the link is up, and the latest reads and writes of the store have worked.
+    pub(crate) fn is_healthy(&self) -> bool {
+        self.link.is_up() && self.follower.is_healthy() && self.persister.is_healthy()
+    }
+
     /// Carries requests to the sequencer, or appends them under the lock.
     pub(crate) async fn run_link(self: Arc<Self>, network: Arc<dyn Network>) {
         let (link, follower, unsent) =
@@ -54,13 +60,36 @@ impl Committer {
                 link.run(unsent, &**repository, &*network, &**host, cluster, follower).await
             }
             Ordering::Lock => {
-                link.run_with_lock(unsent, &**repository, &**host, *alone, follower).await
+                let on_failure = || self.persister.note_failure();
+                link.run_with_lock(unsent, &**repository, &**host, *alone, follower, &on_failure)
+                    .await
             }
         }
     }
 
     pub(crate) async fn run_persister(self: Arc<Self>) {
         self.persister.run(&*self.follower.context.repository).await;
+    }
+
+    /// If the last attempt with this retry key had a conflict, waits for a turn at the conflict's key.
+    pub(crate) async fn wait_for_turn(&self, retry_key: u64) -> Option<Turn> {
+        let (key, since) = self.starvation.contended_key(retry_key)?;
+        let kept = self.queues.take_kept(retry_key, key);
+        // A transaction that has reserved its keys does not wait, because other writers are waiting for it.
+        if kept.is_some() || self.starvation.is_reserving(retry_key) {
+            return kept;
+        }
+        let limit = self.follower.context.options.timeout / 2;
+        let turn = Box::pin(timeout(limit, self.queues.wait(key, since))).await.ok();
+        self.starvation.note_wait(retry_key);
+        turn
+    }
+
+    /// Keeps the turn of an attempt that has had a conflict, if it had a turn.
+    pub(crate) fn keep_turn(&self, attempt: Attempt, turn: Option<Turn>) {
+        if let Some((retry_key, turn)) = attempt.holder.zip(turn) {
+            self.queues.keep(retry_key, attempt.id, turn, &*self.follower.context.host);
+        }
     }
 
     /// Asks every node to hold back writes that would conflict with the next attempt of a transaction that

@@ -102,15 +102,14 @@ impl Driver<'_> {
         let (Context { host, tuning, meters, .. }, mut laps) = (self.context, Laps::start());
         self.wait_for_indexer().await?;
         // This validates, so that a transaction that has already lost costs no I/O.
-        self.wait_for_turn().await?;
+        self.wait_for_rivals().await?;
         laps.record(&meters.steps.validate);
 
         // If the store may be refusing writes, store the rows anyway. That write fails with the store's reason,
         // and before the outcome can be in doubt.
-        let Committer { link, persister, .. } = self.committer;
-        let may_skip_rows = self.replica.format() >= FormatVersion::SECOND
-            && link.is_up()
-            && persister.is_healthy();
+        let persister = &self.committer.persister;
+        let may_skip_rows =
+            self.replica.format() >= FormatVersion::SECOND && self.committer.is_healthy();
         if let Some(rows) =
             self.machine.prepare(Storing { may_skip_rows, time_ms: host.now_ms(), tuning })
         {
@@ -119,7 +118,7 @@ impl Driver<'_> {
             self.machine.persisted();
             laps.record(&meters.steps.persist);
             // Wait again, because reservations may have arrived meanwhile.
-            self.wait_for_turn().await?;
+            self.wait_for_rivals().await?;
         }
         let decided = self.send_until_decided().await;
         laps.record(&meters.steps.sequence);
@@ -157,7 +156,7 @@ impl Driver<'_> {
 
     /// Waits while this commit would lose to a commit in flight, or would write a key that another
     /// transaction has reserved. On success, this commit is registered as in flight.
-    async fn wait_for_turn(&mut self) -> Result<()> {
+    async fn wait_for_rivals(&mut self) -> Result<()> {
         let (replica, until) = (self.replica, self.honours_reservations_until);
         self.waiting_for = Awaited::Sequencer;
         loop {
@@ -235,7 +234,8 @@ impl Driver<'_> {
 
     async fn reserve_if_starving(&self, key: &[u8]) {
         let (committer, replica, attempt) = (self.committer, self.replica, self.attempt);
-        if committer.starvation.lost(attempt, key)
+        let has_written = self.keys.iter().any(|(written, _)| written.get(1..) == Some(key));
+        if committer.starvation.lost(attempt, key, has_written)
             && committer.link.is_up()
             && let Some(holder) = committer.reserve(attempt, self.machine.conflicts())
         {
@@ -254,8 +254,13 @@ impl Driver<'_> {
         if self.machine.outcome_if_stopped() == Stopped::InDoubt {
             let why = if self.replica.has_failed() {
                 "the node lost its place in the log".into()
-            } else {
+            } else if self.committer.link.is_up() {
                 error.to_string()
+            } else {
+                format!(
+                    "{error}; the link to the log is down: {}",
+                    self.committer.link.down_reason()
+                )
             };
             return ErrorKind::OutcomeUnknown.because(format_args!(
                 "the outcome of transaction {} is unknown until it is resolved: {why}",

@@ -32,9 +32,14 @@ impl Persister {
         Self { jobs, queue: Mutex::new(queue), failing: AtomicBool::new(false) }
     }
 
-    /// Whether the last call worked.
+    /// Whether the last write worked.
     pub(crate) fn is_healthy(&self) -> bool {
         !self.failing.load(Ordering::Relaxed)
+    }
+
+    /// Takes note that another task's write has failed. The persister then probes the store until it can write.
+    pub(super) fn note_failure(&self) {
+        self.failing.store(true, Ordering::Relaxed);
     }
 
     pub(super) async fn persist(&self, write_set: Write) -> Result<()> {

@@ -26,11 +26,9 @@ impl Health {
     }
 
     pub(crate) fn is_ready(&self) -> bool {
-        let Committer { follower, link, persister, .. } = &*self.committer;
+        let follower = &self.committer.follower;
         let Context { options, tuning, closed, .. } = &*follower.context;
-        link.is_up()
-            && follower.is_healthy()
-            && persister.is_healthy()
+        self.committer.is_healthy()
             && !follower.replica.load().is_stuck(tuning.backlog_bytes, options.timeout)
             && self.last_failure.lock().is_none_or(|at| at.elapsed() >= UNREADY_AFTER_FAILURE)
             && !closed.is_cancelled()

@@ -66,17 +66,18 @@ impl Transaction {
                 self.conflict = Some(Error::conflict(decided.point.version, key));
                 self.reader.follower.context.meters.conflicts.increment(1);
                 self.claim.iter_mut().for_each(ReservationGuard::pass_on);
-                self.turn = None;
                 return self.note_loss();
             }
         }
         self.checked = Some(records.last().map_or(checked, |last| last.point.version));
     }
 
-    fn note_loss(&self) {
-        if let Some(committer) = &self.committer
-            && let Some(key) = self.conflict.as_ref().and_then(Error::key)
-            && committer.starvation.lost(self.attempt(), key)
+    fn note_loss(&mut self) {
+        let turn = self.turn.take();
+        let Some(committer) = &self.committer else { return };
+        committer.keep_turn(self.attempt(), turn);
+        if let Some(key) = self.conflict.as_ref().and_then(Error::key)
+            && committer.starvation.lost(self.attempt(), key, self.writes.contains_key(key))
             && let Some(Ok(conflicts)) = self.reads.clone().map(Conflicts::seal)
         {
             committer.reserve(self.attempt(), &conflicts);

@@ -27,12 +27,22 @@ use crate::commit::contention::starvation::Attempt;
 use crate::error::{Error, ErrorKind, Result};
 use crate::keys::{check_write, check_writes, tagged};
 use crate::transaction::nesting::{Author, is_nested, note_commit};
-use crate::transaction::optimism::Doubt;
 use crate::transaction::options::{Begin, Isolation};
 use crate::transaction::reader::Reader;
 
 /// The memory that a write takes besides its key and its value.
 const WRITE_OVERHEAD: usize = 128;
+
+/// Whether a transaction's reads may be older than its begin.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Doubt {
+    /// The snapshot is as fresh as the caller asked for.
+    None,
+    /// The snapshot may be stale, and every read is in the conflict set.
+    ReadsAreListed,
+    /// The snapshot may be stale, and some read is not in the conflict set. Any newer commit may have changed it.
+    ReadsAreUnlisted,
+}
 
 /// A transaction. It reads one snapshot and its own writes. Dropping it rolls it back.
 ///
@@ -64,7 +74,7 @@ pub struct Transaction {
     /// Set if an earlier attempt has reserved keys for this transaction.
     claim: Option<ReservationGuard>,
     /// Set if an earlier attempt had a conflict, and this attempt has waited for its turn at that key.
-    pub(crate) turn: Option<Arc<Turn>>,
+    pub(crate) turn: Option<Turn>,
     /// Whether `transact` runs this transaction.
     pub(crate) is_from_transact: bool,
 }
@@ -170,7 +180,8 @@ impl Transaction {
     }
 
     /// Applies all the writes atomically and durably. Returns the point of the commit, or of the snapshot if
-    /// nothing was written.
+    /// nothing was written. An optimistic transaction that wrote nothing returns the point at which its reads were
+    /// checked.
     ///
     /// If the future is dropped, the outcome is unknown, as after [`ErrorKind::OutcomeUnknown`].
     pub async fn commit(mut self) -> Result<Point> {
@@ -180,10 +191,13 @@ impl Transaction {
             return Err(conflict);
         }
         let has_writes = !self.writes.is_empty() || self.marks.is_some();
-        if !has_writes || self.doubt == Doubt::ReadsAreUnlisted {
+        if !has_writes {
+            return self.check_reads().await;
+        }
+        if self.doubt == Doubt::ReadsAreUnlisted {
             self.check_reads().await?;
         }
-        let Some((reads, committer)) = self.reads.zip(self.committer).filter(|_| has_writes) else {
+        let Some((reads, committer)) = self.reads.zip(self.committer) else {
             return Ok(self.reader.point);
         };
         // The reader lives to the end: its snapshot keeps the records that validation needs.
@@ -196,6 +210,7 @@ impl Transaction {
         let done =
             Box::pin(committer.commit(replica, attempt, *point, reads.seal()?, writes)).await;
         if done.as_ref().is_err_and(Error::is_retryable) {
+            committer.keep_turn(attempt, self.turn);
             self.claim.iter_mut().for_each(ReservationGuard::pass_on);
         }
         let may_have_committed =
@@ -236,9 +251,10 @@ impl Transaction {
         let (begin, committer) = (self.begin, self.committer.clone());
         if self.writes.is_empty() {
             self.reader.check()?;
-            // The next transaction keeps the snapshot, and so keeps any doubt about it.
-            let doubt = self.doubt;
-            self.check_reads().await?;
+            let point = self.check_reads().await?;
+            self.reader.advance_to(point);
+            // A reader whose snapshot has been released cannot advance.
+            let doubt = if self.reader.point == point { Doubt::None } else { self.doubt };
             return Ok(Self { doubt, ..Self::new(self.reader, committer.as_ref(), begin) });
         }
         // Take the snapshot first, so that it is older than the commit.

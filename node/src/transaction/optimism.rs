@@ -5,19 +5,10 @@
 //! read the head, and find that no commit up to the head changed what the transaction read. The transaction is
 //! then serialized at that head.
 
-use crate::error::{ErrorKind, Result};
-use crate::transaction::Transaction;
+use ordino_format::Point;
 
-/// Whether a transaction's reads may be older than its begin.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Doubt {
-    /// The snapshot is as fresh as the caller asked for.
-    None,
-    /// The snapshot may be stale, and every read is in the conflict set.
-    ReadsAreListed,
-    /// The snapshot may be stale, and some read is not in the conflict set. Any newer commit may have changed it.
-    ReadsAreUnlisted,
-}
+use crate::error::{ErrorKind, Result};
+use crate::transaction::{Doubt, Transaction};
 
 impl Transaction {
     /// Says that the snapshot was taken without reading the log's head.
@@ -38,11 +29,11 @@ impl Transaction {
     }
 
     /// Fails with [`ErrorKind::Aborted`] if the transaction is optimistic, and a strict snapshot could have given
-    /// it other values. Call it after the last read.
+    /// it other values. Call it after the last read. Returns a point that is fresh, and at which the reads hold.
     #[doc(hidden)]
-    pub async fn check_reads(&mut self) -> Result<()> {
+    pub async fn check_reads(&mut self) -> Result<Point> {
         if !self.may_be_stale() {
-            return Ok(());
+            return Ok(self.reader.point);
         }
         let (follower, snapshot) = (&self.reader.follower, self.reader.point.version);
         let synced =
@@ -60,7 +51,7 @@ impl Transaction {
             .replica
             .records_after(snapshot)
             .filter(|_| synced.index.horizon <= snapshot);
-        let is_stale = records.is_none_or(|records| {
+        let is_stale = records.as_ref().is_none_or(|records| {
             let mut commits = records.iter().filter(|record| record.committed);
             commits.any(|commit| listed.is_none_or(|reads| commit.first_write_to(reads).is_some()))
         });
@@ -70,7 +61,6 @@ impl Transaction {
                 "the optimistic transaction may have read old values; run it again with a strict begin",
             ));
         }
-        self.doubt = Doubt::None;
-        Ok(())
+        Ok(records.iter().flatten().last().map_or(self.reader.point, |last| last.point))
     }
 }

@@ -16,7 +16,7 @@
 
 use std::time::Duration;
 
-use ordino_format::{Head, Leader};
+use ordino_format::{Error, Head, Leader};
 use ordino_repository::Repository;
 use tokio::time::{sleep, timeout};
 
@@ -35,6 +35,7 @@ const MAX_CONSECUTIVE_LOCKS: u32 = 16;
 
 impl Link {
     /// Appends what is pushed, for ever. `alone` says that no other process can reach the repository.
+    /// `on_failed_write` is called whenever the repository fails a write.
     pub async fn run_with_lock(
         &self,
         queue: &mut Queue,
@@ -42,6 +43,7 @@ impl Link {
         host: &dyn Host,
         alone: bool,
         listener: &dyn Listener,
+        on_failed_write: &(dyn Fn() + Sync),
     ) {
         let (id, watch) = (host.random(), LeaseWatch::default());
         let mut locker = Locker {
@@ -50,6 +52,7 @@ impl Link {
             repository,
             host,
             listener,
+            on_failed_write,
             alone,
             id,
             watch,
@@ -73,6 +76,7 @@ struct Locker<'a> {
     repository: &'a dyn Repository,
     host: &'a dyn Host,
     listener: &'a dyn Listener,
+    on_failed_write: &'a (dyn Fn() + Sync),
     alone: bool,
     id: u64,
     watch: LeaseWatch,
@@ -121,6 +125,11 @@ impl Locker<'_> {
         Ok(())
     }
 
+    fn write_failed(&self, error: Error) -> String {
+        (self.on_failed_write)();
+        error.to_string()
+    }
+
     /// Reads the head, and says whether this node may take the lock.
     async fn look(&mut self) -> Result<(Head, bool), String> {
         let (head, is_free) = self.watch.read(self.repository).await.map_err(|e| e.to_string())?;
@@ -151,7 +160,7 @@ impl Locker<'_> {
             let leader = Some(Leader { id: self.id, address: String::new(), lease_ms });
             let new = Head { leader, beat: old.beat.wrapping_add(1), ..next };
             let locked = self.write_times.time(swap_head(self.repository, &old, new)).await;
-            let locked = locked.map_err(|error| error.to_string())?;
+            let locked = locked.map_err(|error| self.write_failed(error))?;
             while !waiting.is_full()
                 && let Some(record) = self.queue.try_recv()
             {
@@ -167,12 +176,12 @@ impl Locker<'_> {
     async fn append(&mut self, locked: &Head, waiting: PendingRecords) -> Result<(), String> {
         let free = Head { leader: None, beat: locked.beat.wrapping_add(1), ..*locked };
         let appended = waiting.append(self.repository, locked, free.clone(), self.host.now_ms());
-        match self.write_times.time(appended).await.map_err(|error| error.to_string())? {
+        match self.write_times.time(appended).await.map_err(|error| self.write_failed(error))? {
             Appended::Batch(batch, _) => self.listener.batch(batch),
             Appended::Nothing => {
                 swap_head(self.repository, locked, free)
                     .await
-                    .map_err(|error| error.to_string())?;
+                    .map_err(|error| self.write_failed(error))?;
             }
             Appended::Fenced => return Err("it expired before this node had appended".into()),
         }

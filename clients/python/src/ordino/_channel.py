@@ -4,6 +4,7 @@ from collections import deque
 
 from . import _kv
 from ._errors import Error, InvalidError, from_failure
+from ._nesting import has_inner_commit
 from ._node import Node
 from ._transport import Duplex, Runtime
 
@@ -43,6 +44,9 @@ class Channel:
             self.check()
             # One by one, since another thread may be adding to the queue.
             calls = [self._queued.popleft() for _ in range(len(self._queued))]
+            if self._stream is None and has_inner_commit():
+                # A snapshot that lacks that commit would look like a nested conflict.
+                calls[0].begin.optimistic = False
             calls += [] if call is None else [call]
             try:
                 with self.node.blamed():

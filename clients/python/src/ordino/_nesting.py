@@ -60,6 +60,11 @@ class Nesting:
         self._was_warned = True
 
 
+def has_inner_commit() -> bool:
+    """Whether the body of an enclosing `transact` has made a commit of its own."""
+    return any(outer._inner_writes for outer in _ENCLOSING.get())
+
+
 def note_commit(
     client: Cluster, keys: Collection[bytes], version: int, *, is_from_transact: bool
 ) -> None:

@@ -47,8 +47,9 @@ struct Losses {
     count: u32,
     since: Version,
     last: Instant,
-    /// The key of the last conflict.
+    /// The key of the last conflict, and whether the next attempt should queue for that key.
     key: Fingerprint,
+    should_queue: bool,
     /// A digest of the keys that the transaction reserved last, and how often the digest has changed.
     guesses: (u64, u32),
     /// The total duration of the attempts that had a reservation.
@@ -66,8 +67,9 @@ impl Losses {
 pub(crate) struct Starvation(Mutex<BTreeMap<u64, Losses>>);
 
 impl Starvation {
-    /// Counts a conflict over the untagged `key`. Returns whether the transaction should reserve.
-    pub(crate) fn lost(&self, attempt: Attempt, key: &[u8]) -> bool {
+    /// Counts a conflict over the untagged `key`. `has_written` says whether the attempt wrote that key too.
+    /// Returns whether the transaction should reserve.
+    pub(crate) fn lost(&self, attempt: Attempt, key: &[u8], has_written: bool) -> bool {
         let Some(holder) = attempt.holder else { return false };
         let key = Fingerprint::of(key);
         let (mut table, now) = (self.0.lock(), Instant::now());
@@ -82,6 +84,7 @@ impl Starvation {
             since: attempt.id.snapshot(),
             last: attempt.began,
             key,
+            should_queue: false,
             guesses: (0, 0),
             held: Duration::ZERO,
         };
@@ -96,6 +99,8 @@ impl Starvation {
         if losses.may_reserve() {
             losses.held += now - attempt.began;
         }
+        // Transactions that only read the key can retry side by side, unless the key keeps changing.
+        losses.should_queue = has_written || (losses.count > 0 && losses.key == key);
         (losses.count, losses.last, losses.key) = (losses.count.saturating_add(1), now, key);
         losses.may_reserve()
     }
@@ -125,14 +130,17 @@ impl Starvation {
         Some(Reservation { id: attempt.id, holder, since, lease_ms, keys })
     }
 
-    /// The key for which the next attempt of `holder` should queue, and the snapshot of its first attempt. A
-    /// transaction that has reserved its keys does not queue, because other writers are waiting for it.
+    /// The key for which the next attempt of `holder` should queue, and the snapshot of its first attempt.
     pub(crate) fn contended_key(&self, holder: u64) -> Option<(Fingerprint, Version)> {
         let table = self.0.lock();
-        let losses = table
-            .get(&holder)
-            .filter(|it| !it.may_reserve() && it.last.elapsed() <= FORGET_AFTER)?;
+        let losses =
+            table.get(&holder).filter(|it| it.should_queue && it.last.elapsed() <= FORGET_AFTER)?;
         Some((losses.key, losses.since))
+    }
+
+    /// Notes that `holder` has waited in a queue until now, so that the wait does not count as a pause.
+    pub(crate) fn note_wait(&self, holder: u64) {
+        self.0.lock().entry(holder).and_modify(|losses| losses.last = Instant::now());
     }
 
     pub(crate) fn committed(&self, attempt: Attempt) {

@@ -1,6 +1,7 @@
 //! Scanning the cache, and teaching it the ranges that a scan has read from the store.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use ordino_format::{Index, KeyRange, Version, Versioned};
@@ -43,20 +44,23 @@ impl Cache {
         if tail.unpinned() > checkpoint {
             return;
         }
-        let mut keys = BTreeMap::new();
-        for (key, _) in rows.iter().filter(|(_, row)| row.value.is_some()) {
-            // The copy keeps the entry from holding on to the store's whole answer.
-            keys.insert(key, (self.entry(&Bytes::copy_from_slice(key)), FOREVER));
-        }
-        for (key, pinned) in tail.within(range) {
-            keys.insert(key, (pinned.entry.clone(), pinned.deleted_at.unwrap_or(FOREVER)));
-        }
-        let absent = Versioned { version: index.horizon, value: None };
-        for (key, (entry, _)) in &keys {
-            self.fill_from(entry, snapshot, rows.get(*key).unwrap_or(&absent));
-        }
-        let keys = keys.into_values().collect();
-        self.change_ranges(|ranges| ranges.cover(range, checkpoint, keys, |key| self.entry(key)));
+        // The copies keep the cache from holding on to the store's whole answer.
+        let copy = |key: &Bytes| Bytes::copy_from_slice(key);
+        let range = KeyRange { start: copy(&range.start), end: copy(&range.end) };
+        // Find the entries under the lock. If an entry is being evicted, its eviction then removes its new slot.
+        self.change_ranges(|ranges| {
+            let live = rows.iter().filter(|(_, row)| row.value.is_some());
+            let mut keys =
+                BTreeMap::from_iter(live.map(|(key, _)| (key, (self.entry(&copy(key)), FOREVER))));
+            for (key, pinned) in tail.within(&range) {
+                keys.insert(key, (Arc::clone(&pinned.entry), pinned.deleted_at.unwrap_or(FOREVER)));
+            }
+            let absent = Versioned { version: index.horizon, value: None };
+            for (key, (entry, _)) in &keys {
+                self.fill_from(entry, snapshot, rows.get(*key).unwrap_or(&absent));
+            }
+            ranges.cover(&range, checkpoint, keys.into_values().collect(), |key| self.entry(key));
+        });
         drop(tail);
         self.evict();
     }
