@@ -120,3 +120,18 @@ async fn scans_keep_the_cache_within_its_budget() {
         assert!((50_000..=100_000).contains(&bytes), "{bytes}");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_full_cache_takes_a_range_only_when_it_is_scanned_again() {
+    let (pair, mut options) = (Pair::new().await, with_lock());
+    pair.write((0..5000).map(|number| (job(number), Some("value".into())))).await;
+    options.cache_bytes = 100_000;
+    let reader = pair.reader(options).await;
+    pair.scan(&reader, Scan::all()).await;
+
+    let mut calls = Vec::new();
+    for _ in 0..3 {
+        calls.push(pair.scan(&reader, Scan::prefix("job/00200")).await.1);
+    }
+    assert_eq!(calls, [1, 1, 0]);
+}

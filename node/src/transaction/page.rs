@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::Bound;
 use std::sync::Arc;
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use ordino_format::{KeyRange, Row, USER_TAG, Versioned};
 use ordino_repository::{Read, Space};
 
@@ -60,8 +60,16 @@ fn end_with(range: &mut KeyRange, last: &Bytes, reverse: bool) {
 impl Transaction {
     /// Returns a page of entries, and the part of the range that the page covers.
     pub(super) async fn read_page(&self, scan: &Scan) -> Result<(Vec<(Bytes, Bytes)>, KeyRange)> {
-        let stored = match self.cached_candidates(scan) {
-            Some(cached) => cached,
+        let stored = match self.cached_page(scan) {
+            Some(CachedPage { mut entries, covered }) if self.writes.is_empty() => {
+                entries.iter_mut().for_each(|(key, _)| key.advance(1));
+                return Ok((entries, covered));
+            }
+            Some(CachedPage { entries, covered }) => {
+                let keys =
+                    entries.into_iter().map(|(key, value)| (key, Candidate::Known(Some(value))));
+                Candidates { keys: keys.collect(), range: covered, reverse: scan.reverse }
+            }
             None => self.stored_candidates(scan).await?,
         };
         let Candidates { mut keys, mut range, reverse } = self.with_own_writes(stored);
@@ -85,7 +93,7 @@ impl Transaction {
                 end_with(&mut range, &key, reverse);
                 keys.clear();
             }
-            entries.push((untagged(key), value));
+            entries.push((key.slice(1..), value));
         }
     }
 
@@ -93,17 +101,15 @@ impl Transaction {
         self.reader.follower.context.tuning.page_rows as usize
     }
 
-    fn cached_candidates(&self, scan: &Scan) -> Option<Candidates> {
+    fn cached_page(&self, scan: &Scan) -> Option<CachedPage> {
         let (reader, limits) = (&self.reader, (scan.limit, PAGE_BYTES));
         let page = reader.replica.cache.scan(
             reader.snapshot.as_ref()?,
             (&scan.range, scan.reverse),
             limits,
-        );
-        let CachedPage { entries, covered } = page?;
+        )?;
         reader.follower.context.meters.cached_pages.increment(1);
-        let keys = entries.into_iter().map(|(key, value)| (key, Candidate::Known(Some(value))));
-        Some(Candidates { keys: keys.collect(), range: covered, reverse: scan.reverse })
+        Some(page)
     }
 
     async fn stored_candidates(&self, scan: &Scan) -> Result<Candidates> {
@@ -135,7 +141,11 @@ impl Transaction {
             let row = Versioned::from_row(&Versioned::current_key(&key), &row)?;
             rows.insert(key, row);
         }
-        reader.snapshot.iter().for_each(|snapshot| cache.cover(snapshot, &range, &index, &rows));
+        if let Some(snapshot) = &reader.snapshot
+            && cache.admits(if scan.reverse { &range.end } else { &range.start }, &rows)
+        {
+            cache.cover(snapshot, &range, &index, &rows);
+        }
 
         let from_row = |row: Versioned| {
             if row.version <= version { Candidate::Known(row.value) } else { Candidate::Replaced }
@@ -189,10 +199,4 @@ impl Transaction {
         }
         Ok(())
     }
-}
-
-/// Drops the tag without touching the reference count.
-fn untagged(mut key: Bytes) -> Bytes {
-    bytes::Buf::advance(&mut key, 1);
-    key
 }

@@ -37,6 +37,11 @@ impl Evictor {
         self.bytes.load(Relaxed).max(0) as u64
     }
 
+    /// Whether less than a sixteenth of the budget is free.
+    pub(super) fn is_nearly_full(&self) -> bool {
+        self.bytes.load(Relaxed) > self.budget - self.budget / 16
+    }
+
     pub(super) fn admit(&self, entry: Arc<Entry>) {
         self.bytes.fetch_add(weight(&entry) as isize, Relaxed);
         self.line.push(entry);

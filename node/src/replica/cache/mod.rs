@@ -47,6 +47,7 @@ use parking_lot::{Mutex, RwLock};
 use crate::replica::cache::entry::{Body, Entry, Place, Source, untag};
 use crate::replica::cache::eviction::Evictor;
 use crate::replica::cache::ranges::Ranges;
+use crate::replica::cache::scans::RefusedPages;
 use crate::replica::cache::tail::Tail;
 
 pub(crate) struct Cache {
@@ -56,6 +57,7 @@ pub(crate) struct Cache {
     tail: Mutex<Tail>,
     /// To take both locks, take the lock of `tail` first.
     ranges: RwLock<Ranges>,
+    refused_pages: RefusedPages,
     clock: Evictor,
 }
 
@@ -67,6 +69,7 @@ impl Cache {
             hasher: Default::default(),
             tail: Mutex::default(),
             ranges: RwLock::default(),
+            refused_pages: RefusedPages::default(),
             clock: Evictor::new(budget),
         }
     }
