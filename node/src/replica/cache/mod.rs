@@ -30,6 +30,7 @@ pub(crate) mod entry;
 mod eviction;
 mod hits;
 pub(crate) mod ranges;
+mod recent_pages;
 mod scans;
 mod tail;
 #[cfg(test)]
@@ -47,7 +48,7 @@ use parking_lot::{Mutex, RwLock};
 use crate::replica::cache::entry::{Body, Entry, Place, Source, untag};
 use crate::replica::cache::eviction::Evictor;
 use crate::replica::cache::ranges::Ranges;
-use crate::replica::cache::scans::RefusedPages;
+use crate::replica::cache::recent_pages::RecentPages;
 use crate::replica::cache::tail::Tail;
 
 pub(crate) struct Cache {
@@ -57,7 +58,7 @@ pub(crate) struct Cache {
     tail: Mutex<Tail>,
     /// To take both locks, take the lock of `tail` first.
     ranges: RwLock<Ranges>,
-    refused_pages: RefusedPages,
+    recent_pages: RecentPages,
     clock: Evictor,
 }
 
@@ -69,7 +70,7 @@ impl Cache {
             hasher: Default::default(),
             tail: Mutex::default(),
             ranges: RwLock::default(),
-            refused_pages: RefusedPages::default(),
+            recent_pages: RecentPages::default(),
             clock: Evictor::new(budget),
         }
     }

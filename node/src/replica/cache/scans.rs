@@ -4,9 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use ordino_format::{Fingerprint, Index, KeyRange, Version, Versioned};
+use ordino_format::{Index, KeyRange, Version, Versioned};
 use ordino_stm::ordered::Snapshot;
-use parking_lot::Mutex;
 
 use crate::replica::cache::Cache;
 use crate::replica::cache::entry::{Entry, Source};
@@ -16,27 +15,13 @@ use crate::replica::cache::ranges::{CachedPage, FOREVER, PageBuilder, Ranges};
 /// tombstones.
 const FEW_KEYS: usize = 4;
 
-/// The first keys of the latest pages that were not cached. A newer page overwrites an older page in its bucket.
-pub(super) struct RefusedPages(Mutex<Vec<Option<Fingerprint>>>);
-
-impl Default for RefusedPages {
-    fn default() -> Self {
-        Self(Mutex::new(vec![None; 1024]))
-    }
-}
-
 impl Cache {
     /// Whether to cache the page that has these rows, and whose scan started at `start`. A full cache takes a page
     /// only when the page is read a second time, so that a scan of cold data does not evict what is in use.
     pub(crate) fn admits(&self, start: &[u8], rows: &BTreeMap<Bytes, Versioned>) -> bool {
-        if !self.clock.is_nearly_full()
+        !self.clock.is_nearly_full()
             || rows.values().filter(|row| row.value.is_some()).count() <= FEW_KEYS
-        {
-            return true;
-        }
-        let (page, mut refused) = (Fingerprint::of(start), self.refused_pages.0.lock());
-        let bucket = page.bucket(refused.len());
-        refused[bucket].replace(page) == Some(page)
+            || self.recent_pages.note(start)
     }
 
     /// The first `keys` live keys of `range`, or fewer if they reach `bytes` or a part of the range that the cache
