@@ -80,9 +80,13 @@ impl Releases {
         (process.wait().success(), process.output())
     }
 
-    fn wait_until_leading(&self, sequencer: &Server, node: &Server) {
-        let line = format!("leader      {},", sequencer.address);
-        wait_until("the sequencer leads", || self.command("status", node).1.contains(&line));
+    /// Restarts the sequencer `from`, and makes sure that the sequencer `to` leads afterwards.
+    fn hand_over(&self, from: &mut Server, to: &Server, node: &Server) {
+        stop(from);
+        let line = format!("leader      {},", to.address);
+        wait_until("the other sequencer leads", || self.command("status", node).1.contains(&line));
+        from.process.restart();
+        from.process.address();
     }
 
     #[track_caller]
@@ -122,32 +126,27 @@ async fn run(releases: Releases) -> u64 {
 
 /// Takes the steps that are listed at the top of this file. In each pair, the released process comes first.
 /// Returns the new release's processes.
-fn operate(
-    releases: &Releases,
-    mut sequencers: [Server; 2],
-    mut nodes: [Server; 2],
-) -> [Server; 3] {
-    for server in sequencers.iter_mut().chain(&mut nodes) {
+fn operate(releases: &Releases, sequencers: [Server; 2], mut nodes: [Server; 2]) -> [Server; 3] {
+    let [mut released_sequencer, mut sequencer] = sequencers;
+    for restarted in [0, 1] {
         std::thread::sleep(PHASE);
-        restart(server);
+        releases.hand_over(&mut sequencer, &released_sequencer, &nodes[1]);
+        restart(&mut nodes[restarted]);
+        std::thread::sleep(PHASE);
+        releases.hand_over(&mut released_sequencer, &sequencer, &nodes[1]);
     }
-    std::thread::sleep(PHASE);
-    let ([mut released_sequencer, mut sequencer], [mut first_node, node]) = (sequencers, nodes);
+    let [mut first_node, node] = nodes;
 
-    restart(&mut released_sequencer);
-    releases.wait_until_leading(&sequencer, &node);
     releases.check_upgrade_names(&first_node, &node);
     let (succeeded, output) = releases.command("upgrade", &first_node);
     assert!(!succeeded && output.contains("or is an older one"), "{output}");
 
     stop(&mut first_node);
     first_node.process = releases.spawn(&releases.new, "node", &first_node.address);
-    restart(&mut sequencer);
-    releases.wait_until_leading(&released_sequencer, &node);
+    releases.hand_over(&mut sequencer, &released_sequencer, &node);
     releases.check_upgrade_names(&released_sequencer, &node);
 
-    restart(&mut released_sequencer);
-    releases.wait_until_leading(&sequencer, &node);
+    releases.hand_over(&mut released_sequencer, &sequencer, &node);
     let mut paused = releases.start(&releases.released, "node");
     wait_until("the node reports", || {
         releases.command("status", &node).1.contains(&paused.address)

@@ -86,7 +86,10 @@ async fn find_older(context: &Context) -> Result<BTreeMap<String, Bytes>> {
     let read = Read::default().get(Head::key()).get(SequencerReport::key());
     let view = context.repository.read(read.scan(NodeReport::scan())).await?;
 
-    let head = Head::required(&Head::key(), view.values.first())?;
+    // The head was there at the last sync, so a missing head means an emptied store.
+    let emptied =
+        || ErrorKind::Unavailable.because("the repository was emptied during the upgrade");
+    let head = Head::optional(&Head::key(), view.values.first())?.ok_or_else(emptied)?;
     let report = SequencerReport::optional(&SequencerReport::key(), view.values.get(1))?;
     if let Some(leader) = head.leader.as_ref().filter(|leader| !leader.is_lock())
         && report.is_none_or(|it| it.id != leader.id || it.newest_format < FormatVersion::NEWEST)
