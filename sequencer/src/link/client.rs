@@ -20,7 +20,7 @@ use crate::host::{FailureLog, Host, let_others_join};
 
 /// A message takes no further record once it has this many bytes.
 const PUSH_BYTES: usize = 256 << 10;
-/// The time limit for one attempt to connect, which takes four round trips. The attempt ends sooner if the
+/// The time limit for one attempt to connect, which takes two round trips. The attempt ends sooner if the
 /// leader changes.
 const CONNECT: Duration = Duration::from_secs(10);
 /// The pause between looks at the head, while there is no sequencer or it is silent.

@@ -1,6 +1,7 @@
 //! How nodes and a sequencer talk. Messages may be lost, late or repeated: the log is the truth.
 
 mod client;
+mod dial;
 mod local;
 mod lock;
 mod message;
@@ -9,6 +10,7 @@ mod proxy;
 mod queue;
 mod seal;
 mod zmq;
+mod zmtp;
 
 use std::io;
 use std::pin::Pin;
@@ -19,12 +21,13 @@ use futures::future::BoxFuture;
 use futures::stream::BoxStream;
 
 pub use self::client::{Link, Listener};
+pub use self::dial::ZeroMq;
 pub use self::local::local;
 pub use self::message::{Envelope, Published, Pushed};
-pub use self::proxy::passes_the_proxy;
 pub use self::queue::Queue;
 pub use self::seal::{Key, Keyring, Port, Sealed};
-pub use self::zmq::{ZeroMq, listen};
+pub use self::zmq::listen;
+pub use self::zmtp::passes_the_proxy;
 
 /// One end of the link. A sequencer's end hears every node, and speaks to all of them at once.
 pub struct Channel {

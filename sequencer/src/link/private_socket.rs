@@ -1,4 +1,4 @@
-//! The Unix sockets through which guards reach the `zeromq` crate, and which nobody else can reach.
+//! The Unix sockets through which proxies reach the `zeromq` crate, and which nobody else can reach.
 //!
 //! Programs that clean up old temporary files could delete the socket of a long-running sequencer. So on
 //! Linux the sequencer holds each socket's inode open, deletes the file at once, and connects through
@@ -28,7 +28,7 @@ impl SocketFile {
         tempfile::Builder::new().prefix("ordino-").permissions(owner_only).tempdir().map(Self)
     }
 
-    pub(super) fn path(&self) -> PathBuf {
+    fn path(&self) -> PathBuf {
         self.0.path().join("s")
     }
 

@@ -1,30 +1,25 @@
-//! The link over ZeroMQ: PUSH to PULL on one port, PUB to SUB on the next.
+//! A sequencer's end of the link: a PULL socket on one port, and a PUB socket on the next.
 
 use std::collections::VecDeque;
 use std::io;
 use std::net::SocketAddr;
 use std::panic::AssertUnwindSafe;
 use std::path::PathBuf;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::future::BoxFuture;
-use futures::stream::BoxStream;
 use futures::{FutureExt, StreamExt, sink, stream};
 use ordino_repository::FileUse;
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
-use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
+use tokio::net::{TcpListener, TcpStream, UnixStream};
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{sleep, timeout};
-use zeromq::{
-    PubSocket, PullSocket, PushSocket, Socket, SocketRecv, SocketSend, SubSocket, ZmqError,
-};
+use zeromq::{PubSocket, PullSocket, Socket, SocketRecv, SocketSend, ZmqError};
 
 use super::private_socket::{PrivateSocket, SocketFile};
-use super::proxy::{Peer, relay};
-use super::{Channel, Endpoint, Key, Keyring, Network, Sealed};
+use super::proxy::relay;
+use super::zmtp::Peer;
+use super::{Channel, Endpoint, Key, Keyring, Sealed};
 use crate::supervise::panics;
 
 /// How often to ask the system for a free port in the hope that the next one is free too.
@@ -36,71 +31,6 @@ const CONNECTIONS: usize = 512;
 const HANDSHAKE: Duration = Duration::from_secs(5);
 /// The pause after a failure to accept, which most likely means that file descriptors have run out.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
-/// How often a node is told that a long message is still arriving.
-const PROGRESS: Duration = Duration::from_millis(400);
-
-/// Connects over TCP.
-pub struct ZeroMq;
-
-impl Network for ZeroMq {
-    fn connect<'a>(&'a self, address: &'a str, key: Key) -> BoxFuture<'a, io::Result<Channel>> {
-        Box::pin(async move {
-            let (host, port) = split(address)?;
-            let (mut push, mut sub) = (PushSocket::new(), SubSocket::new());
-            let is_in_message = Arc::new(AtomicBool::new(false));
-            let (mut proxies, mut push_guard) = tokio::try_join!(
-                biased;
-                dial(&mut sub, Peer::Pub, (host, port + 1), &key, Arc::clone(&is_in_message)),
-                dial(&mut push, Peer::Pull, (host, port), &key, Arc::default()),
-            )?;
-            proxies.spawn(async move { drop(push_guard.join_next().await) });
-            sub.subscribe("").await.map_err(io::Error::other)?;
-            let Channel { incoming, outgoing } = channel(sub, push, proxies);
-            Ok(Channel { incoming: with_progress(incoming, is_in_message), outgoing })
-        })
-    }
-}
-
-/// Inserts an empty message at intervals, while parts of a long message keep arriving.
-fn with_progress(
-    incoming: BoxStream<'static, Bytes>,
-    is_in_message: Arc<AtomicBool>,
-) -> BoxStream<'static, Bytes> {
-    let messages =
-        stream::unfold((incoming, is_in_message), |(mut incoming, is_in_message)| async {
-            let message = loop {
-                match timeout(PROGRESS, incoming.next()).await {
-                    Ok(message) => break message?,
-                    Err(_) if is_in_message.swap(false, Relaxed) => break Bytes::new(),
-                    Err(_) => {}
-                }
-            };
-            Some((message, (incoming, is_in_message)))
-        });
-    messages.boxed()
-}
-
-/// Connects `socket` to a peer, through a proxy. Returns the proxy's task.
-async fn dial(
-    socket: &mut impl Socket,
-    kind: Peer,
-    (host, port): (&str, u16),
-    key: &Key,
-    is_in_message: Arc<AtomicBool>,
-) -> io::Result<JoinSet<()>> {
-    let peer = TcpStream::connect((host.trim_matches(['[', ']']), port)).await?;
-    peer.set_nodelay(true)?;
-    let peer = Sealed::connect(peer.into_split(), key, kind.port()).await?;
-    let (file, mut proxy) = (SocketFile::new()?, JoinSet::new());
-    let listener = UnixListener::bind(file.path())?;
-    proxy.spawn(async move {
-        if let Ok((inner, _)) = listener.accept().await {
-            report(relay(kind, peer, inner, &is_in_message).await, "the sequencer");
-        }
-    });
-    socket.connect(&file.endpoint()).await.map_err(io::Error::other)?;
-    Ok(proxy)
-}
 
 /// Accepts connections for ever, and relays each peer that holds the key to `socket` through a proxy. Peers
 /// without the key do not count towards `CONNECTIONS`.
@@ -150,21 +80,19 @@ async fn handshake(
 }
 
 async fn proxy(kind: Peer, (peer, address, key): Connection, path: PathBuf, keyring: Keyring) {
-    let unwatched = AtomicBool::default();
     match UnixStream::connect(&path).await {
         Ok(inner) => tokio::select! {
             biased;
             () = keyring.replaced(key) => {}
-            ended = relay(kind, peer, inner, &unwatched) => report(ended, address),
+            ended = relay(kind, peer, inner) => ended.unwrap_or_else(|error| report(&error, address)),
         },
         Err(error) => tracing::error!("cannot take a connection: {}: {error}", path.display()),
     }
 }
 
-fn report(ended: io::Result<()>, peer: impl std::fmt::Display) {
-    if let Err(error) = ended
-        && error.kind() == io::ErrorKind::InvalidData
-    {
+/// Logs why a connection ended, if its peer broke the protocol.
+pub(super) fn report(error: &io::Error, peer: impl std::fmt::Display) {
+    if error.kind() == io::ErrorKind::InvalidData {
         tracing::warn!("closed the connection to {peer}: {error}");
     }
 }
@@ -237,7 +165,7 @@ async fn bind_pair(mut address: SocketAddr) -> io::Result<(TcpListener, TcpListe
 }
 
 /// The host and the first of the two ports.
-fn split(address: &str) -> io::Result<(&str, u16)> {
+pub(super) fn split(address: &str) -> io::Result<(&str, u16)> {
     let parts = address.rsplit_once(':').and_then(|(host, port)| Some((host, port.parse().ok()?)));
     parts
         .filter(|(host, port)| {
