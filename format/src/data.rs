@@ -4,7 +4,7 @@ use bytes::Bytes;
 use ordino_repository::{Key, Scan, Space};
 use serde::{Deserialize, Serialize};
 
-use crate::{CommitId, Row, Version};
+use crate::{CommitId, Error, Row, Version, corrupt, decode, encode};
 
 /// The tag, or first byte, of a user's key in the log and the store. Other tags mark Ordino's internal
 /// keys.
@@ -43,18 +43,48 @@ pub struct Versioned {
     pub version: Version,
     /// `None` is a tombstone.
     pub value: Option<Bytes>,
+    /// The commits to the key just before this one, newest first, whose values are in [packs](crate::Pack). The
+    /// list is always empty in format 1.
+    #[serde(skip)]
+    pub earlier: Vec<Version>,
 }
 
-impl Row for Versioned {}
+/// A list that is not empty follows the other fields. It is stored as the gaps between its versions.
+impl Row for Versioned {
+    fn encode_body(&self) -> Vec<u8> {
+        let room = 24 + self.value.as_ref().map_or(0, Bytes::len) + 3 * self.earlier.len();
+        let body = encode(self, Vec::with_capacity(room));
+        let gaps = Vec::from_iter(self.packed().map(|it| it.replaced_by.0 - it.version.0));
+        if gaps.is_empty() { body } else { encode(&gaps, body) }
+    }
+
+    fn decode_body(key: &Key, body: &[u8]) -> Result<Self, Error> {
+        let row = postcard::take_from_bytes(body).ok().and_then(|(row, rest): (Self, _)| {
+            let gaps: Vec<u64> = if rest.is_empty() { Vec::new() } else { decode(rest)? };
+            let mut version = row.version;
+            let earlier = gaps.into_iter().map(|gap| {
+                version = Version(version.0.checked_sub(gap)?);
+                Some(version)
+            });
+            Some(Self { earlier: earlier.collect::<Option<_>>()?, ..row })
+        });
+        row.ok_or_else(|| corrupt(key, "cannot be decoded"))
+    }
+}
 
 impl Versioned {
+    /// A row that lists no earlier versions.
+    pub fn new(version: Version, value: Option<Bytes>) -> Self {
+        Self { version, value, earlier: Vec::new() }
+    }
+
     /// Where the newest value of `key` is.
     pub fn current_key(key: &Bytes) -> Key {
         Space::Current.key(key.clone())
     }
 
-    /// The key of the *history* row that holds the value of `key` before commit `replaced_by`. A key's
-    /// first write leaves no such row.
+    /// The key of the *history* row that holds the value of `key` before commit `replaced_by`. There is no
+    /// such row if the commit was the key's first write, or if the value was packed.
     pub fn history_key(key: &[u8], replaced_by: Version) -> Key {
         // The length prefix keeps a key's rows together, and apart from the rows of longer keys that start
         // with the same bytes.
@@ -62,7 +92,7 @@ impl Versioned {
         Space::History.key([&length, key, &replaced_by.to_key()].concat())
     }
 
-    /// Finds what the first commit to `key` after `version` replaced.
+    /// Finds the first row of `key` that a commit after `version` moved to *history*.
     pub fn scan_history(key: &[u8], version: Version) -> Scan {
         let bound = |version| Self::history_key(key, version).bytes;
         Space::History.scan(1).from(bound(version.next())).before(bound(Version(u64::MAX)))

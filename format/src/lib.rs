@@ -10,12 +10,14 @@ mod ageing;
 pub mod backup;
 mod data;
 mod error;
+mod head;
 mod ids;
 pub mod limits;
 mod log;
 mod marks;
 mod meta;
 mod open;
+mod pack;
 mod record;
 mod reports;
 #[cfg(test)]
@@ -32,11 +34,13 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 pub use self::ageing::{BackupPin, Clock, PartialExpiry, Reading, Retention};
 pub use self::data::{Piece, USER_TAG, Verdicts, Versioned};
 pub use self::error::Error;
+pub use self::head::{Head, Leader};
 pub use self::ids::{CommitId, Fingerprint, InvalidCommitId, Point, Stamp, Version};
 pub use self::log::Batch;
 pub use self::marks::Marks;
-pub use self::meta::{Cluster, Head, Index, Leader, PartialFold, RESTORING};
+pub use self::meta::{Cluster, Index, PartialFold, RESTORING};
 pub use self::open::{NewCluster, Random};
+pub use self::pack::{Pack, Packed, PackedValue, Packer};
 pub use self::record::{
     ConflictSet, KeyRange, KeyWrite, Record, Request, Reservation, WrittenValue,
 };

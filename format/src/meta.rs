@@ -39,59 +39,6 @@ impl Cluster {
     }
 }
 
-/// The end of the log, and the lease on appending to it. Every change is guarded on the whole row.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Head {
-    /// The last record.
-    pub end: Point,
-    /// Raised by each takeover.
-    pub epoch: u64,
-    /// Raised by each write, so that standbys see a leader at work even when the log is idle.
-    pub beat: u64,
-    /// `None` while the lease is free.
-    pub leader: Option<Leader>,
-    /// The format of the repository, and so of the records that may be appended.
-    #[serde(skip)]
-    pub format: FormatVersion,
-}
-
-impl Row for Head {
-    fn encode_body(&self) -> Vec<u8> {
-        self.format.encode_row(self, &())
-    }
-
-    fn decode_body(key: &Key, body: &[u8]) -> Result<Self, Error> {
-        let (head, format, ()) = FormatVersion::decode_row(key, body)?;
-        Ok(Self { format, ..head })
-    }
-}
-
-impl Head {
-    /// The key of this row.
-    pub fn key() -> Key {
-        Space::Meta.key("head")
-    }
-}
-
-/// The sequencer that holds the lease, or the node that holds it as a lock for one append.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Leader {
-    /// Chosen at random when the process starts.
-    pub id: u64,
-    /// The `HOST:PORT` to which nodes push requests. The sequencer publishes on the next port. The address
-    /// is empty if a node holds the lease as a lock.
-    pub address: String,
-    /// How long the head must stay unchanged before a standby takes over.
-    pub lease_ms: u64,
-}
-
-impl Leader {
-    /// Whether the holder is a node, which frees the lease after its append.
-    pub fn is_lock(&self) -> bool {
-        self.address.is_empty()
-    }
-}
-
 /// How far the log has been folded into *current* and *history*, and how much of the past is left.
 ///
 /// Every write of the indexer and of GC changes this row and is guarded on it.

@@ -56,13 +56,14 @@ impl Cluster {
         let read = Read::default().get(FormatVersion::key()).get(Self::row_key());
         let mut view = repository.read(read.clone()).await?;
         if view.values.first() == Some(&None) {
-            // A store that has lost all of *meta* is damaged, not new.
-            let spaces = [Space::Current, Space::History, Space::Log];
+            // A store that has lost some or all of *meta* is damaged, not new.
+            let (spaces, read) = ([Space::Current, Space::History, Space::Log], Head::search(read));
             view = repository
                 .read(spaces.into_iter().fold(read, |it, space| it.scan(space.scan(1))))
                 .await?;
             if view.values.first() == Some(&None)
-                && view.pages.iter().any(|page| !page.rows.is_empty())
+                && (Head::found_row(&view).is_some()
+                    || view.pages.iter().any(|page| !page.rows.is_empty()))
             {
                 return Err(corrupt(&FormatVersion::key(), "is missing"));
             }
@@ -86,7 +87,8 @@ impl Cluster {
         let mut write = Write::default();
         format.put(&mut write);
         cluster.put(Self::row_key(), &mut write);
-        Head { end: origin, epoch: 0, beat: 0, leader: None, format }.put(Head::key(), &mut write);
+        let head = Head { end: origin, epoch: 0, beat: 0, leader: None, format };
+        head.put(head.key(), &mut write);
         Index::new(origin, format).put(Index::key(), &mut write);
         write
     }
@@ -95,8 +97,7 @@ impl Cluster {
 impl Head {
     /// Reads the row.
     pub async fn read(repository: &dyn Repository) -> Result<Self, Error> {
-        let view = repository.read(Read::default().get(Self::key())).await?;
-        Self::required(&Self::key(), view.values.first())
+        Self::from_view(&repository.read(Self::search(Read::default())).await?)
     }
 }
 

@@ -1,4 +1,4 @@
-use ordino_repository::Space;
+use ordino_repository::{Read, Space};
 use proptest::prelude::*;
 
 use super::*;
@@ -66,7 +66,7 @@ fn format_2_adds_bytes_to_the_head_and_the_index_that_format_1_cannot_decode() {
     assert_eq!(decode::<Index>(&upgraded.encode_body()), None);
 
     for head in [head(first), head(second)] {
-        assert_eq!(Head::decode_body(&Head::key(), &head.encode_body()).unwrap(), head);
+        assert_eq!(Head::decode_body(&head.key(), &head.encode_body()).unwrap(), head);
     }
     assert_eq!(Index::decode_body(&Index::key(), &upgraded.encode_body()).unwrap(), upgraded);
     assert_eq!(Record::Upgrade(second).encode(), [3, 2][..]);
@@ -76,7 +76,7 @@ fn format_2_adds_bytes_to_the_head_and_the_index_that_format_1_cannot_decode() {
 fn a_format_that_is_newer_or_makes_no_sense_is_refused() {
     let with = |added: &[u8]| {
         let body = [&head(FormatVersion::FIRST).encode_body(), added].concat();
-        Head::decode_body(&Head::key(), &body).unwrap_err().to_string()
+        Head::decode_body(&head(FormatVersion::FIRST).key(), &body).unwrap_err().to_string()
     };
     assert!(
         with(&[3, 9, 9]).contains("has storage format 3, and this release reads up to format 2")
@@ -149,4 +149,20 @@ proptest! {
         let expected = [None].into_iter().chain(committed.into_iter().map(Some)).chain([None]);
         prop_assert_eq!(read, expected.collect::<Vec<_>>());
     }
+}
+
+#[test]
+fn the_head_is_found_in_either_format_but_only_under_its_own_key() {
+    let (first, second) = (head(FormatVersion::FIRST), head(FormatVersion::SECOND));
+    let find = |head: &Head, key: Key| {
+        let (search, row) = (Head::search(Read::default()), head.to_row(&key));
+        Head::find(&match search.gets.contains(&key) {
+            true => search.answer(vec![Some(row)], vec![Vec::new()]),
+            false => search.answer(vec![None], vec![vec![(key.bytes, row)]]),
+        })
+    };
+    assert_eq!(find(&first, first.key()).unwrap(), Some(first.clone()));
+    assert_eq!(find(&second, second.key()).unwrap(), Some(second.clone()));
+    assert!(matches!(find(&second, first.key()), Err(Error::Corrupt(_))));
+    assert!(matches!(find(&first, second.key()), Err(Error::Corrupt(_))));
 }

@@ -6,7 +6,7 @@
 //! - The format row, so that an older release refuses to join.
 //! - The head and index rows, so that an older process that is already running can neither read nor change the
 //!   data. Every append is guarded on the head row, every fold on the index row, and every read of data checks
-//!   the index row.
+//!   the index row. In format 2 the head row also has a new key.
 
 use std::fmt;
 
@@ -23,7 +23,7 @@ pub struct FormatVersion(pub u32);
 impl FormatVersion {
     /// The first format.
     pub const FIRST: Self = Self(1);
-    /// The format in which a request can hold its whole write set.
+    /// The format in which a request can hold its whole write set, and *history* has packs.
     pub const SECOND: Self = Self(2);
     /// The newest format that this release knows. A new cluster starts in it.
     pub const NEWEST: Self = Self::SECOND;

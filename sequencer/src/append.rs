@@ -148,8 +148,7 @@ pub(crate) async fn replace_head(
     new: &Head,
     mut write: Write,
 ) -> Result<Written, Error> {
-    write.guard(Head::key(), Condition::Equals(old.to_row(&Head::key())));
-    new.put(Head::key(), &mut write);
+    old.replace(new, &mut write);
     Ok(repository.write(write).await?)
 }
 

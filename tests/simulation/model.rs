@@ -158,12 +158,12 @@ impl Model {
         }
     }
 
-    pub fn rolled_back(&mut self, get: impl Fn(Key) -> Option<Bytes>) {
+    pub fn rolled_back(&mut self, head: Option<Head>, get: impl Fn(Key) -> Option<Bytes>) {
         self.count("rollback");
         self.rollbacks += 1;
         self.retention = None;
         let was_upgraded = self.head.as_ref().is_some_and(|it| it.format == FormatVersion::NEWEST);
-        self.head = get(Head::key()).map(|row| Head::from_row(&Head::key(), &row).unwrap());
+        self.head = head;
         if was_upgraded && self.can_be_upgraded() {
             self.count("upgrade rolled back");
         }
@@ -220,7 +220,11 @@ impl Model {
                 self.append(end.replace(point).unwrap(), point, record, size);
             }
         }
-        for (_, head) in rows::<Head>(write, |key| *key == Head::key()) {
+        for (_, head) in rows::<Head>(write, Head::is_key) {
+            if let Some(old) = self.head.as_ref().map(Head::key).filter(|old| *old != head.key()) {
+                assert_eq!(get(old), None, "there are two heads");
+                self.count("head moved");
+            }
             match &self.head {
                 None => self.add(Step {
                     point: head.end,
@@ -279,6 +283,21 @@ impl Model {
                     at(row.version).state.get(&key.bytes[1..]),
                     "a row of current"
                 );
+                assert!(row.earlier.is_empty() || index.format > FormatVersion::FIRST);
+            }
+            let packs = rows::<Pack>(write, Pack::is_key);
+            for entry in packs.iter().flat_map(|(_, pack)| &pack.entries) {
+                let before = &at(Version(entry.replaced_by.0 - 1)).state;
+                assert_eq!(entry.value.as_ref(), before.get(&entry.key[1..]), "a packed value");
+            }
+            let moved =
+                rows::<Versioned>(write, |key| key.space == Space::History && !Pack::is_key(key));
+            drop(path);
+            if !packs.is_empty() {
+                self.count("pack");
+            }
+            if moved.iter().any(|(_, row)| !row.earlier.is_empty()) {
+                self.count("list of packed versions moved to history");
             }
             self.index = Some(index);
         }
@@ -296,7 +315,7 @@ impl Model {
         assert_eq!(index.checkpoint_format, self.step(index.checkpoint).format);
         let body =
             |key| write.changes.get(&key).cloned().flatten().map(|row| row.slice(..row.len() - 8));
-        let head_is_readable = body(Head::key()).map(|body| decode::<Head>(&body).is_some());
+        let head_is_readable = body(head.key()).map(|body| decode::<Head>(&body).is_some());
         let index_is_readable = body(Index::key()).map(|body| decode::<Index>(&body).is_some());
         for is_readable in [head_is_readable, index_is_readable].into_iter().flatten() {
             assert_eq!(is_readable, format == FormatVersion::FIRST);

@@ -55,7 +55,7 @@ impl Disk {
                 .observe(&write, |key| self.read(Read::default().get(key)).values.remove(0));
             self.journal.lock().push(write);
         } else if let Written::Refused(failed) = &written
-            && [Head::key(), Index::key()].iter().all(|key| write.changes.contains_key(key))
+            && write.changes.keys().any(Head::is_key)
             && failed.iter().map(|guard| &write.guards[*guard].key).eq([&Index::key()])
         {
             self.world.count("upgrade lost to the indexer");
@@ -75,10 +75,11 @@ impl Disk {
             assert_eq!(at_once(rows.write(write.clone())).unwrap(), Written::Applied)
         });
         *self.rows.lock() = rows;
+        let head = Head::find(&self.read(Head::search(Read::default()))).unwrap();
         self.world
             .model
             .lock()
-            .rolled_back(|key| self.read(Read::default().get(key)).values.remove(0));
+            .rolled_back(head, |key| self.read(Read::default().get(key)).values.remove(0));
     }
 }
 

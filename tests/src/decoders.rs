@@ -140,7 +140,9 @@ fn row<R: Row + PartialEq>(body: &[u8]) -> Option<R> {
 fn rows(input: &[u8]) {
     let _ =
         (row::<Cluster>(input), row::<Head>(input), row::<Index>(input).map(|it| it.frontier()));
-    let _ = (row::<Versioned>(input), row::<BackupPin>(input), row::<SequencerReport>(input));
+    let _ = (row::<BackupPin>(input), row::<SequencerReport>(input));
+    row::<Versioned>(input).map(|row| row.packed_at(Version(3)));
+    let _ = row::<Pack>(input).map(|pack| pack.entry(POINT.version, b"ua").is_some());
     let _ = row::<NodeReport>(input).map(|report| report.release_and_format().1);
     row(input).into_iter().for_each(check_batch);
     row::<Piece>(input).map(|piece| piece.value(b"ua"));
@@ -170,7 +172,18 @@ fn row_seeds() -> Vec<Vec<u8>> {
         body(SequencerReport { id: 1, newest_format: FormatVersion::NEWEST }),
         body(batch()),
         body(Piece { time_ms: 1000, of: 1, writes }),
-        body(Versioned { version: POINT.version, value: Some("1".into()) }),
+        body(Versioned::new(POINT.version, Some("1".into()))),
+        body(Versioned {
+            earlier: vec![Version(2), Version(1)],
+            ..Versioned::new(Version(5), None)
+        }),
+        body(Pack {
+            entries: vec![PackedValue {
+                replaced_by: POINT.version,
+                key: "ua".into(),
+                value: None,
+            }],
+        }),
         body(Verdicts::new(POINT.version, &[true, false, true])),
         body(BackupPin { version: POINT.version, beat: 1 }),
     ]

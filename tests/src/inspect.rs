@@ -39,9 +39,9 @@ pub async fn rows(repository: &dyn Repository, space: Space) -> usize {
 
 /// The head of the log, and the index row.
 pub async fn progress(repository: &dyn Repository) -> (Head, Index) {
-    let view = repository.read(Read::default().get(Head::key()).get(Index::key())).await.unwrap();
-    let head = Head::required(&Head::key(), view.values.first()).unwrap();
-    (head, Index::required(&Index::key(), view.values.get(1)).unwrap())
+    let view = repository.read(Head::search(Read::default().get(Index::key()))).await.unwrap();
+    let head = Head::from_view(&view).unwrap();
+    (head, Index::required(&Index::key(), view.values.first()).unwrap())
 }
 
 /// Waits until the whole log is folded.

@@ -11,7 +11,7 @@ use ordino_node::{CommitId, ErrorKind, Node, Options, Version};
 use ordino_proto::v1::begin_request::Freshness;
 use ordino_proto::v1::{BeginRequest, Outcome};
 use ordino_repository::{Error, Key, Read, Repository, Space, View, Write, Written, async_trait};
-use ordino_sequencer::format::{Head, Piece, Row};
+use ordino_sequencer::format::{Head, Index, Piece, Row};
 use ordino_sequencer::link::{Channel, Network};
 use tonic::Code;
 
@@ -379,12 +379,13 @@ impl Repository for Forgetful {
     async fn read(&self, read: Read) -> Result<View, Error> {
         // This sleep makes a node that reads in a loop fail the test instead of hanging it.
         tokio::time::sleep(std::time::Duration::from_millis(1)).await;
-        let is_sync = read.gets.len() == 2 && read.gets[0] == Head::key();
+        let is_sync =
+            matches!(&read.gets[..], [index, head] if *index == Index::key() && Head::is_key(head));
         let mut view = self.0.read(read).await?;
         if is_sync && self.1.swap(false, SeqCst) {
-            let mut head = Head::required(&Head::key(), view.values.first()).unwrap();
+            let mut head = Head::from_view(&view).unwrap();
             head.end.version.0 += 5;
-            view.values[0] = Some(head.to_row(&Head::key()));
+            view.pages[0].rows[0].1 = head.to_row(&head.key());
         }
         Ok(view)
     }

@@ -9,10 +9,13 @@ use futures::future::join_all;
 use ordino_node::internals::Parts;
 use ordino_node::{Execute, Node, Options, Watch, Watcher};
 use ordino_repository::{Read, Space, View, Write, async_trait};
+use ordino_sequencer::format::FormatVersion;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::support::{Client, Hooked, Hooks, Process, indexed, ordino, progress, rows};
+use crate::support::{
+    Client, Hooked, Hooks, Process, create_cluster, indexed, ordino, progress, rows,
+};
 
 /// A store that, like Redis, serves one call at a time, over a link of 25 MB/s.
 #[derive(Default)]
@@ -58,7 +61,12 @@ impl Hooks for Meter {
 }
 
 async fn start(history: Duration) -> (Node, Arc<Hooked<Meter>>) {
+    start_in(FormatVersion::NEWEST, history).await
+}
+
+async fn start_in(format: FormatVersion, history: Duration) -> (Node, Arc<Hooked<Meter>>) {
     let (store, mut options) = (Hooked::new(Meter::default()).await, Options::default());
+    create_cluster(&*store.store, format).await;
     options.history = history;
     let parts = Parts::new(store.clone(), true, &options).await.unwrap();
     (Node::assemble(parts, options).await.unwrap(), store)
@@ -97,7 +105,7 @@ async fn small_commits_keep_a_third_of_their_rate_while_a_large_one_is_folded_an
     let usual = small_commits(&node, period).await;
     commit_large(&node, 300).await;
     indexed(&*store.store).await;
-    // This second commit leaves 100,000 rows in *history*.
+    // This second commit leaves 100,000 values in *history*.
     commit_large(&node, 300).await;
     let large = progress(&*store.store).await.0.end.version;
     while progress(&*store.store).await.1.checkpoint.version < large {
@@ -117,12 +125,17 @@ async fn small_commits_keep_a_third_of_their_rate_while_a_large_one_is_folded_an
 
 #[tokio::test(start_paused = true)]
 async fn a_large_commit_is_expired_in_small_steps() {
-    let (node, store) = start(Duration::from_secs(5)).await;
-    commit_large(&node, 30).await;
-    commit_large(&node, 30).await;
-    sleep(Duration::from_secs(60)).await;
-    assert_eq!(rows(&*store.store, Space::History).await, 0);
-    assert_eq!(store.hooks.most_deletes.load(SeqCst), 2048);
+    // In format 1 each replaced value has a row. In format 2 a step deletes only the packs of as many values.
+    for (format, deletes) in [(FormatVersion::FIRST, 2048..=2048), (FormatVersion::SECOND, 1..=60)]
+    {
+        let (node, store) = start_in(format, Duration::from_secs(5)).await;
+        commit_large(&node, 30).await;
+        commit_large(&node, 30).await;
+        sleep(Duration::from_secs(60)).await;
+        assert_eq!(rows(&*store.store, Space::History).await, 0);
+        let most = store.hooks.most_deletes.load(SeqCst);
+        assert!(deletes.contains(&most), "{most} deletes in format {format}");
+    }
 }
 
 async fn next_value(watcher: &mut Watcher) -> Vec<u8> {

@@ -19,7 +19,7 @@ async fn a_lock_that_is_never_released_expires() {
 
     let leader = Some(Leader { id: 1, address: String::new(), lease_ms: 1200 });
     let mut write = Write::default();
-    Head { leader, ..head }.put(Head::key(), &mut write);
+    Head { leader, ..head }.put(head.key(), &mut write);
     assert_eq!(repository.write(write).await.unwrap(), Written::Applied);
 
     cluster.client(1).put("key", "after").await.unwrap();

@@ -80,7 +80,10 @@ async fn no_new_cluster_is_founded_over_data_that_has_lost_its_meta_rows() {
         written(&store).await;
         lose(&store, Space::Meta, suffixes);
         let command = ordino(&["serve", "--listen", "127.0.0.1:0", "--repository", &store.url()]);
-        fails(command, "meta row \"format\" is missing");
+        // The Redis adapter itself notices that only one of a space's two keys is left.
+        let reason =
+            if suffixes == [""] { "Redis has lost data" } else { "meta row \"format\" is missing" };
+        fails(command, reason);
     }
 }
 

@@ -36,6 +36,7 @@ mod monitoring;
 mod nesting;
 mod noise;
 mod optimism;
+mod packs;
 mod postgres;
 mod postgres_deployments;
 mod postgres_urls;

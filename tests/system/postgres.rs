@@ -1,9 +1,10 @@
 //! Tests Postgres with the settings that real deployments use.
 
+use ordino_node::{Execute, Node, Options};
 use ordino_tests::Postgres;
 use tokio_postgres::NoTls;
 
-use crate::support::{Certificates, commits, refusal};
+use crate::support::{Certificates, commits, eventually, refusal};
 
 async fn sql(postgres: &Postgres) -> tokio_postgres::Client {
     let (client, connection) = tokio_postgres::connect(&postgres.url(), NoTls).await.unwrap();
@@ -100,12 +101,57 @@ async fn it_needs_few_rights_leaves_other_tables_alone_and_overrides_lax_default
     commits(&url).await;
     // Make the schema look as if a release without these two functions had created it.
     admin
-        .batch_execute("DROP FUNCTION ordino.ordino_get_1, ordino.ordino_shortcut_1")
+        .batch_execute("DROP FUNCTION ordino.ordino_get_2, ordino.ordino_shortcut_2")
         .await
         .unwrap();
     commits(&url).await;
+    // The right to create is enough for the new functions, even if another role owns the older functions.
+    let grant =
+        "ALTER FUNCTION ordino.ordino_read_1 OWNER TO ordino; GRANT CREATE ON SCHEMA ordino TO app";
+    admin.batch_execute(grant).await.unwrap();
+    commits(&url).await;
+    let is_created = "SELECT to_regproc('ordino.ordino_shortcut_2') IS NOT NULL";
+    assert!(admin.query_one(is_created, &[]).await.unwrap().get::<_, bool>(0));
     assert_eq!(
         admin.query_one("SELECT n FROM ordino.mine", &[]).await.unwrap().get::<_, i32>(0),
         7
     );
+}
+
+/// Makes `count` commits, one after another, each after a strict begin. Returns how many buffers of Ordino's table
+/// and its index Postgres touched for each commit.
+async fn buffers_per_commit(postgres: &Postgres, count: i64) -> i64 {
+    let admin = sql(postgres).await;
+    let number = async |query| admin.query_one(query, &[]).await.unwrap().get::<_, i64>(0);
+    let buffers = "SELECT coalesce(sum(heap_blks_hit + heap_blks_read + idx_blks_hit + idx_blks_read), 0)::bigint
+                   FROM pg_statio_user_tables";
+    let before = number(buffers).await;
+    let mut options = Options::default();
+    options.sequencer = "127.0.0.1:0".parse().ok();
+    let url = format!("{}?application_name=measured", postgres.url());
+    let node = Node::open_with(&url, options).await.unwrap();
+    for number in 0..count {
+        node.begin().await.unwrap();
+        node.execute(Execute::default().put((number % 20).to_string(), "1")).await.unwrap();
+    }
+    node.close().await;
+    // A server process reports its counts when it ends, at the latest.
+    let running = "SELECT count(*) FROM pg_stat_activity WHERE application_name = 'measured'";
+    eventually("the node's connections end", async || number(running).await == 0).await;
+    (number(buffers).await - before) / count
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_commit_costs_no_more_while_an_old_snapshot_is_held() {
+    let postgres = Postgres::start_with(&["fsync=off"], &[]);
+    buffers_per_commit(&postgres, 500).await;
+    let usual = buffers_per_commit(&postgres, 1000).await;
+
+    let dump = sql(&postgres).await;
+    let hold = "BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT count(*) FROM ordino.ordino_rows";
+    dump.batch_execute(hold).await.unwrap();
+    buffers_per_commit(&postgres, 8000).await;
+    let held = buffers_per_commit(&postgres, 1000).await;
+    println!("buffers for each commit: {usual} usually, and {held} under the old snapshot");
+    assert!(usual > 0 && held <= 2 * usual, "{held} buffers for each commit, up from {usual}");
 }

@@ -30,7 +30,9 @@ impl PanicOnce {
 impl Hooks for PanicOnce {
     async fn after_read(&self, read: &Read, _: &View) {
         match &read.gets[..] {
-            gets if gets == [Head::key(), Index::key()] => self.panic_if_armed("follower"),
+            [index, head] if *index == Index::key() && Head::is_key(head) => {
+                self.panic_if_armed("follower")
+            }
             [key, _] if key.bytes == "retention" => self.panic_if_armed("retention"),
             _ => {}
         }
@@ -39,7 +41,7 @@ impl Hooks for PanicOnce {
     async fn before_write(&self, write: &Write) {
         self.panic_if_armed(match write.changes.keys().next() {
             _ if write.changes.contains_key(&Index::key()) => "indexer",
-            _ if write.changes.contains_key(&Head::key()) => "appender",
+            _ if write.changes.keys().any(Head::is_key) => "appender",
             Some(key) if key.space == Space::WriteSets => "persister",
             _ => "status",
         });

@@ -76,7 +76,7 @@ async fn older_sequencer(repository: &Arc<dyn Repository>) -> JoinHandle<()> {
     let (head, _) = progress(&**repository).await;
     let leader = Some(Leader { id: 7, address: "127.0.0.1:0".into(), lease_ms: 1200 });
     let renew = move |beat, write: &mut Write| {
-        Head { beat, leader: leader.clone(), ..head }.put(Head::key(), write)
+        Head { beat, leader: leader.clone(), ..head }.put(head.key(), write)
     };
     keep_writing(repository, renew).await
 }
@@ -227,7 +227,7 @@ async fn a_running_node_names_a_format_that_is_too_new_for_it() {
     let repository = open("memory:").await;
     let node = Node::with_repository(Arc::clone(&repository), with_lock()).await.unwrap();
     let (mut write, (head, _)) = (Write::default(), progress(&*repository).await);
-    Head { format: FormatVersion(NEWEST.0 + 1), ..head }.put(Head::key(), &mut write);
+    Head { format: FormatVersion(NEWEST.0 + 1), ..head.clone() }.put(head.key(), &mut write);
     assert_eq!(repository.write(write).await.unwrap(), Written::Applied);
 
     let error = node.begin().await.unwrap_err();

@@ -10,6 +10,7 @@ use std::time::Instant;
 use anyhow::Result;
 use ordino_node::Node;
 use ordino_repository::{Error, Read, Repository, Space, View, Write, Written, async_trait};
+use ordino_sequencer::format::Head;
 use parking_lot::Mutex;
 
 use super::Run;
@@ -97,7 +98,7 @@ impl Metered {
 #[async_trait]
 impl Repository for Metered {
     async fn read(&self, read: Read) -> Result<View, Error> {
-        let is_begin = read.gets.contains(&ordino_sequencer::format::Head::key());
+        let is_begin = read.gets.iter().any(Head::is_key);
         let (keys, started) =
             (read.gets.iter().map(|key| key.bytes.len()).sum::<usize>(), Instant::now());
         let view = self.store.read(read).await?;
@@ -113,10 +114,9 @@ impl Repository for Metered {
     }
 
     async fn write(&self, write: Write) -> Result<Written, Error> {
-        let has = |key| write.changes.contains_key(&key);
         let purpose = match write.changes.keys().all(|key| key.space == Space::WriteSets) {
             true => "persist",
-            false if has(ordino_sequencer::format::Head::key()) => "append",
+            false if write.changes.keys().any(Head::is_key) => "append",
             false => "index",
         };
         let guards: usize = write.guards.iter().map(|guard| guard.key.bytes.len()).sum();

@@ -5,17 +5,18 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use ordino_format::{Batch, Point, Row, Version, Versioned};
+use ordino_format::{Batch, Packed, Point, Row, Version, Versioned};
 use ordino_repository::{Read, Space};
 
 use crate::api::node::Node;
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::keys::{check_key, tagged};
 use crate::replica::follower::{Follower, Synced};
 use crate::replica::past::PAGE_BYTES;
 use crate::replica::{Replica, rejoined};
+use crate::store::history::history_row;
 use crate::store::locate::batch_holding;
-use crate::store::{StoreReader, history_row, pages_within_budget};
+use crate::store::{StoreReader, pages_within_budget};
 
 /// The most revisions, and the most bytes, to read at a time.
 const PAGE: (u32, u32) = (64, 1 << 20);
@@ -42,6 +43,8 @@ pub struct History {
     page: VecDeque<Revision>,
     /// The version of the oldest revision read so far. `None` once there are no older revisions to read.
     oldest: Option<Version>,
+    /// The next revisions to read, if their values are in packs.
+    packed: Vec<Packed>,
 }
 
 impl Node {
@@ -60,6 +63,7 @@ impl Node {
             let newest = Versioned::optional(&row, view.values.first())?;
             Ok(History {
                 oldest: newest.as_ref().map(|row| row.version),
+                packed: newest.iter().flat_map(Versioned::packed).collect(),
                 page: with_commit_times(stored, Vec::from_iter(newest)).await?,
                 follower: Arc::clone(follower),
                 replica: Arc::downgrade(&replica),
@@ -87,7 +91,7 @@ impl History {
         if let Some(oldest) = self.oldest.filter(|_| self.page.is_empty()) {
             let read =
                 self.follower.context.with_timeout("reading a key's history", self.before(oldest));
-            self.page = read.await?;
+            (self.page, self.packed) = read.await?;
             self.oldest = self.page.back().map(|revision| revision.version);
         }
         Ok(self.page.pop_front())
@@ -99,19 +103,50 @@ impl History {
         self.page.iter().flat_map(|revision| &revision.value).map(Bytes::len).sum()
     }
 
-    async fn before(&self, version: Version) -> Result<VecDeque<Revision>> {
+    /// The revisions just before `version`, and the packed revisions that come next.
+    async fn before(&self, version: Version) -> Result<(VecDeque<Revision>, Vec<Packed>)> {
         let replica = self.replica.upgrade().ok_or_else(rejoined)?;
         let stored = StoreReader::new(&self.follower, &replica);
+        let (rows, packed) = match self.packed.is_empty() {
+            true => self.rows_before(stored, version).await?,
+            false => self.unpack(stored).await?,
+        };
+        Ok((with_commit_times(stored, rows).await?, packed))
+    }
+
+    async fn rows_before(&self, stored: StoreReader<'_>, version: Version) -> Result<Rows> {
         // A row is keyed by the commit that replaced it.
         let bound = |version| Versioned::history_key(&self.key, version).bytes;
         let scan =
             Space::History.scan(PAGE.0).from(bound(Version(0))).before(bound(version.next()));
         let (_, view) =
             stored.read(Read::default().scan(scan.reverse(true)).budget(PAGE.1)).await?;
-        let rows = view.pages.iter().flat_map(|page| &page.rows).map(history_row);
-        with_commit_times(stored, rows.collect::<Result<_>>()?).await
+        let (mut rows, mut packed) = (Vec::new(), Vec::new());
+        for row in view.pages.iter().flat_map(|page| &page.rows) {
+            let row = history_row(row)?;
+            packed.extend(row.packed());
+            rows.push(row);
+            // The packed revisions come between this row and the next.
+            if !packed.is_empty() {
+                break;
+            }
+        }
+        Ok((rows, packed))
+    }
+
+    async fn unpack(&self, stored: StoreReader<'_>) -> Result<Rows> {
+        let wanted = Vec::from_iter(self.packed.iter().map(|packed| (&self.key, *packed)));
+        let rows = stored.unpack_many(&wanted).await?;
+        let rest = self.packed[rows.len()..].to_vec();
+        let is_collected =
+            |row: &Result<_>| row.as_ref().is_err_and(|it| it.kind() == ErrorKind::OutOfRange);
+        let rows = rows.into_iter().take_while(|row| !is_collected(row));
+        Ok((rows.collect::<Result<_>>()?, rest))
     }
 }
+
+/// Some rows of a key, newest first, and the packed revisions that come after the last.
+type Rows = (Vec<Versioned>, Vec<Packed>);
 
 impl std::fmt::Debug for History {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
@@ -132,7 +167,7 @@ async fn with_commit_times(
         read.scans.extend(rows.iter().map(holder));
         let (_, view) = stored.read(read).await?;
         for page in pages_within_budget(&view) {
-            let Some(Versioned { version, value }) = rows.pop_front() else { break };
+            let Some(Versioned { version, value, .. }) = rows.pop_front() else { break };
             let batch = page.rows.first().map(Batch::from_scanned).transpose()?;
             let since_1970 = batch.filter(|it| it.after.version < version).map(|it| it.time_ms);
             let time = since_1970

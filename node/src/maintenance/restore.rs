@@ -55,31 +55,26 @@ impl Restore {
     }
 
     async fn try_to_claim(&self) -> Result<bool> {
-        let watched = [FormatVersion::key(), Head::key()];
-        let mut read = Read::default();
-        read.gets.extend(watched.clone());
+        let mut read = Head::search(Read::default().get(FormatVersion::key()));
         read.scans.extend([Space::Current, Space::History, Space::Log].map(|space| space.scan(1)));
         let view = self.repository.read(read).await?;
 
         let format = view.values.first().cloned().flatten();
         let is_unfinished = format.as_ref().is_some_and(|it| it.starts_with(RESTORING.as_bytes()));
-        let is_empty = format.is_none_or(|it| FormatVersion::from_row(&it).is_ok())
-            && view.pages.iter().all(|page| page.rows.is_empty());
+        let is_empty = format.as_ref().is_none_or(|it| FormatVersion::from_row(it).is_ok())
+            && view.pages.iter().skip(1).all(|page| page.rows.is_empty());
         if !is_empty && !is_unfinished {
             return Err(ErrorKind::Invalid.because(
                 "the target holds data, and was left as it was; restore into an empty store, or another namespace",
             ));
         }
         let mut write = Write::default();
-        for (key, row) in watched.into_iter().zip(view.values) {
-            write.guard(key, row.map_or(Condition::Absent, Condition::Equals));
-        }
+        write.guard(FormatVersion::key(), format.map_or(Condition::Absent, Condition::Equals));
         // Processes that are running on the store see it as emptied. They wait, and then rejoin.
-        write
-            .delete(Cluster::row_key())
-            .delete(Head::key())
-            .delete(Index::key())
-            .delete(Clock::key());
+        if let Some((head, row)) = Head::found_row(&view) {
+            write.guard(head.clone(), Condition::Equals(row.clone())).delete(head);
+        }
+        write.delete(Cluster::row_key()).delete(Index::key()).delete(Clock::key());
         write.put(FormatVersion::key(), self.claim(0));
         Ok(self.repository.write(write).await? == Written::Applied)
     }
@@ -102,7 +97,7 @@ impl Restore {
     pub async fn load(&mut self, entries: Entries) -> Result<()> {
         let mut write = Write::default();
         for (key, value) in entries {
-            let row = Versioned { version: self.version, value: Some(value) };
+            let row = Versioned::new(self.version, Some(value));
             row.put(Versioned::current_key(&tagged(&key)), &mut write);
         }
         self.write(write).await

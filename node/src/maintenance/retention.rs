@@ -53,12 +53,10 @@ pub(crate) async fn keep_retention(follower: Arc<Follower>, voter: Arc<tokio::sy
 
 pub(crate) async fn look_at_retention(context: &Context, voter: &mut Voter) -> Result<()> {
     let key = Retention::key();
-    let mut view =
-        context.repository.read(Read::default().get(key.clone()).get(Head::key())).await?;
+    let mut view = context.repository.read(Head::search(Read::default().get(key.clone()))).await?;
     let stored = Retention::optional(&key, view.values.first())?;
     voter.log_period(stored.as_ref());
-    let has_past = Head::optional(&Head::key(), view.values.get(1))?
-        .is_some_and(|head| head.end.version.0 > 0);
+    let has_past = Head::find(&view)?.is_some_and(|head| head.end.version.0 > 0);
     let Some(next) = voter.decide(stored.as_ref(), has_past) else { return Ok(()) };
     let mut write = Write::default();
     write.guard(

@@ -98,14 +98,14 @@ impl Reporter {
     }
 
     pub(crate) async fn status(&self) -> Result<Status> {
-        let read = Read::default().get(Head::key()).get(Index::key()).get(Retention::key());
+        let read = Head::search(Read::default().get(Index::key()).get(Retention::key()));
         let read =
             self.context.repository.read(read.scan(NodeReport::scan()).scan(BackupPin::scan()));
         let view =
             self.context.with_timeout("reading the repository", async { Ok(read.await?) }).await?;
-        let head = Head::required(&Head::key(), view.values.first())?;
+        let head = Head::from_view(&view)?;
 
-        let rows = view.pages.first().map(|page| self.roster.observe(page)).unwrap_or_default();
+        let rows = view.pages.get(1).map(|page| self.roster.observe(page)).unwrap_or_default();
         let others = rows.iter().filter_map(|(key, seen)| {
             let report = NodeReport::from_row(&Space::Meta.key(key.clone()), &seen.row).ok()?;
             // Until a row has been seen to change, only the timestamp in the row can say how old it is.
@@ -123,14 +123,14 @@ impl Reporter {
             NodeView { report, age, is_silent: age >= SILENT }
         }));
         nodes.sort_by(|a, b| a.report.name.cmp(&b.report.name));
-        let index = Index::required(&Index::key(), view.values.get(1))?;
-        let retention = Retention::optional(&Retention::key(), view.values.get(2))?;
+        let index = Index::required(&Index::key(), view.values.first())?;
+        let retention = Retention::optional(&Retention::key(), view.values.get(1))?;
         Ok(Status {
             history: retention.map_or(self.context.options.history, |retention| retention.period),
             head,
             index,
             nodes,
-            backups: view.pages.get(1).map_or(0, |pins| pins.rows.len()),
+            backups: view.pages.get(2).map_or(0, |pins| pins.rows.len()),
         })
     }
 

@@ -83,21 +83,21 @@ async fn find_older(context: &Context) -> Result<BTreeMap<String, Bytes>> {
     if context.alone {
         return Ok(older);
     }
-    let read = Read::default().get(Head::key()).get(SequencerReport::key());
+    let read = Head::search(Read::default().get(SequencerReport::key()));
     let view = context.repository.read(read.scan(NodeReport::scan())).await?;
 
     // The head was there at the last sync, so a missing head means an emptied store.
     let emptied =
         || ErrorKind::Unavailable.because("the repository was emptied during the upgrade");
-    let head = Head::optional(&Head::key(), view.values.first())?.ok_or_else(emptied)?;
-    let report = SequencerReport::optional(&SequencerReport::key(), view.values.get(1))?;
+    let head = Head::find(&view)?.ok_or_else(emptied)?;
+    let report = SequencerReport::optional(&SequencerReport::key(), view.values.first())?;
     if let Some(leader) = head.leader.as_ref().filter(|leader| !leader.is_lock())
         && report.is_none_or(|it| it.id != leader.id || it.newest_format < FormatVersion::NEWEST)
     {
         let description = format!("the sequencer at {}", quoted(leader.address.as_bytes()));
-        older.insert(description, head.to_row(&Head::key()));
+        older.insert(description, head.to_row(&head.key()));
     }
-    for (key, row) in view.pages.into_iter().flat_map(|page| page.rows) {
+    for (key, row) in view.pages.into_iter().skip(1).flat_map(|page| page.rows) {
         // A running node soon replaces a damaged report, and `status` skips such a report too.
         if let Ok(report) = NodeReport::from_row(&Space::Meta.key(key), &row)
             && report.release_and_format().1 < FormatVersion::NEWEST

@@ -159,16 +159,16 @@ async fn catch_up(follower: &Follower, replica: &Replica) -> Result<Result<Index
     loop {
         // Take both before the read. The repository is then behind them only if it has lost writes.
         let (from, checkpoint) = (replica.end(), replica.checkpoint());
-        let mut read = Read::default().get(Head::key()).get(Index::key()).budget(PAGE_BYTES);
+        let mut read = Head::search(Read::default().get(Index::key())).budget(PAGE_BYTES);
         if with_log {
             read = read.scan(Batch::scan_after(from.version, follower.context.tuning.page_rows));
         }
         let view = follower.context.repository.read(read).await?;
-        if view.values == [None, None] {
+        if view.values.first() == Some(&None) && Head::found_row(&view).is_none() {
             return Ok(Err(Fault::WentBack));
         }
-        let head = Head::required(&Head::key(), view.values.first())?;
-        let index = Index::required(&Index::key(), view.values.get(1))?;
+        let head = Head::from_view(&view)?;
+        let index = Index::required(&Index::key(), view.values.first())?;
         if head.end.version < from.version || index.checkpoint.version < checkpoint {
             return Ok(Err(Fault::WentBack));
         }
@@ -182,7 +182,7 @@ async fn catch_up(follower: &Follower, replica: &Replica) -> Result<Result<Index
             follower.note_need_of_log(lag > 0);
         }
         let mut reached = from.version;
-        for row in view.pages.iter().flat_map(|page| &page.rows) {
+        for row in view.pages.iter().skip(1).flat_map(|page| &page.rows) {
             let batch = Batch::from_scanned(row)?;
             if batch.after.version > reached {
                 break;

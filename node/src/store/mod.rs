@@ -1,11 +1,12 @@
 //! Reading *current*, *history* and write sets, and checking that the data comes from the log that the
 //! replica follows.
 
+pub(crate) mod history;
 pub(crate) mod locate;
 
 use bytes::Bytes;
 use ordino_format::{CommitId, Index, Piece, Row, Version, Versioned};
-use ordino_repository::{Page, Read, Space, View};
+use ordino_repository::{Page, Read, View};
 
 use crate::error::{Error, Result};
 use crate::replica::follower::Follower;
@@ -94,17 +95,6 @@ impl<'a> StoreReader<'a> {
         read.gets.iter().zip(&view.values).map(found).collect()
     }
 
-    /// The value of `key` at `version`, ignoring commits after the checkpoint.
-    pub(crate) async fn at(self, key: &Bytes, version: Version) -> Result<Versioned> {
-        let row = Versioned::current_key(key);
-        let read = Read::default().get(row.clone()).scan(Versioned::scan_history(key, version));
-        let (index, view) = self.read(read).await?;
-        match Versioned::optional(&row, view.values.first())? {
-            Some(current) if current.version <= version => Ok(current),
-            _ => from_history(&index, view.pages.first(), version),
-        }
-    }
-
     /// Reads one piece of a write set. `None` means that the write set has been folded by now. It never means
     /// that the keys are absent.
     pub(crate) async fn piece(self, id: CommitId, number: u32) -> Result<Option<Piece>> {
@@ -117,28 +107,7 @@ impl<'a> StoreReader<'a> {
 /// The result for a key with no row. The key may have had a tombstone that was collected, so it is known to
 /// be absent only from the horizon on.
 fn absent(index: &Index) -> Versioned {
-    Versioned { version: index.horizon, value: None }
-}
-
-/// The value of a key at `version`, given the answer to [`Versioned::scan_history`]. Use this only if
-/// *current* has no row that old for the key.
-pub(crate) fn from_history(
-    index: &Index,
-    page: Option<&Page>,
-    version: Version,
-) -> Result<Versioned> {
-    check_retained(index, version)?;
-    let replaced = page.and_then(|page| page.rows.first()).map(history_row);
-    // If there is no row, or the row is newer than `version`, the key was first written after `version`.
-    Ok(replaced
-        .transpose()?
-        .filter(|replaced| replaced.version <= version)
-        .unwrap_or(absent(index)))
-}
-
-/// Reads a row that a scan of *history* found.
-pub(crate) fn history_row((key, row): &(Bytes, Bytes)) -> Result<Versioned> {
-    Ok(Versioned::from_row(&Space::History.key(key.clone()), row)?)
+    Versioned::new(index.horizon, None)
 }
 
 /// For a read whose scans each ask for one row, returns the pages of the scans that fit in the read's budget.

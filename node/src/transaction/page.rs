@@ -17,7 +17,8 @@ use crate::error::Result;
 use crate::keys::{just_after, tagged};
 use crate::replica::cache::entry::{Entry, Source};
 use crate::replica::cache::ranges::CachedPage;
-use crate::store::{check_retained, from_history, pages_within_budget};
+use crate::store::check_retained;
+use crate::store::history::Overwritten;
 use crate::transaction::Transaction;
 use crate::transaction::scan::Scan;
 
@@ -29,8 +30,8 @@ enum Candidate {
     Known(Option<Bytes>),
     /// In the write set of a commit in the tail.
     Unloaded(Arc<Entry>),
-    /// In *history*: *current* is newer than the snapshot.
-    Replaced,
+    /// In *history*, because this row of *current* is newer than the snapshot.
+    Replaced(Versioned),
 }
 
 /// Every key of `range` that may have a value, in the order of the scan.
@@ -75,7 +76,7 @@ impl Transaction {
         let Candidates { mut keys, mut range, reverse } = self.with_own_writes(stored);
         let (mut entries, mut bytes) = (Vec::with_capacity(keys.len().min(scan.limit)), 0);
         loop {
-            if let Some((_, Candidate::Replaced)) = keys.front() {
+            if let Some((_, Candidate::Replaced(_))) = keys.front() {
                 self.look_up_history(&mut keys).await?;
             }
             let Some((key, candidate)) = keys.pop_front() else { return Ok((entries, range)) };
@@ -148,7 +149,11 @@ impl Transaction {
         }
 
         let from_row = |row: Versioned| {
-            if row.version <= version { Candidate::Known(row.value) } else { Candidate::Replaced }
+            if row.version <= version {
+                Candidate::Known(row.value)
+            } else {
+                Candidate::Replaced(row)
+            }
         };
         let mut merged =
             BTreeMap::from_iter(rows.into_iter().map(|(key, row)| (key, from_row(row))));
@@ -186,16 +191,17 @@ impl Transaction {
         Candidates::from_sorted(merged, range, reverse)
     }
 
-    /// Finds the values of as many replaced keys as fit in one read, starting with the first.
+    /// Finds the values of as many replaced keys as fit in two reads, starting with the first.
     async fn look_up_history(&self, keys: &mut VecDeque<(Bytes, Candidate)>) -> Result<()> {
-        let version = self.reader.point.version;
-        let replaced: Vec<_> =
-            keys.iter_mut().filter(|(_, found)| matches!(found, Candidate::Replaced)).collect();
-        let mut read = Read::default().budget(PAGE_BYTES as u32);
-        read.scans.extend(replaced.iter().map(|(key, _)| Versioned::scan_history(key, version)));
-        let (index, view) = self.reader.stored().read(read).await?;
-        for ((_, candidate), page) in replaced.into_iter().zip(pages_within_budget(&view)) {
-            *candidate = Candidate::Known(from_history(&index, Some(page), version)?.value);
+        let wanted = self.reader.point.version;
+        let replaced = keys.iter().filter_map(|(key, candidate)| match candidate {
+            Candidate::Replaced(current) => Some(Overwritten { key, current, wanted }),
+            _ => None,
+        });
+        let rows = self.reader.stored().overwritten(&Vec::from_iter(replaced)).await?;
+        let replaced = keys.iter_mut().filter(|(_, found)| matches!(found, Candidate::Replaced(_)));
+        for ((_, candidate), row) in replaced.zip(rows) {
+            *candidate = Candidate::Known(row?.value);
         }
         Ok(())
     }

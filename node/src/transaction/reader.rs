@@ -1,5 +1,5 @@
-//! Reading one key at one snapshot. A read uses the cache if possible, and otherwise takes at most two round
-//! trips.
+//! Reading one key at one snapshot. A read uses the cache if possible, and otherwise takes one or two round
+//! trips. It takes a third if the indexer moves the value meanwhile.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -15,6 +15,7 @@ use crate::replica::Replica;
 use crate::replica::cache::entry::{Body, Entry, Place, Source};
 use crate::replica::follower::Follower;
 use crate::store::StoreReader;
+use crate::store::history::Located;
 use crate::store::locate::retained_point;
 use crate::value::Value;
 
@@ -155,28 +156,51 @@ impl Reader {
         failure
     }
 
-    /// Loads `body`, which is the body that the snapshot sees in `entry`, and returns its value. Returns
+    /// Loads `body`, which is the body that the snapshot sees in `entry`, and returns its value. May return
     /// `None` if the body was loaded from *current* and turns out to be newer than the snapshot.
     pub(super) async fn fill(&self, entry: &Entry, body: &Body) -> Result<Option<Option<Value>>> {
-        let loading = entry.loading.lock().await;
+        let (loading, mut older) = (entry.loading.lock().await, None);
         if !body.is_loaded() {
-            let filled = self.fetch(&entry.key, &body.source).await.map(|row| body.fill(row));
+            let filled = self.fetch(entry, &body.source).await.map(|(row, located)| {
+                body.fill(row);
+                older = located;
+            });
             drop(loading);
             self.replica.cache.loaded(entry, body);
             filled?;
         }
-        Ok(body.value_at(self.point.version).cloned())
+        Ok(match (body.value_at(self.point.version), older) {
+            (None, Some(older)) => {
+                Some(self.stored().fetch(&entry.key, older).await?.value.map(Value::from))
+            }
+            (value, _) => value.cloned(),
+        })
     }
 
-    async fn fetch(&self, key: &Bytes, source: &Source) -> Result<Versioned> {
-        let Source::WriteSet(place) = source else { return self.stored().current(key).await };
-        let Place { id, piece, version } = **place;
+    /// Reads the row that fills a body of `entry`. If that row may be newer than the snapshot, the same read also
+    /// locates the snapshot's value.
+    async fn fetch(&self, entry: &Entry, source: &Source) -> Result<(Versioned, Option<Located>)> {
+        let (stored, version) = (self.stored(), self.point.version);
+        let may_be_newer = self.replica.checkpoint() > version
+            || self.snapshot.as_ref().is_some_and(|snapshot| entry.is_overwritten(snapshot));
+        Ok(match source {
+            Source::WriteSet(place) => (self.fetch_written(&entry.key, **place).await?, None),
+            _ if may_be_newer => {
+                let (current, located) = stored.locate(&entry.key, version).await?;
+                (current, Some(located))
+            }
+            _ => (stored.current(&entry.key).await?, None),
+        })
+    }
+
+    async fn fetch_written(&self, key: &Bytes, place: Place) -> Result<Versioned> {
+        let Place { id, piece, version } = place;
         // The value must be in its write set or already folded. Otherwise the store is damaged, or has gone
         // back in time. If it went back to before the commit, the sync detects that. If it only undid the
         // fold, between our two reads, the next round finds the value.
         for _ in 0..3 {
             if let Some(value) = self.read_piece(key, id, piece, version).await? {
-                return Ok(Versioned { version, value: Some(value) });
+                return Ok(Versioned::new(version, Some(value)));
             }
             let indexed = self.stored().at(key, self.point.version).await?;
             if indexed.version == version && indexed.value.is_some() {

@@ -1,6 +1,7 @@
-//! `postgres://`. All rows are in one table. A read or a write calls a general function in
-//! `schema.sql`. The common cases use quicker functions, in `get.sql` and `shortcut.sql`.
+//! `postgres://`. All rows are in one table. A read or a write calls a general function, in `read.sql` or
+//! `write.sql`. The common cases use quicker functions, in `get.sql` and `shortcut.sql`.
 
+mod arrays;
 mod connect;
 mod failure;
 mod parameters;
@@ -18,6 +19,7 @@ use bytes::Bytes;
 use tokio_postgres::Row;
 use tokio_postgres::types::{FromSql, Type};
 
+use self::arrays::{Columns, Ranges};
 use self::pool::{FIRST_ARGUMENT, Pool};
 use self::settings::Settings;
 use self::shortcut::Shortcut;
@@ -25,10 +27,8 @@ use crate::reconnect::ReadTimeLimit;
 use crate::server_url::ServerUrl;
 use crate::{Condition, Error, Key, Namespace, Read, Repository, View, Write, Written};
 
-/// `get.sql` runs a query for each row, so a read with more gets than this uses the general function.
-const FEW_GETS: usize = 5;
-/// Above every key, for a scan with no end.
-static NO_END: [u8; Key::MAX_BYTES + 1] = [0xff; _];
+/// `get.sql` runs a query for each row, so a read of more rows than this uses the general function.
+const FEW_ROWS: usize = 6;
 
 pub(crate) struct Postgres {
     pool: Pool,
@@ -43,46 +43,65 @@ pub(crate) struct Postgres {
 impl Postgres {
     pub(crate) async fn open(url: &ServerUrl, namespace: &Namespace) -> Result<Self, Error> {
         // A namespace has no character that needs escaping.
-        let setup = concat!(
-            include_str!("schema.sql"),
-            include_str!("get.sql"),
-            include_str!("shortcut.sql")
-        );
+        let general = concat!(include_str!("read.sql"), include_str!("write.sql"));
+        let quick = concat!(include_str!("get.sql"), include_str!("shortcut.sql"));
+        let setup = include_str!("schema.sql")
+            .replace("{general_functions}", general)
+            .replace("{quick_functions}", quick);
         let pool =
             Pool::new(Settings::new(url)?, &setup.replace("{schema}", &namespace.to_string()))?;
         let [get, shortcut] =
-            ["get", "shortcut"].map(|it| format!(r#""{namespace}".ordino_{it}_1"#));
+            ["get", "shortcut"].map(|it| format!(r#""{namespace}".ordino_{it}_2"#));
         let ask =
             format!("SELECT to_regproc('{get}') IS NOT NULL, to_regproc('{shortcut}') IS NOT NULL");
         let found = pool.read(&ask, &[], 0).await.map_err(Error::with_no_effect)?;
         let exists = |index| found.first().map_or(Ok(false), |row| column::<bool>(row, index));
+        if !exists(1)? {
+            tracing::warn!(
+                "Ordino is slower without the functions {get} and {shortcut}; grant CREATE on the schema for one start"
+            );
+        }
         let arguments = |count| {
             (2..=count).fold(FIRST_ARGUMENT.to_owned(), |list, number| format!("{list}, ${number}"))
         };
         Ok(Self {
             pool,
             read_limit: ReadTimeLimit::default(),
-            get: exists(0)?.then(|| format!("SELECT {get}({})", arguments(3))),
+            get: exists(0)?.then(|| format!("SELECT {get}({})", arguments(5))),
             shortcut: exists(1)?.then(|| format!("SELECT {shortcut}({})", arguments(6))),
             read: format!(r#"SELECT * FROM "{namespace}".ordino_read_1({})"#, arguments(8)),
             write: format!(r#"SELECT unnest("{namespace}".ordino_write_1({}))"#, arguments(10)),
         })
     }
 
-    /// `None` if `read` is not a few gets.
-    async fn try_get(&self, read: &Read, gets: &Columns<'_>) -> Result<Option<View>, Error> {
-        let is_few = read.scans.is_empty() && read.gets.len() <= FEW_GETS;
+    /// `None` unless `read` asks for only a few rows, each by a get or by a scan of its own.
+    async fn try_get(&self, read: &Read) -> Result<Option<View>, Error> {
+        let is_few = read.gets.len() + read.scans.len() <= FEW_ROWS
+            && read.scans.iter().all(|scan| scan.limit == 1);
         let Some(sql) = self.get.as_ref().filter(|_| is_few) else { return Ok(None) };
+        let as_scan = |Key { space, bytes }: &Key| {
+            space.scan(1).from(bytes.clone()).before([bytes, &[0][..]].concat()).reverse(true)
+        };
+        let gets = Vec::from_iter(read.gets.iter().map(as_scan));
+        let ranges = Ranges::of(gets.iter().chain(&read.scans));
         let arguments: &[pool::Argument] = &[
             (&i64::from(read.budget), Type::INT8),
-            (&gets.spaces, Type::INT2_ARRAY),
-            (&gets.keys, Type::BYTEA_ARRAY),
+            (&ranges.spaces, Type::INT2_ARRAY),
+            (&ranges.starts, Type::BYTEA_ARRAY),
+            (&ranges.ends, Type::BYTEA_ARRAY),
+            (&ranges.reverses, Type::BOOL_ARRAY),
         ];
         let rows =
             self.read_limit.apply(read, |bytes| self.pool.read(sql, arguments, bytes)).await?;
         let row = rows.first().ok_or_else(|| Error::misconfigured("Postgres: no answer"))?;
-        let values = column::<Vec<Option<&[u8]>>>(row, 0)?.into_iter();
-        Ok(Some(read.answer(values.map(|it| it.map(Bytes::copy_from_slice)).collect(), Vec::new())))
+        let answer = column::<Vec<Option<&[u8]>>>(row, 0)?;
+        let mut found = answer.as_chunks().0.iter().map(|[key, value]| {
+            key.map(Bytes::copy_from_slice).zip(value.map(Bytes::copy_from_slice))
+        });
+        let values =
+            found.by_ref().take(gets.len()).map(|row| row.map(|(_, value)| value)).collect();
+        let pages = read.scans.iter().map(|_| Vec::from_iter(found.next().flatten()));
+        Ok(Some(read.answer(values, pages.collect())))
     }
 
     /// Returns whether it made the write. If not, nothing has changed.
@@ -107,28 +126,20 @@ impl Postgres {
 #[async_trait]
 impl Repository for Postgres {
     async fn read(&self, read: Read) -> Result<View, Error> {
-        let gets = Columns::of(read.gets.iter().map(|key| (key, None)));
-        if let Some(view) = self.try_get(&read, &gets).await? {
+        if let Some(view) = self.try_get(&read).await? {
             return Ok(view);
         }
-        let (mut spaces, mut starts, mut ends) = (Vec::new(), Vec::new(), Vec::new());
-        let (mut reverses, mut limits) = (Vec::new(), Vec::new());
-        for scan in &read.scans {
-            spaces.push(i16::from(scan.space.id()));
-            starts.push(&scan.start[..]);
-            ends.push(scan.end.as_deref().unwrap_or(&NO_END));
-            reverses.push(scan.reverse);
-            limits.push(i64::from(scan.limit));
-        }
+        let gets = Columns::of(read.gets.iter().map(|key| (key, None)));
+        let scans = Ranges::of(&read.scans);
         let arguments: &[pool::Argument] = &[
             (&i64::from(read.budget), Type::INT8),
             (&gets.spaces, Type::INT2_ARRAY),
             (&gets.keys, Type::BYTEA_ARRAY),
-            (&spaces, Type::INT2_ARRAY),
-            (&starts, Type::BYTEA_ARRAY),
-            (&ends, Type::BYTEA_ARRAY),
-            (&reverses, Type::BOOL_ARRAY),
-            (&limits, Type::INT8_ARRAY),
+            (&scans.spaces, Type::INT2_ARRAY),
+            (&scans.starts, Type::BYTEA_ARRAY),
+            (&scans.ends, Type::BYTEA_ARRAY),
+            (&scans.reverses, Type::BOOL_ARRAY),
+            (&scans.limits, Type::INT8_ARRAY),
         ];
         let (mut values, mut pages) = (Vec::new(), vec![Vec::new(); read.scans.len()]);
         let rows =
@@ -184,26 +195,6 @@ impl Repository for Postgres {
         let rows = self.pool.write(&self.write, arguments, write.bytes()).await?;
         let failed = rows.iter().map(|row| column::<i64>(row, 0).map(|index| index as usize));
         failed.collect::<Result<_, _>>().map(Written::unless)
-    }
-}
-
-/// Rows, as the arrays that `unnest` turns back into rows.
-#[derive(Default)]
-struct Columns<'a> {
-    spaces: Vec<i16>,
-    keys: Vec<&'a [u8]>,
-    values: Vec<Option<&'a [u8]>>,
-}
-
-impl<'a> Columns<'a> {
-    fn of(rows: impl IntoIterator<Item = (&'a Key, Option<&'a [u8]>)>) -> Self {
-        let mut columns = Self::default();
-        for (key, value) in rows {
-            columns.spaces.push(key.space.id().into());
-            columns.keys.push(&key.bytes);
-            columns.values.push(value);
-        }
-        columns
     }
 }
 

@@ -10,7 +10,7 @@
 
 use std::collections::BTreeMap;
 
-use super::Columns;
+use super::arrays::Columns;
 use crate::{Condition, Key, Space, Write};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -20,6 +20,8 @@ enum Verb<'a> {
     Upsert,
     /// Puts a row that must have this value.
     Swap(&'a [u8]),
+    /// Deletes a row that must have this value.
+    Take(&'a [u8]),
     /// Leaves alone a row that must exist.
     Lock,
     /// Deletes a row that is expected to exist.
@@ -55,6 +57,7 @@ impl<'a> Shortcut<'a> {
             let row = match (&guard.condition, rows.get(&guard.key)) {
                 (Condition::Exists, None | Some((Verb::Lock, _))) => (Verb::Lock, None),
                 (Condition::Equals(old), Some((Verb::Upsert, new))) => (Verb::Swap(old), *new),
+                (Condition::Equals(old), Some((Verb::Delete, _))) => (Verb::Take(old), None),
                 _ => return None,
             };
             rows.insert(&guard.key, row);
@@ -63,11 +66,12 @@ impl<'a> Shortcut<'a> {
         let verbs: Vec<_> = rows.values().map(|(verb, _)| *verb).collect();
         let rows = Columns::of(rows.into_iter().map(|(key, (_, value))| (key, value)));
         let mut shortcut = Self { rows, ..Self::default() };
-        for run in verbs.chunk_by(|a, b| a == b && !matches!(a, Verb::Swap(_))) {
+        for run in verbs.chunk_by(|a, b| a == b && !matches!(a, Verb::Swap(_) | Verb::Take(_))) {
             let (verb, must_equal) = match run[0] {
                 Verb::Insert => ("insert", None),
                 Verb::Upsert => ("upsert", None),
                 Verb::Swap(old) => ("swap", Some(old)),
+                Verb::Take(old) => ("take", Some(old)),
                 Verb::Lock => ("lock", None),
                 Verb::Delete => ("delete", None),
             };

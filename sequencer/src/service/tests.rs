@@ -138,7 +138,7 @@ async fn a_deposed_leader_appends_nothing() {
     let leader = Some(Leader { id: 0, address: "elsewhere".into(), lease_ms: 60_000 });
     let head = Head { epoch: 2, leader, ..Head::read(&*repository).await.unwrap() };
     let mut write = Write::default();
-    head.put(Head::key(), &mut write);
+    head.put(head.key(), &mut write);
     assert_eq!(repository.write(write).await.unwrap(), Written::Applied);
 
     deposed.push(Record::Cancel(id(1)).encode()).await;

@@ -15,7 +15,8 @@ use crate::error::{Error, Result};
 use crate::replica::Replica;
 use crate::replica::follower::Follower;
 use crate::replica::watch_cache::Wanted;
-use crate::store::{StoreReader, check_retained, from_history, pages_within_budget};
+use crate::store::history::Overwritten;
+use crate::store::{StoreReader, check_retained};
 
 /// A part is full once it has this many bytes. Even with the largest write, it stays under 4 MiB.
 const PART_BYTES: usize = 1 << 20;
@@ -132,7 +133,7 @@ async fn in_write_sets(
     Ok(found)
 }
 
-/// Returns the wanted values that are in *current* or *history*, as many as fit in one read of each.
+/// Returns the wanted values that are in *current* or *history*, as many as fit in one read of each kind of row.
 async fn indexed(stored: StoreReader<'_>, wanted: &[Wanted]) -> Result<Found> {
     let mut seen = BTreeSet::new();
     let entries = wanted.iter().flat_map(|it| it.keys.iter().map(|key| (it.version, key.clone())));
@@ -150,18 +151,19 @@ async fn indexed(stored: StoreReader<'_>, wanted: &[Wanted]) -> Result<Found> {
             Some(row) if row.version == entry.0 => {
                 found.extend(row.value.map(|value| (entry, value)))
             }
-            Some(row) if row.version > entry.0 => replaced.push((place, entry)),
+            Some(row) if row.version > entry.0 => replaced.push((place, entry, row)),
             _ => {}
         }
     }
     if !replaced.is_empty() {
-        let mut read = Read::default().budget(PART_BYTES as u32);
-        read.scans.extend(
-            replaced.iter().map(|(_, (version, key))| Versioned::scan_history(key, *version)),
-        );
-        let (index, view) = stored.read(read).await?;
-        for ((place, entry), page) in replaced.into_iter().zip(pages_within_budget(&view)) {
-            let row = ignore_error_unless_first(place, from_history(&index, Some(page), entry.0))?;
+        let keys = replaced.iter().map(|(_, (wanted, key), current)| Overwritten {
+            key,
+            current,
+            wanted: *wanted,
+        });
+        let rows = stored.overwritten(&Vec::from_iter(keys)).await?;
+        for ((place, entry, _), row) in replaced.into_iter().zip(rows) {
+            let row = ignore_error_unless_first(place, row)?;
             found.extend(
                 row.filter(|row| row.version == entry.0).and_then(|row| Some((entry, row.value?))),
             );

@@ -1,6 +1,6 @@
 //! Deleting what is past the retention: *history* rows, tombstones, and then the log itself.
 //!
-//! The log says what there is to delete. A commit's keys name its *history* rows and its tombstones,
+//! The log says what there is to delete. A commit's keys name its *history* rows, its packs and its tombstones,
 //! so nothing is ever searched for, and the log is kept until they are gone.
 
 use std::collections::{BTreeMap, VecDeque};
@@ -9,11 +9,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use ordino_format::{
-    Clock, Index, PartialExpiry, Record, Retention, Row, Version, Versioned, WrittenValue,
+    Clock, FormatVersion, Index, Pack, PartialExpiry, Record, Retention, Row, Version, Versioned,
+    WrittenValue,
 };
-use ordino_repository::{Condition, Key, Page, Read, Space, Write};
+use ordino_repository::{Condition, Key, Page, Read, Space, View, Write};
 
 use crate::error::Result;
+use crate::keys::just_after;
 use crate::maintenance::indexer::clock::{Stopwatch, expired, take_reading};
 use crate::maintenance::indexer::pins::Pins;
 use crate::maintenance::indexer::step::{IndexWriter, READ_BYTES, Step};
@@ -116,6 +118,13 @@ impl IndexWriter<'_> {
                 (decode_past(after, &self.index, &view)?.into(), Arc::downgrade(self.replica));
         }
         expiry.take(page.iter().take_while(|past| past.point.version <= goal), tuning.fold_writes);
+        let packs = expiry.read_of_packs().filter(|_| self.index.format >= FormatVersion::SECOND);
+        let view = match packs {
+            Some(read) => self.read(read).await?,
+            None => Some(View::default()),
+        };
+        let Some(view) = view else { return Ok(None) };
+        expiry.delete_history(&view.pages);
 
         // A tombstone is deleted only if it is still the key's newest row.
         let mut unchecked = Vec::from_iter(std::mem::take(&mut expiry.deleted));
@@ -165,14 +174,15 @@ impl IndexWriter<'_> {
 struct Expiry {
     horizon: Version,
     partial: Option<PartialExpiry>,
-    /// Deletes the *history* rows.
+    /// The writes that expire in this step, in order. Each is a commit's version and a key.
+    expired: Vec<(Version, Bytes)>,
     write: Write,
     /// The rows of *current* that may be tombstones, with the version that each would have.
     deleted: BTreeMap<Key, Version>,
 }
 
 impl Expiry {
-    /// Plans the deletes for up to `limit` writes of the records in `old`. The horizon moves to a commit in
+    /// Takes up to `limit` writes of the records in `old`. The horizon moves to a commit in
     /// the step that collects the commit's first writes, because no reader may look for a deleted row. A
     /// commit is split only if it is too large for a step of its own. The internal keys of its idempotency
     /// key come first among its writes, so they are collected in that same step.
@@ -191,7 +201,7 @@ impl Expiry {
                 self.partial.take().map_or(0, |partial| writes.len().min(partial.writes as usize));
             let end = writes.len().min(done + room);
             for written in &writes[done..end] {
-                self.write.delete(Versioned::history_key(&written.key, version));
+                self.expired.push((version, written.key.clone()));
                 if written.value == WrittenValue::Deleted {
                     self.deleted.insert(Versioned::current_key(&written.key), version);
                 }
@@ -201,6 +211,35 @@ impl Expiry {
                 self.partial = Some(PartialExpiry { version, writes: end as u32 });
                 return;
             }
+        }
+    }
+
+    /// Finds the packs that end among the expired writes, and then the next pack, which may start among them.
+    fn read_of_packs(&self) -> Option<Read> {
+        let ((first_version, first), (last_version, last)) =
+            self.expired.first().zip(self.expired.last())?;
+        let next = Pack::scan_from(*last_version, &just_after(last), 1);
+        let ended = Pack::scan_from(*first_version, first, self.expired.len() as u32);
+        Some(Read::default().scan(ended.before(next.start.clone())).scan(next))
+    }
+
+    /// Deletes the packs that have wholly expired, and the rows of the replaced values that are in no pack. `packs`
+    /// is the answer to [`read_of_packs`](Self::read_of_packs).
+    fn delete_history(&mut self, packs: &[Page]) {
+        let mut packed = foldhash::HashSet::default();
+        for (place, page) in packs.iter().enumerate() {
+            for (key, row) in &page.rows {
+                // A damaged pack must not stop collection. Deleting a row that does not exist is harmless.
+                let key = Space::History.key(key.clone());
+                let entries = Pack::from_row(&key, row).unwrap_or_default().entries;
+                packed.extend(entries.into_iter().map(|entry| (entry.replaced_by, entry.key)));
+                if place == 0 {
+                    self.write.delete(key);
+                }
+            }
+        }
+        for (version, key) in self.expired.iter().filter(|write| !packed.contains(write)) {
+            self.write.delete(Versioned::history_key(key, *version));
         }
     }
 }

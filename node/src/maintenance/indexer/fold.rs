@@ -4,13 +4,12 @@
 //! moves them all to *history*. A commit that is folded in part is harmless, because its keys stay
 //! pinned in every cache until the checkpoint passes it.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use ordino_format::{
-    Batch, CommitId, Index, KeyWrite, PartialFold, Piece, Record, Request, Row, Verdicts, Version,
-    Versioned, WrittenValue, corrupt,
+    Batch, CommitId, FormatVersion, Index, KeyWrite, Packer, PartialFold, Piece, Record, Request,
+    Row, Verdicts, Version, Versioned, WrittenValue, corrupt,
 };
 use ordino_repository::{Condition, Key, Read, Write};
 use tokio::time::Instant;
@@ -78,7 +77,14 @@ fn plan(
     rows: foldhash::HashMap<Key, Option<Bytes>>,
     mut limit: usize,
 ) -> Result<(Index, Write)> {
-    let mut fold = Fold { rows, piece: None, current: BTreeMap::new(), write: Write::default() };
+    let mut fold = Fold {
+        rows,
+        piece: None,
+        current: foldhash::HashMap::default(),
+        packer: (index.format >= FormatVersion::SECOND).then(Packer::default),
+        horizon: index.horizon,
+        write: Write::default(),
+    };
     let (mut next, mut verdicts, mut last_batch) = (index.clone(), Vec::new(), None);
     for decided in records {
         if let Some(request) = decided.commit() {
@@ -114,7 +120,8 @@ fn plan(
         last_batch = Some(decided.batch);
     }
 
-    let Fold { current, mut write, .. } = fold;
+    let Fold { current, packer, mut write, .. } = fold;
+    packer.into_iter().for_each(|packer| packer.finish(&mut write));
     for (key, row) in current {
         row.put(Versioned::current_key(&key), &mut write);
     }
@@ -134,7 +141,11 @@ struct Fold {
     rows: foldhash::HashMap<Key, Option<Bytes>>,
     /// The last piece decoded. The writes of a piece are next to each other.
     piece: Option<(Key, Piece)>,
-    current: BTreeMap<Bytes, Versioned>,
+    /// The new rows of *current*.
+    current: foldhash::HashMap<Bytes, Versioned>,
+    /// `None` in format 1, which has no packs.
+    packer: Option<Packer>,
+    horizon: Version,
     write: Write,
 }
 
@@ -164,13 +175,24 @@ impl Fold {
                 )
             }
         };
-        let replaced = match self.current.insert(write.key.clone(), Versioned { version, value }) {
+        let replaced = match self.current.remove(&write.key) {
             Some(in_this_step) => Some(in_this_step),
             None => Versioned::optional(&current_key, Some(stored))?,
         };
-        if let Some(replaced) = replaced {
-            replaced.put(Versioned::history_key(&write.key, version), &mut self.write);
+        let mut row = Versioned::new(version, value);
+        if let Some(mut replaced) = replaced {
+            if replaced.version >= version {
+                return Err(corrupt(&current_key, "is newer than the index row says").into());
+            }
+            if let Some(packer) = &mut self.packer
+                && Packer::can_pack(&write.key, &mut replaced, self.horizon)
+            {
+                packer.add(&write.key, replaced, &mut row, &mut self.write);
+            } else {
+                replaced.put(Versioned::history_key(&write.key, version), &mut self.write);
+            }
         }
+        self.current.insert(write.key.clone(), row);
         Ok(true)
     }
 }

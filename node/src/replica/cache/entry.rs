@@ -122,7 +122,7 @@ impl Entry {
         snapshot.read_inline(&self.vbox)
     }
 
-    pub(super) fn is_overwritten(&self, snapshot: &Snapshot) -> bool {
+    pub(crate) fn is_overwritten(&self, snapshot: &Snapshot) -> bool {
         !snapshot.is_current_inline(&self.vbox)
     }
 

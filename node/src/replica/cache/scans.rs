@@ -67,7 +67,7 @@ impl Cache {
             for (key, pinned) in tail.within(&range) {
                 keys.insert(key, (Arc::clone(&pinned.entry), pinned.deleted_at.unwrap_or(FOREVER)));
             }
-            let absent = Versioned { version: index.horizon, value: None };
+            let absent = Versioned::new(index.horizon, None);
             for (key, (entry, _)) in &keys {
                 self.fill_from(entry, snapshot, rows.get(*key).unwrap_or(&absent));
             }
