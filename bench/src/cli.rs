@@ -7,6 +7,7 @@ use clap::{Parser, ValueEnum, value_parser};
 use ordino_node::{Options, Ordering};
 use ordino_tests::Store;
 
+use crate::distance::start_relay;
 use crate::operations::{self, Figures};
 use crate::report::Report;
 use crate::workloads::enterprise::Enterprise;
@@ -44,6 +45,9 @@ pub struct Cli {
     /// The cache size of each embedded node [default: 256, as for any node]
     #[arg(long, help_heading = "Over a store", value_name = "MIB")]
     cache_mib: Option<u16>,
+    /// Add this many milliseconds to each round trip to the store, for Ordino and for its peer
+    #[arg(long, help_heading = "Over a store", value_name = "N", conflicts_with = "repository", value_parser = value_parser!(u8).range(1..))]
+    distance_ms: Option<u8>,
     /// Order commits by the lock, with no sequencer
     #[arg(long, help_heading = "Over a store")]
     lock: bool,
@@ -198,7 +202,13 @@ impl Cli {
 
     async fn over_a_store(&self, duration: Duration) -> Result<Vec<Report>> {
         let server = self.repository.is_none().then(|| self.start_store());
-        let url = server.as_ref().map(Store::url).or(self.repository.clone()).unwrap_or_default();
+        let url = match (&server, self.distance_ms) {
+            (Some(server), Some(ms)) => {
+                server.url_through(start_relay(server.port(), Duration::from_millis(ms.into()))?)
+            }
+            (Some(server), None) => server.url(),
+            (None, _) => self.repository.clone().unwrap_or_default(),
+        };
         ensure!(
             !url.parse::<ordino_repository::Location>()?.is_embedded(),
             "the nodes and the sequencer cannot share that store; use --store"

@@ -2,6 +2,7 @@
 //! cluster of real processes.
 
 mod cli;
+mod distance;
 mod measure;
 mod operations;
 mod report;

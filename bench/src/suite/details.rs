@@ -1,9 +1,10 @@
-//! The tables of `docs/performance.md` that have no target.
+//! The tables of `docs/performance.md` that follow the main comparison.
 
 use std::path::Path;
 
 use anyhow::Result;
 
+use super::compare::{self, BATCHED, Comparison, DIRECT, NONE, OPTIMISTIC};
 use super::{Plan, Results, chart, figure, table};
 
 const STORES: [(&str, &str); 2] = [("Redis", "--store=redis"), ("Postgres", "--store=postgres")];
@@ -23,6 +24,39 @@ fn plan(
 
 fn ordino(results: &Results, job: &str, field: &str) -> f64 {
     results.median(job, ("", "ordino"), field)
+}
+
+#[rustfmt::skip]
+const DISTANT: &[Comparison] = &[
+    ("transfer --distance-ms=1", "transfer", DIRECT, "Redis, `WATCH`/`MULTI`", NONE),
+    ("transfer --distance-ms=1", "transfer", OPTIMISTIC, "Optimistic, to the same", NONE),
+    ("transfer --distance-ms=1", "transfer", ["ordino-optimistic", "lua"], "Optimistic, to one Lua script", NONE),
+    ("transfer --distance-ms=1 --store=postgres", "transfer", DIRECT, "Postgres, `SERIALIZABLE`", NONE),
+    ("transfer --distance-ms=1 --store=postgres", "transfer", OPTIMISTIC, "Optimistic, to the same", NONE),
+    ("latency --distance-ms=1 --keys=10000", "latency", DIRECT, "Redis, `WATCH`/`MULTI`", NONE),
+    ("latency --distance-ms=1 --keys=10000", "latency", OPTIMISTIC, "Optimistic, to the same", NONE),
+    ("latency --distance-ms=1 --keys=10000 --store=postgres", "latency", DIRECT, "Postgres, `SERIALIZABLE`", NONE),
+    ("latency --distance-ms=1 --keys=10000 --store=postgres", "latency", OPTIMISTIC, "Optimistic, to the same", NONE),
+    ("enterprise --distance-ms=1", "enterprise", DIRECT, "`get` to Redis's `GET`", NONE),
+    ("enterprise --distance-ms=1", "enterprise", BATCHED, "`get_many` to one `MGET`", NONE),
+    ("enterprise --distance-ms=1 --store=postgres", "enterprise", DIRECT, "`get` to Postgres, key by key", NONE),
+    ("enterprise --distance-ms=1 --store=postgres", "enterprise", BATCHED, "`get_many` to one `ANY()`", NONE),
+];
+
+pub(super) fn distant() -> Plan {
+    plan(compare::jobs(DISTANT), 2.0, |results, _| Ok(compare::to_table(results, DISTANT)))
+}
+
+#[rustfmt::skip]
+const COLLECTING: &[Comparison] = &[
+    ("transfer --history=1", "transfer", DIRECT, "Redis, `WATCH`/`MULTI`", NONE),
+    ("transfer --history=1", "transfer", OPTIMISTIC, "Optimistic, to the same", NONE),
+    ("transfer --history=1 --store=postgres", "transfer", DIRECT, "Postgres, `SERIALIZABLE`", NONE),
+    ("transfer --history=1 --store=postgres", "transfer", OPTIMISTIC, "Optimistic, to the same", NONE),
+];
+
+pub(super) fn collecting() -> Plan {
+    plan(compare::jobs(COLLECTING), 3.0, |results, _| Ok(compare::to_table(results, COLLECTING)))
 }
 
 const VARIATIONS: [(&str, &str); 3] = [
@@ -92,16 +126,14 @@ pub(super) fn anatomy() -> Plan {
     })
 }
 
-const SCALING: [(&str, &str); 9] = [
+const SCALING: [(&str, &str); 7] = [
     ("As above: 2 nodes", "transfer --no-peers"),
-    ("GC in steady state (`--history 1`)", "transfer --no-peers --history=1"),
     ("1,000,000 accounts", "transfer --no-peers --keys=1000000 --cache-mib=1024"),
     ("640 clients", "transfer --no-peers --clients=640"),
     ("20 accounts in each", "transfer --no-peers --size=20"),
     ("1 node", "transfer --no-peers --nodes=1"),
     ("4 nodes", "transfer --no-peers --nodes=4"),
     ("8 nodes", "transfer --no-peers --nodes=8"),
-    ("Postgres, GC in steady state", "transfer --no-peers --history=1 --store=postgres"),
 ];
 
 pub(super) fn scaling() -> Plan {
@@ -125,36 +157,52 @@ pub(super) fn scaling() -> Plan {
     })
 }
 
+const YCSB_REDIS: &str = "ycsb --store=redis";
+const YCSB_POSTGRES: &str = "ycsb --store=postgres";
+
+#[rustfmt::skip]
+const YCSB: &[Comparison] = &[
+    (YCSB_REDIS, "ycsb-a", DIRECT, "Redis", 0.8),
+    (YCSB_REDIS, "ycsb-a", OPTIMISTIC, "Optimistic, to Redis", 1.0),
+    (YCSB_REDIS, "ycsb-b", DIRECT, "Redis", NONE),
+    (YCSB_REDIS, "ycsb-c", DIRECT, "Redis", NONE),
+    (YCSB_REDIS, "ycsb-e", DIRECT, "Redis", 3.0),
+    (YCSB_REDIS, "ycsb-f", DIRECT, "Redis", 0.8),
+    (YCSB_REDIS, "ycsb-f", OPTIMISTIC, "Optimistic, to Redis", 1.0),
+    (YCSB_POSTGRES, "ycsb-a", DIRECT, "Postgres", NONE),
+    (YCSB_POSTGRES, "ycsb-a", OPTIMISTIC, "Optimistic, to Postgres", NONE),
+    (YCSB_POSTGRES, "ycsb-b", DIRECT, "Postgres", NONE),
+    (YCSB_POSTGRES, "ycsb-c", DIRECT, "Postgres", NONE),
+    (YCSB_POSTGRES, "ycsb-e", DIRECT, "Postgres", 3.0),
+    (YCSB_POSTGRES, "ycsb-f", DIRECT, "Postgres", NONE),
+    (YCSB_POSTGRES, "ycsb-f", OPTIMISTIC, "Optimistic, to Postgres", NONE),
+];
+
 pub(super) fn ycsb() -> Plan {
-    plan(STORES.map(|(_, flag)| format!("ycsb {flag}")), 1.0, |results, docs| {
-        let (mut rows, mut bars) = (Vec::new(), Vec::new());
-        for (store, flag) in STORES {
-            for mix in ["a", "b", "c", "e", "f"] {
-                let rate = |system| {
-                    results.median(
-                        &format!("ycsb {flag}"),
-                        (&format!("ycsb-{mix}"), system),
-                        "per_second",
-                    )
-                };
-                let (rates, mix) = (
-                    ["ordino", "ordino-optimistic", "ordino-cache-10%", "direct"].map(rate),
-                    mix.to_uppercase(),
-                );
-                bars.push((format!("{mix} on {store}, cache 100%"), rates[0] / rates[3], None));
-                bars.push((format!("{mix} on {store}, cache 10%"), rates[2] / rates[3], None));
-                rows.push([store.into(), mix].into_iter().chain(rates.map(figure)).collect());
-            }
-        }
+    plan(compare::jobs(YCSB), 1.0, |results, docs| {
         chart::ratios(
             &docs.join("charts/ycsb.svg"),
-            "YCSB: Ordino's speed, as a multiple of the store's",
-            &bars,
+            "YCSB: Ordino's speed, as a multiple of the store's (the mark is the target)",
+            &compare::bars(results, YCSB),
         )?;
-        let table = table(
-            "Store | Workload | Ordino, cache 100% | The same, optimistic | Ordino, cache 10% | The store itself",
-            rows,
-        );
-        Ok(format!("![YCSB ratios](charts/ycsb.svg)\n\n{table}"))
+        let small_cache = |(store, job): (&str, &str)| {
+            let rates = ["a", "b", "c", "e", "f"].map(|mix| {
+                figure(results.median(
+                    job,
+                    (&format!("ycsb-{mix}"), "ordino-cache-10%"),
+                    "per_second",
+                ))
+            });
+            [store.to_owned()].into_iter().chain(rates).collect()
+        };
+        Ok(format!(
+            "![YCSB ratios](charts/ycsb.svg)\n\n{}\nOperations a second, when the cache holds a tenth of the \
+             data:\n\n{}",
+            compare::to_table(results, YCSB),
+            table(
+                "Store | A | B | C | E | F",
+                [("Redis", YCSB_REDIS), ("Postgres", YCSB_POSTGRES)].map(small_cache)
+            ),
+        ))
     })
 }

@@ -1,6 +1,7 @@
 //! Runs each workload several times, and writes the medians into the tables and charts of `docs/`.
 
 mod chart;
+mod compare;
 mod details;
 mod research;
 mod targets;
@@ -37,6 +38,8 @@ pub struct Suite {
 #[derive(Clone, Copy, ValueEnum)]
 enum Part {
     Targets,
+    Distant,
+    Collecting,
     Variations,
     Anatomy,
     Scaling,
@@ -110,6 +113,8 @@ impl Suite {
                 part.to_possible_value().context("a part has no name")?.get_name().to_owned();
             let plan = match part {
                 Part::Targets => targets::plan(),
+                Part::Distant => details::distant(),
+                Part::Collecting => details::collecting(),
                 Part::Variations => details::variations(),
                 Part::Anatomy => details::anatomy(),
                 Part::Scaling => details::scaling(),

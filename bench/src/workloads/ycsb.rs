@@ -11,6 +11,7 @@ use rand_distr::Zipf;
 use super::{Peer, Run};
 use crate::measure::Worker;
 use crate::report::Report;
+use crate::systems::embedded::Embedded;
 use crate::systems::{Key, Scans, System, number, value};
 
 const CLIENTS: usize = 64;
@@ -53,45 +54,22 @@ fn check(key: Key, found: Option<&[u8]>) -> Result<()> {
 
 /// Loads each system once, and then runs every workload `runs` times.
 pub async fn run(run: &Run<'_>, keys: Key, runs: usize) -> Result<Vec<Report>> {
-    let (mut run, mut reports) = (run.clone(), Vec::new());
     let ycsb = Ycsb { keys, runs, next_key: Arc::new(keys.into()) };
-    run.options.cache_bytes = keys as usize * CACHED_BYTES * 11 / 10;
-    let mut ordino = run.embedded().await?;
-    // Loading the data leaves every key in every node's cache.
-    ordino.load(keys, content).await?;
-    ordino.cluster.settle().await?;
-    ordino.scan_everything().await?;
-    reports.extend(ycsb.measure(&run, "ordino", &ordino).await?);
-    ordino.optimistic = true;
-    reports.extend(ycsb.measure(&run, "ordino-optimistic", &ordino).await?);
-    ordino.optimistic = false;
-
-    ordino.cluster.options.cache_bytes = keys as usize * CACHED_BYTES / 10;
-    ordino.replace_nodes(run.nodes, Default::default()).await?;
-    // Read until the caches are full.
-    let mut readers = ycsb.clients(&ordino, MIXES[2]).await?;
-    crate::measure::run_tasks(&mut readers, 10 * run.duration).await?;
-    reports.extend(ycsb.measure(&run, "ordino-cache-10%", &ordino).await?);
-    drop(readers);
-    ordino.remove().await?;
-
     match run.peer().await? {
         Some(Peer::Redis(mut redis)) => {
             redis.ordered = true;
             redis.load(keys, content).await?;
-            reports.extend(ycsb.measure(&run, "direct", &redis).await?);
-            redis.remove(keys).await?;
+            let reports = ycsb.compare(run, Some(&redis)).await;
+            redis.remove(keys).await.and(reports)
         }
         Some(Peer::Postgres(postgres)) => {
             postgres.load(keys, content).await?;
             postgres.run("VACUUM ANALYZE {}").await?;
-            reports.extend(ycsb.measure(&run, "direct", &postgres).await?);
-            postgres.remove().await?;
+            let reports = ycsb.compare(run, Some(&postgres)).await;
+            postgres.remove().await.and(reports)
         }
-        None => {}
+        None => ycsb.compare(run, None::<&Embedded>).await,
     }
-    reports.sort_by(|a, b| a.workload.cmp(&b.workload));
-    Ok(reports)
 }
 
 struct Ycsb {
@@ -101,6 +79,46 @@ struct Ycsb {
 }
 
 impl Ycsb {
+    async fn compare(
+        &self,
+        run: &Run<'_>,
+        peer: Option<&impl System<Session: Scans>>,
+    ) -> Result<Vec<Report>> {
+        let (mut run, mut reports) = (run.clone(), Vec::new());
+        run.options.cache_bytes = self.keys as usize * CACHED_BYTES * 11 / 10;
+        let mut ordino = run.embedded().await?;
+        // Loading the data leaves every key in every node's cache.
+        ordino.load(self.keys, content).await?;
+        ordino.cluster.settle().await?;
+        ordino.scan_everything().await?;
+        for mix in self.rounds() {
+            for (name, optimistic) in [("ordino-optimistic", true), ("ordino", false)] {
+                ordino.optimistic = optimistic;
+                reports.push(self.measure(&run, mix, name, &ordino).await?);
+            }
+            if let Some(peer) = peer {
+                reports.push(self.measure(&run, mix, "direct", peer).await?);
+            }
+        }
+
+        ordino.cluster.options.cache_bytes = self.keys as usize * CACHED_BYTES / 10;
+        ordino.replace_nodes(run.nodes, Default::default()).await?;
+        // Read until the caches are full.
+        let mut readers = self.clients(&ordino, MIXES[2]).await?;
+        crate::measure::run_tasks(&mut readers, 10 * run.duration).await?;
+        drop(readers);
+        for mix in self.rounds() {
+            reports.push(self.measure(&run, mix, "ordino-cache-10%", &ordino).await?);
+        }
+        ordino.remove().await?;
+        reports.sort_by(|a, b| a.workload.cmp(&b.workload));
+        Ok(reports)
+    }
+
+    fn rounds(&self) -> impl Iterator<Item = Mix> {
+        MIXES.into_iter().cycle().take(MIXES.len() * self.runs)
+    }
+
     async fn clients<S: System<Session: Scans>>(
         &self,
         system: &S,
@@ -121,15 +139,11 @@ impl Ycsb {
     async fn measure(
         &self,
         run: &Run<'_>,
+        mix: Mix,
         name: &str,
         system: &impl System<Session: Scans>,
-    ) -> Result<Vec<Report>> {
-        let (mut reports, mut clients) = (Vec::new(), self.clients(system, MIXES[0]).await?);
-        for mix in MIXES.into_iter().cycle().take(MIXES.len() * self.runs) {
-            clients.iter_mut().for_each(|client| client.mix = mix);
-            reports.push(run.measure((mix.0, name), system, &mut clients).await?);
-        }
-        Ok(reports)
+    ) -> Result<Report> {
+        run.measure((mix.0, name), system, &mut self.clients(system, mix).await?).await
     }
 }
 
