@@ -24,6 +24,12 @@ pub trait Host: Send + Sync + 'static {
     /// Milliseconds since 1970. They are for people to read, and decide nothing.
     fn now_ms(&self) -> u64;
 
+    /// Whether the caller should act as if its thread had been paused here, and leave its next step to other
+    /// tasks. A simulation has one thread, so its tasks would otherwise never get to help.
+    fn is_preempted(&self) -> bool {
+        false
+    }
+
     /// A random duration from half of `limit` up to `limit`.
     fn jitter(&self, limit: Duration) -> Duration {
         limit.mul_f64(0.5 + f64::from(self.random() as u32) / f64::from(u32::MAX) / 2.0)

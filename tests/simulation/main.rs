@@ -56,6 +56,7 @@ const MUST_HAPPEN: &[&str] = &[
     "pack",
     "list of packed versions moved to history",
     "head moved",
+    "verdicts left to helpers",
     "clock jumped forward",
     "clock jumped back",
     "history lengthened",

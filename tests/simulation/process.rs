@@ -72,6 +72,11 @@ impl Process {
         *self.steps_left.lock() = Some(steps);
     }
 
+    /// Calls off a kill that [`kill_after`](Self::kill_after) has planned.
+    pub fn spare(&self) {
+        *self.steps_left.lock() = None;
+    }
+
     pub fn pause(&self) {
         self.world.event(&self.name, "is paused");
         self.paused.lock().get_or_insert_default();
@@ -158,5 +163,13 @@ impl Host for Process {
 
     fn now_ms(&self) -> u64 {
         (self.world.elapsed() + *self.skew.lock()).as_millis() as u64
+    }
+
+    fn is_preempted(&self) -> bool {
+        let is_preempted = self.world.chance(self.world.fault_rates().skip_task);
+        if is_preempted {
+            self.world.count("verdicts left to helpers");
+        }
+        is_preempted
     }
 }

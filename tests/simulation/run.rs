@@ -254,6 +254,7 @@ impl Cluster {
         }
         *world.fault_rates.lock() = FaultRates::default();
         self.storm_over.cancel();
+        self.seats.lock().iter().for_each(|(process, _)| process.spare());
         world.event("the weather", "clears");
         if self.mixed {
             // The processes restart with a single ordering, on the data that both orderings have written.

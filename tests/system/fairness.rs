@@ -125,16 +125,13 @@ async fn small_commits_keep_a_third_of_their_rate_while_a_large_one_is_folded_an
 
 #[tokio::test(start_paused = true)]
 async fn a_large_commit_is_expired_in_small_steps() {
-    // In format 1 each replaced value has a row. In format 2 a step deletes only the packs of as many values.
-    for (format, deletes) in [(FormatVersion::FIRST, 2048..=2048), (FormatVersion::SECOND, 1..=60)]
-    {
+    for format in [FormatVersion::FIRST, FormatVersion::SECOND] {
         let (node, store) = start_in(format, Duration::from_secs(5)).await;
         commit_large(&node, 30).await;
         commit_large(&node, 30).await;
         sleep(Duration::from_secs(60)).await;
         assert_eq!(rows(&*store.store, Space::History).await, 0);
-        let most = store.hooks.most_deletes.load(SeqCst);
-        assert!(deletes.contains(&most), "{most} deletes in format {format}");
+        assert_eq!(store.hooks.most_deletes.load(SeqCst), 2048, "format {format}");
     }
 }
 

@@ -24,6 +24,7 @@ mod execute;
 mod failures;
 mod fairness;
 mod gets;
+mod helping;
 mod import;
 mod isolation;
 mod layout;

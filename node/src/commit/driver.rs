@@ -1,5 +1,6 @@
 //! Runs a commit's [`Machine`]: waits for its turn, makes its calls, and sends its request again.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -207,6 +208,7 @@ impl Driver<'_> {
                 () = self.ticket.heard() => {}
                 () = reconnected => {}
                 () = sleep(resend_after + transit) => resend_after *= 2,
+                never = self.help_with_verdicts() => match never {},
             }
             // Only chance keeps a request with fingerprints undecided. A random pause breaks the rhythm.
             if self.validate()?.is_none()
@@ -216,6 +218,14 @@ impl Driver<'_> {
                 let pause = Duration::from_millis(1 << extra.min(16)).min(LONGEST_PAUSE);
                 sleep(context.host.jitter(pause + transit)).await;
             }
+        }
+    }
+
+    /// Decides the batches that arrive while this commit waits, whichever commits they hold.
+    async fn help_with_verdicts(&self) -> Infallible {
+        loop {
+            self.replica.inbox.arrived().await;
+            self.committer.follower.help_to_decide(self.replica);
         }
     }
 

@@ -85,6 +85,16 @@ impl Follower {
         self.wake.notify_one();
     }
 
+    /// Decides the batches that are queued for `replica`. A batch that does not continue the log prompts a sync.
+    pub(crate) fn help_to_decide(&self, replica: &Replica) {
+        let _guard = FailOnPanic(replica);
+        replica.inbox.drain(|batch| {
+            if !matches!(replica.apply(batch), Ok(Fit::Same | Fit::Behind)) {
+                self.nudge();
+            }
+        });
+    }
+
     /// Waits for a sync that starts after this call: the barrier that makes a begin strict.
     pub(crate) async fn sync(&self) -> Result<Synced> {
         let (reply, synced) = oneshot::channel();
@@ -94,10 +104,23 @@ impl Follower {
     }
 }
 
+/// A panic may leave a batch half decided, and a helper can be an application's task, which nothing supervises.
+struct FailOnPanic<'a>(&'a Replica);
+
+impl Drop for FailOnPanic<'_> {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            self.0.fail(Fault::Panicked);
+        }
+    }
+}
+
 impl Listener for Follower {
     fn batch(&self, batch: Batch) {
-        if !matches!(self.replica.load().apply(&batch), Ok(Fit::Same | Fit::Behind)) {
-            self.nudge();
+        let replica = self.replica.load();
+        replica.inbox.push(batch);
+        if !self.context.host.is_preempted() {
+            self.help_to_decide(&replica);
         }
     }
 

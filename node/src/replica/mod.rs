@@ -3,12 +3,14 @@
 //! A replica applies every position of the log, in order. If it cannot, the replica and its transactions
 //! fail permanently, and the node builds a new replica. So nothing ever mixes two histories.
 //!
-//! Records are decided under one short lock, by whichever task brings them. Commits then enter the
-//! STM's commit queue, and are written back outside the lock by every task that wants a snapshot.
+//! Records are decided under one short lock, by whichever task gets to them first: the link, a commit that
+//! waits for its verdict, or a sync. Commits then enter the STM's commit queue, and are written back outside
+//! the lock by every task that wants a snapshot.
 //! Snapshots and cached gets never take the lock.
 
 pub(crate) mod cache;
 pub(crate) mod follower;
+pub(crate) mod inbox;
 mod join;
 pub(crate) mod origins;
 pub(crate) mod past;
@@ -33,6 +35,7 @@ use tokio::time::Instant;
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::replica::cache::Cache;
+use crate::replica::inbox::Inbox;
 use crate::replica::origins::{Origins, PendingCommit};
 use crate::replica::reservations::Reservations;
 use crate::replica::watch_cache::WatchCache;
@@ -52,6 +55,7 @@ pub(crate) enum Fault {
 pub(crate) struct Replica {
     pub(crate) cluster: Cluster,
     pub(crate) cache: Cache,
+    pub(crate) inbox: Inbox,
     pub(crate) origins: Origins,
     pub(crate) reservations: Reservations,
     pub(crate) watch_cache: WatchCache,
@@ -93,6 +97,7 @@ impl Replica {
         Self {
             cluster,
             cache: Cache::new(Arc::clone(&timeline), cache_bytes),
+            inbox: Inbox::default(),
             origins: Origins::default(),
             reservations: Reservations::default(),
             watch_cache: WatchCache::default(),
