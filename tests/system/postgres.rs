@@ -1,10 +1,14 @@
 //! Tests Postgres with the settings that real deployments use.
 
+use std::sync::Arc;
+
 use ordino_node::{Execute, Node, Options};
+use ordino_repository::{Space, Write, async_trait};
 use ordino_tests::Postgres;
+use tokio::sync::Semaphore;
 use tokio_postgres::NoTls;
 
-use crate::support::{Certificates, commits, eventually, refusal};
+use crate::support::{Certificates, Hooked, Hooks, commits, eventually, open, refusal};
 
 async fn sql(postgres: &Postgres) -> tokio_postgres::Client {
     let (client, connection) = tokio_postgres::connect(&postgres.url(), NoTls).await.unwrap();
@@ -118,8 +122,21 @@ async fn it_needs_few_rights_leaves_other_tables_alone_and_overrides_lax_default
     );
 }
 
-/// Makes `count` commits, one after another, each after a strict begin. Returns how many buffers of Ordino's table
-/// and its index Postgres touched for each commit.
+/// Lets the indexer fold once for each permit. The indexer otherwise folds by the clock, so a slow machine would
+/// charge each commit for more folds, and folds do get dearer under an old snapshot.
+struct RationedFolds(Semaphore);
+
+#[async_trait]
+impl Hooks for RationedFolds {
+    async fn before_write(&self, write: &Write) {
+        if write.changes.iter().any(|(key, _)| key.space == Space::Verdicts) {
+            self.0.acquire().await.into_iter().for_each(|permit| permit.forget());
+        }
+    }
+}
+
+/// Makes `count` commits, one after another, each after a strict begin, with at most one fold for every 100.
+/// Returns how many buffers of Ordino's table and its index Postgres touched for each commit.
 async fn buffers_per_commit(postgres: &Postgres, count: i64) -> i64 {
     let admin = sql(postgres).await;
     let number = async |query| admin.query_one(query, &[]).await.unwrap().get::<_, i64>(0);
@@ -129,12 +146,17 @@ async fn buffers_per_commit(postgres: &Postgres, count: i64) -> i64 {
     let mut options = Options::default();
     options.sequencer = "127.0.0.1:0".parse().ok();
     let url = format!("{}?application_name=measured", postgres.url());
-    let node = Node::open_with(&url, options).await.unwrap();
+    let store =
+        Arc::new(Hooked { store: open(&url).await, hooks: RationedFolds(Semaphore::new(0)) });
+    let node = Node::with_repository(store.clone(), options).await.unwrap();
     for number in 0..count {
+        store.hooks.0.add_permits((number % 100 == 99).into());
         node.begin().await.unwrap();
         node.execute(Execute::default().put((number % 20).to_string(), "1")).await.unwrap();
     }
+    store.hooks.0.close();
     node.close().await;
+    drop(store);
     // A server process reports its counts when it ends, at the latest.
     let running = "SELECT count(*) FROM pg_stat_activity WHERE application_name = 'measured'";
     eventually("the node's connections end", async || number(running).await == 0).await;
