@@ -163,7 +163,7 @@ fn operate(releases: &Releases, sequencers: [Server; 2], mut nodes: [Server; 2])
         open.commit_with([("late".into(), "1".into())]).await.unwrap_err();
         assert_eq!(ordino_tests::Client::new(&node.address).get("late").await.unwrap(), None);
         let error = client.get("count/0").await.unwrap_err();
-        assert!(error.message().contains("cannot be decoded"), "{error}");
+        assert!(error.message().contains("row \"head\" is missing"), "{error}");
     });
     released_sequencer.process.wait_for(REFUSAL);
     // The released standby must not take over, even though the lease is free for a while.
