@@ -1,12 +1,18 @@
 //! The calls on a cluster.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
 
 use crate::begin::Begin;
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::execute::{Execute, Executed};
+use crate::lease::{Lease, LeaseId};
+use crate::lock::{Lock, LockOptions};
+use crate::operation::{Lasting, owned};
 use crate::past::{Change, Outcome, Revision, Watch};
 use crate::point::Point;
+use crate::queue::{Job, Queue};
 use crate::transaction::{Sealed, Transaction};
 
 /// An embedded node, or a client. Each method calls the method of the same name on the implementing type.
@@ -66,6 +72,91 @@ pub trait Database: Sealed + Clone + Send + Sync + 'static {
 
     /// The point that was the newest at `time`, to pass to [`Begin::at`].
     fn version_at(&self, time: SystemTime) -> impl Future<Output = Result<Point>> + Send;
+
+    /// Starts a lease that keeps itself alive. If this process dies, the lease ends `ttl` after its last renewal.
+    fn lease(&self, ttl: Duration) -> impl Future<Output = Result<Lease>> + Send {
+        Lease::start(self, ttl)
+    }
+
+    /// Starts a lease that you must renew yourself, within each `ttl`.
+    fn grant_lease(&self, ttl: Duration) -> impl Future<Output = Result<LeaseId>> + Send;
+
+    /// Makes a lease last for its time to live from now. Fails with [`ErrorKind::Expired`] if it has ended.
+    fn renew_lease(&self, lease: LeaseId) -> impl Future<Output = Result<()>> + Send;
+
+    /// Ends a lease, if it has not ended yet, and deletes its keys in one commit.
+    fn revoke_lease(&self, lease: LeaseId) -> impl Future<Output = Result<()>> + Send;
+
+    /// Waits for the lock that has this name. Callers get the lock in the order in which they asked.
+    fn lock(&self, name: impl AsRef<[u8]>) -> impl Future<Output = Result<Lock>> + Send {
+        let lock = Lock::take(self, owned(name), LockOptions::default());
+        async {
+            lock.await?.ok_or_else(|| ErrorKind::Aborted.because("the wait for the lock ended"))
+        }
+    }
+
+    /// Like [`lock`](Self::lock), with options. Returns `None` if their timeout passes first.
+    fn lock_with(
+        &self,
+        name: impl AsRef<[u8]>,
+        options: LockOptions,
+    ) -> impl Future<Output = Result<Option<Lock>>> + Send {
+        Lock::take(self, owned(name), options)
+    }
+
+    /// The queue that has this name.
+    fn queue(&self, name: impl AsRef<[u8]>) -> Queue<Self> {
+        Queue { database: self.clone(), name: owned(name) }
+    }
+
+    /// Puts `lease` in the lock's line, if it is not there yet. Returns the fencing version once it is first.
+    #[doc(hidden)]
+    fn wait_for_lock(
+        &self,
+        name: Bytes,
+        lease: LeaseId,
+        timeout: Duration,
+    ) -> impl Future<Output = Result<Option<u64>>> + Send;
+
+    #[doc(hidden)]
+    fn claim_job(
+        &self,
+        queue: Bytes,
+        timeout: Duration,
+        hold: Lasting,
+    ) -> impl Future<Output = Result<Option<Job>>> + Send;
+}
+
+/// Defines the methods of [`Database`] that give leases, locks and queues, for code that does not import the trait.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! coordination_methods {
+    () => {
+        /// Starts a lease that keeps itself alive. If this process dies, the lease ends `ttl` after its last
+        /// renewal. The trait `common::Database` also has calls for a lease that you renew yourself.
+        pub async fn lease(&self, ttl: std::time::Duration) -> $crate::Result<$crate::Lease> {
+            $crate::Database::lease(self, ttl).await
+        }
+
+        /// Waits for the lock that has this name. Callers get the lock in the order in which they asked.
+        pub async fn lock(&self, name: impl AsRef<[u8]>) -> $crate::Result<$crate::Lock> {
+            $crate::Database::lock(self, name).await
+        }
+
+        /// Like [`lock`](Self::lock), with options. Returns `None` if their timeout passes first.
+        pub async fn lock_with(
+            &self,
+            name: impl AsRef<[u8]>,
+            options: $crate::LockOptions,
+        ) -> $crate::Result<Option<$crate::Lock>> {
+            $crate::Database::lock_with(self, name, options).await
+        }
+
+        /// The queue that has this name.
+        pub fn queue(&self, name: impl AsRef<[u8]>) -> $crate::Queue<Self> {
+            $crate::Database::queue(self, name)
+        }
+    };
 }
 
 /// A stream of commits. It delivers them in order, and each exactly once.

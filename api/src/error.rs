@@ -39,6 +39,12 @@ pub enum ErrorKind {
     /// The token is missing or unknown, has no grant for this call, or is not the token that began the
     /// transaction.
     Denied,
+    /// A counter would have passed its floor or its ceiling, or would have overflowed.
+    Bound,
+    /// A lease has ended, a lock is no longer held, or the claim on a job has run out.
+    Expired,
+    /// The call needs a newer storage format than the cluster has. Run `ordino upgrade`.
+    NeedsUpgrade,
 }
 
 impl ErrorKind {

@@ -19,21 +19,32 @@
 
 mod begin;
 mod database;
+mod entry;
 mod error;
 mod execute;
+mod lease;
+mod lock;
+mod operation;
 mod past;
 mod point;
+mod queue;
 mod scan;
 mod transaction;
+pub mod tuple;
 mod typed;
 
 pub use begin::{Begin, Isolation};
 pub use bytes::Bytes;
 pub use database::{Database, History, Watcher};
+pub use entry::{Entry, Page};
 pub use error::{Error, ErrorKind, Result};
 pub use execute::{Execute, Executed};
+pub use lease::{Lease, LeaseId};
+pub use lock::{Fence, Lock, LockOptions};
+pub use operation::{AddOptions, Appended, Lasting};
 pub use past::{Change, Outcome, Revision, Watch};
 pub use point::{Point, Stamp, Version};
+pub use queue::{Job, Queue};
 pub use scan::Scan;
 pub use transaction::Transaction;
 
@@ -41,7 +52,8 @@ pub use transaction::Transaction;
 #[doc(hidden)]
 pub mod internals {
     pub use crate::begin::Freshness;
-    pub use crate::execute::Test;
+    pub use crate::execute::{Action, Test};
+    pub use crate::operation::{Appends, Operation, owned};
     pub use crate::transaction::Sealed;
     pub use crate::typed::{from_json, from_utf8, quoted, to_json};
 }

@@ -14,6 +14,8 @@ pub struct Watch {
     pub prefix: Bytes,
     #[doc(hidden)]
     pub after: Option<(Version, Option<Stamp>)>,
+    #[doc(hidden)]
+    pub wants_previous: bool,
 }
 
 impl Watch {
@@ -24,7 +26,12 @@ impl Watch {
 
     /// The keys that start with `prefix`.
     pub fn prefix(prefix: impl AsRef<[u8]>) -> Self {
-        Self { prefix: Bytes::copy_from_slice(prefix.as_ref()), after: None }
+        Self { prefix: Bytes::copy_from_slice(prefix.as_ref()), after: None, wants_previous: false }
+    }
+
+    /// Also delivers the value that each write replaced, in [`Change::previous`].
+    pub fn with_previous(self) -> Self {
+        Self { wants_previous: true, ..self }
     }
 
     /// Starts with the first commit after `point`. Pass the point of the last [`Change`] that you saw, or of
@@ -47,12 +54,18 @@ pub struct Change {
     pub point: Point,
     /// The writes, in key order. `None` is a delete. A change with no writes is a progress mark.
     pub writes: Vec<(Bytes, Option<Bytes>)>,
+    /// For each write, what its key held before the commit. Empty without [`Watch::with_previous`].
+    pub previous: Vec<Option<Bytes>>,
 }
 
 impl Change {
     #[doc(hidden)]
-    pub fn new(point: Point, writes: Vec<(Bytes, Option<Bytes>)>) -> Self {
-        Self { point, writes }
+    pub fn new(
+        point: Point,
+        writes: Vec<(Bytes, Option<Bytes>)>,
+        previous: Vec<Option<Bytes>>,
+    ) -> Self {
+        Self { point, writes, previous }
     }
 }
 

@@ -2,8 +2,12 @@
 
 use bytes::Bytes;
 
+use crate::entry::Entry;
+
 /// Which keys to scan. The bounds narrow each other.
-#[derive(Clone, Debug)]
+//
+// Its encoding identifies an `Execute` that is repeated, and so is part of the storage format.
+#[derive(Clone, Debug, serde::Serialize)]
 #[non_exhaustive]
 pub struct Scan {
     #[doc(hidden)]
@@ -20,6 +24,9 @@ pub struct Scan {
     /// Whether the range joins the conflict set. `None` lets the isolation level decide.
     #[doc(hidden)]
     pub conflicts: Option<bool>,
+    /// The scan starts past this key, in its own direction.
+    #[doc(hidden)]
+    pub cursor: Option<Bytes>,
 }
 
 impl Scan {
@@ -32,7 +39,15 @@ impl Scan {
     pub fn prefix(prefix: impl AsRef<[u8]>) -> Self {
         let prefix = Bytes::copy_from_slice(prefix.as_ref());
         let (start, end) = Default::default();
-        Self { prefix, start, end, limit: usize::MAX, reverse: false, conflicts: None }
+        Self {
+            prefix,
+            start,
+            end,
+            limit: usize::MAX,
+            reverse: false,
+            conflicts: None,
+            cursor: None,
+        }
     }
 
     /// Leaves out the keys below `start`.
@@ -49,6 +64,11 @@ impl Scan {
             self.end = end;
         }
         self
+    }
+
+    /// Starts past the [cursor](crate::Page::cursor) of an earlier page. `None` starts at the beginning.
+    pub fn after(self, cursor: Option<impl AsRef<[u8]>>) -> Self {
+        Self { cursor: cursor.map(crate::operation::owned), ..self }
     }
 
     /// Stops after this many keys. A write past the last key returned is then not a conflict.
@@ -74,12 +94,21 @@ impl Scan {
         self
     }
 
+    /// The same scan, with its cursor turned into a bound.
+    #[doc(hidden)]
+    pub fn without_cursor(mut self) -> Self {
+        match self.cursor.take() {
+            Some(cursor) if self.reverse => self.before(cursor),
+            Some(cursor) => self.from([&cursor[..], &[0]].concat()),
+            None => self,
+        }
+    }
+
     /// Removes `page` from the remaining range. `has_more` says whether the range goes on after the page.
     #[doc(hidden)]
-    pub fn advance(&mut self, page: &[(Bytes, Bytes)], has_more: bool) {
+    pub fn advance(&mut self, page: &[Entry], has_more: bool) {
         match page.last().filter(|_| has_more) {
-            Some((last, _)) if self.reverse => self.end = last.clone(),
-            Some((last, _)) => self.start = [last, &[0][..]].concat().into(),
+            Some(last) => self.cursor = Some(last.key.clone()),
             None => self.limit = 0,
         }
         self.limit = self.limit.saturating_sub(page.len());

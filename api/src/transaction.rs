@@ -4,7 +4,9 @@ use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::entry::{Entry, Page};
 use crate::error::{Error, ErrorKind, Result};
+use crate::operation::{Appended, Operation};
 use crate::point::Point;
 use crate::scan::Scan;
 use crate::typed::{from_json, from_utf8, to_json};
@@ -45,12 +47,34 @@ pub trait Transaction: Sealed + Send + Sized + 'static {
         keys: &[impl AsRef<[u8]> + Sync],
     ) -> impl Future<Output = Result<Vec<Option<Bytes>>>> + Send;
 
-    /// The next page of a range, or `None` at the end of the range. A page holds about 1 MiB at most. The
-    /// call advances `scan` past the page.
-    fn scan_page(
+    /// Like [`get`](Self::get), with the version that last wrote the key.
+    fn get_entry(
+        &mut self,
+        key: impl AsRef<[u8]> + Send,
+    ) -> impl Future<Output = Result<Option<Entry>>> + Send;
+
+    /// Like [`scan_page`](Self::scan_page), with versions. The values are empty unless `wants_values` is set.
+    #[doc(hidden)]
+    fn next_entries(
         &mut self,
         scan: &mut Scan,
-    ) -> impl Future<Output = Result<Option<Vec<(Bytes, Bytes)>>>> + Send;
+        wants_values: bool,
+    ) -> impl Future<Output = Result<Option<Vec<Entry>>>> + Send;
+
+    /// The number of keys in a range, up to the scan's limit. It conflicts as a scan of the range does.
+    fn count(&mut self, scan: Scan) -> impl Future<Output = Result<u64>> + Send;
+
+    /// Deletes every key that the scan finds, and returns how many that is. Another transaction's write to the
+    /// range is a conflict. The deletes count towards the limit on writes.
+    fn delete_range(&mut self, scan: Scan) -> impl Future<Output = Result<u64>> + Send;
+
+    #[doc(hidden)]
+    fn buffer(&mut self, operation: Operation) -> Result<()>;
+
+    #[doc(hidden)]
+    fn buffer_append(&mut self, prefix: Bytes, value: Bytes) -> Result<Appended>;
+
+    crate::transaction_operations!();
 
     /// Sets `key` to `value`.
     fn put(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()>;
@@ -64,6 +88,41 @@ pub trait Transaction: Sealed + Send + Sized + 'static {
     /// Applies all the writes atomically and durably. Returns the point of the commit, or of the snapshot if
     /// nothing was written.
     fn commit(self) -> impl Future<Output = Result<Point>> + Send;
+
+    /// The next page of a range, or `None` at the end of the range. A page holds about 1 MiB at most. The
+    /// call advances `scan` past the page.
+    fn scan_page(
+        &mut self,
+        scan: &mut Scan,
+    ) -> impl Future<Output = Result<Option<Vec<(Bytes, Bytes)>>>> + Send {
+        async move {
+            let page = self.next_entries(scan, true).await?;
+            Ok(page.map(|page| page.into_iter().map(Entry::into_pair).collect()))
+        }
+    }
+
+    /// Like [`scan`](Self::scan), with the version of each key, and a cursor for the next page.
+    fn page(&mut self, scan: Scan) -> impl Future<Output = Result<Page>> + Send {
+        async move {
+            let (limit, mut entries) = (scan.limit, Vec::new());
+            let mut scan = scan.limit(limit.saturating_add(1));
+            while let Some(page) = self.next_entries(&mut scan, true).await? {
+                entries.extend(page);
+            }
+            Ok(Page::new(entries, limit))
+        }
+    }
+
+    /// Like [`scan`](Self::scan), but returns only the keys.
+    fn scan_keys(&mut self, mut scan: Scan) -> impl Future<Output = Result<Vec<Bytes>>> + Send {
+        async move {
+            let mut keys = Vec::new();
+            while let Some(page) = self.next_entries(&mut scan, false).await? {
+                keys.extend(page.into_iter().map(|entry| entry.key));
+            }
+            Ok(keys)
+        }
+    }
 
     /// The keys and values of a range. In a serializable transaction that writes, another transaction's write
     /// to any part of the range is a conflict, even a write of a new key.

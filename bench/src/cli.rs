@@ -60,7 +60,7 @@ pub struct Cli {
     /// For `enterprise`: every worker uses all the keys
     #[arg(long, help_heading = "Over a store")]
     shared: bool,
-    /// For transfers, `read` and `ycsb`: the number of keys
+    /// For transfers, `read`, `ycsb` and `expiry`: the number of keys
     #[arg(long, help_heading = "Over a store", value_parser = value_parser!(u32).range(1..=10_000_000))]
     keys: Option<u32>,
     /// For transfers: the number of clients
@@ -96,6 +96,14 @@ pub enum Workload {
     HotKey,
     /// The same, through the Rust client and `ordino node`
     HotKeyGrpc,
+    /// 64 clients add to one counter, through the Rust client and `ordino node`
+    Counter,
+    /// 64 such clients push, claim and acknowledge jobs
+    Queue,
+    /// The same on Ordino alone, for ten periods in a row. Pass --seconds 60 for ten minutes
+    QueueLong,
+    /// Small commits before and while 1,000,000 keys expire together
+    Expiry,
     /// One cached read, compared with a `HashMap`
     Read,
     /// YCSB A, B, C, E and F, with a cache that holds all of the data, and then a tenth of it
@@ -237,6 +245,10 @@ impl Cli {
                     .over_grpc(run)
                     .await
             }
+            Workload::Counter => workloads::counter::run(run).await,
+            Workload::Queue => workloads::queue::run(run).await,
+            Workload::QueueLong => workloads::queue::run_long(run).await,
+            Workload::Expiry => workloads::expiry::run(run, self.keys.unwrap_or(1_000_000)).await,
             Workload::Anatomy => {
                 workloads::anatomy::run(
                     run,

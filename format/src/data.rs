@@ -4,7 +4,7 @@ use bytes::Bytes;
 use ordino_repository::{Key, Scan, Space};
 use serde::{Deserialize, Serialize};
 
-use crate::{CommitId, Error, Row, Version, corrupt, decode, encode};
+use crate::{CommitId, Error, Expiry, Row, Version, corrupt, decode, encode};
 
 /// The tag, or first byte, of a user's key in the log and the store. Other tags mark Ordino's internal
 /// keys.
@@ -47,35 +47,47 @@ pub struct Versioned {
     /// list is always empty in format 1.
     #[serde(skip)]
     pub earlier: Vec<Version>,
+    /// When the value is to be deleted. It is always `None` in format 1.
+    #[serde(skip)]
+    pub expiry: Option<Expiry>,
 }
 
-/// A list that is not empty follows the other fields. It is stored as the gaps between its versions.
+/// The list follows the other fields, as the gaps between its versions, and the expiry follows the list. The row
+/// ends early if it has no expiry, and earlier still if its list is empty too.
 impl Row for Versioned {
     fn encode_body(&self) -> Vec<u8> {
         let room = 24 + self.value.as_ref().map_or(0, Bytes::len) + 3 * self.earlier.len();
         let body = encode(self, Vec::with_capacity(room));
         let gaps = Vec::from_iter(self.packed().map(|it| it.replaced_by.0 - it.version.0));
-        if gaps.is_empty() { body } else { encode(&gaps, body) }
+        match self.expiry {
+            Some(expiry) => encode(&(gaps, expiry), body),
+            None if gaps.is_empty() => body,
+            None => encode(&gaps, body),
+        }
     }
 
     fn decode_body(key: &Key, body: &[u8]) -> Result<Self, Error> {
         let row = postcard::take_from_bytes(body).ok().and_then(|(row, rest): (Self, _)| {
-            let gaps: Vec<u64> = if rest.is_empty() { Vec::new() } else { decode(rest)? };
+            let (gaps, rest): (Vec<u64>, _) = match rest {
+                [] => (Vec::new(), rest),
+                _ => postcard::take_from_bytes(rest).ok()?,
+            };
+            let expiry = if rest.is_empty() { None } else { Some(decode(rest)?) };
             let mut version = row.version;
             let earlier = gaps.into_iter().map(|gap| {
                 version = Version(version.0.checked_sub(gap)?);
                 Some(version)
             });
-            Some(Self { earlier: earlier.collect::<Option<_>>()?, ..row })
+            Some(Self { earlier: earlier.collect::<Option<_>>()?, expiry, ..row })
         });
         row.ok_or_else(|| corrupt(key, "cannot be decoded"))
     }
 }
 
 impl Versioned {
-    /// A row that lists no earlier versions.
+    /// A row that lists no earlier versions, and does not expire.
     pub fn new(version: Version, value: Option<Bytes>) -> Self {
-        Self { version, value, earlier: Vec::new() }
+        Self { version, value, earlier: Vec::new(), expiry: None }
     }
 
     /// Where the newest value of `key` is.
@@ -109,9 +121,25 @@ pub struct Verdicts {
     pub end: Version,
     /// One bit for each record, least significant bit first.
     bits: Bytes,
+    /// The commits that had counters, in order, each with the counters' results. Always empty in format 1.
+    #[serde(skip)]
+    pub counts: Vec<(Version, Vec<i64>)>,
 }
 
-impl Row for Verdicts {}
+/// The counts follow the other fields, if there are any.
+impl Row for Verdicts {
+    fn encode_body(&self) -> Vec<u8> {
+        let body = encode(self, Vec::new());
+        if self.counts.is_empty() { body } else { encode(&self.counts, body) }
+    }
+
+    fn decode_body(key: &Key, body: &[u8]) -> Result<Self, Error> {
+        let row = postcard::take_from_bytes(body).ok().and_then(|(row, rest): (Self, _)| {
+            Some(Self { counts: if rest.is_empty() { Vec::new() } else { decode(rest)? }, ..row })
+        });
+        row.ok_or_else(|| corrupt(key, "cannot be decoded"))
+    }
+}
 
 impl Verdicts {
     /// The verdicts of the records that follow `after`.
@@ -119,7 +147,13 @@ impl Verdicts {
         let byte =
             |eight: &[bool]| eight.iter().rev().fold(0, |byte, &bit| byte << 1 | u8::from(bit));
         let end = Version(after.0 + committed.len() as u64);
-        Self { after, end, bits: committed.chunks(8).map(byte).collect() }
+        Self { after, end, bits: committed.chunks(8).map(byte).collect(), counts: Vec::new() }
+    }
+
+    /// The results of the counters of the commit at `version`.
+    pub fn counts_of(&self, version: Version) -> &[i64] {
+        let place = self.counts.binary_search_by_key(&version, |(version, _)| *version);
+        place.map_or(&[], |place| &self.counts[place].1)
     }
 
     /// The key of this row.

@@ -8,10 +8,14 @@
 
 mod ageing;
 pub mod backup;
+mod counter;
 mod data;
+mod deferred;
 mod error;
+mod expiry;
 mod head;
 mod ids;
+pub mod internal;
 pub mod limits;
 mod log;
 mod marks;
@@ -32,8 +36,11 @@ use serde::de::DeserializeOwned;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 pub use self::ageing::{BackupPin, Clock, PartialExpiry, Reading, Retention};
+pub use self::counter::{CountError, Counter, Step, integer};
 pub use self::data::{Piece, USER_TAG, Verdicts, Versioned};
+pub use self::deferred::{Append, Deferred};
 pub use self::error::Error;
+pub use self::expiry::{Expiry, Lifetime};
 pub use self::head::{Head, Leader};
 pub use self::ids::{CommitId, Fingerprint, InvalidCommitId, Point, Stamp, Version};
 pub use self::log::Batch;

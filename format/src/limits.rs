@@ -6,6 +6,8 @@ pub const KEY_BYTES: usize = 2048;
 pub const VALUE_BYTES: usize = 2 << 20;
 /// Keys that one transaction writes.
 pub const WRITES: usize = 100_000;
+/// The keys of a stored answer, which a request may write besides.
+pub const ANSWER_KEYS: usize = 3;
 /// Bytes of the keys and values that one transaction writes. They are persisted in one call.
 pub const WRITE_BYTES: usize = 32 << 20;
 /// Distinct keys that a transaction reads, if it also writes: 8 MB of fingerprints.
@@ -16,6 +18,10 @@ pub const EXECUTE_READS: usize = 10_000;
 pub const EXECUTE_READ_BYTES: usize = 3 << 20;
 /// Bytes in an idempotency key.
 pub const IDEMPOTENCY_KEY_BYTES: usize = 256;
+/// Bytes in the name of a lock or a queue.
+pub const NAME_BYTES: usize = 1024;
+/// The longest time to live, in milliseconds: a hundred years.
+pub const TTL_MS: u64 = 100 * 366 * 24 * 3600 * 1000;
 /// Ranges in a conflict set. If a transaction scans more ranges, neighbouring ranges are merged.
 pub const RANGES: usize = 1024;
 /// Commit UUIDs in a benign list.

@@ -28,4 +28,9 @@ impl Marks {
         let request = [&tags[1..], &digest[..], &key].concat().into();
         Self { key: [&tags[..1], &key[..]].concat().into(), request }
     }
+
+    /// The hash of the request.
+    pub fn digest(&self) -> Bytes {
+        self.request.slice(1..=size_of::<u128>())
+    }
 }

@@ -4,8 +4,8 @@
 //! own. It puts the values into packs, in the order of the commits that replaced them. The key's row of
 //! *current* lists the versions whose values are in packs, so a reader knows which pack to ask for.
 //!
-//! When that list is full, or the replaced value is large, the whole row moves to *history*, as every replaced
-//! row does in format 1. It takes its list along, and the new row of *current* starts with an empty list.
+//! When that list is full, or the replaced value is large or has an expiry, the whole row moves to *history*, as
+//! every replaced row does in format 1. It takes its list along, and the new row of *current* starts with an empty list.
 //!
 //! # A timeline
 //!
@@ -107,7 +107,7 @@ impl Packer {
     /// Whether `old`, a row of `key`, can be packed. First drops from its list what `horizon` has passed.
     pub fn can_pack(key: &[u8], old: &mut Versioned, horizon: Version) -> bool {
         old.earlier.truncate(old.packed().take_while(|it| it.replaced_by > horizon).count());
-        old.earlier.len() < LISTED && entry_bytes(key, old) <= ENTRY_BYTES
+        old.expiry.is_none() && old.earlier.len() < LISTED && entry_bytes(key, old) <= ENTRY_BYTES
     }
 
     /// Packs the value of `old`, and makes `new`, which replaces it, list it. Calls must come in the order of
@@ -118,7 +118,7 @@ impl Packer {
             std::mem::take(self).finish(write);
         }
         self.bytes += bytes;
-        let Versioned { version, value, mut earlier } = old;
+        let Versioned { version, value, mut earlier, .. } = old;
         self.pack.entries.push(PackedValue { replaced_by: new.version, key: key.clone(), value });
         earlier.insert(0, version);
         new.earlier = earlier;

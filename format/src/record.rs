@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{CommitId, Fingerprint, FormatVersion, Point, Version, limits};
+use crate::{CommitId, Deferred, Fingerprint, FormatVersion, Lifetime, Point, Version, limits};
 
 /// What one position of the log holds.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -35,14 +35,19 @@ impl Record {
     /// The oldest storage format in whose log the record may stand.
     pub fn oldest_format(&self) -> FormatVersion {
         match self {
-            Self::Request(request) if request.pieces == 0 => FormatVersion::SECOND,
+            Self::Request(request) if request.pieces == 0 || request.has_additions() => {
+                FormatVersion::SECOND
+            }
             _ => FormatVersion::FIRST,
         }
     }
 
     /// The bytes that are sent, stored and hashed.
     pub fn encode(&self) -> Bytes {
-        crate::encode(self, Vec::new()).into()
+        match self {
+            Self::Request(request) => request.encode(),
+            _ => crate::encode(self, Vec::new()).into(),
+        }
     }
 
     /// Decodes a record, but only if every node can judge and fold it. The log must hold no other records.
@@ -50,7 +55,12 @@ impl Record {
         if bytes.len() > limits::RECORD_BYTES {
             return None;
         }
-        crate::decode(bytes).filter(|record| match record {
+        let record = match postcard::take_from_bytes(bytes).ok()? {
+            (record, []) => Some(record),
+            (Self::Request(request), rest) => request.with_additions(rest).map(Self::Request),
+            _ => None,
+        };
+        record.filter(|record| match record {
             Self::Request(request) => request.is_well_formed(),
             Self::Cancel(_) => true,
             Self::Reserve(reservation) => reservation.keys.is_well_formed(),
@@ -80,7 +90,14 @@ pub struct Request {
     pub benign: Vec<CommitId>,
     /// The holder of the reservation that ends if this commits.
     pub releases: Option<u64>,
+    /// The writes that depend on the request's position. They join `writes` if the request commits.
+    #[serde(skip)]
+    pub deferred: Deferred,
 }
+
+/// What format 2 adds after a request's other fields, unless there is nothing to add: the lifetimes that are
+/// not unlimited, each with the position of its write, and the deferred writes.
+type Additions<D> = (Vec<(usize, Lifetime)>, D);
 
 /// Asks every node not to commit writes to some keys, for a time.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -107,7 +124,40 @@ impl Request {
         enum Borrowed<'a> {
             Request(&'a Request),
         }
-        crate::encode(&Borrowed::Request(self), Vec::new()).into()
+        let bytes = crate::encode(&Borrowed::Request(self), Vec::new());
+        if !self.has_additions() {
+            return bytes.into();
+        }
+        let lifetimes = self.writes.iter().map(|write| write.lifetime).enumerate();
+        let additions: Additions<_> =
+            (lifetimes.filter(|(_, it)| *it != Lifetime::Unlimited).collect(), &self.deferred);
+        crate::encode(&additions, bytes).into()
+    }
+
+    /// The request's write to the tagged `key`.
+    pub fn write_to(&self, key: &[u8]) -> Option<&KeyWrite> {
+        self.writes.get(self.writes.binary_search_by(|write| write.key[..].cmp(key)).ok()?)
+    }
+
+    /// The number of keys that the request writes. Settling the request does not change it.
+    pub fn write_count(&self) -> usize {
+        self.writes.len() + self.deferred.len()
+    }
+
+    fn has_additions(&self) -> bool {
+        !self.deferred.is_empty() || self.writes.iter().any(|it| it.lifetime != Lifetime::Unlimited)
+    }
+
+    fn with_additions(mut self, bytes: &[u8]) -> Option<Self> {
+        let (lifetimes, deferred): Additions<Deferred> = crate::decode(bytes)?;
+        for (place, lifetime) in lifetimes {
+            let write = self.writes.get_mut(place)?;
+            if lifetime.is_kept() || write.value == WrittenValue::Deleted {
+                return None;
+            }
+            write.lifetime = lifetime;
+        }
+        Some(Self { deferred, ..self }).filter(Self::has_additions)
     }
 
     fn is_well_formed(&self) -> bool {
@@ -119,8 +169,10 @@ impl Request {
                     WrittenValue::Stored { piece } => *piece < self.pieces,
                 }
         };
-        (1..=limits::WRITES).contains(&self.writes.len())
-            && self.pieces as usize <= self.writes.len()
+        let answer = if self.deferred.stamped.is_some() { limits::ANSWER_KEYS } else { 0 };
+        (1..=limits::WRITES + answer).contains(&self.write_count())
+            && self.pieces as usize <= self.write_count()
+            && self.deferred.is_well_formed()
             && self.writes.iter().all(fits)
             && self.writes.is_sorted_by(|a, b| a.key < b.key)
             && self.benign.is_sorted()
@@ -135,6 +187,9 @@ pub struct KeyWrite {
     pub key: Bytes,
     /// Its new value.
     pub value: WrittenValue,
+    /// How long the value lasts.
+    #[serde(skip)]
+    pub lifetime: Lifetime,
 }
 
 /// Where a written value is.
@@ -143,7 +198,7 @@ pub enum WrittenValue {
     /// The key is deleted, so there is no value.
     Deleted,
     /// The value is small, and travels in the request. Nodes can then update their caches instead of
-    /// invalidating the key.
+    /// invalidating the key. In format 2 an integer always travels so.
     Inline(Bytes),
     /// Only in the write set.
     Stored {

@@ -6,7 +6,11 @@ use super::*;
 const ORIGIN: Point = Point { version: Version(7), stamp: Stamp(9) };
 
 fn request() -> Request {
-    let write = |key: &'static str, value| KeyWrite { key: key.into(), value };
+    let write = |key: &'static str, value| KeyWrite {
+        key: key.into(),
+        value,
+        lifetime: Lifetime::Unlimited,
+    };
     Request {
         id: CommitId::new(Version(7), 1),
         valid_at: ORIGIN,
@@ -23,6 +27,7 @@ fn request() -> Request {
         },
         benign: vec![CommitId::new(Version(6), 2)],
         releases: Some(3),
+        deferred: Deferred::default(),
     }
 }
 

@@ -7,6 +7,7 @@
 //! 3. Every commit between them is on its benign list, or wrote nothing in its conflict set.
 //! 4. No upgrade of the storage format lies between them. So the origin of a commit has seen every earlier
 //!    upgrade, and a node of an older release cannot commit after an upgrade.
+//! 5. Its deferred writes can be settled at p. So each of its counters holds an integer, and stays within bounds.
 //!
 //! Otherwise the request is **undecided**, and has no effect. The **window** is the newest records whose
 //! weights add up to no more than the cluster's `window_bytes`, and at least [`MIN_WINDOW_RECORDS`] of
@@ -21,7 +22,7 @@
 //! 8  request V, valid_at 4, the same again            undecided: V committed at 7
 //! ```
 
-use crate::{ConflictSet, Fingerprint, Point, Record, Request};
+use crate::{ConflictSet, Counter, Fingerprint, Point, Record, Request};
 
 /// Without a minimum, two requests that each outweigh the window could push each other out for ever.
 pub const MIN_WINDOW_RECORDS: u64 = 8;
@@ -32,7 +33,7 @@ const WRITE_WEIGHT: u64 = 128;
 
 /// The weight of a record that is `size` bytes when encoded. It is about the record's memory in a node.
 pub fn weight(record: &Record, size: usize) -> u64 {
-    let writes = if let Record::Request(request) = record { request.writes.len() } else { 0 };
+    let writes = if let Record::Request(request) = record { request.write_count() } else { 0 };
     size as u64 + RECORD_WEIGHT + writes as u64 * WRITE_WEIGHT
 }
 
@@ -53,7 +54,8 @@ impl KeySet for ConflictSet {
 pub struct Decided {
     /// Where it is in the log.
     pub point: Point,
-    /// The record, without its conflict set and benign list. They are not needed after the verdict.
+    /// The record, without its conflict set, its benign list and its counters' steps. They are not needed after the
+    /// verdict.
     pub record: Record,
     /// Whether it is a request that was valid.
     pub committed: bool,
@@ -70,6 +72,8 @@ impl Decided {
                 fingerprints =
                     request.writes.iter().map(|write| Fingerprint::of(&write.key)).collect();
                 (request.conflicts, request.benign) = (ConflictSet::Withheld, Vec::new());
+                // The steps of an undecided request take far more memory than the record's weight allows for.
+                request.deferred.counters.iter_mut().for_each(|it| it.steps = Vec::new());
             }
             Record::Reserve(reservation) => reservation.keys = ConflictSet::Withheld,
             Record::Cancel(_) | Record::Upgrade(_) => {}
@@ -90,8 +94,8 @@ impl Decided {
         self.committed || matches!(self.record, Record::Cancel(_))
     }
 
-    /// The first of `keys` that this record writes, or would write if it were a commit. This is the only
-    /// test for a conflict: a commit's origin and the verdict rule both use it.
+    /// The first of `keys` that this record writes, or would write if it were a commit, apart from any writes that
+    /// are still deferred. This is the only test for a conflict: a commit's origin and the verdict rule both use it.
     pub fn first_write_to(&self, keys: &impl KeySet) -> Option<&[u8]> {
         let Record::Request(request) = &self.record else { return None };
         let mut written = request.writes.iter().zip(&self.fingerprints);
@@ -101,9 +105,25 @@ impl Decided {
     }
 }
 
-/// The rule. `since` is the records after the request's `valid_at`, or `None` if that point is not in
-/// the window.
-pub fn is_valid<'a>(request: &Request, since: Option<impl Iterator<Item = &'a Decided>>) -> bool {
+/// The rule, for a request at `point`. `since` is the records after the request's `valid_at`. Returns whether the
+/// request is valid, and settles its deferred writes if so.
+pub fn decide<'a>(
+    request: &mut Request,
+    point: Point,
+    since: impl Iterator<Item = &'a Decided> + Clone,
+) -> bool {
+    if has_obstacle(request, since.clone()) {
+        return false;
+    }
+    if request.deferred.is_empty() {
+        return true;
+    }
+    since.filter_map(Decided::commit).for_each(|commit| request.deferred.follow(commit));
+    let counts: Result<Vec<_>, _> = request.deferred.counters.iter().map(Counter::result).collect();
+    counts.is_ok_and(|counts| request.settle(point, &counts))
+}
+
+fn has_obstacle<'a>(request: &Request, mut since: impl Iterator<Item = &'a Decided>) -> bool {
     let stands_in_the_way = |earlier: &Decided| match earlier.record.id() {
         // Only an upgrade has no transaction.
         None => true,
@@ -114,5 +134,5 @@ pub fn is_valid<'a>(request: &Request, since: Option<impl Iterator<Item = &'a De
                 && earlier.first_write_to(&request.conflicts).is_some()
         }
     };
-    since.is_some_and(|mut since| !since.any(stands_in_the_way))
+    since.any(stands_in_the_way)
 }

@@ -23,7 +23,8 @@ pub struct FormatVersion(pub u32);
 impl FormatVersion {
     /// The first format.
     pub const FIRST: Self = Self(1);
-    /// The format in which a request can hold its whole write set, and *history* has packs.
+    /// The format in which a request can hold its whole write set and deferred writes, keys can expire, and
+    /// *history* has packs.
     pub const SECOND: Self = Self(2);
     /// The newest format that this release knows. A new cluster starts in it.
     pub const NEWEST: Self = Self::SECOND;

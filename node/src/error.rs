@@ -4,7 +4,7 @@ use std::fmt::Display;
 
 use bytes::Bytes;
 use ordino_api::internals::quoted;
-use ordino_format::{InvalidCommitId, Version};
+use ordino_format::{CountError, InvalidCommitId, Version, internal};
 
 /// The result of a call to a node.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -37,6 +37,12 @@ pub enum ErrorKind {
     Misconfigured,
     /// [`Node::upgrade`](crate::Node::upgrade) was refused, because a process runs an older release.
     OlderReleaseRunning,
+    /// A counter would have passed its floor or its ceiling, or would have overflowed.
+    Bound,
+    /// A lease has ended, a lock is no longer held, or the claim on a job has run out.
+    Expired,
+    /// The call needs a newer storage format than the cluster has. [`Node::upgrade`](crate::Node::upgrade) raises it.
+    NeedsUpgrade,
 }
 
 impl ErrorKind {
@@ -58,12 +64,25 @@ pub struct Error {
 impl Error {
     /// A conflict with the commit at `version`, which wrote the tagged `key`.
     pub(crate) fn conflict(version: Version, key: &[u8]) -> Self {
-        let key = Bytes::copy_from_slice(key.get(1..).unwrap_or_default());
+        let untagged = Bytes::copy_from_slice(key.get(1..).unwrap_or_default());
+        let what =
+            internal::describe(key).map_or_else(|| quoted(&untagged), |it| format!("to {it}"));
         let conflict = ErrorKind::Conflict.because(format_args!(
-            "the commit at version {version} wrote {}, which this transaction depends on",
-            quoted(&key)
+            "the commit at version {version} wrote {what}, which this transaction depends on"
         ));
-        Self { key: Some(key), ..conflict }
+        Self { key: Some(untagged), ..conflict }
+    }
+
+    /// The counter under the tagged `key` cannot take its steps.
+    pub(crate) fn cannot_count(key: &[u8], why: CountError) -> Self {
+        if let Some(owner) = internal::describe(key) {
+            // The next attempt counts exactly.
+            return ErrorKind::Aborted
+                .because(format_args!("{owner} may be full; run the transaction again"));
+        }
+        let kind =
+            if why == CountError::NotAnInteger { ErrorKind::Invalid } else { ErrorKind::Bound };
+        kind.because(format_args!("the key {} {why}", quoted(key.get(1..).unwrap_or_default())))
     }
 
     /// `what` is older than the horizon, which is at `oldest`.

@@ -16,7 +16,19 @@ pub(crate) fn check_key(key: &[u8]) -> Result<()> {
 /// Checks one write against the limits. `None` is a delete.
 pub(crate) fn check_write(key: &[u8], value: Option<&[u8]>) -> Result<()> {
     check_key(key)?;
-    check_limit("the bytes in a value", value.map_or(0, <[u8]>::len), limits::VALUE_BYTES)
+    check_value(value.unwrap_or_default())
+}
+
+pub(crate) fn check_value(value: &[u8]) -> Result<()> {
+    check_limit("the bytes in a value", value.len(), limits::VALUE_BYTES)
+}
+
+/// Checks the name of a lock or a queue.
+pub(crate) fn check_name(name: &[u8]) -> Result<()> {
+    if name.is_empty() {
+        return Err(ErrorKind::Invalid.because("a lock or a queue needs a name"));
+    }
+    check_limit("the bytes in the name of a lock or a queue", name.len(), limits::NAME_BYTES)
 }
 
 /// `bytes` is the total size of the keys and the values.

@@ -42,7 +42,10 @@ pub use bytes::Bytes;
 pub use error::{Error, ErrorKind, Result};
 pub use maintenance::upgrade::Upgraded;
 pub use options::{Options, Ordering};
-pub use ordino_api as common;
+pub use ordino_api::{
+    self as common, AddOptions, Appended, Entry, Fence, Job, Lasting, Lease, LeaseId, Lock,
+    LockOptions, Page, Queue, tuple,
+};
 pub use ordino_format::{CommitId, InvalidCommitId, Point, Stamp, Version};
 pub use ordino_repository as repository;
 pub use transaction::Transaction;
@@ -53,8 +56,8 @@ pub use value::Value;
 /// The limits on one transaction. Going past one is an error of kind [`ErrorKind::Invalid`].
 pub mod limits {
     pub use ordino_format::limits::{
-        EXECUTE_READ_BYTES, EXECUTE_READS, IDEMPOTENCY_KEY_BYTES, KEY_BYTES, READS, VALUE_BYTES,
-        WRITE_BYTES, WRITES,
+        EXECUTE_READ_BYTES, EXECUTE_READS, IDEMPOTENCY_KEY_BYTES, KEY_BYTES, NAME_BYTES, READS,
+        VALUE_BYTES, WRITE_BYTES, WRITES,
     };
 }
 
@@ -62,12 +65,14 @@ pub mod limits {
 /// environment. Not a public API.
 #[doc(hidden)]
 pub mod internals {
+    pub use crate::api::execute::ExecuteOptions;
     pub use crate::api::node::Parts;
     pub use crate::maintenance::backup::Backup;
     pub use crate::maintenance::restore::Restore;
     pub use crate::maintenance::retention::describe_period;
     pub use crate::maintenance::status::{NodeView, Status};
     pub use crate::options::Tuning;
+    pub use crate::transaction::early_id::EarlyId;
     pub use crate::transaction::get::ReadMode;
     pub use ordino_api::internals::quoted;
 

@@ -20,13 +20,17 @@ pub(crate) struct Meters {
     pub(crate) stale_runs: Counter,
     pub(crate) resends: Counter,
     pub(crate) rejoins: Counter,
+    pub(crate) expired_keys: Counter,
+    pub(crate) expired_leases: Counter,
+    pub(crate) expiry_delay: Gauge,
+    waiters: Gauge,
     pub(crate) reads: Tally,
     pub(crate) misses: Tally,
     pub(crate) cached_pages: Counter,
     pub(crate) stored_pages: Counter,
     pub(crate) steps: Steps,
     pub(crate) watchers: Gauge,
-    failures: [Counter; 4],
+    failures: [Counter; 5],
     lag: (AtomicU64, Gauge),
     pub(crate) version: Gauge,
     pub(crate) checkpoint: Gauge,
@@ -110,6 +114,22 @@ impl Meters {
                 "ordino_rejoins_total",
                 "Times that the node dropped its cache and rejoined",
             ),
+            expired_keys: counter(
+                "ordino_expired_keys_total",
+                "Keys that this node deleted when their time to live had passed",
+            ),
+            expired_leases: counter(
+                "ordino_expired_leases_total",
+                "Leases that this node ended because they were not renewed",
+            ),
+            expiry_delay: gauge(
+                "ordino_expiry_delay_seconds",
+                "How overdue the earliest deadline was, when the indexer last looked",
+            ),
+            waiters: gauge(
+                "ordino_waiters",
+                "Calls that are waiting for a lock, and queues whose claimers are waiting for a job",
+            ),
             reads: tally("ordino_cache_reads_total", "Gets made by transactions that have ended"),
             misses: tally("ordino_cache_misses_total", "Gets that were not answered from memory"),
             cached_pages: metrics::counter!(PAGES, "source" => "cache"),
@@ -124,7 +144,7 @@ impl Meters {
                 index: step("index"),
             },
             watchers: gauge("ordino_watchers", "Watches that are open"),
-            failures: ["aborted", "overloaded", "unknown", "unavailable"]
+            failures: ["aborted", "overloaded", "unknown", "unavailable", "counter"]
                 .map(|reason| metrics::counter!(FAILURES, "reason" => reason)),
             lag: (
                 AtomicU64::new(0),
@@ -147,15 +167,28 @@ impl Meters {
     }
 
     pub(crate) fn commit_failed(&self, kind: ErrorKind) {
-        let [aborted, overloaded, unknown, unavailable] = &self.failures;
+        let [aborted, overloaded, unknown, unavailable, counter] = &self.failures;
         let counter = match kind {
             ErrorKind::Conflict => &self.conflicts,
             ErrorKind::Aborted => aborted,
             ErrorKind::Overloaded => overloaded,
             ErrorKind::OutcomeUnknown => unknown,
+            ErrorKind::Bound | ErrorKind::Invalid => counter,
             _ => unavailable,
         };
         counter.increment(1);
+    }
+
+    /// Counts one waiter, until the result is dropped.
+    pub(crate) fn count_waiter(&self) -> impl Drop {
+        struct Waiter<'a>(&'a Gauge);
+        impl Drop for Waiter<'_> {
+            fn drop(&mut self) {
+                self.0.decrement(1);
+            }
+        }
+        self.waiters.increment(1);
+        Waiter(&self.waiters)
     }
 
     /// Notes what a read of the head found.

@@ -39,6 +39,9 @@ pub struct Options {
     /// Whether `history` was set explicitly, even if to the default value.
     #[doc(hidden)]
     pub is_history_given: bool,
+    /// How long this node makes the cluster keep the answer to an [`Execute`](crate::Execute) whose caller chose an
+    /// idempotency key. Default: a day. A key also lasts for `history`, so zero stores no answers.
+    pub idempotency_retention: Duration,
     /// How long one call may wait for the repository and the sequencer. Default: 10 seconds.
     pub timeout: Duration,
     /// How commits are put in order. Give every node of a cluster the same value. Default: a sequencer.
@@ -65,6 +68,7 @@ impl Default for Options {
             cache_bytes: 256 << 20,
             history: DEFAULT_HISTORY,
             is_history_given: false,
+            idempotency_retention: Duration::from_secs(24 * 3600),
             timeout: Duration::from_secs(10),
             ordering: Ordering::default(),
             sequencer: None,

@@ -1,6 +1,6 @@
 //! Reads the stored log and verdicts before garbage collection deletes them, and lists every commit.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,9 +10,15 @@ use ordino_sequencer::format::{Batch, Record, Row, Verdicts, Version};
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
-/// The version of each commit, by id; and the number of requests that were logged again after
-/// they had committed.
-type Findings = (BTreeMap<String, u64>, usize);
+#[derive(Default)]
+pub struct Findings {
+    /// The version of each commit, by id, apart from the commits of the workload of tools.
+    pub commits: BTreeMap<String, u64>,
+    /// The versions of all the commits that wrote a user's key, in order.
+    pub visible: Vec<u64>,
+    /// The number of requests that were logged again after they had committed.
+    pub repeats: usize,
+}
 
 pub struct Audit {
     task: JoinHandle<Findings>,
@@ -32,7 +38,7 @@ impl Audit {
 }
 
 async fn follow(repository: Arc<dyn Repository>, finishing: CancellationToken) -> Findings {
-    let (mut commits, mut repeats, mut seen) = (BTreeMap::new(), 0, Version(0));
+    let (mut findings, mut ids, mut seen) = (Findings::default(), BTreeSet::new(), Version(0));
     loop {
         let (last_round, from) = (finishing.is_cancelled(), seen);
         let read = Read::default()
@@ -54,16 +60,22 @@ async fn follow(repository: Arc<dyn Repository>, finishing: CancellationToken) -
                 };
                 assert_eq!(point.version, seen.next(), "GC overtook the audit");
                 seen = point.version;
-                let Some(id) = record.id().map(|id| id.to_string()) else { continue };
-                repeats +=
-                    usize::from(matches!(record, Record::Request(_)) && commits.contains_key(&id));
-                assert!(
-                    !committed || commits.insert(id.clone(), seen.0).is_none(),
-                    "{id} committed twice"
-                );
+                let Record::Request(request) = record else { continue };
+                findings.repeats += usize::from(ids.contains(&request.id));
+                if !committed {
+                    continue;
+                }
+                assert!(ids.insert(request.id), "{} committed twice", request.id);
+                let appended = request.deferred.appends.iter().map(|append| &append.prefix);
+                let keys = request.writes.iter().map(|write| &write.key).chain(appended);
+                let users = Vec::from_iter(keys.filter_map(|key| key.strip_prefix(b"u")));
+                findings.visible.extend((!users.is_empty()).then_some(seen.0));
+                if users.iter().any(|key| !key.starts_with(crate::tools::PREFIX.as_bytes())) {
+                    findings.commits.insert(request.id.to_string(), seen.0);
+                }
             }
             if last_round && seen == from {
-                return (commits, repeats);
+                return findings;
             }
         }
         tokio::time::sleep(Duration::from_millis(if seen == from { 500 } else { 100 })).await;

@@ -1,7 +1,7 @@
 //! Kills, pauses and disconnects real processes on real stores, while workloads check the results.
 //!
 //! `FAULT_SECONDS=600` sets how long the faults go on. The cluster starts in storage format 1,
-//! and is upgraded halfway through.
+//! and is upgraded halfway through. The workload of tools starts then.
 
 mod append;
 mod audit;
@@ -10,6 +10,7 @@ mod clients;
 mod maintenance;
 mod nemesis;
 mod ranges;
+mod tools;
 mod watch;
 
 use std::time::Duration;
@@ -68,31 +69,34 @@ async fn run(name: &str, deployment: (Store, Maintenance), ordering: &str) {
     let until = Instant::now() + Duration::from_secs(seconds);
     let clients = Clients::new(nemesis.clients(), until);
 
-    let upgrade = upgrade_after(Duration::from_secs(seconds) / 2, nemesis.clients());
+    let (upgrade, addresses) =
+        (upgrade_after(Duration::from_secs(seconds) / 2, nemesis.clients()), nemesis.addresses());
+    let tools = async {
+        upgrade.await;
+        tools::run(&clients, addresses).await
+    };
     let audit = audit::Audit::start(repository.clone());
     // The nemesis gets its own thread, because it blocks while a store restarts.
     let runtime = tokio::runtime::Handle::current();
     let faults =
         tokio::task::spawn_blocking(move || (runtime.block_on(nemesis.run(until)), nemesis));
-    let (lists, relaxed, ranges, blind, ()) = tokio::join!(
+    let (lists, relaxed, ranges, blind, tools) = tokio::join!(
         append::run(&clients, Isolation::Serializable),
         append::run(&clients, Isolation::Snapshot),
         ranges::run(&clients),
         blind::run(&clients),
-        upgrade
+        tools
     );
     let (faults, _nemesis) = faults.await.unwrap();
     indexed(&*repository).await;
     assert_eq!(progress(&*repository).await.1.checkpoint_format, FormatVersion::NEWEST);
-    let (logged, repeats) = audit.finish().await;
+    let audit::Findings { commits: logged, visible: versions, repeats } = audit.finish().await;
 
     let tally = clients.tally();
     assert_eq!(
         logged, tally.committed,
         "the log's commits are exactly those that clients learnt of"
     );
-    let mut versions = Vec::from_iter(logged.values().copied());
-    versions.sort();
     let seen = watcher.finish(*versions.last().unwrap()).await;
     assert_eq!(seen.versions, versions, "the watcher saw each commit once, in order");
     let all =
@@ -100,7 +104,7 @@ async fn run(name: &str, deployment: (Store, Maintenance), ordering: &str) {
     assert!(all.eq(seen.state), "the watcher's writes add up to the data");
     println!(
         "{name}, {seconds} s: {} commits; checked {lists} serializable and {relaxed} snapshot list transactions, \
-         {ranges} seats and {blind} blind writes; {} found \
+         {ranges} seats and {blind} blind writes, {tools}; {} found \
          committed and {} aborted by Resolve; {repeats} repeated requests dropped; the watcher moved {} times; faults {faults:?}",
         logged.len(),
         tally.resolved_committed,

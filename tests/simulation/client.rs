@@ -3,13 +3,15 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use ordino_node::internals::EarlyId;
 use ordino_node::{
     Begin, CommitId, Error, ErrorKind, Isolation, Node, Outcome, Point, Scan, Transaction,
 };
 use parking_lot::Mutex;
 use tokio::time::sleep;
 
-use crate::model::{Intent, Observation, State};
+use crate::intent::Intent;
+use crate::model::{Observation, State};
 use crate::world::World;
 
 /// The state that all the clients of a run share.
@@ -115,8 +117,18 @@ impl Client {
         let serializable = self.world.chance(0.7);
         let isolation = if serializable { Isolation::Serializable } else { Isolation::Snapshot };
         let begin = Begin::default().isolation(isolation);
-        let (txn, mut floor) =
+        let early = match retry_key.is_none() && self.world.chance(0.1) {
+            true => Some(self.early_id().await?),
+            false => None,
+        };
+        let (mut txn, mut floor) =
             self.begin(retry_key.map_or(begin, |key| begin.retry_key(key)), serializable).await?;
+        if let Some((id, resolved_after)) = early {
+            txn.take_id(id)?;
+            let mut model = self.world.model.lock();
+            assert_ne!(resolved_after, Some(model.rollbacks), "a resolved id was taken");
+            model.count("early id");
+        }
         let mut next = Some(txn);
         while let Some(txn) = next {
             let (snapshot, mut reads) = (txn.snapshot(), Vec::new());
@@ -127,6 +139,17 @@ impl Client {
                 .for_each(|floor| self.check_freshness(floor, snapshot, reads.drain(..)));
         }
         Ok(())
+    }
+
+    /// Gets an id ahead of its transaction. If it also resolves the id, it returns the number of rollbacks so far.
+    async fn early_id(&self) -> Result<(EarlyId, Option<usize>), Error> {
+        let (id, rollbacks) = (self.node.early_id(), self.world.model.lock().rollbacks);
+        let is_resolved = self.world.chance(0.3);
+        if is_resolved {
+            self.node.resolve(id.id()).await?;
+        }
+        sleep(self.world.millis(0..100)).await;
+        Ok((id, is_resolved.then_some(rollbacks)))
     }
 
     /// An optimistic transaction that succeeds must have read what a strict transaction could have read.
@@ -151,6 +174,19 @@ impl Client {
         model.count("optimistic success on an old snapshot");
     }
 
+    /// The intent of a transaction that has just begun.
+    pub fn intent(&self, txn: &Transaction, serializable: bool) -> Intent {
+        let model = self.world.model.lock();
+        // The store may have lost the node's history before this begin, without the node knowing yet.
+        let live = model.head.as_ref().is_some_and(|head| model.follows(head.end, txn.snapshot()));
+        Intent {
+            rollbacks: if live { model.rollbacks } else { usize::MAX },
+            serializable,
+            snapshot: txn.snapshot().version,
+            ..Intent::default()
+        }
+    }
+
     /// Runs one transaction. If it ends with `commit_and_begin`, returns the next transaction. It adds to
     /// `all_reads` every read, whether or not the read joins the conflict set.
     async fn work(
@@ -160,15 +196,8 @@ impl Client {
         all_reads: &mut Vec<Observation>,
     ) -> Result<Option<Transaction>, Error> {
         let world = &self.world;
-        let (snapshot, rollbacks) = {
-            let model = world.model.lock();
-            // The store may have lost the node's history before this begin, without the node knowing yet.
-            let live =
-                model.head.as_ref().is_some_and(|head| model.follows(head.end, txn.snapshot()));
-            (model.state(txn.snapshot()), if live { model.rollbacks } else { usize::MAX })
-        };
-        let (mut intent, mut seen) =
-            (Intent { rollbacks, serializable, ..Intent::default() }, State::clone(&snapshot));
+        let snapshot = world.model.lock().state(txn.snapshot());
+        let (mut intent, mut seen) = (self.intent(&txn, serializable), State::clone(&snapshot));
         let actions = world.pick(&[0..3, 0..6, 0..6, 3..6]);
         for _ in 0..world.roll(1..7) {
             if world.chance(0.02) {
@@ -213,9 +242,10 @@ impl Client {
                     intent.writes.insert(key, None);
                 }
                 _ => {
-                    let value = Bytes::from(
-                        world.roll(0..1 << 16).to_string().repeat(world.pick(&[1, 1, 5])),
-                    );
+                    // An integer always travels in its request, so most values are not integers.
+                    let value =
+                        format!("{}{}", world.pick(&["", "v", "v"]), world.roll(0..1 << 16));
+                    let value = Bytes::from(value.repeat(world.pick(&[1, 1, 5])));
                     txn.put(&key, &value)?;
                     seen.insert(key.clone(), value.clone());
                     intent.writes.insert(key, Some(value));
@@ -260,7 +290,11 @@ impl Client {
         })
     }
 
-    async fn commit(&self, txn: Transaction, intent: Intent) -> Result<Option<Transaction>, Error> {
+    pub async fn commit(
+        &self,
+        txn: Transaction,
+        intent: Intent,
+    ) -> Result<Option<Transaction>, Error> {
         let id = txn.id();
         self.world.model.lock().intents.insert(id, intent);
         self.notes.lock().unknown.push(id);
@@ -313,6 +347,6 @@ impl Client {
     }
 }
 
-fn just_after(key: &Bytes) -> Bytes {
+pub fn just_after(key: &Bytes) -> Bytes {
     [key, &[0][..]].concat().into()
 }

@@ -3,10 +3,12 @@
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use ordino_node::{Begin, Error, ErrorKind, Point, Scan, Version, Watch};
+use ordino_node::{Begin, Change, Error, ErrorKind, Point, Scan, Version, Watch};
+use ordino_sequencer::format::Expiry;
 use tokio::time::sleep;
 
 use crate::client::Client;
+use crate::data::{Ends, tagged};
 
 impl Client {
     pub async fn run_historian(self) {
@@ -30,6 +32,16 @@ impl Client {
         assert_eq!(txn.snapshot().version, version);
         assert_eq!(txn.get(&key).await?.map(Bytes::from).as_ref(), state.get(&key));
         assert_eq!(txn.scan(Scan::all()).await?, Vec::from_iter((*state).clone()));
+        let data = self.world.model.lock().data(txn.snapshot());
+        for entry in
+            txn.page(Scan::all()).await?.entries.into_iter().chain(txn.get_entry(&key).await?)
+        {
+            assert_eq!(
+                entry.version,
+                data.0[&tagged(&entry.key)].version.0,
+                "the version of {entry:?}"
+            );
+        }
         self.world.count("time travel");
 
         // The simulated clocks disagree, so any point of the log may be the right answer.
@@ -86,7 +98,18 @@ impl Client {
             found.extend(page);
         }
         let mut model = self.world.model.lock();
-        assert_eq!(found, Vec::from_iter((*model.state(backup.point())).clone()));
+        let data = model.data(backup.point());
+        assert!(found.iter().map(|entry| &entry.key).eq(data.0.keys()), "a backup has other keys");
+        for (entry, held) in found.iter().zip(data.0.values()) {
+            assert_eq!((&entry.value, entry.version), (&held.value, held.version));
+            match (entry.expiry, held.ends) {
+                (None, None) => {}
+                (Some(Expiry::Lease(kept)), Some(Ends::With(lease))) if kept == lease => {}
+                (Some(Expiry::Deadline(left)), Some(Ends::At(time)))
+                    if self.world.elapsed() + Duration::from_millis(left) >= time => {}
+                _ => panic!("a backup has {entry:?} for {held:?}"),
+            }
+        }
         model.count("backup");
         Ok(())
     }
@@ -97,7 +120,9 @@ impl Client {
             (self.world.pick(&["", "0", "1"]), self.notes.lock().watched.take());
         let watch =
             left_off.map_or(Watch::prefix(prefix), |point| Watch::prefix(prefix).after(point));
-        let mut watcher = self.node.watch(watch).await?;
+        let wants_previous = self.world.chance(0.5);
+        let mut watcher =
+            self.node.watch(if wants_previous { watch.with_previous() } else { watch }).await?;
         let mut cursor = watcher.next().await?.point;
         assert!(left_off.is_none_or(|point| point == cursor));
 
@@ -110,11 +135,23 @@ impl Client {
                 Ok(Ok(change)) => change,
                 _ => continue,
             };
+            self.check_previous(&change, wants_previous);
             self.check_change(prefix, cursor, change.point, change.writes);
             cursor = change.point;
             self.notes.lock().watched = Some(cursor);
         }
         Ok(())
+    }
+
+    fn check_previous(&self, change: &Change, wants_previous: bool) {
+        let mut model = self.world.model.lock();
+        let keys = change.writes.iter().map(|(key, _)| key).filter(|_| wants_previous);
+        let expected =
+            Vec::from_iter(keys.map(|key| model.state_before(change.point).get(key).cloned()));
+        assert_eq!(change.previous, expected, "the previous values at {:?}", change.point);
+        if !expected.is_empty() {
+            model.count("previous values");
+        }
     }
 
     fn check_change(

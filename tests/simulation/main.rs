@@ -6,12 +6,15 @@
 //! seed. With `TRACE=1` and `-- --nocapture`, a run prints every event.
 
 mod client;
+mod data;
 mod historian;
+mod intent;
 mod model;
 mod network;
 mod process;
 mod run;
 mod store;
+mod tools;
 mod upgrade;
 mod world;
 
@@ -59,12 +62,29 @@ const MUST_HAPPEN: &[&str] = &[
     "verdicts left to helpers",
     "clock jumped forward",
     "clock jumped back",
+    "early id",
     "history lengthened",
     "history shortened",
     "shorter history refused",
     "task panicked",
     "request that holds its write set",
     "optimistic success on an old snapshot",
+    "counter",
+    "counter refused",
+    "counter failed in the log",
+    "counter met another commit",
+    "append",
+    "key expired",
+    "lease expired",
+    "lease revoked",
+    "key ended with its lease",
+    "waited for a lock",
+    "commit under a lock",
+    "job acknowledged",
+    "lease, lock or claim lost",
+    "stored answer",
+    "previous values",
+    "needs an upgrade",
     "upgrade",
     "upgrade lost to the indexer",
     "upgrade rolled back",

@@ -4,7 +4,7 @@
 //! existed. If the store goes back in time, those states form a tree, in which a stamp identifies one position.
 
 use std::cmp::Ordering;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,6 +12,11 @@ use bytes::Bytes;
 use ordino_repository::{Key, Space, Write};
 use ordino_sequencer::format::*;
 
+use crate::data::{Data, Writes, count};
+use crate::intent::Intent;
+use crate::tools::{IDEMPOTENCY_RETENTION, ONCE, STOCK};
+
+/// Users' keys, without their tags.
 pub type State = BTreeMap<Bytes, Bytes>;
 
 /// What a transaction read from its snapshot: `found` holds all the entries from `start` up to `end`.
@@ -29,22 +34,6 @@ impl Observation {
     }
 }
 
-/// A transaction that has asked to commit.
-#[derive(Default)]
-pub struct Intent {
-    /// The reads that the transaction depends on.
-    pub read: Vec<Observation>,
-    /// If this is false, the transaction uses snapshot isolation: it may commit only if no other transaction
-    /// has written its keys since its snapshot.
-    pub serializable: bool,
-    pub writes: BTreeMap<Bytes, Option<Bytes>>,
-    /// How many times the store had rolled back before the transaction began. The guarantees about the
-    /// transaction hold only if the store does not roll back again.
-    pub rollbacks: usize,
-    /// Whether a client has been told that the transaction will not commit from now on.
-    pub settled: bool,
-}
-
 /// One position in one branch of the log.
 struct Step {
     point: Point,
@@ -54,7 +43,10 @@ struct Step {
     time: Duration,
     weight: u64,
     committed: bool,
+    /// What the record wrote to users' keys.
+    writes: BTreeMap<Bytes, Option<Bytes>>,
     state: Arc<State>,
+    data: Arc<Data>,
     /// The storage format from this position on.
     format: FormatVersion,
 }
@@ -75,6 +67,8 @@ pub struct Model {
     pub head: Option<Head>,
     pub index: Option<Index>,
     pub intents: BTreeMap<CommitId, Intent>,
+    /// The leases that clients have asked to revoke.
+    pub revoked: BTreeSet<u64>,
     pub rollbacks: usize,
     /// The true time of the write that is being observed.
     pub now: Duration,
@@ -100,6 +94,21 @@ impl Model {
         Arc::clone(&self.step(point).state)
     }
 
+    pub fn data(&self, point: Point) -> Arc<Data> {
+        Arc::clone(&self.step(point).data)
+    }
+
+    /// The states from `start` up to the head, in no particular order.
+    pub fn states_since(&self, start: Point) -> impl Iterator<Item = &State> {
+        let steps = self.history(self.head.as_ref().unwrap().end);
+        steps.take_while(move |step| step.point.version >= start.version).map(|step| &*step.state)
+    }
+
+    /// The state just before the record at `point`.
+    pub fn state_before(&self, point: Point) -> &State {
+        &self.history(point).nth(1).unwrap().state
+    }
+
     /// The steps that lead to `point`, newest first.
     fn history(&self, point: Point) -> impl Iterator<Item = &Step> {
         std::iter::successors(Some(self.step(point)), |step| {
@@ -120,9 +129,8 @@ impl Model {
         point: Point,
     ) -> Vec<(Point, &BTreeMap<Bytes, Option<Bytes>>)> {
         let steps = self.history(point).take_while(|step| step.point.version > version);
-        let writes = |step: &Step| &self.intents[&step.id().unwrap()].writes;
         let mut commits =
-            Vec::from_iter(steps.filter(|it| it.committed).map(|it| (it.point, writes(it))));
+            Vec::from_iter(steps.filter(|it| it.committed).map(|it| (it.point, &it.writes)));
         commits.reverse();
         commits
     }
@@ -217,7 +225,7 @@ impl Model {
                     }
                     _ => {}
                 }
-                self.append(end.replace(point).unwrap(), point, record, size);
+                self.append(end.replace(point).unwrap(), point, record, size, &get);
             }
         }
         for (_, head) in rows::<Head>(write, Head::is_key) {
@@ -233,7 +241,9 @@ impl Model {
                     time: self.now,
                     weight: 0,
                     committed: false,
+                    writes: BTreeMap::new(),
                     state: Arc::default(),
+                    data: Arc::default(),
                     format: head.format,
                 }),
                 Some(_) if end != Some(head.end) => panic!("the head is not at the end of the log"),
@@ -277,18 +287,20 @@ impl Model {
                     );
                 }
             }
-            for (key, row) in rows::<Versioned>(write, |key| key.space == Space::Current) {
+            for (key, row) in rows::<Versioned>(write, |key| {
+                key.space == Space::Current && !Expiry::is_index_key(key)
+            }) {
                 assert_eq!(
                     row.value.as_ref(),
-                    at(row.version).state.get(&key.bytes[1..]),
+                    at(row.version).data.value(&key.bytes),
                     "a row of current"
                 );
                 assert!(row.earlier.is_empty() || index.format > FormatVersion::FIRST);
             }
             let packs = rows::<Pack>(write, Pack::is_key);
             for entry in packs.iter().flat_map(|(_, pack)| &pack.entries) {
-                let before = &at(Version(entry.replaced_by.0 - 1)).state;
-                assert_eq!(entry.value.as_ref(), before.get(&entry.key[1..]), "a packed value");
+                let before = &at(Version(entry.replaced_by.0 - 1)).data;
+                assert_eq!(entry.value.as_ref(), before.value(&entry.key), "a packed value");
             }
             let moved =
                 rows::<Versioned>(write, |key| key.space == Space::History && !Pack::is_key(key));
@@ -351,44 +363,53 @@ impl Model {
         }
     }
 
-    fn append(&mut self, after: Point, point: Point, record: Record, size: usize) {
-        let (mut state, mut weight, mut committed) = (self.state(after), size as u64 + 256, false);
+    fn append(
+        &mut self,
+        after: Point,
+        point: Point,
+        record: Record,
+        size: usize,
+        get: impl Fn(Key) -> Option<Bytes>,
+    ) {
+        let (mut state, mut data) = (self.state(after), self.data(after));
+        let (mut weight, mut all_writes) = (size as u64 + 256, None);
         if let Record::Request(request) = &record {
-            weight += 128 * request.writes.len() as u64;
+            weight += 128 * request.write_count() as u64;
             let (valid, remark) = self.verdict(after, request);
             remark.into_iter().for_each(|remark| self.count(remark));
-            committed = valid;
+            let piece = |number| {
+                let key = Piece::key(request.id, number);
+                Piece::from_row(&key, &get(key.clone()).unwrap()).unwrap()
+            };
+            all_writes = valid.then(|| data.writes_of(request, (point, self.now), piece)).flatten();
+            if valid && all_writes.is_none() {
+                self.count("counter failed in the log");
+            }
+            let has_moved = |it: &Counter| {
+                data.0.get(&it.key).is_some_and(|it| it.version > request.valid_at.version)
+            };
+            if all_writes.is_some() && request.deferred.counters.iter().any(has_moved) {
+                self.count("counter met another commit");
+            }
         }
-        if committed {
-            let id = record.id().unwrap();
-            let intent = &self.intents[&id];
-            assert!(
-                !intent.settled || intent.rollbacks != self.rollbacks,
-                "{id} committed after it was settled"
-            );
-            for Observation { start, end, found } in intent.read.iter().cloned() {
-                assert_eq!(
-                    Observation::of(&state, start, end).found,
-                    found,
-                    "{id} committed on reads that are stale"
-                );
-            }
-            let since = self.history(after).take_while(|step| step.point.version > id.snapshot());
-            for other in since.filter(|step| step.committed && !intent.serializable) {
-                let written = &self.intents[&other.id().unwrap()].writes;
-                assert!(
-                    written.keys().all(|key| !intent.writes.contains_key(key)),
-                    "{id} overwrote a concurrent write"
-                );
-            }
-            let level = if intent.serializable { "serializable commit" } else { "snapshot commit" };
-            for (key, value) in intent.writes.clone() {
-                match value {
-                    Some(value) => Arc::make_mut(&mut state).insert(key, value),
+        let (committed, mut writes) = (all_writes.is_some(), BTreeMap::new());
+        if let Some(all_writes) = all_writes {
+            self.check_commit(record.id().unwrap(), after, &all_writes);
+            Arc::make_mut(&mut data).apply(&all_writes);
+            for (key, held) in all_writes.into_iter().filter(|(key, _)| key.starts_with(b"u")) {
+                let (key, value) = (key.slice(1..), held.map(|held| held.value));
+                match &value {
+                    Some(value) => Arc::make_mut(&mut state).insert(key.clone(), value.clone()),
                     None => Arc::make_mut(&mut state).remove(&key),
                 };
+                writes.insert(key, value);
             }
-            self.count(level);
+            let at_least_0 =
+                ordino_sequencer::format::Step::Add { amount: 0, floor: Some(0), ceiling: None };
+            assert!(
+                count(state.get(STOCK.as_bytes()), [&at_least_0]).is_some(),
+                "the stock is below its floor"
+            );
         }
         let mut format = self.step(after).format;
         match record {
@@ -409,9 +430,52 @@ impl Model {
             time: self.now,
             weight,
             committed,
+            writes,
             state,
+            data,
             format,
         });
+    }
+
+    /// Checks a commit that follows the point `after`.
+    fn check_commit(&mut self, id: CommitId, after: Point, writes: &Writes) {
+        let (state, data) = (self.state(after), self.data(after));
+        let Some(intent) = self.intents.get(&id) else {
+            let repeated = writes.keys().filter(|key| key[1..].starts_with(ONCE.as_bytes()));
+            for first in repeated.filter_map(|key| data.0.get(key)) {
+                let first =
+                    self.history(after).find(|step| step.point.version == first.version).unwrap();
+                assert!(
+                    self.now - first.time >= IDEMPOTENCY_RETENTION,
+                    "a request was applied twice"
+                );
+            }
+            return data
+                .check_deletes(writes, self.now, &self.revoked)
+                .into_iter()
+                .for_each(|it| self.count(it));
+        };
+        assert!(
+            !intent.settled || intent.rollbacks != self.rollbacks,
+            "{id} committed after it was settled"
+        );
+        for Observation { start, end, found } in intent.read.iter().cloned() {
+            assert_eq!(
+                Observation::of(&state, start, end).found,
+                found,
+                "{id} committed on reads that are stale"
+            );
+        }
+        let since = self.history(after).take_while(|step| step.point.version > intent.snapshot);
+        for other in since.filter(|_| !intent.serializable) {
+            assert!(
+                other.writes.keys().all(|key| !intent.writes.contains_key(key)),
+                "{id} overwrote a concurrent write"
+            );
+        }
+        let level = if intent.serializable { "serializable commit" } else { "snapshot commit" };
+        let used = intent.check(&data, writes, after.version.next(), self.now);
+        used.into_iter().chain([level]).for_each(|it| self.count(it));
     }
 
     fn add(&mut self, step: Step) {
@@ -444,8 +508,15 @@ impl Model {
                     if earlier.id == request.id {
                         return (false, Some("duplicate request"));
                     }
-                    if earlier.writes.iter().any(|write| conflicts(&request.conflicts, &write.key))
-                    {
+                    let deferred = earlier.deferred.counters.iter().map(|it| it.key.clone());
+                    let deferred = deferred.chain(
+                        earlier.deferred.appends.iter().map(|it| it.key(step.point.version)),
+                    );
+                    let deferred =
+                        deferred.chain(earlier.deferred.stamped.iter().map(|it| it.0.clone()));
+                    let mut keys =
+                        earlier.writes.iter().map(|write| write.key.clone()).chain(deferred);
+                    if keys.any(|key| conflicts(&request.conflicts, &key)) {
                         if !request.benign.contains(&earlier.id) {
                             return (false, Some("undecided request"));
                         }

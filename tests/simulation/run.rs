@@ -6,10 +6,12 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Once};
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures::FutureExt;
 use ordino_node::internals::{Parts, Tuning};
 use ordino_node::{Node, Options, Ordering, Scan};
 use ordino_repository::{Read, Space};
+use ordino_sequencer::format::internal::QueueKeys;
 use ordino_sequencer::format::{FormatVersion, NewCluster};
 use ordino_sequencer::host::Host;
 use ordino_sequencer::service::Sequencer;
@@ -18,10 +20,11 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use crate::client::{Client, ClientNotes};
-use crate::model::Intent;
+use crate::intent::Intent;
 use crate::network::Wires;
 use crate::process::Process;
 use crate::store::{Connection, Disk};
+use crate::tools::{IDEMPOTENCY_RETENTION, QUEUE};
 use crate::upgrade::run_operator;
 use crate::world::{FaultRates, Summary, World};
 
@@ -106,6 +109,7 @@ impl Cluster {
         let mut options = Options::default();
         options.cache_bytes = world.pick(&[0, 2500, 8000, 1 << 20]);
         options.history = Duration::from_millis(world.pick(&HISTORIES));
+        options.idempotency_retention = IDEMPOTENCY_RETENTION;
         options.timeout = Duration::from_millis(world.pick(&[500, 3000]));
         options.ordering = if world.chance(0.3) { Ordering::Lock } else { Ordering::Sequencer };
         let alone = world.chance(0.1);
@@ -200,7 +204,11 @@ impl Cluster {
         let (world, notes) = (Arc::clone(&self.world), Arc::clone(&self.notes));
         let client = Client { world, notes, node, keys: self.keys, alone: self.alone };
         let writers = (0..3).map(|_| client.clone().run().boxed());
-        for run in writers.chain([client.clone().run_historian().boxed()]) {
+        for run in writers.chain([
+            client.clone().run_historian().boxed(),
+            client.clone().run_tools().boxed(),
+            client.clone().run_tools().boxed(),
+        ]) {
             let run = self.storm_over.clone().run_until_cancelled_owned(run);
             process.start(Box::pin(async {
                 run.await;
@@ -289,9 +297,24 @@ impl Cluster {
             })
             .await;
         }
+        let end = || self.world.model.lock().head.as_ref().unwrap().end;
+        let data = || {
+            let end = end();
+            self.world.model.lock().data(end)
+        };
+        let jobs = QueueKeys(QUEUE).all();
+        while let left @ 1.. = data().0.range::<Bytes, _>(&jobs.start..&jobs.end).count() {
+            let is_fewer = async || {
+                let _ = self.world.pick(&clients).do_a_job(false).await;
+                (data().0.range::<Bytes, _>(&jobs.start..&jobs.end).count() < left).then_some(())
+            };
+            self.require("every job is done", is_fewer).await;
+        }
+        let has_expired = async || data().0.values().all(|held| held.ends.is_none()).then_some(());
+        self.require("every key and lease expires", has_expired).await;
         let state = {
-            let model = self.world.model.lock();
-            model.state(model.head.as_ref().unwrap().end)
+            let end = end();
+            self.world.model.lock().state(end)
         };
         self.require("all garbage is collected", async || self.is_clean(state.len()).then_some(()))
             .await;

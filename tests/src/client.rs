@@ -71,7 +71,8 @@ impl Client {
     }
 
     pub async fn begin_with(&self, request: BeginRequest) -> Result<Txn, Status> {
-        let BeginResponse { txn, version, stamp } = self.kv().begin(request).await?.into_inner();
+        let BeginResponse { txn, version, stamp, .. } =
+            self.kv().begin(request).await?.into_inner();
         Ok(Txn { kv: self.kv(), id: txn, version, stamp })
     }
 

@@ -1,9 +1,8 @@
 //! Properties that each of Ordino's own decoders must have for any input. `scripts/fuzz` searches for an input
 //! that breaks a property, and `system/decoders.rs` tries a seeded sample of inputs.
 
-use bytes::Bytes;
 use ordino_repository::Space;
-use ordino_sequencer::format::backup::{Header, Reader, Writer};
+use ordino_sequencer::format::backup::{Entries, Entry, Header, Reader, Writer};
 use ordino_sequencer::format::*;
 use ordino_sequencer::link::{Envelope, Published, Pushed, passes_the_proxy};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -28,13 +27,21 @@ pub const TARGETS: [Target; 6] = [
 const POINT: Point = Point { version: Version(7), stamp: Stamp(9) };
 const CLUSTER: Cluster = Cluster { id: [1; 16], key: [2; 32], window_bytes: 3 };
 
-/// Checks that an accepted record survives encoding and decoding again, and that its conflict set matches the
-/// same keys as a plain list would.
+/// Checks that an accepted record survives encoding and decoding again, that settling it keeps its counts, and
+/// that its conflict set matches the same keys as a plain list would.
 fn record(input: &[u8]) {
     let Some(record) = Record::decode(input) else { return };
     assert_eq!(Record::decode(&record.encode()).as_ref(), Some(&record));
     let _ = record.id().map(CommitId::snapshot);
-    let Record::Request(Request { writes, conflicts, .. }) = record else { return };
+    let Record::Request(mut request) = record else { return };
+    let counts =
+        request.deferred.counters.iter().map(Counter::result).collect::<Result<Vec<_>, _>>();
+    if let (count, Ok(counts)) = (request.write_count(), counts)
+        && request.settle(POINT, &counts)
+    {
+        assert_eq!((request.write_count(), request.counts()), (count, counts));
+    }
+    let Request { writes, conflicts, .. } = request;
     let ConflictSet::Listed { fingerprints, ranges } = &conflicts else { return };
     for KeyWrite { key, .. } in writes {
         let is_listed = fingerprints.contains(&Fingerprint::of(&key))
@@ -47,6 +54,7 @@ fn records() -> Vec<Record> {
     let (id, write) = (CommitId::new(POINT.version, 1), |key: &'static str, value| KeyWrite {
         key: key.into(),
         value,
+        lifetime: Lifetime::Unlimited,
     });
     let conflicts = ConflictSet::Listed {
         fingerprints: vec![Fingerprint::of(b"ua")],
@@ -67,10 +75,21 @@ fn records() -> Vec<Record> {
         conflicts,
         benign,
         releases,
+        deferred: Deferred::default(),
+    };
+    let mut with_additions = request.clone();
+    with_additions.writes[0].lifetime = Lifetime::Lease(4);
+    let (steps, lifetime) =
+        (vec![Step::Add { amount: -1, floor: Some(0), ceiling: None }], Lifetime::Milliseconds(9));
+    with_additions.deferred = Deferred {
+        counters: vec![Counter { key: "ud".into(), base: Some(1), steps, ttl_ms: Some(2) }],
+        appends: vec![Append { prefix: "ue".into(), number: 0, value: "v".into(), lifetime }],
+        stamped: Some(("rk".into(), "v".into(), lifetime)),
     };
     let reservation = Reservation { id, holder: 3, since: Version(5), lease_ms: 50, keys };
     vec![
         Record::Request(request),
+        Record::Request(with_additions),
         Record::Reserve(reservation),
         Record::Cancel(id),
         Record::Upgrade(FormatVersion::NEWEST),
@@ -185,20 +204,24 @@ fn row_seeds() -> Vec<Vec<u8>> {
             }],
         }),
         body(Verdicts::new(POINT.version, &[true, false, true])),
+        body(Versioned {
+            expiry: Some(Expiry::Deadline(3)),
+            ..Versioned::new(POINT.version, None)
+        }),
         body(BackupPin { version: POINT.version, beat: 1 }),
     ]
 }
 
 const BACKUP_START: &[u8] = b"ordino backup 1\n";
 
-fn write_backup(header: Header, entries: Vec<(Bytes, Bytes)>) -> Vec<u8> {
+fn write_backup(header: Header, entries: Entries, storage: FormatVersion) -> Vec<u8> {
     let mut file = Vec::new();
-    let mut writer = Writer::new(&mut file, header).unwrap();
+    let mut writer = Writer::new(&mut file, header, storage).unwrap();
     writer.add(entries).and_then(|()| writer.finish()).unwrap();
     file
 }
 
-fn read_backup(file: &[u8]) -> Option<(Header, Vec<(Bytes, Bytes)>)> {
+fn read_backup(file: &[u8]) -> Option<(Header, Entries)> {
     let (mut reader, mut all) = (Reader::new(file).ok()?, Vec::new());
     while let Some(entries) = reader.next_entries().ok()? {
         all.extend(entries);
@@ -223,23 +246,33 @@ fn with_valid_checksums(file: &[u8]) -> Vec<u8> {
 fn backup(input: &[u8]) {
     for file in [input, &with_valid_checksums(input)] {
         let Some((header, entries)) = read_backup(file) else { continue };
-        assert!(entries.is_sorted_by(|a, b| a.0 < b.0));
-        assert!(entries.iter().all(|(key, _)| (1..=limits::KEY_BYTES).contains(&key.len())));
+        assert!(entries.is_sorted_by(|a, b| a.key < b.key));
+        assert!(entries.iter().all(|it| (1..=limits::KEY_BYTES).contains(&(it.key.len() - 1))));
         assert_eq!(read_backup(&file[..file.len() - 1]), None);
-        assert_eq!(read_backup(&write_backup(header, entries.clone())), Some((header, entries)));
+        assert_eq!(
+            read_backup(&write_backup(header, entries.clone(), FormatVersion::NEWEST)),
+            Some((header, entries))
+        );
     }
 }
 
 fn backup_seeds() -> Vec<Vec<u8>> {
-    let entries = vec![("a".into(), "1".into()), ("b".into(), "".into())];
-    let file = write_backup(Header { point: POINT, time_ms: 1000 }, entries);
-    assert!(with_valid_checksums(&file) == file, "this file works out checksums wrongly");
-    vec![file]
+    let plain = [("a", "1"), ("b", "")]
+        .map(|(key, value)| Entry::plain(key.as_bytes(), value.into(), POINT.version));
+    let expiring = plain.clone().map(|entry| Entry { expiry: Some(Expiry::Lease(1)), ..entry });
+    let files = [(plain, FormatVersion::FIRST), (expiring, FormatVersion::NEWEST)].map(
+        |(entries, storage)| {
+            let file =
+                write_backup(Header { point: POINT, time_ms: 1000 }, entries.into(), storage);
+            assert!(with_valid_checksums(&file) == file, "this file works out checksums wrongly");
+            file
+        },
+    );
+    files.into()
 }
 
 fn text_seeds() -> Vec<Vec<u8>> {
-    let script =
-        "begin --at 5m\r\nput 'a b' \"\\xff\\n\" # note\nscan a --limit 2 --reverse\nhelp scan\n";
+    let script = "begin --at 5m\r\nput 'a b' \"\\xff\\n\" # note\nscan a --limit 2 --reverse\nhelp scan\nadd a -1 --floor 0\n";
     let past = "begin --at 2026-01-31T09:30:00+01:00\nhistory a --limit 1\nput -1 {\"a\":1}";
     let import = "{\"key\": \"a\\u00e9\", \"value\": {\"n\": 1}}\n{\"key_base64\": \"/w==\", \"value\": \"\"}";
     let tokens = format!(

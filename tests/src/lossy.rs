@@ -7,8 +7,9 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::{JoinHandle, JoinSet};
 
-/// The first byte of a `TransactResponse` to a commit, and of an `ExecuteResponse` whose writes were applied.
-const COMMITTED: [u8; 2] = [8 << 3 | 2, 1 << 3];
+/// The first byte of a `TransactResponse` to a commit or a write, and of an `ExecuteResponse` whose writes were
+/// applied.
+const COMMITTED: [u8; 3] = [8 << 3 | 2, 12 << 3 | 2, 1 << 3];
 
 pub struct LossyProxy {
     pub address: String,

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use ordino_proto::v1::condition::Test;
+use ordino_proto::v1::operation::Kind;
 use ordino_proto::v1::transact_response::Answer;
 use ordino_proto::v1::*;
 use ordino_proto::{store, v1};
@@ -11,7 +12,7 @@ use tonic::Code::{self, Ok as Yes, PermissionDenied as No, Unauthenticated};
 use tonic_reflection::pb as reflection;
 
 use crate::raw::{self, framed};
-use crate::support::{Client, Server, Tokens};
+use crate::support::{Client, Server, Tokens, reason};
 
 /// A call's path; a function that builds its request from a transaction id; and the codes that two tokens
 /// should get. The first token may only read `app/`, and the second may write only `other/`.
@@ -27,6 +28,14 @@ fn execute(conditions: Vec<Condition>, reads: Vec<bytes::Bytes>, writes: Vec<Wri
     ExecuteRequest { conditions, reads, writes, ..Default::default() }.encode_to_vec()
 }
 
+fn range() -> Range {
+    Range { prefix: KEY, ..Default::default() }
+}
+
+fn apply(txn: String, kind: Kind) -> Vec<u8> {
+    ApplyRequest { txn, operations: vec![Operation { kind: Some(kind) }] }.encode_to_vec()
+}
+
 #[rustfmt::skip]
 const TABLE: &[Row] = &[
     ("ordino.v1.Kv/Begin", |_| vec![], [Yes, Yes]),
@@ -35,6 +44,26 @@ const TABLE: &[Row] = &[
     ("ordino.v1.Kv/Scan", |txn| ScanRequest { txn, prefix: KEY, ..Default::default() }.encode_to_vec(), [Yes, No]),
     ("ordino.v1.Kv/Put", |txn| PutRequest { txn, key: KEY, value: KEY }.encode_to_vec(), [No, No]),
     ("ordino.v1.Kv/Delete", |txn| DeleteRequest { txn, key: KEY }.encode_to_vec(), [No, No]),
+    ("ordino.v1.Kv/Count", |txn| ScanRequest { txn, prefix: KEY, ..Default::default() }.encode_to_vec(), [Yes, No]),
+    ("ordino.v1.Kv/Apply", |txn| apply(txn, Kind::Put(PutOperation { key: KEY, ..Default::default() })), [No, No]),
+    ("ordino.v1.Kv/Apply", |txn| apply(txn, Kind::Delete(KEY)), [No, No]),
+    ("ordino.v1.Kv/Apply", |txn| apply(txn, Kind::DeleteRange(range())), [No, No]),
+    ("ordino.v1.Kv/Apply", |txn| apply(txn, Kind::Add(AddOperation { key: KEY, ..Default::default() })), [No, No]),
+    ("ordino.v1.Kv/Apply", |txn| apply(txn, Kind::Min(LimitOperation { key: KEY, limit: 0 })), [No, No]),
+    ("ordino.v1.Kv/Apply", |txn| apply(txn, Kind::Max(LimitOperation { key: KEY, limit: 0 })), [No, No]),
+    ("ordino.v1.Kv/Apply", |txn| apply(txn, Kind::Append(AppendOperation { prefix: KEY, value: KEY })), [No, No]),
+    ("ordino.v1.Kv/Apply", |txn| apply(txn, Kind::Push(PushOperation { queue: KEY, value: KEY })), [No, No]),
+    ("ordino.v1.Kv/Apply", |txn| apply(txn, Kind::Acknowledge(AcknowledgeOperation { queue: KEY, job: format!("{:026}@1", 0) })), [No, No]),
+    ("ordino.v1.Kv/Apply", |txn| apply(txn, Kind::RequireLock(RequireLockOperation { name: KEY, fence: 1 })), [Yes, No]),
+    ("ordino.v1.Kv/GrantLease", |_| GrantLeaseRequest { ttl_ms: 1000 }.encode_to_vec(), [No, Yes]),
+    // There is no lease 0, so these two calls get as far as they can.
+    ("ordino.v1.Kv/RenewLease", |_| vec![], [No, Yes]),
+    ("ordino.v1.Kv/Lock", |_| LockRequest { name: KEY, ..Default::default() }.encode_to_vec(), [No, No]),
+    ("ordino.v1.Kv/RevokeLease", |_| vec![], [No, Yes]),
+    ("ordino.v1.Kv/Claim", |_| ClaimRequest { queue: KEY, ..Default::default() }.encode_to_vec(), [No, No]),
+    ("ordino.v1.Kv/Execute", |_| ExecuteRequest { counts: vec![range()], ..Default::default() }.encode_to_vec(), [Yes, No]),
+    ("ordino.v1.Kv/Execute", |_| ExecuteRequest { key_scans: vec![range()], ..Default::default() }.encode_to_vec(), [Yes, No]),
+    ("ordino.v1.Kv/Execute", |_| ExecuteRequest { operations: vec![Operation { kind: Some(Kind::DeleteRange(range())) }], ..Default::default() }.encode_to_vec(), [No, No]),
     ("ordino.v1.Kv/ReleaseReads", |txn| ReleaseReadsRequest { txn }.encode_to_vec(), [Yes, Yes]),
     ("ordino.v1.Kv/Commit", |txn| CommitRequest { txn, writes: vec![] }.encode_to_vec(), [Yes, Yes]),
     ("ordino.v1.Kv/Commit", |txn| CommitRequest { txn, writes: writes() }.encode_to_vec(), [No, No]),
@@ -70,7 +99,11 @@ const SERVED: [&[u8]; 5] = [
 
 async fn call_directly(client: &Client, path: &str, request: &[u8]) -> Code {
     let response = raw::start(client, &format!("/{path}"), framed(request), true).await;
-    raw::answers(response, 1).await.map_or_else(|status| status.code(), |_| Yes)
+    raw::answers(response, 1)
+        .await
+        .err()
+        .filter(|it| reason(it) != "EXPIRED")
+        .map_or(Yes, |it| it.code())
 }
 
 /// Sends a begin on a `Transact` stream, and then `request` as the field with this number. Returns the code of
@@ -137,7 +170,7 @@ async fn every_call_answers_each_token_as_the_table_says() {
 
             let name = path.strip_prefix("ordino.v1.Kv/").unwrap_or("?");
             let carrier =
-                streamed.iter().find(|it| it.type_name() == format!(".ordino.v1.{name}Request"));
+                streamed.iter().find(|it| it.name().replace('_', "") == name.to_lowercase());
             if let Some(field) = carrier.map(|field| field.number()) {
                 let answer = on_a_stream(&client, field, &request(String::new())).await;
                 assert_eq!(answer, expected, "{path} on a stream, {token:?}");
@@ -159,5 +192,24 @@ async fn every_call_answers_each_token_as_the_table_says() {
             }
         }
     }
-    assert_eq!(unstreamed, BTreeSet::new());
+    // A write has no call of its own, and the next test covers it.
+    assert_eq!(unstreamed, BTreeSet::from([12]));
+}
+
+#[tokio::test]
+async fn a_transaction_in_one_message_needs_the_same_grants() {
+    let tokens = Tokens::default();
+    let token = tokens.add("owner --write=app/");
+    let node = Server::start("serve", "memory:", &[&tokens.flag()]).await;
+    let client = crate::tokens::connect(&node, &token).await;
+    for is_add in [false, true] {
+        let write = async |key| {
+            client
+                .transact(async |txn| if is_add { txn.add(key, 1) } else { txn.put(key, "1") })
+                .await
+        };
+        // The first transaction gets the id for the second.
+        write("app/k").await.unwrap();
+        assert_eq!(write("other").await.unwrap_err().kind(), ordino_client::ErrorKind::Denied);
+    }
 }

@@ -13,6 +13,7 @@ use ordino_node::internals::{Parts, Restore, Tuning};
 use ordino_node::{ErrorKind, Node, Options, Version};
 use ordino_repository::{Read, Repository, Space};
 use ordino_sequencer::format::BackupPin;
+use ordino_sequencer::format::backup::Entry;
 use tempfile::TempDir;
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
@@ -184,7 +185,7 @@ async fn only_a_whole_file_restores_and_only_into_an_empty_store(store: Store) {
 
     // Simulate an earlier restore that was interrupted after it had loaded a key that this backup lacks.
     let mut interrupted = Restore::start(Arc::clone(&repository), Version(5)).await.unwrap();
-    interrupted.load(vec![("stray".into(), "".into())]).await.unwrap();
+    interrupted.load(vec![Entry::plain(b"stray", "".into(), Version(5))]).await.unwrap();
     for role in ["serve", "node", "sequencer"] {
         fails(
             ordino(&[role, "--repository", &url, "--listen", "127.0.0.1:0"]),
@@ -228,7 +229,8 @@ async fn a_backup_holds_the_horizon_only_while_it_makes_progress() {
     fill("new").await.unwrap();
     for key in 0..4 {
         sleep(Duration::from_secs(40)).await;
-        assert_eq!(backup.next_page().await.unwrap().unwrap(), [(vec![key].into(), "old".into())]);
+        let entry = Entry::plain(&[key], "old".into(), Version(1));
+        assert_eq!(backup.next_page().await.unwrap().unwrap(), [entry]);
     }
     assert_eq!(node.status().await.unwrap().backups, 1);
     sleep(Duration::from_secs(70)).await;
@@ -282,7 +284,7 @@ async fn a_restore_outlasts_lost_answers_but_not_lost_writes() {
     let store = Store::redis();
     let (proxy, direct) = (Proxy::to(store.port()).await, open(&store.url()).await);
     let through = open(&store.url_through(proxy.port)).await;
-    let entry = |key: &'static str| vec![(key.into(), "value".into())];
+    let entry = |key: &'static str| vec![Entry::plain(key.as_bytes(), "value".into(), Version(5))];
 
     let mut forgotten = Restore::start(Arc::clone(&through), Version(5)).await.unwrap();
     let mut failover = ordino_repository::Write::default();

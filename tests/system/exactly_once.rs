@@ -1,7 +1,7 @@
 //! Makes 1,000 increments through each client, while every tenth commit response is lost and a node is killed.
 
 use futures::future::join_all;
-use ordino_client::{Client, Execute};
+use ordino_client::{Client, Execute, Scan};
 
 use crate::support::{Cluster, LossyProxy, Process, Store, eventually, python};
 
@@ -102,4 +102,26 @@ async fn through_python() {
 #[tokio::test(flavor = "multi_thread")]
 async fn through_python_with_asyncio() {
     in_python("asyncio").await;
+}
+
+/// Such a transaction travels in one message, under an id that was given in advance.
+#[tokio::test(flavor = "multi_thread")]
+async fn through_a_transact_that_makes_no_reads() {
+    check(async |nodes| {
+        let client = Client::connect(&nodes).await.unwrap();
+        let worker = async |_| {
+            let mut keys = Vec::new();
+            for _ in 0..250 {
+                let appended =
+                    client.transact(async |txn| txn.add(KEY, 1).and(txn.append("log/", "")));
+                keys.push(appended.await.unwrap().key().unwrap());
+            }
+            keys
+        };
+        let keys = join_all((0..4).map(worker)).await.concat();
+        let log =
+            client.transact(async |txn| txn.scan_keys(Scan::prefix("log/")).await).await.unwrap();
+        keys.iter().map(|key| 1 + log.binary_search(key).unwrap() as u32).collect()
+    })
+    .await;
 }

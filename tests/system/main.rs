@@ -53,5 +53,6 @@ mod support;
 mod time_travel;
 mod tls;
 mod tokens;
+mod tools;
 mod upgrade;
 mod watch;

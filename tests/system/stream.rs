@@ -20,7 +20,9 @@ async fn send(client: &Client, calls: Vec<Option<Call>>) -> Streaming<TransactRe
 async fn answers(stream: &mut Streaming<TransactResponse>, count: usize) -> Vec<String> {
     let describe = |response: Result<TransactResponse, _>| match response.unwrap().answer.unwrap() {
         Answer::Failure(failure) => failure.reason,
-        Answer::Get(GetResponse { value: Some(value) }) => String::from_utf8(value.into()).unwrap(),
+        Answer::Get(GetResponse { value: Some(value), .. }) => {
+            String::from_utf8(value.into()).unwrap()
+        }
         Answer::Get(_) => "none".into(),
         _ => "ok".into(),
     };
@@ -116,4 +118,32 @@ async fn a_refusal_waits_a_second_for_the_first_request() {
         assert_eq!(refusal.code(), code);
         assert!(started.elapsed() >= Duration::from_secs(1));
     }
+}
+
+#[tokio::test]
+async fn a_write_takes_the_id_that_its_stream_gave_once_and_only_if_it_was_not_resolved() {
+    let server = Server::start("serve", "memory:", &[]).await;
+    let (client, (calls, queued)) = (server.client(), futures::channel::mpsc::unbounded());
+    let mut stream = client.kv().transact(queued).await.unwrap().into_inner();
+    let mut call = async |call| {
+        calls.unbounded_send(TransactRequest { call: Some(call) }).unwrap();
+        match stream.message().await.unwrap().unwrap().answer.unwrap() {
+            Answer::Begin(BeginResponse { next_txn, .. })
+            | Answer::Write(WriteResponse { next_txn, .. }) => Ok(next_txn),
+            Answer::Failure(failure) => Err(failure.reason),
+            other => panic!("{other:?}"),
+        }
+    };
+    let write = |txn: &str, value: &'static str| {
+        let writes = vec![Write { key: "key".into(), value: Some(value.into()) }];
+        Call::Write(WriteRequest { txn: txn.into(), writes, ..Default::default() })
+    };
+    let begin = Call::Begin(BeginRequest { optimistic: true, ..Default::default() });
+    let first = call(begin).await.unwrap();
+    let second = call(write(&first, "once")).await.unwrap();
+    assert_eq!(client.resolve(&first).await.unwrap().outcome(), Outcome::Committed);
+    assert_eq!(call(write(&first, "twice")).await.unwrap_err(), "INVALID_ARGUMENT");
+    assert_eq!(client.resolve(&second).await.unwrap().outcome(), Outcome::Aborted);
+    assert_eq!(call(write(&second, "late")).await.unwrap_err(), "ABORTED");
+    assert_eq!(client.get("key").await.unwrap().unwrap(), "once");
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use ordino_node::{ErrorKind, Node, Options};
 use ordino_repository::{Read, Repository, View, Write, Written, async_trait};
+use ordino_sequencer::format::backup::Entry;
 use ordino_sequencer::format::{FormatVersion, Head, Index, Leader, NodeReport, Row, Version};
 use tempfile::TempDir;
 use tokio::task::{JoinHandle, spawn_blocking};
@@ -243,7 +244,8 @@ async fn a_backup_that_spans_an_upgrade_restores_into_an_empty_cluster_of_either
     node.transact(async |txn| txn.put("key", "value")).await.unwrap();
     let mut backup = node.backup().await.unwrap();
     node.upgrade().await.unwrap();
-    assert_eq!(backup.next_page().await.unwrap().unwrap(), [("key".into(), "value".into())]);
+    let entry = Entry::plain(b"key", "value".into(), backup.point().version);
+    assert_eq!(backup.next_page().await.unwrap().unwrap(), [entry]);
 
     let server = Server::start("node", &source.url(), &["--ordering=lock"]).await;
     let file = folder.path().join("backup").display().to_string();

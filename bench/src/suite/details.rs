@@ -27,6 +27,19 @@ fn ordino(results: &Results, job: &str, field: &str) -> f64 {
 }
 
 #[rustfmt::skip]
+const TOOLS: &[Comparison] = &[
+    ("counter --store=postgres", "counter", DIRECT, "Postgres, `UPDATE … SET n = n + 1`", 5.0),
+    ("counter --store=postgres", "counter", ["ordino", "direct-16"], "Postgres with only 16 clients", NONE),
+    ("counter", "counter", DIRECT, "Redis, `INCR`", NONE),
+    ("queue --store=postgres", "queue", DIRECT, "Postgres, `SKIP LOCKED`", 1.0),
+    ("queue --store=postgres", "queue", ["ordino", "direct-16"], "Postgres with only 16 clients", NONE),
+];
+
+pub(super) fn tools() -> Plan {
+    plan(compare::jobs(TOOLS), 3.0, |results, _| Ok(compare::to_table(results, TOOLS)))
+}
+
+#[rustfmt::skip]
 const DISTANT: &[Comparison] = &[
     ("transfer --distance-ms=1", "transfer", DIRECT, "Redis, `WATCH`/`MULTI`", NONE),
     ("transfer --distance-ms=1", "transfer", OPTIMISTIC, "Optimistic, to the same", NONE),

@@ -38,6 +38,7 @@ pub struct Suite {
 #[derive(Clone, Copy, ValueEnum)]
 enum Part {
     Targets,
+    Tools,
     Distant,
     Collecting,
     Variations,
@@ -113,6 +114,7 @@ impl Suite {
                 part.to_possible_value().context("a part has no name")?.get_name().to_owned();
             let plan = match part {
                 Part::Targets => targets::plan(),
+                Part::Tools => details::tools(),
                 Part::Distant => details::distant(),
                 Part::Collecting => details::collecting(),
                 Part::Variations => details::variations(),

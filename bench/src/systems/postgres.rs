@@ -33,6 +33,25 @@ impl Postgres {
     pub async fn run(&self, sql: &str) -> Result<()> {
         Ok(connect(&self.url).await?.batch_execute(&sql.replace("{}", &self.table)).await?)
     }
+
+    /// Opens a connection, and prepares these statements, with `{}` replaced by the table's name.
+    pub async fn prepare<const COUNT: usize>(
+        &self,
+        sql: [&str; COUNT],
+    ) -> Result<(Client, [Statement; COUNT])> {
+        let (client, mut statements) = (connect(&self.url).await?, Vec::new());
+        // A sequential scan of a small table would make every transaction conflict with every
+        // other transaction.
+        client
+            .batch_execute(
+                "SET plan_cache_mode = force_generic_plan; SET enable_seqscan = off; SET jit = off",
+            )
+            .await?;
+        for sql in sql {
+            statements.push(client.prepare(&sql.replace("{}", &self.table)).await?);
+        }
+        Ok((client, std::array::from_fn(|place| statements[place].clone())))
+    }
 }
 
 pub async fn connect(url: &str) -> Result<Client> {
@@ -45,29 +64,27 @@ impl System for Postgres {
     type Session = PostgresSession;
 
     async fn session(&self, _: usize) -> Result<PostgresSession> {
-        let client = connect(&self.url).await?;
-        // A sequential scan of a small table would make every transaction conflict with every
-        // other transaction.
-        client
-            .batch_execute(
-                "SET plan_cache_mode = force_generic_plan; SET enable_seqscan = off; SET jit = off",
-            )
-            .await?;
-        let prepare = async |sql: &str| client.prepare(&sql.replace("{}", &self.table)).await;
+        let statements = self.prepare([
+            "BEGIN ISOLATION LEVEL SERIALIZABLE",
+            "COMMIT",
+            "SELECT value FROM {} WHERE key = $1",
+            "SELECT key, value FROM {} WHERE key = ANY($1)",
+            "SELECT value FROM {} WHERE key >= $1 ORDER BY key LIMIT $2",
+            "UPDATE {} SET value = $2 WHERE key = $1",
+            "INSERT INTO {} SELECT * FROM unnest($1::integer[], $2::bytea[]) \
+             ON CONFLICT (key) DO UPDATE SET value = excluded.value",
+        ]);
+        let (client, [begin, commit, get, get_many, scan, update, upsert]) = statements.await?;
         Ok(PostgresSession {
-            batched: self.batched,
-            begin: prepare("BEGIN ISOLATION LEVEL SERIALIZABLE").await?,
-            commit: prepare("COMMIT").await?,
-            get: prepare("SELECT value FROM {} WHERE key = $1").await?,
-            get_many: prepare("SELECT key, value FROM {} WHERE key = ANY($1)").await?,
-            scan: prepare("SELECT value FROM {} WHERE key >= $1 ORDER BY key LIMIT $2").await?,
-            update: prepare("UPDATE {} SET value = $2 WHERE key = $1").await?,
-            upsert: prepare(
-                "INSERT INTO {} SELECT * FROM unnest($1::integer[], $2::bytea[]) \
-                 ON CONFLICT (key) DO UPDATE SET value = excluded.value",
-            )
-            .await?,
             client,
+            batched: self.batched,
+            begin,
+            commit,
+            get,
+            get_many,
+            scan,
+            update,
+            upsert,
         })
     }
 }

@@ -98,6 +98,12 @@ pub struct RedisSession {
 }
 
 impl RedisSession {
+    /// Adds to a counter with `INCRBY`, and returns the sum.
+    pub async fn increment(&mut self, key: Key, amount: i64) -> Result<i64> {
+        let (sum,) = self.run(pipe().incr(self.redis.key(key), amount)).await?;
+        Ok(sum)
+    }
+
     /// Runs the commands in one round trip.
     async fn run<T: FromRedisValue>(&mut self, commands: &Pipeline) -> Result<T> {
         Ok(match &mut self.link {

@@ -59,8 +59,8 @@ impl System for Remote {
 }
 
 pub struct RemoteSession {
-    client: Client,
-    begin: Begin,
+    pub client: Client,
+    pub begin: Begin,
 }
 
 impl Session for RemoteSession {

@@ -1,7 +1,10 @@
 //! Workloads that need a store. They run on Ordino, and on the store used directly.
 
 pub mod anatomy;
+pub mod counter;
 pub mod enterprise;
+pub mod expiry;
+pub mod queue;
 pub mod read;
 pub mod transfer;
 pub mod ycsb;
@@ -55,8 +58,23 @@ impl Run<'_> {
         })
     }
 
-    /// Warms up for a fifth of the duration, and then measures.
+    /// Warms up, and then measures.
     async fn measure<W: Worker>(
+        &self,
+        names: (&str, &str),
+        system: &impl System,
+        workers: &mut Vec<W>,
+    ) -> Result<Report> {
+        self.warm_up(workers).await?;
+        self.measure_warm(names, system, workers).await
+    }
+
+    /// Runs the workers for a fifth of the duration, and for 2 s at most.
+    async fn warm_up<W: Worker>(&self, workers: &mut Vec<W>) -> Result<()> {
+        run_tasks(workers, Duration::from_secs(2).min(self.duration / 5)).await.map(drop)
+    }
+
+    async fn measure_warm<W: Worker>(
         &self,
         (workload, name): (&str, &str),
         system: &impl System,
@@ -67,7 +85,6 @@ impl Run<'_> {
             let own = ("clients", ordino_tests::processor_time(std::process::id()));
             system.processor_time().into_iter().chain(store).chain([own]).collect::<Vec<_>>()
         };
-        run_tasks(workers, self.duration / 5).await?;
         let (catch_up, before, started) =
             (system.start_measurement().await?, processor_time(), Instant::now());
         let (tallies, _) = run_tasks(workers, self.duration).await?;

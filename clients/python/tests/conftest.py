@@ -66,7 +66,8 @@ class Bridge:
             return await result if inspect.isawaitable(result) else result
 
         result = asyncio.run_coroutine_threadsafe(call(), self._loop).result(timeout=120)
-        bridged = ordino.aio.Client | ordino.aio.Transaction | ordino.aio.Watcher
+        aio = ordino.aio
+        bridged = aio.Client | aio.Transaction | aio.Watcher | aio.Lease | aio.Lock | aio.Queue
         return Bridge(self._loop, result) if isinstance(result, bridged) else result
 
     def transact(self, body, **options):

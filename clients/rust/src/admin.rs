@@ -30,7 +30,8 @@ impl Client {
     #[doc(hidden)]
     pub async fn backup(&self) -> Result<BoxStream<'static, Result<BackupResponse>>> {
         self.on_any_node(|node| async move {
-            let opened = AdminClient::new(node.own_channel()).backup(BackupRequest {}).await;
+            let opened =
+                AdminClient::new(node.own_channel()).backup(BackupRequest { full: true }).await;
             let pages = opened.map_err(|status| node.error(&status))?.into_inner();
             Ok(pages.map_err(move |status| node.error(&status)).boxed())
         })

@@ -18,6 +18,9 @@ fn kind_of(code: Code, reason: &str) -> ErrorKind {
         (_, "VERSION_OUT_OF_RANGE") => ErrorKind::OutOfRange,
         (_, "OVERLOADED") => ErrorKind::Overloaded,
         (_, "OUTCOME_UNKNOWN") => ErrorKind::OutcomeUnknown,
+        (_, "OUT_OF_BOUNDS") => ErrorKind::Bound,
+        (_, "EXPIRED") => ErrorKind::Expired,
+        (_, "NEEDS_UPGRADE") => ErrorKind::NeedsUpgrade,
         (_, "CORRUPT") => ErrorKind::Corrupt,
         (_, "UNAUTHENTICATED" | "PERMISSION_DENIED") => ErrorKind::Denied,
         (Code::Unimplemented | Code::Unauthenticated | Code::PermissionDenied, _) => {

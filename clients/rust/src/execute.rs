@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use bytes::Bytes;
 use ordino_proto::v1::{ExecuteRequest, ExecuteResponse};
 use tonic_types::StatusExt;
 
@@ -16,25 +15,27 @@ use crate::{Client, ErrorKind, Execute, Executed, Point, Result, requests};
 impl Client {
     /// Runs `execute` as a strictly serializable transaction. It takes effect at most once.
     pub async fn execute(&self, execute: Execute) -> Result<Executed> {
-        let mut request = requests::execute(execute);
-        if request.idempotency_key.is_empty() {
-            request.idempotency_key = Bytes::copy_from_slice(&rand::random::<[u8; 16]>());
-        }
+        let mut request = requests::execute(execute.clone());
         request.known_version = *self.known_version.lock();
         let (mut backoff, in_doubt) = (Backoff::new(self), AtomicBool::new(false));
         loop {
             let error = match self.try_execute(&mut request, &in_doubt).await {
                 Ok(answer) => {
-                    *self.known_version.lock() = Some(answer.version);
+                    // The version of a repeated answer may be older than the history.
+                    *self.known_version.lock() =
+                        if answer.repeated { request.known_version } else { Some(answer.version) };
                     if answer.applied && !answer.repeated {
                         nesting::note_commit(
                             &self.cluster,
                             true,
                             answer.version,
-                            request.writes.iter().map(|it| &it.key),
+                            execute
+                                .writes
+                                .keys()
+                                .chain(execute.actions.iter().filter_map(requests::written_key)),
                         );
                     }
-                    return Ok(executed(answer));
+                    return Ok(executed(&execute, answer));
                 }
                 // `known_version` is too old. Replacing it is safe while no earlier attempt can have been
                 // applied.
@@ -57,7 +58,7 @@ impl Client {
         request: &mut ExecuteRequest,
         in_doubt: &AtomicBool,
     ) -> Result<ExecuteResponse> {
-        if request.known_version.is_none() && !request.writes.is_empty() {
+        if request.known_version.is_none() && has_writes(request) {
             request.known_version = Some(self.point_at(u64::MAX).await?.version.0);
         }
         self.on_any_node(|node| send(node, request, in_doubt)).await
@@ -81,15 +82,25 @@ async fn send(
     if !was_cut_off && error.kind() != ErrorKind::OutcomeUnknown {
         return Err(error);
     }
-    in_doubt.store(!request.writes.is_empty(), Relaxed);
+    in_doubt.store(has_writes(request), Relaxed);
     // The idempotency key makes this request as safe to repeat as a request that was not applied.
     Err(ErrorKind::Unavailable.because(error))
 }
 
-fn executed(answer: ExecuteResponse) -> Executed {
+fn has_writes(request: &ExecuteRequest) -> bool {
+    !request.writes.is_empty() || !request.operations.is_empty()
+}
+
+fn executed(execute: &Execute, answer: ExecuteResponse) -> Executed {
     let mut executed = Executed::at(Point::new(answer.version, answer.stamp));
     (executed.applied, executed.repeated) = (answer.applied, answer.repeated);
-    executed.values = answer.values.into_iter().map(|found| found.value).collect();
+    (executed.values, executed.versions) =
+        answer.values.into_iter().map(|it| (it.value, it.version)).unzip();
+    (executed.counts, executed.keys) =
+        (answer.counts, answer.key_scans.into_iter().map(|it| it.keys).collect());
+    if answer.applied {
+        executed.appended = execute.appended_keys(answer.version);
+    }
     executed.failed_conditions =
         answer.failed_conditions.into_iter().map(|it| it as usize).collect();
     executed

@@ -18,12 +18,14 @@
 mod admin;
 mod client;
 mod cluster_name;
+mod coordination;
 mod credentials;
 mod error;
 mod execute;
 mod history;
 mod nesting;
 mod node;
+mod ranges;
 mod requests;
 mod retry;
 mod stream;
@@ -36,8 +38,9 @@ pub use client::{Client, Options};
 pub use credentials::{Identity, endpoint};
 pub use history::History;
 pub use ordino_api::{
-    self as common, Begin, Bytes, Change, Error, ErrorKind, Execute, Executed, Isolation, Outcome,
-    Point, Result, Revision, Scan, Stamp, Version, Watch,
+    self as common, AddOptions, Appended, Begin, Bytes, Change, Entry, Error, ErrorKind, Execute,
+    Executed, Fence, Isolation, Job, Lasting, Lease, LeaseId, Lock, LockOptions, Outcome, Page,
+    Point, Queue, Result, Revision, Scan, Stamp, Version, Watch, tuple,
 };
 pub use transaction::Transaction;
 pub use watch::Watcher;

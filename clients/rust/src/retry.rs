@@ -78,6 +78,7 @@ impl Client {
         let mut backoff = Backoff::new(self);
         // After a conflict, retry on the same node, because that node counts the transaction's conflicts.
         let (mut node, mut had_nested_conflict) = (None, false);
+        let mut is_first_run = true;
         loop {
             let begun = self.begin_lazily(begin, node).await;
             node = begun.as_ref().ok().map(Transaction::node);
@@ -86,6 +87,9 @@ impl Client {
                     let run = Run::new(&self.cluster);
                     let (ran, snapshot) =
                         (run.enter(body.clone()(&mut txn)).await, txn.known_snapshot());
+                    if std::mem::take(&mut is_first_run) && ran.is_ok() {
+                        txn.skip_strict_begin();
+                    }
                     let error = match ran {
                         Ok(value) => match self.commit_and_resolve(txn).await {
                             Ok(point) => return Ok((value, point)),
@@ -131,7 +135,10 @@ impl Client {
         let (id, mut backoff) = (txn.id().await?, Backoff::new(self));
         loop {
             match self.resolve(&id).await {
-                Ok(Outcome::Committed(point)) => return Ok(point),
+                Ok(Outcome::Committed(point)) => {
+                    txn.appends.committed(point.version.0);
+                    return Ok(point);
+                }
                 Ok(Outcome::Aborted) => {
                     return Err(ErrorKind::Aborted.because("the commit was cancelled"));
                 }

@@ -1,13 +1,14 @@
 //! The `Transact` streams to a node. A stream serves one transaction after another.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::FutureExt;
 use ordino_proto::v1::transact_request::Call;
 use ordino_proto::v1::transact_response::Answer;
-use ordino_proto::v1::{TransactRequest, TransactResponse};
+use ordino_proto::v1::{BeginResponse, TransactRequest, TransactResponse, WriteResponse};
 use tokio::sync::mpsc;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use tonic::Streaming;
 
 use crate::cluster_name::cluster_in;
@@ -19,6 +20,8 @@ const IDLE_STREAMS: usize = 128;
 /// Both ends of a stream keep a buffer as large as its largest message. A stream that has carried a message
 /// larger than this is not reused.
 const KEPT_BYTES: usize = 256 << 10;
+/// An id that was given in advance is not used after this long, because the node has to check the log since then.
+const ID_LASTS: Duration = Duration::from_millis(250);
 
 impl Node {
     pub(crate) async fn stream(self: &Arc<Self>) -> Result<Stream> {
@@ -49,7 +52,15 @@ impl Node {
             return Err(error::wrong_cluster(&self.address));
         }
         let answers = opened.into_inner();
-        Ok(Wire { calls, answers, unanswered: 0, stale: 0, is_rolling_back: false, largest: 0 })
+        Ok(Wire {
+            calls,
+            answers,
+            unanswered: 0,
+            stale: 0,
+            is_rolling_back: false,
+            largest: 0,
+            next_id: None,
+        })
     }
 }
 
@@ -63,6 +74,8 @@ pub(crate) struct Wire {
     is_rolling_back: bool,
     /// The bytes of its largest message.
     largest: usize,
+    /// The id that the node has given for a transaction in one message, and when.
+    next_id: Option<(String, Instant)>,
 }
 
 impl Wire {
@@ -96,6 +109,12 @@ impl Stream {
         }
     }
 
+    /// An id with which the next transaction can be sent in one message.
+    pub(crate) fn take_next_id(&mut self) -> Option<String> {
+        let (id, given_at) = self.wire.as_mut()?.next_id.take()?;
+        (!id.is_empty() && given_at.elapsed() < ID_LASTS).then_some(id)
+    }
+
     pub(crate) fn is_waiting(&self) -> bool {
         self.wire.as_ref().is_none_or(|wire| wire.unanswered > wire.stale)
     }
@@ -112,9 +131,14 @@ impl Stream {
         let error = loop {
             let Some(wire) = &mut self.wire else { break closed() };
             match wire.answers.message().await {
-                Ok(Some(TransactResponse { answer: Some(answer) })) => {
+                Ok(Some(TransactResponse { answer: Some(mut answer) })) => {
                     wire.unanswered = wire.unanswered.saturating_sub(1);
                     wire.largest = wire.largest.max(answer.encoded_len());
+                    if let Answer::Begin(BeginResponse { next_txn, .. })
+                    | Answer::Write(WriteResponse { next_txn, .. }) = &mut answer
+                    {
+                        wire.next_id = Some((std::mem::take(next_txn), Instant::now()));
+                    }
                     match (wire.stale.checked_sub(1), answer) {
                         (Some(stale), _) => wire.stale = stale,
                         (None, Answer::Failure(failure)) => {

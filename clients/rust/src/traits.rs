@@ -1,12 +1,12 @@
 //! The traits of [`common`], for a client. Each call passes on to the client's own call of that name.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
-use ordino_api::internals::Sealed;
+use ordino_api::internals::{Operation, Sealed};
 
 use crate::{
-    Begin, Bytes, Change, Client, Error, Execute, Executed, History, Outcome, Point, Result,
-    Revision, Scan, Transaction, Watch, Watcher, common,
+    Appended, Begin, Bytes, Change, Client, Entry, Error, Execute, Executed, History, Job, Lasting,
+    LeaseId, Outcome, Point, Result, Revision, Scan, Transaction, Watch, Watcher, common,
 };
 
 impl Sealed for Client {}
@@ -50,6 +50,36 @@ impl common::Database for Client {
     async fn version_at(&self, time: SystemTime) -> Result<Point> {
         self.version_at(time).await
     }
+
+    async fn grant_lease(&self, ttl: Duration) -> Result<LeaseId> {
+        self.grant(ttl).await
+    }
+
+    async fn renew_lease(&self, lease: LeaseId) -> Result<()> {
+        self.renew(lease).await
+    }
+
+    async fn revoke_lease(&self, lease: LeaseId) -> Result<()> {
+        self.revoke(lease).await
+    }
+
+    async fn wait_for_lock(
+        &self,
+        name: Bytes,
+        lease: LeaseId,
+        timeout: Duration,
+    ) -> Result<Option<u64>> {
+        self.wait_in_line(&name, lease, timeout).await
+    }
+
+    async fn claim_job(
+        &self,
+        queue: Bytes,
+        timeout: Duration,
+        hold: Lasting,
+    ) -> Result<Option<Job>> {
+        self.claim(&queue, timeout, hold).await
+    }
 }
 
 impl common::Transaction for Transaction {
@@ -77,8 +107,32 @@ impl common::Transaction for Transaction {
         self.get_many(keys).await
     }
 
-    async fn scan_page(&mut self, scan: &mut Scan) -> Result<Option<Vec<(Bytes, Bytes)>>> {
-        self.scan_page(scan).await
+    async fn get_entry(&mut self, key: impl AsRef<[u8]> + Send) -> Result<Option<Entry>> {
+        self.get_entry(key).await
+    }
+
+    async fn next_entries(
+        &mut self,
+        scan: &mut Scan,
+        wants_values: bool,
+    ) -> Result<Option<Vec<Entry>>> {
+        self.next_entries(scan, wants_values).await
+    }
+
+    async fn count(&mut self, scan: Scan) -> Result<u64> {
+        self.count(scan).await
+    }
+
+    async fn delete_range(&mut self, scan: Scan) -> Result<u64> {
+        self.delete_range(scan).await
+    }
+
+    fn buffer(&mut self, operation: Operation) -> Result<()> {
+        self.buffer(operation)
+    }
+
+    fn buffer_append(&mut self, prefix: Bytes, value: Bytes) -> Result<Appended> {
+        self.buffer_append(prefix, value)
     }
 
     fn put(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {

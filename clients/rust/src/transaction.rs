@@ -1,17 +1,18 @@
-//! An open transaction. Its writes stay here until a scan or the commit needs them on the node.
+//! An open transaction. Its writes stay here until a read or the commit needs them on the node.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use ordino_api::internals::{Action, Appends, Freshness, Operation, owned};
 use ordino_proto::v1::transact_request::Call;
 use ordino_proto::v1::transact_response::Answer;
-use ordino_proto::v1::*;
+use ordino_proto::v1::{self, *};
 
 use crate::nesting;
 use crate::node::Node;
 use crate::stream::Stream;
-use crate::{Begin, Error, ErrorKind, Point, Result, Scan, error, requests};
+use crate::{Appended, Begin, Entry, Error, ErrorKind, Isolation, Point, Result, error, requests};
 
 /// The most keys in one `GetMany`. With keys of the maximum length, that is 2 MiB.
 const KEYS_A_CALL: usize = 1000;
@@ -24,11 +25,16 @@ pub struct Transaction {
     stream: Stream,
     read_only: bool,
     is_optimistic: bool,
+    /// Whether it has made no reads, and may be sent in one message.
+    is_blind: bool,
     /// The begin request, until it is sent.
     begin: Option<Begin>,
     begun: Option<BeginResponse>,
-    /// The writes that have not been sent yet. `None` is a delete.
+    /// The operations that have not been sent yet, in order.
+    operations: Vec<v1::Operation>,
+    /// The plain writes that came after those operations, and have not been sent yet. `None` is a delete.
     writes: BTreeMap<Bytes, Option<Bytes>>,
+    pub(crate) appends: Appends,
     has_written: bool,
     /// Every key that it has written, if it began inside the body of a `transact`.
     nested_keys: Option<Vec<Bytes>>,
@@ -45,9 +51,12 @@ impl Transaction {
             stream,
             read_only: begin.read_only,
             is_optimistic: begin.optimistic,
+            is_blind: false,
             begin: Some(begin),
             begun: None,
+            operations: Vec::new(),
             writes: BTreeMap::new(),
+            appends: Appends::default(),
             has_written: false,
             nested_keys: nesting::is_nested().then(Vec::new),
             is_from_transact: false,
@@ -83,12 +92,23 @@ impl Transaction {
         self.read(key.as_ref(), ReadMode::Peek).await
     }
 
+    /// Like [`get`](Self::get), with the version that last wrote the key.
+    pub async fn get_entry(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Entry>> {
+        let GetResponse { value, version } =
+            self.read_versioned(key.as_ref(), ReadMode::Unspecified).await?;
+        Ok(value.map(|value| Entry::new(owned(key), value, version)))
+    }
+
     async fn read(&mut self, key: &[u8], mode: ReadMode) -> Result<Option<Bytes>> {
+        Ok(self.read_versioned(key, mode).await?.value)
+    }
+
+    async fn read_versioned(&mut self, key: &[u8], mode: ReadMode) -> Result<GetResponse> {
         match self.writes.get(key) {
             // The node must see a read for update, even of a key that this transaction has written.
             Some(_) if mode == ReadMode::ForUpdate => self.send_writes(),
-            Some(written) => return Ok(written.clone()),
-            None => {}
+            Some(written) => return Ok(GetResponse { value: written.clone(), version: 0 }),
+            None => self.send_operations(),
         }
         let get = GetRequest {
             key: Bytes::copy_from_slice(key),
@@ -96,7 +116,7 @@ impl Transaction {
             ..Default::default()
         };
         match self.call(Call::Get(get)).await? {
-            Answer::Get(found) => Ok(found.value),
+            Answer::Get(found) => Ok(found),
             _ => Err(error::unexpected_answer()),
         }
     }
@@ -111,6 +131,7 @@ impl Transaction {
         let wanted: Vec<_> =
             keys.iter().filter(|key| !self.writes.contains_key(*key)).cloned().collect();
         let mut found = Vec::new();
+        self.send_operations();
         while found.len() < wanted.len() {
             let keys = wanted[found.len()..].iter().take(KEYS_A_CALL).cloned().collect();
             match self.call(Call::GetMany(GetManyRequest { keys, ..Default::default() })).await? {
@@ -123,43 +144,53 @@ impl Transaction {
         Ok(keys.iter().map(value).collect())
     }
 
-    /// The keys and values of a range. If this transaction is serializable and writes, then another
-    /// transaction's commit to any key in the range, even a new key, is a conflict.
-    pub async fn scan(&mut self, scan: Scan) -> Result<Vec<(Bytes, Bytes)>> {
-        ordino_api::Transaction::scan(self, scan).await
-    }
-
-    /// The next page of a range, of about 1 MiB at most, or `None` at its end. `scan` is left
-    /// holding the rest.
-    pub async fn scan_page(&mut self, scan: &mut Scan) -> Result<Option<Vec<(Bytes, Bytes)>>> {
-        let Some(request) = requests::scan(scan) else { return Ok(None) };
-        self.send_writes();
-        let Answer::Scan(page) = self.call(Call::Scan(request)).await? else {
-            return Err(error::unexpected_answer());
-        };
-        let entries: Vec<_> =
-            page.entries.into_iter().map(|entry| (entry.key, entry.value)).collect();
-        scan.advance(&entries, page.more);
-        Ok(Some(entries).filter(|entries| !entries.is_empty()))
-    }
-
-    /// Sets `key` to `value`.
+    /// Sets `key` to `value`. If the key was to expire, it no longer does.
     pub fn put(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
-        self.write(key.as_ref(), Some(value.as_ref()))
+        self.buffer(Operation::Put { key: owned(key), value: owned(value), lasting: None })
     }
 
     /// Deletes `key`, if it exists.
     pub fn delete(&mut self, key: impl AsRef<[u8]>) -> Result<()> {
-        self.write(key.as_ref(), None)
+        self.buffer(Operation::Delete { key: owned(key) })
     }
 
-    fn write(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+    ordino_api::transaction_operations!(pub);
+
+    #[doc(hidden)]
+    pub fn buffer(&mut self, operation: Operation) -> Result<()> {
+        self.add_action(Action::Buffered(operation))
+    }
+
+    pub(crate) fn buffer_append(&mut self, prefix: Bytes, value: Bytes) -> Result<Appended> {
+        self.buffer(Operation::Append { prefix: prefix.clone(), value })?;
+        Ok(self.appends.add(prefix))
+    }
+
+    pub(crate) fn add_action(&mut self, action: Action) -> Result<()> {
         if self.read_only {
             return Err(ErrorKind::ReadOnly.because("the transaction is read-only"));
         }
-        self.writes.insert(Bytes::copy_from_slice(key), value.map(Bytes::copy_from_slice));
         self.has_written = true;
-        self.nested_keys.iter_mut().for_each(|keys| keys.push(Bytes::copy_from_slice(key)));
+        self.nested_keys
+            .iter_mut()
+            .for_each(|keys| keys.extend(requests::written_key(&action).cloned()));
+        match action {
+            Action::Buffered(Operation::Put { key, value, lasting: None }) => {
+                _ = self.writes.insert(key, Some(value))
+            }
+            Action::Buffered(Operation::Delete { key }) => _ = self.writes.insert(key, None),
+            // The plain writes so far must take effect first.
+            action => {
+                let earlier =
+                    std::mem::take(&mut self.writes).into_iter().map(|(key, value)| match value {
+                        Some(value) => {
+                            Action::Buffered(Operation::Put { key, value, lasting: None })
+                        }
+                        None => Action::Buffered(Operation::Delete { key }),
+                    });
+                self.operations.extend(earlier.chain([action]).map(requests::operation));
+            }
+        }
         Ok(())
     }
 
@@ -185,6 +216,7 @@ impl Transaction {
 
     pub(crate) async fn try_commit(&mut self) -> Result<Point> {
         let done = self.send_commit().await;
+        done.iter().for_each(|point| self.appends.committed(point.version.0));
         if done.as_ref().err().is_none_or(|error| error.kind() == ErrorKind::OutcomeUnknown) {
             nesting::note_commit(
                 self.stream.node.known_cluster(),
@@ -196,18 +228,47 @@ impl Transaction {
         done
     }
 
+    /// Makes the begin optimistic if the transaction has written, and has not needed its node yet. It then has no
+    /// reads that a strict snapshot could make any fresher.
+    pub(crate) fn skip_strict_begin(&mut self) {
+        let is_plain = |begin: &&mut Begin| {
+            matches!(begin.freshness, Freshness::Strict)
+                && begin.isolation != Some(Isolation::Snapshot)
+        };
+        let begin = self.begin.as_mut().filter(is_plain).filter(|_| self.has_written);
+        self.is_blind = begin.map(|begin| begin.optimistic = true).is_some();
+    }
+
     async fn send_commit(&mut self) -> Result<Point> {
-        let snapshot = self.snapshot().await?;
-        self.failure.clone().map_or(Ok(()), Err)?;
-        if !self.has_written {
-            return self.check_reads().await.map(|()| snapshot);
-        }
-        let writes =
-            std::mem::take(&mut self.writes).into_iter().map(|(key, value)| Write { key, value });
+        let take_writes = |writes: &mut BTreeMap<_, _>| {
+            std::mem::take(writes).into_iter().map(|(key, value)| Write { key, value }).collect()
+        };
+        let commit = if self.is_blind
+            && let Some(txn) = self.stream.take_next_id()
+        {
+            self.begin = None;
+            self.begun = Some(BeginResponse { txn: txn.clone(), ..Default::default() });
+            let operations = std::mem::take(&mut self.operations);
+            Call::Write(WriteRequest { txn, operations, writes: take_writes(&mut self.writes) })
+        } else {
+            let snapshot = self.snapshot().await?;
+            self.failure.clone().map_or(Ok(()), Err)?;
+            if !self.has_written {
+                return self.check_reads().await.map(|()| snapshot);
+            }
+            self.send_operations();
+            Call::Commit(CommitRequest {
+                writes: take_writes(&mut self.writes),
+                ..Default::default()
+            })
+        };
         self.has_ended = true;
-        let commit = CommitRequest { writes: writes.collect(), ..Default::default() };
-        let why = match self.call(Call::Commit(commit)).await {
-            Ok(Answer::Commit(commit)) => return Ok(Point::new(commit.version, commit.stamp)),
+        let why = match self.call(commit).await {
+            Ok(
+                Answer::Commit(commit) | Answer::Write(WriteResponse { commit: Some(commit), .. }),
+            ) => {
+                return Ok(Point::new(commit.version, commit.stamp));
+            }
             Ok(_) => error::unexpected_answer(),
             // A node ends the stream with these errors instead of reading a request, so nothing was
             // committed.
@@ -260,7 +321,16 @@ impl Transaction {
         self.begun.as_ref().ok_or_else(error::unexpected_answer)
     }
 
-    fn send_writes(&mut self) {
+    /// Operations have a call of their own, so that a node that does not know them fails the transaction.
+    fn send_operations(&mut self) {
+        if !self.operations.is_empty() {
+            let operations = std::mem::take(&mut self.operations);
+            self.send(Call::Apply(ApplyRequest { operations, ..Default::default() }));
+        }
+    }
+
+    pub(crate) fn send_writes(&mut self) {
+        self.send_operations();
         for (key, value) in std::mem::take(&mut self.writes) {
             self.send(match value {
                 Some(value) => Call::Put(PutRequest { key, value, ..Default::default() }),
@@ -284,13 +354,13 @@ impl Transaction {
         }
     }
 
-    async fn call(&mut self, call: Call) -> Result<Answer> {
+    pub(crate) async fn call(&mut self, call: Call) -> Result<Answer> {
         self.send(call);
         self.last_answer().await?.ok_or_else(error::unexpected_answer)
     }
 
     /// Waits for the answer to every call so far.
-    async fn last_answer(&mut self) -> Result<Option<Answer>> {
+    pub(crate) async fn last_answer(&mut self) -> Result<Option<Answer>> {
         let mut last = None;
         while self.failure.is_none() && self.stream.is_waiting() {
             match self.stream.answer().await {

@@ -31,6 +31,8 @@ struct Feed {
     messages: Streaming<WatchResponse>,
     /// The start of a commit that spans several messages.
     gathered: Vec<(Bytes, Option<Bytes>)>,
+    /// The previous values of that commit so far. `None` if they were not asked for.
+    previous: Option<Vec<Option<Bytes>>>,
 }
 
 impl Client {
@@ -92,16 +94,28 @@ impl Watcher {
 
 impl Feed {
     async fn next(&mut self) -> Result<Change> {
-        let Self { node, messages, gathered } = self;
+        let Self { node, messages, gathered, previous } = self;
         loop {
             let message = messages.message().await.map_err(|status| node.error(&status))?;
-            let Some(WatchResponse { version, writes, more, stamp }) = message else {
+            let Some(WatchResponse { version, writes, more, stamp, previous: replaced }) = message
+            else {
                 let why = format!("{} closed the stream", node.address);
                 return Err(node.note_failure(ErrorKind::Unavailable.because(why)));
             };
             gathered.extend(writes.into_iter().map(|write| (write.key, write.value)));
+            if let Some(previous) = previous {
+                previous.extend(replaced.into_iter().map(|it| it.value));
+                if !more && previous.len() != gathered.len() {
+                    let why = format_args!(
+                        "{} runs a release that does not send previous values",
+                        node.address
+                    );
+                    return Err(ErrorKind::Misconfigured.because(why));
+                }
+            }
             if !more {
-                return Ok(Change::new(Point::new(version, stamp), mem::take(gathered)));
+                let previous = previous.as_mut().map(mem::take).unwrap_or_default();
+                return Ok(Change::new(Point::new(version, stamp), mem::take(gathered), previous));
             }
         }
     }
@@ -111,7 +125,12 @@ impl Feed {
 async fn open(node: Arc<Node>, watch: &Watch) -> Result<(Feed, Change)> {
     let opened = KvClient::new(node.own_channel()).watch(requests::watch(watch)).await;
     let messages = opened.map_err(|status| node.error(&status))?.into_inner();
-    let mut feed = Feed { node, messages, gathered: Vec::new() };
+    let mut feed = Feed {
+        node,
+        messages,
+        gathered: Vec::new(),
+        previous: watch.wants_previous.then(Vec::new),
+    };
     feed.next().await.map(|mark| (feed, mark))
 }
 

@@ -13,6 +13,7 @@ use crate::replica::window::Fit;
 use crate::store::StoreReader;
 use crate::store::locate::{past_the_end, point_at, stamp_mismatch};
 use crate::transaction::Transaction;
+use crate::transaction::early_id::EarlyId;
 use crate::transaction::options::{Begin, Freshness};
 use crate::transaction::reader::Reader;
 
@@ -20,6 +21,12 @@ impl Node {
     /// Begins a strictly serializable transaction.
     pub async fn begin(&self) -> Result<Transaction> {
         self.begin_with(Begin::default()).await
+    }
+
+    /// An id for a transaction that has not begun yet.
+    #[doc(hidden)]
+    pub fn early_id(&self) -> EarlyId {
+        EarlyId::new(&self.0.follower)
     }
 
     /// Begins a transaction.

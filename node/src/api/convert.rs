@@ -1,10 +1,9 @@
 //! Conversions between the types of `ordino-api` and the node's own types of the same names.
 
 use ordino_api as common;
-use ordino_api::internals::{Freshness, Test};
+use ordino_api::internals::Freshness;
 use ordino_format::{Point, Stamp, Version};
 
-use crate::api::execute::{Execute, Executed};
 use crate::api::resolve::Outcome;
 use crate::api::watch::Watch;
 use crate::error::{Error, ErrorKind};
@@ -23,6 +22,9 @@ impl From<Error> for common::Error {
             ErrorKind::Unavailable => common::ErrorKind::Unavailable,
             ErrorKind::OutcomeUnknown => common::ErrorKind::OutcomeUnknown,
             ErrorKind::Corrupt => common::ErrorKind::Corrupt,
+            ErrorKind::Bound => common::ErrorKind::Bound,
+            ErrorKind::Expired => common::ErrorKind::Expired,
+            ErrorKind::NeedsUpgrade => common::ErrorKind::NeedsUpgrade,
             ErrorKind::Misconfigured | ErrorKind::OlderReleaseRunning => {
                 common::ErrorKind::Misconfigured
             }
@@ -34,11 +36,33 @@ impl From<Error> for common::Error {
     }
 }
 
+/// Leases, locks and queues give the error type of `ordino-api`. This lets `?` pass their errors on.
+impl From<common::Error> for Error {
+    fn from(error: common::Error) -> Self {
+        let kind = match error.kind() {
+            common::ErrorKind::Conflict => ErrorKind::Conflict,
+            common::ErrorKind::Aborted => ErrorKind::Aborted,
+            common::ErrorKind::Invalid => ErrorKind::Invalid,
+            common::ErrorKind::ReadOnly => ErrorKind::ReadOnly,
+            common::ErrorKind::OutOfRange => ErrorKind::OutOfRange,
+            common::ErrorKind::Overloaded => ErrorKind::Overloaded,
+            common::ErrorKind::Unavailable => ErrorKind::Unavailable,
+            common::ErrorKind::OutcomeUnknown => ErrorKind::OutcomeUnknown,
+            common::ErrorKind::Corrupt => ErrorKind::Corrupt,
+            common::ErrorKind::Bound => ErrorKind::Bound,
+            common::ErrorKind::Expired => ErrorKind::Expired,
+            common::ErrorKind::NeedsUpgrade => ErrorKind::NeedsUpgrade,
+            _ => ErrorKind::Misconfigured,
+        };
+        kind.because(error)
+    }
+}
+
 pub(super) fn common_point(point: Point) -> common::Point {
     common::Point::new(point.version.0, point.stamp.0)
 }
 
-fn own_point(version: common::Version, stamp: common::Stamp) -> Point {
+pub(super) fn own_point(version: common::Version, stamp: common::Stamp) -> Point {
     Point { version: Version(version.0), stamp: Stamp(stamp.0) }
 }
 
@@ -48,13 +72,6 @@ pub(super) fn common_outcome(outcome: Outcome) -> common::Outcome {
         Outcome::Aborted => common::Outcome::Aborted,
         Outcome::Forgotten => common::Outcome::Forgotten,
     }
-}
-
-pub(super) fn common_executed(own: Executed) -> common::Executed {
-    let mut executed = common::Executed::at(common_point(own.point));
-    (executed.applied, executed.repeated) = (own.applied, own.repeated);
-    (executed.values, executed.failed_conditions) = (own.values, own.failed_conditions);
-    executed
 }
 
 pub(super) fn own_begin(begin: common::Begin) -> Begin {
@@ -78,7 +95,8 @@ pub(super) fn own_begin(begin: common::Begin) -> Begin {
 }
 
 pub(super) fn own_scan(scan: &common::Scan) -> Scan {
-    let own = Scan::prefix(&scan.prefix).from(&scan.start).limit(scan.limit);
+    let own =
+        Scan::prefix(&scan.prefix).from(&scan.start).after(scan.cursor.as_ref()).limit(scan.limit);
     let own = if scan.end.is_empty() { own } else { own.before(&scan.end) };
     let own = if scan.reverse { own.reverse() } else { own };
     match scan.conflicts {
@@ -88,22 +106,9 @@ pub(super) fn own_scan(scan: &common::Scan) -> Scan {
     }
 }
 
-pub(super) fn own_execute(execute: common::Execute) -> Execute {
-    let own = Execute::default().idempotency_key(execute.idempotency_key);
-    let own = execute.conditions.into_iter().fold(own, |own, (key, test)| match test {
-        Test::Absent => own.if_absent(key),
-        Test::Exists => own.if_exists(key),
-        Test::Equals(value) => own.if_equals(key, value),
-    });
-    let own = execute.reads.into_iter().fold(own, Execute::get);
-    execute.writes.into_iter().fold(own, |own, (key, value)| match value {
-        Some(value) => own.put(key, value),
-        None => own.delete(key),
-    })
-}
-
 pub(super) fn own_watch(watch: common::Watch) -> Watch {
     let own = Watch::prefix(watch.prefix);
+    let own = if watch.wants_previous { own.with_previous() } else { own };
     match watch.after {
         None => own,
         Some((version, None)) => own.after_version(Version(version.0)),

@@ -13,7 +13,7 @@ use crate::transaction::nesting::Run;
 use crate::transaction::options::Begin;
 
 /// After this long, the last error is returned.
-const GIVE_UP_AFTER: Duration = Duration::from_secs(60);
+pub(super) const GIVE_UP_AFTER: Duration = Duration::from_secs(60);
 /// The first pause before a retry, used when the abort names no conflicting key.
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
 /// Pauses double up to this.
@@ -73,8 +73,8 @@ impl Node {
             };
             run.check(&failure, &mut had_nested_conflict)?;
             begin.optimistic &= failure.kind() == ErrorKind::Conflict;
-            // Stale reads may have led the transaction past a limit.
-            if may_be_stale && failure.kind() == ErrorKind::Invalid {
+            // Stale reads may have led the transaction past a limit or a bound.
+            if may_be_stale && matches!(failure.kind(), ErrorKind::Invalid | ErrorKind::Bound) {
                 continue;
             }
             if !failure.is_retryable() || Instant::now() >= deadline {
@@ -91,12 +91,19 @@ impl Node {
         }
     }
 
-    async fn commit_and_resolve(&self, txn: Transaction, deadline: Instant) -> Result<Point> {
-        let id = txn.id();
+    pub(super) async fn commit_and_resolve(
+        &self,
+        txn: Transaction,
+        deadline: Instant,
+    ) -> Result<Point> {
+        let (id, appends) = (txn.id(), txn.appends.clone());
         match txn.commit().await {
             Err(unknown) if unknown.kind() == ErrorKind::OutcomeUnknown => {
                 match self.resolve_by(id, deadline).await {
-                    Some(Outcome::Committed(point)) => Ok(point),
+                    Some(Outcome::Committed(point)) => {
+                        appends.committed(point.version.0);
+                        Ok(point)
+                    }
                     Some(Outcome::Aborted) => {
                         Err(ErrorKind::Aborted.because("the commit was cancelled"))
                     }

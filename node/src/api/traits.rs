@@ -1,16 +1,15 @@
 //! Implements the traits of `ordino-api` for a node. Each method calls the node's method of the same name.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
-use ordino_api::internals::Sealed;
+use ordino_api::internals::{Operation, Sealed};
 use ordino_api::{
-    self as common, Begin, Bytes, Change, Execute, Executed, Outcome, Point, Result, Revision,
-    Scan, Version, Watch,
+    self as common, Appended, Begin, Bytes, Change, Entry, Execute, Executed, Job, Lasting,
+    LeaseId, Outcome, Point, Result, Revision, Scan, Version, Watch,
 };
 
-use crate::api::convert::{
-    common_executed, common_outcome, common_point, own_begin, own_execute, own_scan, own_watch,
-};
+use crate::api::convert::{common_outcome, common_point, own_begin, own_scan, own_watch};
+use crate::api::execute::ExecuteOptions;
 use crate::api::history::History;
 use crate::api::node::Node;
 use crate::api::watch::Watcher;
@@ -50,7 +49,7 @@ impl common::Database for Node {
     }
 
     async fn execute(&self, execute: Execute) -> Result<Executed> {
-        Ok(common_executed(self.execute(own_execute(execute)).await?))
+        Ok(self.execute_as(&execute, &ExecuteOptions::default()).await?)
     }
 
     async fn resolve(&self, id: &str) -> Result<Outcome> {
@@ -68,6 +67,36 @@ impl common::Database for Node {
 
     async fn version_at(&self, time: SystemTime) -> Result<Point> {
         Ok(common_point(self.version_at(time).await?))
+    }
+
+    async fn grant_lease(&self, ttl: Duration) -> Result<LeaseId> {
+        Ok(self.grant_lease_as(None, ttl).await?)
+    }
+
+    async fn renew_lease(&self, lease: LeaseId) -> Result<()> {
+        Ok(self.renew_lease_as(None, lease).await?)
+    }
+
+    async fn revoke_lease(&self, lease: LeaseId) -> Result<()> {
+        Ok(self.revoke_lease_as(None, lease).await?)
+    }
+
+    async fn wait_for_lock(
+        &self,
+        name: Bytes,
+        lease: LeaseId,
+        timeout: Duration,
+    ) -> Result<Option<u64>> {
+        Ok(self.wait_for_lock_as(None, &name, lease, timeout).await?)
+    }
+
+    async fn claim_job(
+        &self,
+        queue: Bytes,
+        timeout: Duration,
+        hold: Lasting,
+    ) -> Result<Option<Job>> {
+        Ok(self.claim_job_as(None, &queue, timeout, hold).await?)
     }
 }
 
@@ -96,9 +125,33 @@ impl common::Transaction for Transaction {
         Ok(self.get_many(keys).await?.into_iter().map(|value| value.map(Bytes::from)).collect())
     }
 
-    async fn scan_page(&mut self, scan: &mut Scan) -> Result<Option<Vec<(Bytes, Bytes)>>> {
+    async fn get_entry(&mut self, key: impl AsRef<[u8]> + Send) -> Result<Option<Entry>> {
+        Ok(self.get_entry(key).await?)
+    }
+
+    async fn count(&mut self, scan: Scan) -> Result<u64> {
+        Ok(self.count(own_scan(&scan)).await?)
+    }
+
+    async fn delete_range(&mut self, scan: Scan) -> Result<u64> {
+        Ok(self.delete_range(own_scan(&scan)).await?)
+    }
+
+    fn buffer(&mut self, operation: Operation) -> Result<()> {
+        Ok(self.buffer(operation)?)
+    }
+
+    fn buffer_append(&mut self, prefix: Bytes, value: Bytes) -> Result<Appended> {
+        Ok(self.buffer_append(prefix, value)?)
+    }
+
+    async fn next_entries(
+        &mut self,
+        scan: &mut Scan,
+        wants_values: bool,
+    ) -> Result<Option<Vec<Entry>>> {
         let mut own = own_scan(scan);
-        let page = self.scan_page(&mut own).await?;
+        let page = self.next_entries(&mut own, wants_values).await?;
         scan.advance(page.as_deref().unwrap_or_default(), !own.is_finished());
         Ok(page)
     }
@@ -123,7 +176,7 @@ impl common::Transaction for Transaction {
 impl common::Watcher for Watcher {
     async fn next(&mut self) -> Result<Change> {
         let change = self.next().await?;
-        Ok(Change::new(common_point(change.point), change.writes))
+        Ok(Change::new(common_point(change.point), change.writes, change.previous))
     }
 }
 

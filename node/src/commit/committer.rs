@@ -8,6 +8,7 @@ use tokio::sync::Mutex;
 use tokio::time::timeout;
 
 use crate::commit::conflict_set::Conflicts;
+use crate::commit::contention::claimers::AllClaimers;
 use crate::commit::contention::flights::Flights;
 use crate::commit::contention::queues::{Queues, Turn};
 use crate::commit::contention::starvation::{Attempt, Starvation};
@@ -25,6 +26,7 @@ pub(crate) struct Committer {
     pub(crate) flights: Flights,
     pub(crate) starvation: Starvation,
     pub(crate) queues: Queues,
+    pub(crate) claimers: AllClaimers,
 }
 
 impl Committer {
@@ -32,6 +34,7 @@ impl Committer {
     pub(crate) fn new(follower: Arc<Follower>) -> Self {
         let ((link, unsent), (flights, starvation, queues)) = (Link::new(), Default::default());
         Self {
+            claimers: AllClaimers::new(Arc::clone(&follower.context.host)),
             follower,
             link,
             unsent: Mutex::new(unsent),

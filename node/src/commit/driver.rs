@@ -12,8 +12,9 @@ use crate::commit::committer::Committer;
 use crate::commit::conflict_set::Conflicts;
 use crate::commit::contention::flights::InFlight;
 use crate::commit::contention::starvation::Attempt;
-use crate::commit::machine::{Machine, Sending, Stopped, WITHHELD_TRIES, WriteSet};
+use crate::commit::machine::{Machine, Sending, Stopped, WITHHELD_TRIES};
 use crate::commit::request::Storing;
+use crate::commit::write_set::WriteSet;
 use crate::context::Context;
 use crate::error::{Error, ErrorKind, Result};
 use crate::meters::Laps;
@@ -43,17 +44,17 @@ impl Committer {
         writes: WriteSet,
     ) -> Result<Point> {
         let (context, started) = (&*self.follower.context, Instant::now());
-        let bytes =
-            writes.iter().map(|(key, value)| key.len() + value.as_ref().map_or(0, Bytes::len));
-        let values = writes.iter().map(|(_, value)| value.clone()).collect();
+        let keys: Arc<[_]> =
+            writes.keys().map(|key| (key.clone(), Fingerprint::of(&key))).collect();
+        let values = writes.plain.iter().filter_map(|it| Some((it.key.clone(), it.value.clone()?)));
         let mut driver = Driver {
             committer: self,
             context,
             replica,
             attempt,
-            keys: writes.iter().map(|(key, _)| (key.clone(), Fingerprint::of(key))).collect(),
-            is_small: is_small(writes.len(), bytes.sum()),
-            ticket: replica.origins.register(attempt.id, values),
+            is_small: is_small(keys.len(), writes.bytes()),
+            keys,
+            ticket: replica.origins.register(attempt.id, values.collect()),
             machine: Machine::new(attempt.id, snapshot, conflicts, writes),
             waiting_for: Awaited::Indexer,
             flight: None,
@@ -104,6 +105,15 @@ impl Driver<'_> {
         self.wait_for_indexer().await?;
         // This validates, so that a transaction that has already lost costs no I/O.
         self.wait_for_rivals().await?;
+        // A counter that fails here will probably fail in the log too. A read of the head costs less than a record.
+        if self.machine.failing_counter().is_some() {
+            if !self.context.alone {
+                self.waiting_for = Awaited::Repository;
+                self.committer.follower.sync().await?;
+            }
+            self.machine.note_head_read();
+            self.validate()?;
+        }
         laps.record(&meters.steps.validate);
 
         // If the store may be refusing writes, store the rows anyway. That write fails with the store's reason,

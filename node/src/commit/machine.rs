@@ -1,7 +1,7 @@
 //! The commit protocol, as a state machine. It does no I/O, and has no timer and no randomness.
 //!
-//! An origin validates its transaction against the log, persists the write set if the request cannot hold it, and sends a request
-//! until the log settles the transaction.
+//! An origin validates its transaction against the log, persists the write set if the request cannot hold it, and
+//! sends a request until the log settles the transaction.
 //!
 //! # Invariants
 //!
@@ -13,6 +13,8 @@
 //! 3. Once a request has been sent, the origin says "aborted" only when every copy must be undecided: after
 //!    a true conflict, after a cancel, or when the `valid_at` of every copy has left the window. After any
 //!    other failure the outcome is unknown.
+//! 4. A counter that cannot take its steps is reported only from a state that the log has had since the commit
+//!    began. If a request has been sent, the origin first cancels it, because a late copy could find room.
 //!
 //! # A timeline
 //!
@@ -25,20 +27,18 @@ use std::collections::BTreeSet;
 use bytes::Bytes;
 use ordino_format::limits::BENIGN;
 use ordino_format::verdict::Decided;
-use ordino_format::{CommitId, ConflictSet, Point, Record, Request};
+use ordino_format::{CommitId, ConflictSet, Deferred, Point, Record, Request};
 use ordino_repository::Write;
 
 use crate::commit::conflict_set::Conflicts;
 use crate::commit::request::{Storing, build_request};
+use crate::commit::write_set::{PlainWrite, WriteSet};
 use crate::error::{Error, ErrorKind, Result};
 
 /// A conflict set larger than this is withheld at first. Its fingerprints would be 128 KiB.
 const LARGE_CONFLICT_SET: usize = 16_384;
 /// A withheld request can starve, so after this many undecided copies it is sent with fingerprints.
 pub(super) const WITHHELD_TRIES: u32 = 3;
-
-/// Tagged keys in order, with their new values. `None` is a delete.
-pub(crate) type WriteSet = Vec<(Bytes, Option<Bytes>)>;
 
 /// One commit, at its origin.
 #[cfg_attr(test, derive(Clone))]
@@ -52,13 +52,19 @@ pub(super) struct Machine {
     benign: BTreeSet<CommitId>,
     /// How many copies of the request the log has left undecided.
     undecided: u32,
+    /// The counters' bases are as of `valid_at`.
+    deferred: Deferred,
+    /// Whether `valid_at` is known to have been the end of the log at some time since the commit began.
+    is_fresh: bool,
+    /// Why a counter cannot take its steps. Once this is set, the origin sends cancels instead of requests.
+    refusal: Option<Error>,
     state: State,
 }
 
 #[cfg_attr(test, derive(Clone))]
 enum State {
     /// Nothing has left this node.
-    New(WriteSet),
+    New(Vec<PlainWrite>),
     /// The write set may be in the repository.
     Persisting(Request),
     /// The write set is durable, or the request holds it.
@@ -98,7 +104,10 @@ impl Machine {
             valid_at: snapshot,
             benign: BTreeSet::new(),
             undecided: 0,
-            state: State::New(writes),
+            deferred: writes.deferred,
+            is_fresh: false,
+            refusal: None,
+            state: State::New(writes.plain),
         }
     }
 
@@ -112,6 +121,17 @@ impl Machine {
 
     pub(super) fn undecided_copies(&self) -> u32 {
         self.undecided
+    }
+
+    /// Why a counter cannot take its steps at `valid_at`, if one cannot.
+    pub(super) fn failing_counter(&self) -> Option<Error> {
+        let mut counters = self.deferred.counters.iter();
+        counters.find_map(|it| Some(Error::cannot_count(&it.key, it.result().err()?)))
+    }
+
+    /// Says that the next call of [`validate`](Self::validate) gets the log up to a head that has just been read.
+    pub(super) fn note_head_read(&mut self) {
+        self.is_fresh = true;
     }
 
     /// Validates against the records that follow [`valid_at`](Self::valid_at). It uses the keys in the log,
@@ -128,15 +148,17 @@ impl Machine {
                     self.state = State::Committed;
                     return Ok(Some(decided.point));
                 }
-                Record::Request(Request { id, .. }) if id == self.id => self.undecided += 1,
-                Record::Cancel(id) if id == self.id => {
-                    return Err(self.abort(
-                        ErrorKind::Aborted.because("the transaction was cancelled by a resolve"),
-                    ));
+                Record::Request(Request { id, .. }) if id == self.id => {
+                    (self.undecided, self.is_fresh) = (self.undecided + 1, true);
                 }
-                Record::Request(Request { id, .. }) if !decided.committed => {
-                    if conflict().is_none() && self.benign.insert(id) && self.benign.len() > BENIGN
-                    {
+                Record::Cancel(id) if id == self.id => {
+                    let resolved =
+                        || ErrorKind::Aborted.because("the transaction was cancelled by a resolve");
+                    return Err(self.abort(self.refusal.clone().unwrap_or_else(resolved)));
+                }
+                Record::Request(Request { id, ref deferred, .. }) if !decided.committed => {
+                    let is_benign = deferred.is_empty() && conflict().is_none();
+                    if is_benign && self.benign.insert(id) && self.benign.len() > BENIGN {
                         // Ids sort by age, and the oldest is the likeliest to have given up.
                         self.benign.pop_first();
                     }
@@ -147,9 +169,24 @@ impl Machine {
                     }
                     None => drop(self.benign.remove(&id)),
                 },
+                // Before the upgrade, a commit may have written an integer that is not in its request.
+                Record::Upgrade(_) if !self.deferred.counters.is_empty() => {
+                    let why = "the storage format changed during the transaction; run it again";
+                    return Err(self.abort(ErrorKind::Aborted.because(why)));
+                }
                 Record::Reserve(_) | Record::Upgrade(_) => {}
             }
+            decided.commit().into_iter().for_each(|commit| self.deferred.follow(commit));
             self.valid_at = decided.point;
+        }
+        if self.is_fresh
+            && self.refusal.is_none()
+            && let Some(refusal) = self.failing_counter()
+        {
+            if !self.has_sent() {
+                return Err(self.abort(refusal));
+            }
+            self.refusal = Some(refusal);
         }
         Ok(None)
     }
@@ -192,8 +229,11 @@ impl Machine {
     }
 
     /// The next copy of the request, encoded, which now counts as sent. `None` while the write set is not
-    /// durable, and once the commit is settled.
+    /// durable, and once the commit is settled. After a counter has failed, this is a cancel instead.
     pub(super) fn send(&mut self, sending: Sending) -> Option<Bytes> {
+        if self.refusal.is_some() && self.has_sent() {
+            return Some(Record::Cancel(self.id).encode());
+        }
         let mut request = match std::mem::replace(&mut self.state, State::Committed) {
             State::Ready(request) | State::Sent(request) => request,
             other => {
@@ -204,6 +244,7 @@ impl Machine {
         let size = self.conflicts.size();
         let prefers_withholding = size > LARGE_CONFLICT_SET || (size > 0 && sending.withhold_reads);
         (request.valid_at, request.releases) = (self.valid_at, sending.releases);
+        request.deferred.clone_from(&self.deferred);
         (request.conflicts, request.benign) = if prefers_withholding
             && self.undecided < WITHHELD_TRIES
         {

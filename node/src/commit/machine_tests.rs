@@ -19,8 +19,8 @@ impl Log {
 
     /// Returns whether the record is a commit.
     fn append(&mut self, bytes: &Bytes) -> bool {
-        let (record, point) = (Record::decode(bytes).unwrap(), self.0.end().after(bytes));
-        let is_valid = matches!(&record, Record::Request(request) if self.0.is_valid(request));
+        let (mut record, point) = (Record::decode(bytes).unwrap(), self.0.end().after(bytes));
+        let is_valid = self.0.decide(&mut record, point);
         self.0.push(point, point, record, bytes.len(), is_valid).committed
     }
 
@@ -32,7 +32,7 @@ impl Log {
 fn new(number: u64, reads: &str, writes: &str) -> Machine {
     let mut conflicts = Conflicts::default();
     conflicts.add_key(reads.as_bytes());
-    let writes = vec![(tagged(writes.as_bytes()), None)];
+    let writes = WriteSet::of_one(tagged(writes.as_bytes()), None);
     Machine::new(CommitId::new(START.version, number), START, conflicts.seal().unwrap(), writes)
 }
 
@@ -107,4 +107,46 @@ fn a_withheld_request_that_keeps_being_overtaken_is_sent_with_its_conflict_set()
         is_commit
     });
     assert_eq!(verdicts, [false, false, false, true]);
+}
+
+/// A commit that adds `amount` to "stock", which it has seen at `base`, with a floor of 0.
+fn adding(number: u64, base: i64, amount: i64) -> Machine {
+    let steps = vec![ordino_format::Step::Add { amount, floor: Some(0), ceiling: None }];
+    let counter =
+        ordino_format::Counter { key: tagged(b"stock"), base: Some(base), steps, ttl_ms: None };
+    let deferred = Deferred { counters: vec![counter], ..Deferred::default() };
+    let (id, conflicts) =
+        (CommitId::new(START.version, number), Conflicts::default().seal().unwrap());
+    let mut machine = Machine::new(id, START, conflicts, WriteSet { plain: Vec::new(), deferred });
+    assert!(prepare(&mut machine, true).is_none());
+    machine
+}
+
+#[test]
+fn a_bound_is_reported_only_once_a_cancel_has_stopped_every_copy() {
+    for is_restocked_first in [false, true] {
+        let (mut log, mut loser) = (Log::new(), adding(1, 1, -1));
+        let copy = loser.send(LISTED).unwrap();
+        assert!(log.append(&adding(2, 1, -1).send(LISTED).unwrap()) && !log.append(&copy));
+        assert_eq!(log.show(&mut loser).unwrap(), None);
+        let (cancel, restock) =
+            (loser.send(LISTED).unwrap(), adding(3, 1, 5).send(LISTED).unwrap());
+
+        if is_restocked_first {
+            assert_eq!([&restock, &copy, &cancel].map(|it| log.append(it)), [true, true, false]);
+            assert_eq!(log.show(&mut loser).unwrap().unwrap().version.0, 4);
+        } else {
+            assert_eq!([&cancel, &restock, &copy].map(|it| log.append(it)), [false, true, false]);
+            assert_eq!(log.show(&mut loser).unwrap_err().kind(), ErrorKind::Bound);
+        }
+    }
+}
+
+#[test]
+fn a_bound_is_not_reported_from_a_state_that_may_be_old() {
+    let (log, mut machine) = (Log::new(), adding(1, 0, -1));
+    assert_eq!(log.show(&mut machine).unwrap(), None);
+    machine.note_head_read();
+    assert_eq!(log.show(&mut machine).unwrap_err().kind(), ErrorKind::Bound);
+    assert_eq!(machine.outcome_if_stopped(), Stopped::Cleanly);
 }

@@ -11,3 +11,4 @@ mod machine;
 mod model_check;
 pub(crate) mod persist;
 mod request;
+pub(crate) mod write_set;

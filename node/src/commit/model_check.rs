@@ -16,6 +16,7 @@ use stateright::{Checker, Model, Property};
 use crate::commit::conflict_set::Conflicts;
 use crate::commit::machine::{Machine, Sending};
 use crate::commit::request::Storing;
+use crate::commit::write_set::WriteSet;
 use crate::keys::tagged;
 use crate::options::Tuning;
 use crate::replica::window::Window;
@@ -32,8 +33,8 @@ type Log = Vec<Bytes>;
 fn decide(log: &[Bytes]) -> Window {
     let mut window = Window::new(START, 1 << 20);
     for bytes in log {
-        let (record, point) = (Record::decode(bytes).unwrap(), window.end().after(bytes));
-        let is_valid = matches!(&record, Record::Request(request) if window.is_valid(request));
+        let (mut record, point) = (Record::decode(bytes).unwrap(), window.end().after(bytes));
+        let is_valid = window.decide(&mut record, point);
         window.push(point, point, record, bytes.len(), is_valid);
     }
     window
@@ -133,7 +134,7 @@ impl Cluster {
         conflicts.add_key(b"count");
         let (snapshot, read) = (decide(&node.log).end(), commits(&node.log).len());
         let id = CommitId::new(snapshot.version, number as u64);
-        let writes = vec![(tagged(b"count"), Some((read + 1).to_string().into()))];
+        let writes = WriteSet::of_one(tagged(b"count"), Some((read + 1).to_string().into()));
         let mut machine = Machine::new(id, snapshot, conflicts.seal().unwrap(), writes);
         let storing =
             Storing { may_skip_rows: number == 0, time_ms: 0, tuning: &Tuning::default() };

@@ -6,27 +6,36 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use ordino_format::backup::Entries;
-use ordino_format::{BackupPin, Point, Row, Version};
-use ordino_repository::{Condition, Key, Write, Written};
+use bytes::Bytes;
+use ordino_format::backup::{Entries, Entry};
+use ordino_format::internal::DATA_TAGS;
+use ordino_format::{BackupPin, Clock, Expiry, FormatVersion, Point, Row, Version, Versioned};
+use ordino_repository::{Condition, Key, Read, Space, Write, Written};
 use tokio::time::{Instant, sleep};
 
 use crate::context::Context;
 use crate::error::{Error, ErrorKind, Result};
+use crate::keys::just_after;
+use crate::replica::Replica;
 use crate::replica::follower::Follower;
-use crate::transaction::Transaction;
-use crate::transaction::options::Begin;
-use crate::transaction::reader::Reader;
-use crate::transaction::scan::Scan;
+use crate::store::{StoreReader, check_retained};
 
 /// How often the pin is renewed, and the pause before a page that failed is tried again.
 const RENEWAL: Duration = Duration::from_secs(1);
+/// A page is full once it has this many bytes. Even with the largest entry, it stays under 4 MiB.
+const PAGE_BYTES: usize = 1 << 20;
 
 /// A backup under way. It reads only the repository, so it keeps no old version in memory.
 pub struct Backup {
     hold: PinGuard,
-    txn: Transaction,
-    rest: Scan,
+    follower: Arc<Follower>,
+    replica: Arc<Replica>,
+    point: Point,
+    format: FormatVersion,
+    /// The cluster's clock when the backup began. It may lag, which only leaves keys more time.
+    now_ms: u64,
+    /// The tagged key at which the next page starts. `None` at the end.
+    next_key: Option<Bytes>,
 }
 
 impl Backup {
@@ -35,31 +44,44 @@ impl Backup {
             let mut hold = PinGuard::take(&follower.context).await?;
             // Choose the version only after the pin is durable. `indexer/pins.rs` explains why.
             let replica = follower.sync().await?.replica;
-            let point = replica.end();
+            let (point, stored) = (replica.end(), StoreReader::new(follower, &replica));
             hold.pin.version = point.version;
-            let reader = Reader::new(Arc::clone(follower), replica).rewound(point).await?;
-            let txn = Transaction::new(reader, None, Begin::default().read_only());
-            Ok(Backup { hold, txn, rest: Scan::all() })
+            // A key gets its deadline when it is folded.
+            stored.indexed(point.version).await?;
+            let (_, view) = stored.read(Read::default().get(Clock::key())).await?;
+            let clock = Clock::optional(&Clock::key(), view.values.first())?.unwrap_or_default();
+            Ok(Backup {
+                hold,
+                follower: Arc::clone(follower),
+                format: replica.format(),
+                replica,
+                point,
+                now_ms: clock.now.as_millis() as u64,
+                next_key: Some(vec![*DATA_TAGS.start()].into()),
+            })
         };
         follower.context.with_timeout("starting the backup", start).await
     }
 
     /// The version that is being backed up. It holds every commit acknowledged before the backup began.
     pub fn point(&self) -> Point {
-        self.txn.snapshot()
+        self.point
+    }
+
+    /// The cluster's storage format.
+    pub fn format(&self) -> FormatVersion {
+        self.format
     }
 
     /// The next page of keys and values in order, or `None` at the end. A page may be empty. The call
     /// retries through a short failure of the repository.
     pub async fn next_page(&mut self) -> Result<Option<Entries>> {
-        if self.rest.is_finished() {
-            return Ok(None);
-        }
+        let Some(start) = self.next_key.clone() else { return Ok(None) };
         let (context, started) = (Arc::clone(&self.hold.context), Instant::now());
         loop {
             let page = async {
                 self.hold.renew().await?;
-                self.txn.scan_step(&mut self.rest).await.map(Some)
+                context.with_timeout("scanning the repository", self.read_page(start.clone())).await
             };
             match page.await {
                 Err(error) if error.kind() == ErrorKind::OutOfRange => {
@@ -72,9 +94,42 @@ impl Backup {
                 {
                     sleep(RENEWAL).await;
                 }
-                page => return page,
+                page => return page.map(Some),
             }
         }
+    }
+
+    async fn read_page(&mut self, start: Bytes) -> Result<Entries> {
+        let (stored, version) =
+            (StoreReader::new(&self.follower, &self.replica), self.point.version);
+        let scan = Space::Current.scan(self.follower.context.tuning.page_rows).from(start);
+        let read =
+            Read::default().scan(scan.before(vec![DATA_TAGS.end() + 1])).budget(PAGE_BYTES as u32);
+        let (index, mut view) = stored.read(read).await?;
+        check_retained(&index, version)?;
+        let page = view.pages.pop().unwrap_or_default();
+        let current = page
+            .rows
+            .iter()
+            .map(|(key, row)| Versioned::from_row(&Versioned::current_key(key), row));
+        let wanted = Vec::from_iter(page.rows.iter().map(|(key, _)| (key, version)));
+        let rows = stored.rewind(&wanted, current.collect::<Result<_, _>>()?).await?;
+
+        let (mut entries, mut bytes, mut done) = (Vec::new(), 0, 0);
+        for ((key, _), Versioned { version, value, expiry, .. }) in page.rows.iter().zip(rows) {
+            let expiry = expiry.map(|expiry| match expiry {
+                Expiry::Deadline(ms) => Expiry::Deadline(ms.saturating_sub(self.now_ms)),
+                lease => lease,
+            });
+            (bytes, done) = (bytes + key.len() + value.as_ref().map_or(0, Bytes::len), done + 1);
+            entries.extend(value.map(|value| Entry { key: key.clone(), value, version, expiry }));
+            if bytes >= PAGE_BYTES {
+                break;
+            }
+        }
+        let last = page.rows[..done].last().filter(|_| page.more || done < page.rows.len());
+        self.next_key = last.map(|(key, _)| just_after(key));
+        Ok(entries)
     }
 }
 

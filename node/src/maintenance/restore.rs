@@ -14,7 +14,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ordino_format::backup::Entries;
+use ordino_format::backup::{Entries, Entry};
 use ordino_format::{
     Clock, Cluster, FormatVersion, Head, Index, NewCluster, RESTORING, Row, Version, Versioned,
 };
@@ -23,7 +23,6 @@ use ordino_sequencer::host::{Host, System};
 use tokio::time::sleep;
 
 use crate::error::{ErrorKind, Result};
-use crate::keys::tagged;
 
 /// How many times to try for the claim. An idle sequencer rewrites the head five times a second.
 const TRIES: usize = 32;
@@ -93,12 +92,13 @@ impl Restore {
         }
     }
 
-    /// Adds keys.
+    /// Adds keys. The new cluster's clock starts at 0, so the time that a key has left is its deadline.
     pub async fn load(&mut self, entries: Entries) -> Result<()> {
         let mut write = Write::default();
-        for (key, value) in entries {
-            let row = Versioned::new(self.version, Some(value));
-            row.put(Versioned::current_key(&tagged(&key)), &mut write);
+        for Entry { key, value, version, expiry } in entries {
+            let row = Versioned { expiry, ..Versioned::new(version, Some(value)) };
+            row.put(Versioned::current_key(&key), &mut write);
+            expiry.iter().for_each(|expiry| expiry.put_index_row(&key, &mut write));
         }
         self.write(write).await
     }

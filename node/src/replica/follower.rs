@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use futures::FutureExt;
-use ordino_format::{Batch, Head, Index, Point, Row};
+use ordino_format::{Batch, Head, Index, Point, Request, Row, Version};
 use ordino_repository::Read;
 use ordino_sequencer::host::{FailureLog, let_others_join};
 use ordino_sequencer::link::Listener;
@@ -101,6 +101,34 @@ impl Follower {
         self.waiting.lock().push(reply);
         self.nudge();
         synced.await.map_err(|_| Error::task_stopped())?
+    }
+
+    /// Waits, with no call of the store, for a commit after `seen` for which `is_wanted` is true. It also returns
+    /// if the node may have missed such a commit.
+    pub(crate) async fn wait_for_commit(
+        &self,
+        mut seen: Version,
+        is_wanted: impl Fn(&Request) -> bool,
+    ) -> Result<()> {
+        let (replica, _waiting) = (self.replica.load_full(), self.context.meters.count_waiter());
+        let wait = async {
+            loop {
+                let progress = replica.progress();
+                let Some(records) = replica.records_after(seen).filter(|_| replica.is_in_service())
+                else {
+                    return;
+                };
+                if replica.end().version < seen
+                    || records.iter().filter_map(|it| it.commit()).any(&is_wanted)
+                {
+                    return;
+                }
+                seen = records.last().map_or(seen, |last| last.point.version);
+                drop(records);
+                progress.await;
+            }
+        };
+        self.context.closed.run_until_cancelled(wait).await.ok_or_else(Error::task_stopped)
     }
 }
 

@@ -15,6 +15,7 @@ mod join;
 pub(crate) mod origins;
 pub(crate) mod past;
 pub(crate) mod reservations;
+pub(crate) mod unfolded;
 pub(crate) mod watch_cache;
 pub(crate) mod window;
 
@@ -24,7 +25,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::time::Duration;
 
 use ordino_format::{
-    Batch, Cluster, FormatVersion, Index, PartialFold, Point, Record, Stamp, Version,
+    Batch, Cluster, CommitId, FormatVersion, Index, PartialFold, Point, Record, Stamp, Version,
 };
 use ordino_stm::VBox;
 use ordino_stm::ordered::{Snapshot, Timeline, Writes};
@@ -38,6 +39,7 @@ use crate::replica::cache::Cache;
 use crate::replica::inbox::Inbox;
 use crate::replica::origins::{Origins, PendingCommit};
 use crate::replica::reservations::Reservations;
+use crate::replica::unfolded::Unfolded;
 use crate::replica::watch_cache::WatchCache;
 use crate::replica::window::{Fit, Logged, Window};
 
@@ -166,6 +168,21 @@ impl Replica {
         Some(self.window.lock().after(version)?.take(limit).cloned().collect())
     }
 
+    /// Whether the log in memory goes through `since`, and no record after that names `id`.
+    pub(crate) fn is_unused(&self, id: CommitId, since: Point) -> bool {
+        self.fit(since) == Fit::Same
+            && (self.window.lock().after(since.version))
+                .is_some_and(|mut records| records.all(|it| it.record.id() != Some(id)))
+    }
+
+    /// The records up to `version` that *current* may lack. A read of the store that starts later has the rest.
+    pub(crate) fn unfolded_until(&self, version: Version) -> Unfolded {
+        // The lock keeps the records after this checkpoint from being trimmed.
+        let window = self.window.lock();
+        let records = window.after(self.checkpoint()).into_iter().flatten();
+        Unfolded(records.take_while(|record| record.point.version <= version).cloned().collect())
+    }
+
     pub(crate) fn checkpoint(&self) -> Version {
         Version(self.checkpoint.load(SeqCst))
     }
@@ -282,10 +299,10 @@ impl Replica {
     fn decide(
         &self,
         window: &mut Window,
-        (point, record, size): (Point, Record, usize),
+        (point, mut record, size): (Point, Record, usize),
         batch: Point,
     ) -> Arc<Logged> {
-        let is_valid = matches!(&record, Record::Request(request) if window.is_valid(request));
+        let is_valid = window.decide(&mut record, point);
         if let Record::Upgrade(format) = record {
             tracing::info!(
                 version = point.version.0,
@@ -303,12 +320,8 @@ impl Replica {
         let (Point { version, stamp }, mut writes) = (logged.point, self.timeline.writes());
         writes.set(&self.stamp, stamp);
         if let Some(request) = logged.commit() {
-            self.cache.stage(
-                &mut writes,
-                request,
-                version,
-                origin.map(|origin| &origin.values[..]),
-            );
+            let own_value = |key: &[u8]| origin?.value(key);
+            self.cache.stage(&mut writes, request, version, own_value);
             self.last_commit.store(version.0, SeqCst);
             if is_small(request.writes.len(), size + request.stored_bytes as usize) {
                 self.last_small_commit.store(version.0, SeqCst);

@@ -16,14 +16,19 @@ pub(crate) struct Origins(DashMap<CommitId, Arc<PendingCommit>, foldhash::fast::
 
 /// The state that the task that sent a request shares with the task that decides it.
 pub(crate) struct PendingCommit {
-    /// The written values, in the order of the request's writes. They save the origin's cache from loading
-    /// them from the store.
-    pub(crate) values: Vec<Option<Bytes>>,
+    /// The written keys, in order, with their values. They save the origin's cache from loading the values from
+    /// the store.
+    values: Vec<(Bytes, Bytes)>,
     committed: OnceLock<Point>,
     heard: Notify,
 }
 
 impl PendingCommit {
+    pub(crate) fn value(&self, key: &[u8]) -> Option<&Bytes> {
+        let place = self.values.binary_search_by(|(written, _)| written[..].cmp(key)).ok()?;
+        Some(&self.values[place].1)
+    }
+
     /// Tells the origin that the log has a record of its transaction. A commit must be in the commit queue
     /// by now, because the origin may acknowledge it at once.
     pub(crate) fn notify(&self, commit: Option<Point>) {
@@ -35,7 +40,7 @@ impl PendingCommit {
 }
 
 impl Origins {
-    pub(crate) fn register(&self, id: CommitId, values: Vec<Option<Bytes>>) -> Ticket<'_> {
+    pub(crate) fn register(&self, id: CommitId, values: Vec<(Bytes, Bytes)>) -> Ticket<'_> {
         let origin =
             Arc::new(PendingCommit { values, committed: OnceLock::new(), heard: Notify::new() });
         self.0.insert(id, Arc::clone(&origin));

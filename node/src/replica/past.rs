@@ -1,6 +1,6 @@
 //! Reading the log up to the checkpoint, with the verdicts that the indexer stored.
 
-use ordino_format::{Batch, Index, Point, Record, Row, Verdicts, Version};
+use ordino_format::{Batch, Index, Point, Record, Row, Verdicts, Version, corrupt};
 use ordino_repository::{Read, Space, View};
 
 use crate::error::{Error, ErrorKind, Result};
@@ -51,7 +51,7 @@ pub(crate) fn decode_past(
     'page: for row in rows(1).chain(rows(2)) {
         let batch = Batch::from_scanned(row)?;
         let mut before = batch.after;
-        for (point, record, size) in batch.decode()? {
+        for (point, mut record, size) in batch.decode()? {
             let before = std::mem::replace(&mut before, point);
             if point.version < next {
                 continue;
@@ -66,6 +66,12 @@ pub(crate) fn decode_past(
             else {
                 break 'page;
             };
+            if let Record::Request(request) = &mut record
+                && let Some(row) = holder.filter(|_| committed && !request.deferred.is_empty())
+                && !request.settle(point, row.counts_of(point.version))
+            {
+                return Err(corrupt(&row.key(), "lacks the results of a commit's counters").into());
+            }
             records.push(FoldedRecord { before, point, batch: batch.end, record, size, committed });
             next = next.next();
         }

@@ -1,7 +1,7 @@
 //! A cache of what watchers read from the repository. A node reads each item once, however many watchers
 //! want it.
 //!
-//! One read of values and one read of the log are under way at a time, so watchers never fill the
+//! One read of each kind is under way at a time, so watchers never fill the
 //! store's queue ahead of commits. A read of values serves all the watchers that are waiting, as far as its
 //! budget goes. A read runs in a task of its own and leaves its result here. So a
 //! watcher that stops waiting loses nothing.
@@ -30,6 +30,8 @@ const KEPT_FOR: Duration = Duration::from_secs(30);
 pub(crate) struct WatchCache {
     /// Values, by the version of the commit that wrote them and by their tagged key.
     pub(crate) values: Arc<ReadCache<(Version, Bytes), Bytes>>,
+    /// The values that commits replaced, by the version of the commit and by the tagged key.
+    pub(crate) previous: Arc<ReadCache<(Version, Bytes), Option<Bytes>>>,
     /// Pages of the log, by the version just before the page.
     pub(crate) pages: Arc<ReadCache<Version, Arc<[FoldedRecord]>>>,
     pub(crate) waiting: WantedValues,
@@ -74,6 +76,7 @@ impl Drop for WaitingEntry<'_> {
 impl WatchCache {
     pub(crate) fn forget_old(&self) {
         self.values.entries.lock().trim();
+        self.previous.entries.lock().trim();
         self.pages.entries.lock().trim();
     }
 }

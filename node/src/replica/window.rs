@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use ordino_format::verdict::{self, Decided, MIN_WINDOW_RECORDS};
-use ordino_format::{Point, Record, Request, Version};
+use ordino_format::{Point, Record, Version};
 
 /// A record with its verdict, and what the indexer needs to know of its place in the log.
 pub(crate) struct Logged {
@@ -109,7 +109,10 @@ impl Window {
     }
 
     /// The records after `version`, unless some of them are no longer kept.
-    pub(crate) fn after(&self, version: Version) -> Option<impl Iterator<Item = &Arc<Logged>>> {
+    pub(crate) fn after(
+        &self,
+        version: Version,
+    ) -> Option<impl Iterator<Item = &Arc<Logged>> + Clone> {
         let skip = usize::try_from(version.0.checked_sub(self.base().0)?).ok()?;
         Some(self.records.range(skip.min(self.records.len())..))
     }
@@ -136,12 +139,15 @@ impl Window {
         Version(self.base().0 + too_old + u64::from(self.base.1.load() < least))
     }
 
-    /// The verdict on `request`, if it is the next record.
-    pub(crate) fn is_valid(&self, request: &Request) -> bool {
+    /// Whether `record` commits, if it is the next record and so is at `point`. A commit's deferred writes are settled.
+    pub(crate) fn decide(&self, record: &mut Record, point: Point) -> bool {
+        let Record::Request(request) = record else { return false };
         let is_inside =
             request.valid_at.version >= self.start && self.fit(request.valid_at) == Fit::Same;
         let since = self.after(request.valid_at.version).filter(|_| is_inside);
-        verdict::is_valid(request, since.map(|since| since.map(|logged| &logged.decided)))
+        since.is_some_and(|since| {
+            verdict::decide(request, point, since.map(|logged| &logged.decided))
+        })
     }
 
     /// Adds the next record, which is `size` bytes when encoded, with its verdict.

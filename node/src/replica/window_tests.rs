@@ -1,4 +1,6 @@
-use ordino_format::{CommitId, ConflictSet, Fingerprint, KeyRange, KeyWrite, Stamp, WrittenValue};
+use ordino_format::{
+    CommitId, ConflictSet, Fingerprint, KeyRange, KeyWrite, Request, Stamp, WrittenValue,
+};
 use proptest::prelude::*;
 
 use super::*;
@@ -16,20 +18,25 @@ fn request(number: u64, valid_at: Point, reads: &[&str], write: &str) -> Request
     Request {
         id: id(number),
         valid_at,
-        writes: vec![KeyWrite { key: write.to_owned().into(), value: WrittenValue::Deleted }],
+        writes: vec![KeyWrite {
+            key: write.to_owned().into(),
+            value: WrittenValue::Deleted,
+            lifetime: Default::default(),
+        }],
         pieces: 1,
         stored_bytes: 0,
         conflicts: ConflictSet::Listed { fingerprints, ranges: vec![] },
         benign: vec![],
         releases: None,
+        deferred: Default::default(),
     }
 }
 
 impl Window {
-    fn append(&mut self, record: Record) -> bool {
-        let (bytes, valid) =
-            (record.encode(), matches!(&record, Record::Request(r) if self.is_valid(r)));
+    fn append(&mut self, mut record: Record) -> bool {
+        let bytes = record.encode();
         let point = self.end().after(&bytes);
+        let valid = self.decide(&mut record, point);
         self.push(point, point, record, bytes.len(), valid).committed
     }
 

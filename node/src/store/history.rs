@@ -62,6 +62,37 @@ impl StoreReader<'_> {
         }
     }
 
+    /// Like [`at`](Self::at), for as many of the first `wanted` as fit in three reads, and for at least one.
+    pub(crate) async fn first_at(self, wanted: &[(&Bytes, Version)]) -> Result<Vec<Versioned>> {
+        let current =
+            self.first_current(&Vec::from_iter(wanted.iter().map(|(key, _)| *key))).await?;
+        self.rewind(wanted, current).await
+    }
+
+    /// Replaces each row of *current* that is newer than its wanted version by the row of that version. Returns
+    /// as many of the first rows as fit in two reads, and at least one.
+    pub(crate) async fn rewind(
+        self,
+        wanted: &[(&Bytes, Version)],
+        current: Vec<Versioned>,
+    ) -> Result<Vec<Versioned>> {
+        let too_new =
+            wanted.iter().zip(&current).filter(|((_, wanted), row)| row.version > *wanted);
+        let too_new = Vec::from_iter(too_new.map(|(&(key, wanted), current)| Overwritten {
+            key,
+            current,
+            wanted,
+        }));
+        let older =
+            if too_new.is_empty() { Vec::new() } else { self.overwritten(&too_new).await? };
+        let mut older = older.into_iter();
+        let rows = wanted.iter().zip(current);
+        rows.map_while(
+            |((_, wanted), row)| if row.version > *wanted { older.next() } else { Some(Ok(row)) },
+        )
+        .collect()
+    }
+
     /// The wanted values of as many of the first `keys` as fit in two reads, and of at least one.
     pub(crate) async fn overwritten(
         self,

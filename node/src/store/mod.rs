@@ -1,6 +1,7 @@
 //! Reading *current*, *history* and write sets, and checking that the data comes from the log that the
 //! replica follows.
 
+pub(crate) mod expiry;
 pub(crate) mod history;
 pub(crate) mod locate;
 

@@ -21,7 +21,7 @@ impl Transaction {
     #[inline]
     pub(super) fn check(&mut self) -> Result<()> {
         self.reader.check()?;
-        if self.writes.is_empty() { Ok(()) } else { self.check_writer() }
+        if self.writes.keys.is_empty() { Ok(()) } else { self.check_writer() }
     }
 
     fn check_writer(&mut self) -> Result<()> {
@@ -30,7 +30,7 @@ impl Transaction {
         {
             self.look_for_conflict(checked);
         }
-        self.conflict.clone().map_or(Ok(()), Err)
+        self.failure.clone().map_or(Ok(()), Err)
     }
 
     /// Adds an untagged key to the conflict set.
@@ -43,6 +43,13 @@ impl Transaction {
             && self.reader.replica.cache.is_overwritten(key, snapshot)
         {
             self.checked = Some(self.reader.point.version);
+        }
+    }
+
+    /// Adds a tagged key to the conflict set. The commit's validation checks it.
+    pub(crate) fn depend_on_tagged(&mut self, key: &[u8]) {
+        if let Some((reads, (tag, untagged))) = self.reads.as_mut().zip(key.split_first()) {
+            reads.add(*tag, untagged);
         }
     }
 
@@ -63,7 +70,7 @@ impl Transaction {
         };
         for decided in records.iter().filter(|decided| decided.committed) {
             if let Some(key) = decided.first_write_to(reads.indexed()) {
-                self.conflict = Some(Error::conflict(decided.point.version, key));
+                self.failure = Some(Error::conflict(decided.point.version, key));
                 self.reader.follower.context.meters.conflicts.increment(1);
                 self.claim.iter_mut().for_each(ReservationGuard::pass_on);
                 return self.note_loss();
@@ -76,8 +83,8 @@ impl Transaction {
         let turn = self.turn.take();
         let Some(committer) = &self.committer else { return };
         committer.keep_turn(self.attempt(), turn);
-        if let Some(key) = self.conflict.as_ref().and_then(Error::key)
-            && committer.starvation.lost(self.attempt(), key, self.writes.contains_key(key))
+        if let Some(key) = self.failure.as_ref().and_then(Error::key)
+            && committer.starvation.lost(self.attempt(), key, self.writes.keys.contains_key(key))
             && let Some(Ok(conflicts)) = self.reads.clone().map(Conflicts::seal)
         {
             committer.reserve(self.attempt(), &conflicts);

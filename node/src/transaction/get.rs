@@ -2,9 +2,15 @@
 
 use std::ops::ControlFlow;
 
+use bytes::Bytes;
+use ordino_api::Entry;
+use ordino_format::USER_TAG;
+
 use crate::error::Result;
 use crate::keys::{check_key, tagged};
 use crate::transaction::Transaction;
+use crate::transaction::buffer::Buffered;
+use crate::transaction::write::count;
 use crate::value::Value;
 
 /// How many keys a transaction loads concurrently.
@@ -46,10 +52,24 @@ impl Transaction {
         self.read(key.as_ref(), ReadMode::Peek).await
     }
 
+    /// Like [`get`](Self::get), with the version that last wrote the key.
+    pub async fn get_entry(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Entry>> {
+        let found = self.read_versioned(key.as_ref(), ReadMode::Get).await?;
+        let key = Bytes::copy_from_slice(key.as_ref());
+        Ok(found.map(|(version, value)| Entry::new(key, value.into(), version)))
+    }
+
+    /// Reads a tagged key at the snapshot, ignoring the transaction's own writes. The key joins the conflict set.
+    pub(crate) async fn read_tagged(&mut self, key: &Bytes) -> Result<Option<Entry>> {
+        self.check()?;
+        let (version, value) = self.reader.read(key).await?;
+        self.depend_on_tagged(key);
+        Ok(value.map(|value| Entry::new(key.clone(), value.into(), version.0)))
+    }
+
     /// Reads as `get`, `get_for_update` or `peek` does, depending on `mode`.
-    #[doc(hidden)]
     #[inline]
-    pub async fn read(&mut self, key: &[u8], mode: ReadMode) -> Result<Option<Value>> {
+    async fn read(&mut self, key: &[u8], mode: ReadMode) -> Result<Option<Value>> {
         if mode == ReadMode::Peek {
             self.note_unlisted_read();
         }
@@ -127,7 +147,7 @@ impl Transaction {
     /// is always valid, and a transaction that has not written cannot have a conflict.
     #[inline]
     fn can_use_fast_path(&self) -> bool {
-        self.writes.is_empty() && !self.reader.is_left_behind()
+        self.writes.keys.is_empty() && !self.reader.is_left_behind()
     }
 
     #[inline]
@@ -181,24 +201,45 @@ impl Transaction {
         })
     }
 
-    /// The slow path, which handles any read of any transaction.
     async fn read_slow_path(&mut self, key: &[u8], mode: ReadMode) -> Result<Option<Value>> {
+        Ok(self.read_versioned(key, mode).await?.map(|(_, value)| value))
+    }
+
+    /// The slow path, which handles any read of any transaction. The version of an own write is 0.
+    #[doc(hidden)]
+    pub async fn read_versioned(
+        &mut self,
+        key: &[u8],
+        mode: ReadMode,
+    ) -> Result<Option<(u64, Value)>> {
         self.reader.gets += 1;
         check_key(key)?;
         self.check()?;
-        let value = match self.writes.get(key) {
+        if mode == ReadMode::Peek {
+            self.note_unlisted_read();
+        }
+        if let Some(Buffered::Value(written, _)) = self.writes.keys.get(key) {
+            let written = written.as_ref().map(|value| (0, Value::of(value)));
             // A read for update joins the conflict set even if the transaction has written the key.
-            Some(written) if mode == ReadMode::ForUpdate => written.as_ref().map(Value::of),
-            Some(written) => return Ok(written.as_ref().map(Value::of)),
-            None => match self.reader.cached(key) {
-                Some(value) => value,
-                // Boxed, so that the future of a hit stays small.
-                None => Box::pin(self.reader.load(tagged(key))).await?,
-            },
+            if mode == ReadMode::ForUpdate {
+                self.depend_on(key);
+            }
+            return Ok(written);
+        }
+        let (version, value) = match self.reader.cached((USER_TAG, key)) {
+            Some(found) => found,
+            // Boxed, so that the future of a hit stays small.
+            None => Box::pin(self.reader.load(tagged(key))).await?,
         };
         if self.joins_conflict_set(mode) {
             self.depend_on(key);
         }
-        Ok(value)
+        match self.writes.keys.get(key) {
+            Some(Buffered::Steps(steps, _)) => {
+                let counted = count(key, value.as_deref(), steps);
+                Ok(Some((0, self.note_failure(counted)?.into())))
+            }
+            _ => Ok(value.map(|value| (version.0, value))),
+        }
     }
 }

@@ -10,7 +10,7 @@
 use ordino_format::{Marks, Point, Row, Version, Versioned};
 use ordino_repository::Read;
 
-use crate::error::Result;
+use crate::error::{Error, ErrorKind, Result};
 use crate::store::check_retained;
 use crate::store::locate::{past_the_end, point_at};
 use crate::transaction::Transaction;
@@ -23,16 +23,19 @@ pub(crate) enum Marked {
         before: Point,
         commit: Point,
     },
-    /// A different request was committed with the same idempotency key.
-    Other,
+}
+
+pub(super) fn key_was_reused() -> Error {
+    ErrorKind::Invalid.because("that idempotency key has been used for a different request")
 }
 
 impl Transaction {
-    /// Looks for a commit of `marks` after `since`. Fails if there are no marks but they could have been
-    /// garbage-collected. A mark that is newer than the snapshot is ignored here. It causes a conflict
-    /// through [`mark`](Self::mark).
+    /// Looks for a commit of `marks` after `since`. Fails if a different request has used the key, or if there are
+    /// no marks but they could have been garbage-collected. A mark that is newer than the snapshot is ignored here,
+    /// and is a conflict for the commit.
     pub(crate) async fn find_marks(&mut self, marks: &Marks, since: Version) -> Result<Marked> {
         self.check()?;
+        self.depend_on_tagged(&marks.key);
         self.reader
             .follower
             .context
@@ -64,19 +67,15 @@ impl Transaction {
                 before: point_at(stored, Version(version.0.saturating_sub(1))).await?,
                 commit: point_at(stored, version).await?,
             }),
-            [None, Some(_)] => Ok(Marked::Other),
+            [None, Some(_)] => Err(key_was_reused()),
             // `since` belongs to a history that the store has lost, so it proves nothing about this log.
             [None, None] if since > snapshot => Err(past_the_end(since, stored.replica)),
             [None, None] => Ok(Marked::No),
         }
     }
 
-    /// Makes the commit write `marks`. The commit conflicts if another transaction has used the same
-    /// idempotency key since the snapshot.
-    pub(crate) fn mark(&mut self, marks: &Marks) {
-        if let Some((reads, (tag, key))) = self.reads.as_mut().zip(marks.key.split_first()) {
-            reads.add(*tag, key);
-            self.marks = Some(Box::new(marks.clone()));
-        }
+    /// Makes the commit write `marks`, which [`find_marks`](Self::find_marks) has not found.
+    pub(crate) fn mark(&mut self, marks: &Marks) -> Result<()> {
+        self.writes.add_marks([marks.key.clone(), marks.request.clone()])
     }
 }

@@ -1,23 +1,28 @@
 //! An open transaction: a snapshot, what it has read, and what it will write.
 
+mod answers;
+mod buffer;
 mod early_conflict;
+pub(crate) mod early_id;
 pub(crate) mod get;
+mod leases;
 pub(crate) mod marks;
 pub(crate) mod nesting;
 mod optimism;
 pub(crate) mod options;
 mod page;
+mod prepare;
+mod ranges;
 pub(crate) mod reader;
 pub(crate) mod scan;
 mod typed;
+pub(crate) mod write;
 
-use std::collections::BTreeMap;
-use std::hash::BuildHasher;
 use std::sync::Arc;
 
-use bytes::Bytes;
+use ordino_api::internals::Appends;
 use ordino_format::verdict::KeySet;
-use ordino_format::{CommitId, Fingerprint, Marks, Point, Version};
+use ordino_format::{CommitId, Fingerprint, Lifetime, Point, Version};
 use tokio::time::Instant;
 
 use crate::commit::committer::{Committer, ReservationGuard};
@@ -25,13 +30,11 @@ use crate::commit::conflict_set::Conflicts;
 use crate::commit::contention::queues::Turn;
 use crate::commit::contention::starvation::Attempt;
 use crate::error::{Error, ErrorKind, Result};
-use crate::keys::{check_write, check_writes, tagged};
+use crate::keys::tagged;
+use crate::transaction::buffer::Buffer;
 use crate::transaction::nesting::{Author, is_nested, note_commit};
 use crate::transaction::options::{Begin, Isolation};
 use crate::transaction::reader::Reader;
-
-/// The memory that a write takes besides its key and its value.
-const WRITE_OVERHEAD: usize = 128;
 
 /// Whether a transaction's reads may be older than its begin.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -47,8 +50,9 @@ enum Doubt {
 /// A transaction. It reads one snapshot and its own writes. Dropping it rolls it back.
 ///
 /// Once the transaction has written, any call may fail with [`ErrorKind::Conflict`]. That means that the
-/// commit would fail too. A call that fails in any other way changes nothing, and the transaction can
-/// continue. While the transaction is open, the node keeps in memory the versions that it may read.
+/// commit would fail too. So does the failure of a call that finds that a counter cannot take this transaction's
+/// adds. A call that fails in any other way changes nothing, and the transaction can continue. While the transaction
+/// is open, the node keeps in memory the versions that it may read.
 pub struct Transaction {
     id: CommitId,
     begin: Begin,
@@ -59,18 +63,18 @@ pub struct Transaction {
     committer: Option<Arc<Committer>>,
     /// `None` if the transaction is read-only.
     reads: Option<Conflicts>,
-    /// The buffered writes, by untagged key. `None` is a delete.
-    writes: BTreeMap<Bytes, Option<Bytes>>,
-    write_bytes: usize,
-    /// The marks of an idempotency key. They are committed with the writes.
-    marks: Option<Box<Marks>>,
+    writes: Buffer,
+    /// The keys of the application's appends, which learn the version of the commit.
+    pub(crate) appends: Appends,
+    /// The name of the token that the transaction acts for.
+    owner: Option<Box<str>>,
     /// A hash of the first key that the transaction wrote.
     first_write: u64,
     /// The early conflict check has found no conflict up to this version. `None` leaves all checking to the
     /// commit.
     checked: Option<Version>,
-    /// The conflict that a call has already reported, if any.
-    conflict: Option<Error>,
+    /// The conflict or the failure of a counter that a call has already reported, if any.
+    failure: Option<Error>,
     /// Set if an earlier attempt has reserved keys for this transaction.
     claim: Option<ReservationGuard>,
     /// Set if an earlier attempt had a conflict, and this attempt has waited for its turn at that key.
@@ -96,11 +100,11 @@ impl Transaction {
             doubt: Doubt::None,
             reads: committer.is_some().then(Conflicts::default),
             committer,
-            writes: BTreeMap::new(),
-            write_bytes: 0,
-            marks: None,
+            writes: Buffer::default(),
+            appends: Appends::default(),
+            owner: None,
             first_write: 0,
-            conflict: None,
+            failure: None,
             turn: None,
             is_from_transact: false,
         }
@@ -121,7 +125,7 @@ impl Transaction {
     pub fn memory(&self) -> usize {
         let reads = self.reads.as_ref().map_or(0, Conflicts::memory);
         let piece = self.reader.piece_bytes.load(std::sync::atomic::Ordering::Relaxed);
-        self.write_bytes + self.writes.len() * WRITE_OVERHEAD + reads + piece
+        self.writes.memory() + reads + piece
     }
 
     #[inline]
@@ -136,47 +140,13 @@ impl Transaction {
         self.note_unlisted_read();
         let Some(reads) = &mut self.reads else { return };
         let mut old = std::mem::take(reads);
-        for key in self.writes.keys() {
+        for key in self.writes.keys.keys() {
             let tagged = tagged(key);
             // A set that has overflowed no longer knows which keys were read, so any may have been.
             if old.has_overflowed() || old.indexed().holds(&tagged, Fingerprint::of(&tagged)) {
                 reads.add_key(key);
             }
         }
-    }
-
-    /// Sets `key` to `value`.
-    pub fn put(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
-        self.write(key.as_ref(), Some(value.as_ref()))
-    }
-
-    /// Deletes `key`, if it exists.
-    pub fn delete(&mut self, key: impl AsRef<[u8]>) -> Result<()> {
-        self.write(key.as_ref(), None)
-    }
-
-    fn write(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
-        if self.reads.is_none() {
-            return Err(ErrorKind::ReadOnly.because("the transaction is read-only"));
-        }
-        check_write(key, value)?;
-        let size = |value: Option<&[u8]>| key.len() + value.map_or(0, <[u8]>::len);
-        let replaced = self.writes.get(key).map(|old| size(old.as_deref()));
-        let count = self.writes.len() + usize::from(replaced.is_none());
-        let bytes = self.write_bytes - replaced.unwrap_or(0) + size(value);
-        check_writes(count, bytes)?;
-        self.check()?;
-
-        if self.writes.is_empty() {
-            self.first_write = foldhash::fast::FixedState::default().hash_one(key);
-        }
-        if replaced.is_none() && !self.is_serializable() {
-            self.depend_on(key);
-        }
-        // Copied, so that a cached value never keeps a caller's larger buffer alive.
-        self.writes.insert(Bytes::copy_from_slice(key), value.map(Bytes::copy_from_slice));
-        self.write_bytes = bytes;
-        Ok(())
     }
 
     /// Applies all the writes atomically and durably. Returns the point of the commit, or of the snapshot if
@@ -187,28 +157,32 @@ impl Transaction {
     pub async fn commit(mut self) -> Result<Point> {
         self.reader.check()?;
         let (attempt, author) = (self.attempt(), self.author());
-        if let Some(conflict) = self.conflict {
-            return Err(conflict);
+        if let Some(failure) = self.failure {
+            return Err(failure);
         }
-        let has_writes = !self.writes.is_empty() || self.marks.is_some();
-        if !has_writes {
+        if self.writes.has_checks() {
+            Box::pin(self.run_checks()).await?;
+        }
+        if self.writes.is_empty() {
             return self.check_reads().await;
         }
         if self.doubt == Doubt::ReadsAreUnlisted {
             self.check_reads().await?;
+        }
+        let mut writes = std::mem::take(&mut self.writes).into_write_set();
+        if !writes.deferred.counters.is_empty() {
+            Box::pin(self.read_bases(&mut writes.deferred.counters)).await?;
         }
         let Some((reads, committer)) = self.reads.zip(self.committer) else {
             return Ok(self.reader.point);
         };
         // The reader lives to the end: its snapshot keeps the records that validation needs.
         let Reader { replica, point, .. } = &self.reader;
-        let marks = self.marks.into_iter().flat_map(|it| [(it.key, None), (it.request, None)]);
-        let writes = self.writes.into_iter().map(|(key, value)| (tagged(&key), value));
-        let writes: Vec<_> = marks.chain(writes).collect();
         let nested_keys =
-            is_nested().then(|| Vec::from_iter(writes.iter().map(|(key, _)| Fingerprint::of(key))));
+            is_nested().then(|| Vec::from_iter(writes.keys().map(|key| Fingerprint::of(&key))));
         let done =
             Box::pin(committer.commit(replica, attempt, *point, reads.seal()?, writes)).await;
+        done.iter().for_each(|point| self.appends.committed(point.version.0));
         if done.as_ref().is_err_and(Error::is_retryable) {
             committer.keep_turn(attempt, self.turn);
             self.claim.iter_mut().for_each(ReservationGuard::pass_on);
@@ -239,7 +213,7 @@ impl Transaction {
         // Skip the early conflict check. The commit is about to check for conflicts, with all of the keys.
         self.checked = None;
         for (key, value) in writes {
-            self.write(key.as_ref(), value.as_ref().map(AsRef::as_ref))?;
+            self.write(key.as_ref(), value.as_ref().map(AsRef::as_ref), Lifetime::Unlimited)?;
         }
         self.commit().await
     }
@@ -249,6 +223,9 @@ impl Transaction {
     /// the second.
     pub async fn commit_and_begin(mut self) -> Result<Self> {
         let (begin, committer) = (self.begin, self.committer.clone());
+        if self.writes.has_checks() {
+            Box::pin(self.run_checks()).await?;
+        }
         if self.writes.is_empty() {
             self.reader.check()?;
             let point = self.check_reads().await?;
@@ -278,10 +255,10 @@ impl Transaction {
         let _ = self.reader.check();
     }
 
-    /// The reason that the transaction cannot commit: a conflict that a call has reported, or the replica's
+    /// The reason that the transaction cannot commit: a failure that a call has reported, or the replica's
     /// failure.
     pub(crate) fn failure(&self) -> Option<Error> {
-        self.conflict.clone().or_else(|| self.reader.replica.check().err())
+        self.failure.clone().or_else(|| self.reader.replica.check().err())
     }
 }
 

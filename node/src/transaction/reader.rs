@@ -12,19 +12,27 @@ use tokio::time::Instant;
 
 use crate::error::Result;
 use crate::replica::Replica;
-use crate::replica::cache::entry::{Body, Entry, Place, Source};
+use crate::replica::cache::entry::{Body, Entry, Place, Source, untag};
 use crate::replica::follower::Follower;
+use crate::replica::unfolded::Written;
 use crate::store::StoreReader;
 use crate::store::history::Located;
 use crate::store::locate::retained_point;
 use crate::value::Value;
 
+/// The version from which a key has had its value, and the value.
+pub(super) type Found = (Version, Option<Value>);
+
+fn found(row: Versioned) -> Found {
+    (row.version, row.value.map(Value::from))
+}
+
 pub(crate) struct Reader {
     pub(super) follower: Arc<Follower>,
     pub(super) replica: Arc<Replica>,
     pub(super) point: Point,
-    /// The STM snapshot. It is released once the replica stops keeping versions as old as `point`. The
-    /// checkpoint is past `point` by then, so the repository can answer every read.
+    /// The STM snapshot. It is released once the replica stops keeping versions as old as `point`, and a reader of
+    /// the past never has one. The repository and the unfolded records then answer every read.
     pub(super) snapshot: Option<Snapshot>,
     /// The last piece fetched: neighbouring keys of a large commit tend to be read together.
     piece: Mutex<Option<(CommitId, u32, Piece)>>,
@@ -55,16 +63,12 @@ impl Reader {
         stamp: Option<Stamp>,
     ) -> Result<Self> {
         let (replica, point) = retained_point(follower, version, stamp).await?;
-        let reader = Self::new(Arc::clone(follower), replica);
-        if reader.point == point { Ok(reader) } else { reader.rewound(point).await }
-    }
-
-    /// Moves back to `point`, and stops using the cache. The cache keeps only the versions that some
-    /// transaction is reading. So this waits until the log has been folded up to `point`.
-    pub(crate) async fn rewound(mut self, point: Point) -> Result<Self> {
-        (self.point, self.snapshot) = (point, None);
-        self.stored().indexed(point.version).await?;
-        Ok(self)
+        let mut reader = Self::new(Arc::clone(follower), replica);
+        // The cache keeps only the versions that some transaction is reading.
+        if reader.point != point {
+            (reader.point, reader.snapshot) = (point, None);
+        }
+        Ok(reader)
     }
 
     /// Moves forward to a commit that has been decided.
@@ -94,10 +98,18 @@ impl Reader {
         self.replica.check()
     }
 
-    /// The value of an untagged key, if it is in memory.
+    /// The value of a key, given as its tag and the rest, if it is in memory.
     #[inline]
-    pub(super) fn cached(&self, key: &[u8]) -> Option<Option<Value>> {
-        self.replica.cache.hits().with(key, self.snapshot.as_ref()?, Option::clone)
+    pub(super) fn cached(&self, key: (u8, &[u8])) -> Option<Found> {
+        self.replica.cache.hits().versioned(key, self.snapshot.as_ref()?)
+    }
+
+    /// The value of a tagged key, from memory if possible.
+    pub(super) async fn read(&self, key: &Bytes) -> Result<Found> {
+        match self.cached(untag(key)) {
+            Some(found) => Ok(found),
+            None => Box::pin(self.load(key.clone())).await,
+        }
     }
 
     /// Whether loading an untagged key now would save its next read from waiting.
@@ -107,15 +119,22 @@ impl Reader {
     }
 
     /// The value of a tagged key.
-    pub(super) async fn load(&self, key: Bytes) -> Result<Option<Value>> {
+    pub(super) async fn load(&self, key: Bytes) -> Result<Found> {
         let load = async {
             if let Some(snapshot) = &self.snapshot {
                 let entry = self.replica.cache.entry(&key);
                 if let Some(value) = self.fill(&entry, entry.body(snapshot)).await? {
                     return Ok(value);
                 }
+            } else if let Some(written) =
+                self.replica.unfolded_until(self.point.version).last_write(&key, self.point.version)
+            {
+                return Ok(found(match written {
+                    Written::Known(row) => row,
+                    Written::InWriteSet(place) => self.fetch_written(&key, place).await?,
+                }));
             }
-            Ok(self.stored().at(&key, self.point.version).await?.value.map(Value::from))
+            self.stored().at(&key, self.point.version).await.map(found)
         };
         let started = Instant::now();
         self.follower.context.meters.misses.add(1);
@@ -158,7 +177,7 @@ impl Reader {
 
     /// Loads `body`, which is the body that the snapshot sees in `entry`, and returns its value. May return
     /// `None` if the body was loaded from *current* and turns out to be newer than the snapshot.
-    pub(super) async fn fill(&self, entry: &Entry, body: &Body) -> Result<Option<Option<Value>>> {
+    pub(super) async fn fill(&self, entry: &Entry, body: &Body) -> Result<Option<Found>> {
         let (loading, mut older) = (entry.loading.lock().await, None);
         if !body.is_loaded() {
             let filled = self.fetch(entry, &body.source).await.map(|(row, located)| {
@@ -169,10 +188,8 @@ impl Reader {
             self.replica.cache.loaded(entry, body);
             filled?;
         }
-        Ok(match (body.value_at(self.point.version), older) {
-            (None, Some(older)) => {
-                Some(self.stored().fetch(&entry.key, older).await?.value.map(Value::from))
-            }
+        Ok(match (body.versioned_at(self.point.version), older) {
+            (None, Some(older)) => Some(found(self.stored().fetch(&entry.key, older).await?)),
             (value, _) => value.cloned(),
         })
     }
@@ -193,7 +210,7 @@ impl Reader {
         })
     }
 
-    async fn fetch_written(&self, key: &Bytes, place: Place) -> Result<Versioned> {
+    pub(super) async fn fetch_written(&self, key: &Bytes, place: Place) -> Result<Versioned> {
         let Place { id, piece, version } = place;
         // The value must be in its write set or already folded. Otherwise the store is damaged, or has gone
         // back in time. If it went back to before the commit, the sync detects that. If it only undid the

@@ -1,10 +1,11 @@
 //! Range scans: which keys a scan wants, and its progress from one page to the next.
 
 use bytes::Bytes;
-use ordino_format::{KeyRange, limits};
+use ordino_api::Entry;
+use ordino_format::{KeyRange, USER_TAG, limits};
 
 use crate::error::{Result, check_limit};
-use crate::keys::tagged;
+use crate::keys::{just_after, tagged};
 use crate::transaction::Transaction;
 
 /// The fewest rows to request from the store, however small the limit is, because some rows may be tombstones.
@@ -28,6 +29,17 @@ pub struct Scan {
     longest_bound: usize,
     /// Whether the range joins the conflict set. `None` lets the isolation level decide.
     conflicts: Option<bool>,
+    /// A tagged key. The scan starts past it, in the scan's direction.
+    cursor: Option<Bytes>,
+}
+
+impl From<Scan> for ordino_api::Scan {
+    fn from(mut scan: Scan) -> Self {
+        scan.apply_cursor();
+        let mut common = Self::all().from(&scan.range.start[1..]).limit(scan.limit);
+        (common.reverse, common.conflicts) = (scan.reverse, scan.conflicts);
+        scan.range.end.strip_prefix(&[USER_TAG]).into_iter().fold(common, Self::before)
+    }
 }
 
 impl Scan {
@@ -42,14 +54,20 @@ impl Scan {
         // The tag is below 0xff, so there is always a byte to raise.
         let raised = start.iter().rposition(|&byte| byte < 0xff).unwrap_or(0);
         let end = [&start[..raised], &[start[raised] + 1]].concat().into();
-        let longest_bound = prefix.as_ref().len();
+        Self { longest_bound: prefix.as_ref().len(), ..Self::internal(KeyRange { start, end }) }
+    }
+
+    /// A range of tagged keys. If they are Ordino's own, the scan gives them with their tags, and does not see the
+    /// transaction's own writes.
+    pub(crate) fn internal(range: KeyRange) -> Self {
         Self {
-            range: KeyRange { start, end },
+            range,
             limit: usize::MAX,
             reverse: false,
             min_rows: MIN_ROWS,
-            longest_bound,
+            longest_bound: 0,
             conflicts: None,
+            cursor: None,
         }
     }
 
@@ -62,6 +80,12 @@ impl Scan {
     /// Leaves out `end` and the keys above it.
     pub fn before(mut self, end: impl AsRef<[u8]>) -> Self {
         self.range.end = self.bound(end.as_ref()).min(self.range.end);
+        self
+    }
+
+    /// Starts past the [cursor](crate::Page::cursor) of an earlier page. `None` starts at the beginning.
+    pub fn after(mut self, cursor: Option<impl AsRef<[u8]>>) -> Self {
+        self.cursor = cursor.map(|cursor| self.bound(cursor.as_ref()));
         self
     }
 
@@ -88,6 +112,14 @@ impl Scan {
     /// Whether [`Transaction::scan_page`] has reached the end of the range, or the limit.
     pub fn is_finished(&self) -> bool {
         self.limit == 0 || self.range.start >= self.range.end
+    }
+
+    fn apply_cursor(&mut self) {
+        match self.cursor.take() {
+            Some(cursor) if self.reverse => self.range.end = cursor.min(self.range.end.clone()),
+            Some(cursor) => self.range.start = just_after(&cursor).max(self.range.start.clone()),
+            None => {}
+        }
     }
 
     fn bound(&mut self, key: &[u8]) -> Bytes {
@@ -121,11 +153,23 @@ impl Transaction {
     /// The next page of a range, or `None` at the end of the range. A page holds about 1 MiB at most. The
     /// call advances `scan` past the page.
     pub async fn scan_page(&mut self, scan: &mut Scan) -> Result<Option<Vec<(Bytes, Bytes)>>> {
+        let page = self.next_entries(scan, true).await?;
+        Ok(page.map(|page| page.into_iter().map(Entry::into_pair).collect()))
+    }
+
+    /// Like [`scan_page`](Self::scan_page), with versions. The values are empty unless `wants_values` is set.
+    #[doc(hidden)]
+    pub async fn next_entries(
+        &mut self,
+        scan: &mut Scan,
+        wants_values: bool,
+    ) -> Result<Option<Vec<Entry>>> {
+        scan.apply_cursor();
         // One byte more than a key, so that a scan can resume just after any key.
         check_limit("the bytes in a scan's bound", scan.longest_bound, limits::KEY_BYTES + 1)?;
         self.check()?;
         while !scan.is_finished() {
-            let entries = self.scan_step(scan).await?;
+            let entries = self.scan_step(scan, wants_values).await?;
             if !entries.is_empty() {
                 return Ok(Some(entries));
             }
@@ -135,7 +179,7 @@ impl Transaction {
 
     /// Scans one page, and advances `scan`, which must not be finished. The result may be
     /// empty.
-    pub(crate) async fn scan_step(&mut self, scan: &mut Scan) -> Result<Vec<(Bytes, Bytes)>> {
+    async fn scan_step(&mut self, scan: &mut Scan, wants_values: bool) -> Result<Vec<Entry>> {
         let conflicts = scan.conflicts.unwrap_or(self.is_serializable());
         if !conflicts {
             self.note_unlisted_read();
@@ -144,8 +188,9 @@ impl Transaction {
             .reader
             .follower
             .context
-            .with_timeout("scanning the repository", self.read_page(scan));
-        let (entries, done) = Box::pin(page).await?;
+            .with_timeout("scanning the repository", self.read_page(scan, wants_values));
+        let page = Box::pin(page).await;
+        let (entries, done) = self.note_failure(page)?;
         scan.advance(&done, entries.len());
         if let Some(reads) = self.reads.as_mut().filter(|_| conflicts) {
             reads.add_range(done);

@@ -59,7 +59,12 @@ fn request(number: u64) -> Bytes {
     let request = Request {
         id: id(number),
         valid_at: Point { version: Version(0), stamp: Stamp(0) },
-        writes: vec![KeyWrite { key: "uk".into(), value: WrittenValue::Deleted }],
+        writes: vec![KeyWrite {
+            key: "uk".into(),
+            value: WrittenValue::Deleted,
+            lifetime: Default::default(),
+        }],
+        deferred: Default::default(),
         pieces: 1,
         stored_bytes: 0,
         conflicts: ConflictSet::Withheld,

@@ -20,6 +20,12 @@ pub(crate) fn field(name: &str, bytes: &[u8]) -> (String, String) {
     }
 }
 
+/// Returns a key alone as a JSON object.
+pub(crate) fn key(key: &[u8]) -> Value {
+    let (name, text) = field("key", key);
+    Map::from_iter([(name, text.into())]).into()
+}
+
 /// Returns a key and its value as a JSON object. If `value` is `None`, the `value` field is null.
 pub(crate) fn entry(key: &[u8], value: Option<&[u8]>) -> Value {
     let (key, value) = (field("key", key), value.map(|value| field("value", value)));

@@ -114,6 +114,9 @@ fn kind(kind: ErrorKind) -> &'static str {
         ErrorKind::Unavailable => "unavailable",
         ErrorKind::OutcomeUnknown => "outcome_unknown",
         ErrorKind::Corrupt => "corrupt",
+        ErrorKind::Bound => "bound",
+        ErrorKind::Expired => "expired",
+        ErrorKind::NeedsUpgrade => "needs_upgrade",
         ErrorKind::Denied => "denied",
         _ => "misconfigured",
     }

@@ -103,7 +103,9 @@ pub(crate) fn unknown_variables() -> Vec<String> {
             command.get_arguments().filter_map(|flag| Some(flag.get_env()?.to_str()?.to_owned()));
         own.chain(command.get_subcommands().flat_map(known)).collect()
     }
-    let known = known(&Cli::command());
+    let mut known = known(&Cli::command());
+    // `ordino lock` sets this for its command, which may run `ordino` itself.
+    known.push("ORDINO_FENCE".into());
     let names = std::env::vars_os().map(|(name, _)| name.to_string_lossy().into_owned());
     let unknown = names.filter(|name| name.starts_with("ORDINO_") && !known.contains(name));
     // Kubernetes sets these for a service whose name starts with `ordino`.

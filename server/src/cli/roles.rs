@@ -82,6 +82,7 @@ async fn node(process: Process<'_>, settings: &NodeSettings, mut options: Option
     options.cache_bytes = settings.cache_size;
     options.history = settings.history;
     options.is_history_given = settings.is_history_given;
+    options.idempotency_retention = settings.idempotency_retention;
     options.timeout = settings.timeout;
     options.withhold_reads = settings.withhold_reads;
     let open = async || Node::open_with(process.url, options.clone()).await;

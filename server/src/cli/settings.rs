@@ -187,6 +187,11 @@ pub(crate) struct NodeSettings {
     #[arg(skip)]
     pub(crate) is_history_given: bool,
 
+    /// How long the answer to a request is kept, if its caller chose an idempotency key. A key also lasts for
+    /// `history`
+    #[arg(long, env = "ORDINO_IDEMPOTENCY_RETENTION", value_name = "DURATION", default_value = "1day", value_parser = duration)]
+    pub(crate) idempotency_retention: Duration,
+
     /// How long a call may wait for the store and the sequencer
     #[arg(long, env = "ORDINO_TIMEOUT", value_name = "DURATION", default_value = "10s", value_parser = period)]
     pub(crate) timeout: Duration,

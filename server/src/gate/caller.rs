@@ -90,6 +90,10 @@ impl Caller {
         self.0.rights.token()
     }
 
+    pub(crate) fn token_name(&self) -> Option<&str> {
+        self.token().map(|token| &*token.name)
+    }
+
     /// Returns an empty share of the caller's quotas, which can grow later.
     pub(crate) fn share(&self, cap: Cap) -> QuotaShare {
         QuotaShare::new(cap, [self.token().map(|token| &token.quota), Some(&self.0.server)])

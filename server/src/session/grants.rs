@@ -1,11 +1,13 @@
 //! Checking keys against the grants of a caller's token.
 
 use bytes::Bytes;
+use ordino_node::common::Scan;
 use ordino_node::internals::quoted;
 use ordino_node::{Error, ErrorKind};
 
 use super::failure::Failure;
 use crate::gate::caller::Caller;
+use crate::gate::grants::{Grants, Prefixes};
 use crate::gate::refusal::Refusal;
 
 impl Caller {
@@ -21,6 +23,38 @@ impl Caller {
         is_granted
             .then_some(())
             .ok_or_else(|| rights.missing_grant(format_args!("to write {}", quoted(key))))
+    }
+
+    pub(crate) fn may_read_all(&self, range: &Scan) -> Result<(), Refusal> {
+        self.may_use_all("read", |grants| &grants.read, range)
+    }
+
+    pub(crate) fn may_write_all(&self, range: &Scan) -> Result<(), Refusal> {
+        self.may_use_all("write", |grants| &grants.write, range)
+    }
+
+    fn may_use_all(
+        &self,
+        verb: &str,
+        granted: fn(&Grants) -> &Prefixes,
+        range: &Scan,
+    ) -> Result<(), Refusal> {
+        let Scan { prefix, start, end, .. } = range;
+        if self.rights().allow(|it| granted(it).cover_range(prefix, start, end)) {
+            return Ok(());
+        }
+        let first = quoted(prefix.max(start));
+        Err(self
+            .rights()
+            .missing_grant(format_args!("to {verb} the whole of the range from {first}")))
+    }
+
+    /// A lease needs a grant to write some key.
+    pub(crate) fn may_write_any(&self) -> Result<(), Refusal> {
+        let is_granted = self.rights().allow(|it| !it.write.is_empty());
+        is_granted
+            .then_some(())
+            .ok_or_else(|| self.rights().missing_grant(format_args!("to write any key")))
     }
 
     /// Returns the prefixes within `prefix` that the caller may read, in order. Fails if there are none,

@@ -43,7 +43,7 @@ fn commits() -> Vec<Vec<(Bytes, Option<Bytes>)>> {
 }
 
 /// A store that can be told to refuse the indexer's writes.
-struct Freezable(Arc<dyn Repository>, AtomicBool);
+pub(super) struct Freezable(pub(super) Arc<dyn Repository>, pub(super) AtomicBool);
 
 #[async_trait]
 impl Repository for Freezable {
@@ -143,7 +143,7 @@ async fn check_contents(client: &Client, fixture: &Path) {
 
 /// Returns the path of the fixture `name` in every format. When recording, `make` first writes the newest
 /// format's fixture if it is missing.
-async fn fixtures(name: &str, make: impl AsyncFnOnce(&Path)) -> Vec<PathBuf> {
+pub(super) async fn fixtures(name: &str, make: impl AsyncFnOnce(&Path)) -> Vec<PathBuf> {
     let path = |format| checkout().join(format!("tests/fixtures/format-{format}/{name}"));
     let current = path(FormatVersion::NEWEST.0);
     if super::is_recording() && !current.exists() {
@@ -165,18 +165,23 @@ fn run(program: &str, arguments: &[&dyn AsRef<std::ffi::OsStr>]) {
     succeeds(command);
 }
 
+pub(super) fn save_redis(store: &Store, path: &Path) {
+    let Store::Redis(redis) = store else { unreachable!() };
+    run("redis-cli", &[&"-u", &redis.url(), &"save"]);
+    fs::copy(redis.directory.path().join("dump.rdb"), path).unwrap();
+}
+
+pub(super) fn load_redis(fixture: &Path) -> (Redis, TempDir) {
+    let folder = TempDir::new().unwrap();
+    fs::copy(fixture, folder.path().join("dump.rdb")).unwrap();
+    (Redis::start_with(&["--appendonly", "no", "--dir", folder.path().to_str().unwrap()]), folder)
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn redis() {
-    let make = async |path: &Path| {
-        let Store::Redis(redis) = filled(Store::redis(), path).await else { unreachable!() };
-        run("redis-cli", &[&"-u", &redis.url(), &"save"]);
-        fs::copy(redis.directory.path().join("dump.rdb"), path).unwrap();
-    };
+    let make = async |path: &Path| save_redis(&filled(Store::redis(), path).await, path);
     for fixture in fixtures("redis.rdb", make).await {
-        let folder = TempDir::new().unwrap();
-        fs::copy(&fixture, folder.path().join("dump.rdb")).unwrap();
-        let redis =
-            Redis::start_with(&["--appendonly", "no", "--dir", folder.path().to_str().unwrap()]);
+        let (redis, _folder) = load_redis(&fixture);
         check(&redis.url(), &fixture).await;
     }
 }

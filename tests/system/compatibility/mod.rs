@@ -3,6 +3,7 @@
 
 mod fixtures;
 mod protos;
+mod tools;
 
 /// Whether `scripts/make-fixtures` is running these tests. If so, they record any new fixtures before checking.
 fn is_recording() -> bool {

@@ -6,38 +6,72 @@
 
 from . import aio
 from ._blocking import Client, Transaction, Watcher, connect
+from ._blocking_coordination import Lease, Lock, Queue
 from ._errors import (
     AbortedError,
+    BoundError,
     ConflictError,
     CorruptError,
     DeniedError,
     Error,
+    ExpiredError,
     InvalidError,
     MisconfiguredError,
+    NeedsUpgradeError,
     OutcomeUnknownError,
     OutOfRangeError,
     OverloadedError,
     ReadOnlyError,
     UnavailableError,
 )
-from ._values import Change, Condition, Executed, Point, Revision, absent, equals, exists
+from ._tuples import pack, pack_range, unpack
+from ._values import (
+    Change,
+    Condition,
+    Entry,
+    Executed,
+    Fence,
+    Job,
+    Page,
+    Point,
+    Range,
+    Revision,
+    absent,
+    equals,
+    exists,
+    has_version,
+)
+from ._writes import Appended, Batch
 
 __all__ = [
     "AbortedError",
+    "Appended",
+    "Batch",
+    "BoundError",
     "Change",
     "Client",
     "Condition",
     "ConflictError",
     "CorruptError",
     "DeniedError",
+    "Entry",
     "Error",
     "Executed",
+    "ExpiredError",
+    "Fence",
     "InvalidError",
+    "Job",
+    "Lease",
+    "Lock",
     "MisconfiguredError",
+    "NeedsUpgradeError",
     "OutOfRangeError",
     "OutcomeUnknownError",
     "OverloadedError",
+    "Page",
     "Point",
+    "Queue",
+    "Range",
     "ReadOnlyError",
     "Revision",
     "Transaction",
@@ -48,4 +82,8 @@ __all__ = [
     "connect",
     "equals",
     "exists",
+    "has_version",
+    "pack",
+    "pack_range",
+    "unpack",
 ]

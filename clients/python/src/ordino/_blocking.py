@@ -5,17 +5,19 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from datetime import datetime
 from typing import Any, Self, TypeVar, Unpack
 
-from . import _client, _transaction, _watch
+from . import _client, _kv, _transaction, _watch
+from ._blocking_coordination import Lease, Lock, Queue
 from ._nodes import Nodes
-from ._options import BeginOptions, ClientOptions, Mode, ScanOptions
+from ._options import BeginOptions, ClientOptions, Mode, RangeOptions, ScanOptions
 from ._transport.blocking import BlockingRuntime, run
-from ._values import Change, Condition, Data, Executed, Point, Revision
+from ._values import Change, Condition, Data, Entry, Executed, Page, Point, Range, Revision
+from ._writes import Appended, Batch, Seconds, Writes
 
 T = TypeVar("T")
 K = TypeVar("K", bound=Data)
 
 
-class Transaction:
+class Transaction(Writes):
     """Reads one snapshot and its own writes.
 
     As a context manager, it commits unless the block raises, in which case it rolls back. If a call
@@ -46,6 +48,10 @@ class Transaction:
         """Like `get`, for a value in JSON."""
         return run(self._inner.get_json(key, default, mode=mode))
 
+    def get_entry(self, key: Data, *, mode: Mode = None) -> Entry | None:
+        """Like `get`, with the version that last wrote the key."""
+        return run(self._inner.get_entry(key, mode=mode))
+
     def get_many(self, keys: Iterable[Data], *, mode: Mode = None) -> list[bytes | None]:
         """The values of `keys`, in order, in one round trip unless they are many or large."""
         return run(self._inner.get_many(keys, mode=mode))
@@ -70,17 +76,31 @@ class Transaction:
         while (page := run(next_page())) is not None:
             yield page
 
-    def put(self, key: Data, value: Data) -> None:
-        """Sets `key` to `value`."""
-        self._inner.put(key, value)
+    def scan_keys(self, prefix: Data = b"", **options: Unpack[ScanOptions]) -> list[bytes]:
+        """Like `scan`, but returns only the keys."""
+        return run(self._inner.scan_keys(prefix, **options))
 
-    def put_json(self, key: Data, value: object) -> None:
-        """Sets `key` to `value` in JSON."""
-        self._inner.put_json(key, value)
+    def page(self, prefix: Data = b"", **options: Unpack[ScanOptions]) -> Page:
+        """Like `scan`, with the version of each key, and a cursor for the next page."""
+        return run(self._inner.page(prefix, **options))
 
-    def delete(self, key: Data) -> None:
-        """Deletes `key`, if it exists."""
-        self._inner.delete(key)
+    def count(self, prefix: Data = b"", **options: Unpack[ScanOptions]) -> int:
+        """The number of keys that `scan` would find. It conflicts as that scan would."""
+        return run(self._inner.count(prefix, **options))
+
+    def delete_range(self, prefix: Data = b"", **options: Unpack[RangeOptions]) -> int:
+        """Deletes the keys that start with `prefix`, and returns how many there were.
+
+        Another transaction's write to the range is a conflict. The deletes count towards the limit
+        on writes.
+        """
+        return run(self._inner.delete_range(prefix, **options))
+
+    def _write(self, key: bytes, value: bytes | None) -> None:
+        self._inner._write(key, value)
+
+    def _operate(self, operation: _kv.Operation, appended: Appended | None = None) -> None:
+        self._inner._operate(operation, appended)
 
     def release_reads(self) -> None:
         """What has been read so far, and not written, is no longer a cause of conflict."""
@@ -173,26 +193,60 @@ class Client:
         reads: Iterable[Data] = (),
         writes: Mapping[K, Data | None] | None = None,
         idempotency_key: Data | None = None,
+        batch: Batch | None = None,
+        counts: Iterable[Range | Data] = (),
+        key_scans: Iterable[Range | Data] = (),
     ) -> Executed:
         """A transaction in one round trip: reads, and then writes if every condition holds.
 
-        In `writes`, `None` deletes. It takes effect at most once. For as long as history is retained, the
-        same call with the same `idempotency_key` writes nothing, and gets the first answer.
+        In `writes`, `None` deletes. `batch` has further writes of any kind. `counts` and `key_scans`
+        are prefixes or ranges to count and to list. It takes effect at most once. For a day by
+        default, the same call with the same `idempotency_key` writes nothing, and gets the first
+        answer.
         """
         return run(
             self._inner.execute(
-                conditions=conditions, reads=reads, writes=writes, idempotency_key=idempotency_key
+                conditions=conditions,
+                reads=reads,
+                writes=writes,
+                idempotency_key=idempotency_key,
+                batch=batch,
+                counts=counts,
+                key_scans=key_scans,
             )
         )
 
     def watch(
-        self, prefix: Data = b"", *, after: Point | int | None = None, progress: bool = False
+        self,
+        prefix: Data = b"",
+        *,
+        after: Point | int | None = None,
+        progress: bool = False,
+        previous: bool = False,
     ) -> Watcher:
         """Follows the commits to the keys that start with `prefix`, from now or from `after`.
 
         With `progress`, it also gives a change with no writes after each second with no commit.
+        With `previous`, each change also has the values that its writes replaced.
         """
-        return Watcher(run(self._inner.watch(prefix, after=after, progress=progress)))
+        return Watcher(
+            run(self._inner.watch(prefix, after=after, progress=progress, previous=previous))
+        )
+
+    def lease(self, ttl: Seconds = 10) -> Lease:
+        """A lease, to use with `with`. It ends `ttl` seconds after this process dies."""
+        return Lease(self._inner.lease(ttl))
+
+    def lock(self, name: Data, *, ttl: Seconds = 10, timeout: Seconds | None = None) -> Lock:
+        """A lock, to use with `with`. It is free `ttl` seconds after its holder dies.
+
+        If the lock is not free within `timeout` seconds, acquiring it raises `TimeoutError`.
+        """
+        return Lock(self._inner.lock(name, ttl=ttl, timeout=timeout))
+
+    def queue(self, name: Data) -> Queue:
+        """The queue that has this name."""
+        return Queue(self._inner.queue(name))
 
     def history(self, key: Data, *, limit: int | None = None) -> list[Revision]:
         """The retained values of `key`, newest first."""

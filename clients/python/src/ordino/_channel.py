@@ -1,5 +1,6 @@
 """The `Transact` stream of one transaction."""
 
+import contextlib
 from collections import deque
 
 from . import _kv
@@ -33,6 +34,12 @@ class Channel:
     def queue(self, call: _kv.TransactRequest) -> None:
         """Queues `call`, to be sent with the next call that needs an answer."""
         self._queued.append(call)
+
+    def skip_strict_begin(self) -> None:
+        """Makes the begin optimistic, unless a call has been made or is under way."""
+        with contextlib.suppress(IndexError):
+            if (first := self._queued[0]).HasField("begin"):
+                first.begin.optimistic = True
 
     async def wait_for_earlier_calls(self) -> None:
         async with self._lock:

@@ -7,6 +7,7 @@ from datetime import UTC, datetime, timedelta
 from typing import Self, TypeVar, Unpack, overload
 
 from . import _kv
+from ._coordination import Lease, Lock, Queue
 from ._deferred import check_has_run
 from ._errors import (
     TRANSIENT,
@@ -16,7 +17,7 @@ from ._errors import (
     OutcomeUnknownError,
     WrongClusterError,
 )
-from ._execute import execute
+from ._execute import execute, ranges
 from ._nesting import Nesting, note_commit
 from ._node import Node
 from ._nodes import Backoff, Nodes
@@ -27,6 +28,7 @@ from ._values import (
     Data,
     Executed,
     Point,
+    Range,
     Revision,
     all_to_bytes,
     split,
@@ -34,6 +36,7 @@ from ._values import (
     value_of,
 )
 from ._watch import Watcher
+from ._writes import Batch, Seconds, name_appends, written_key
 
 T = TypeVar("T")
 K = TypeVar("K", bound=Data)
@@ -85,8 +88,10 @@ class Client:
         begin, backoff = begin_request(options), Backoff(self._nodes)
         begin.retry_key = secrets.randbits(64)
         node, nesting = self._nodes.in_turn()[0], Nesting(self._nodes.cluster)
+        is_first_run = True
         while True:
             txn = Transaction(self._nodes, node, begin)
+            txn._is_first_run, is_first_run = is_first_run, False
             try:
                 result = await _run(body, txn, nesting)
                 if not txn._may_be_stale:
@@ -131,11 +136,16 @@ class Client:
         reads: Iterable[Data] = (),
         writes: Mapping[K, Data | None] | None = None,
         idempotency_key: Data | None = None,
+        batch: Batch | None = None,
+        counts: Iterable[Range | Data] = (),
+        key_scans: Iterable[Range | Data] = (),
     ) -> Executed:
         """A transaction in one round trip: reads, and then writes if every condition holds.
 
-        In `writes`, `None` deletes. It takes effect at most once. For as long as history is retained, the
-        same call with the same `idempotency_key` writes nothing, and gets the first answer.
+        In `writes`, `None` deletes. `batch` has further writes of any kind. `counts` and `key_scans`
+        are prefixes or ranges to count and to list. It takes effect at most once. For a day by
+        default, the same call with the same `idempotency_key` writes nothing, and gets the first
+        answer.
         """
         request = _kv.ExecuteRequest(
             conditions=[condition._message for condition in conditions],
@@ -145,25 +155,58 @@ class Client:
                 for key, value in (writes or {}).items()
             ],
             idempotency_key=to_bytes(idempotency_key or secrets.token_bytes(16)),
+            is_key_generated=not idempotency_key,
+            operations=batch._operations if batch else None,
+            counts=ranges(counts),
+            key_scans=ranges(key_scans),
         )
+        if request.operations or request.counts or request.key_scans:
+            # An older node then refuses the request, instead of ignoring those fields.
+            request.conditions.add(knows_operations=True)
         executed = await execute(self._nodes, request)
+        if executed.applied and batch:
+            name_appends(batch._appends, executed.point.version)
         if executed.applied and not executed.repeated:
             keys = [write.key for write in request.writes]
+            keys += filter(None, map(written_key, request.operations))
             note_commit(self._nodes.cluster, keys, executed.point.version, is_from_transact=True)
         return executed
 
     async def watch(
-        self, prefix: Data = b"", *, after: Point | int | None = None, progress: bool = False
+        self,
+        prefix: Data = b"",
+        *,
+        after: Point | int | None = None,
+        progress: bool = False,
+        previous: bool = False,
     ) -> Watcher:
         """Follows the commits to the keys that start with `prefix`, from now or from `after`.
 
         With `progress`, it also gives a change with no writes after each second with no commit.
+        With `previous`, each change also has the values that its writes replaced.
         """
         version, stamp = (None, None) if after is None else split(after)
-        request = _kv.WatchRequest(prefix=to_bytes(prefix), after_version=version, stamp=stamp)
+        request = _kv.WatchRequest(
+            prefix=to_bytes(prefix), after_version=version, stamp=stamp, previous=previous
+        )
         watcher = Watcher(self._nodes, request, progress)
         await watcher._resume()
         return watcher
+
+    def lease(self, ttl: Seconds = 10) -> Lease:
+        """A lease, to use with `async with`. It ends `ttl` seconds after this process dies."""
+        return Lease(self._nodes, ttl)
+
+    def lock(self, name: Data, *, ttl: Seconds = 10, timeout: Seconds | None = None) -> Lock:
+        """A lock, to use with `async with`. It is free `ttl` seconds after its holder dies.
+
+        If the lock is not free within `timeout` seconds, acquiring it raises `TimeoutError`.
+        """
+        return Lock(self._nodes, to_bytes(name), ttl, timeout)
+
+    def queue(self, name: Data) -> Queue:
+        """The queue that has this name."""
+        return Queue(self._nodes, to_bytes(name))
 
     async def history(self, key: Data, *, limit: int | None = None) -> list[Revision]:
         """The retained values of `key`, newest first."""

@@ -36,6 +36,18 @@ class ReadOnlyError(Error):
     """A write in a read-only transaction."""
 
 
+class BoundError(Error):
+    """A counter would have passed its floor or its ceiling, or would have overflowed."""
+
+
+class ExpiredError(Error):
+    """A lease has ended, a lock is no longer held, or the claim on a job has run out."""
+
+
+class NeedsUpgradeError(Error):
+    """The call needs a newer storage format than the cluster has. Run `ordino upgrade`."""
+
+
 class OutOfRangeError(Error):
     """The version is no longer retained, is past the end of the log, or has another stamp."""
 
@@ -87,6 +99,9 @@ _BY_REASON: dict[str, type[Error]] = {
     "NO_SUCH_TRANSACTION": AbortedError,
     "INVALID_ARGUMENT": InvalidError,
     "READ_ONLY": ReadOnlyError,
+    "OUT_OF_BOUNDS": BoundError,
+    "EXPIRED": ExpiredError,
+    "NEEDS_UPGRADE": NeedsUpgradeError,
     "VERSION_OUT_OF_RANGE": OutOfRangeError,
     "OVERLOADED": OverloadedError,
     "UNAVAILABLE": UnavailableError,

@@ -1,5 +1,7 @@
 """A whole transaction in one round trip, sent again under one idempotency key until answered."""
 
+from collections.abc import Iterable
+
 from . import _kv
 from ._errors import (
     AbortedError,
@@ -11,7 +13,18 @@ from ._errors import (
 )
 from ._node import END_OF_TIME, Node
 from ._nodes import Backoff, Nodes
-from ._values import Executed, Point, value_of
+from ._options import key_range
+from ._values import Data, Executed, Point, Range, value_of
+
+
+def ranges(given: Iterable[Range | Data]) -> list[_kv.Range]:
+    """Each is a `Range`, or a prefix."""
+    if isinstance(given, str | bytes):
+        raise TypeError("give a list of prefixes or ranges, not one prefix")
+    listed = (it if isinstance(it, Range) else Range(prefix=it) for it in given)
+    return [
+        key_range(it.prefix, {"start": it.start, "end": it.end, "limit": it.limit}) for it in listed
+    ]
 
 
 async def execute(nodes: Nodes, request: _kv.ExecuteRequest) -> Executed:
@@ -22,7 +35,7 @@ async def execute(nodes: Nodes, request: _kv.ExecuteRequest) -> Executed:
         try:
             return await node.call("Execute", request, _kv.ExecuteResponse)
         except (CutOffError, OutcomeUnknownError) as error:
-            in_doubt = bool(request.writes)
+            in_doubt = bool(request.writes or request.operations)
             # The idempotency key makes this request safe to repeat, even if it was applied.
             raise UnavailableError(str(error)) from None
 
@@ -53,7 +66,8 @@ async def execute(nodes: Nodes, request: _kv.ExecuteRequest) -> Executed:
         if not in_doubt:
             raise
         raise OutcomeUnknownError(f"the request may have been applied: {error}") from error
-    nodes.known_version = answer.version
+    # The version of a repeated answer may be older than the history.
+    nodes.known_version = known_version if answer.repeated else answer.version
     return _executed(answer)
 
 
@@ -64,4 +78,7 @@ def _executed(answer: _kv.ExecuteResponse) -> Executed:
         values=[value_of(found) for found in answer.values],
         failed_conditions=list(answer.failed_conditions),
         repeated=answer.repeated,
+        versions=[found.version for found in answer.values],
+        counts=list(answer.counts),
+        keys=[list(found.keys) for found in answer.key_scans],
     )

@@ -57,14 +57,16 @@ class BeginRequest(_message.Message):
     def __init__(self, read_only: _Optional[bool] = ..., isolation: _Optional[_Union[Isolation, str]] = ..., local: _Optional[bool] = ..., min_version: _Optional[int] = ..., at_version: _Optional[int] = ..., stamp: _Optional[int] = ..., retry_key: _Optional[int] = ..., optimistic: _Optional[bool] = ...) -> None: ...
 
 class BeginResponse(_message.Message):
-    __slots__ = ("txn", "version", "stamp")
+    __slots__ = ("txn", "version", "stamp", "next_txn")
     TXN_FIELD_NUMBER: _ClassVar[int]
     VERSION_FIELD_NUMBER: _ClassVar[int]
     STAMP_FIELD_NUMBER: _ClassVar[int]
+    NEXT_TXN_FIELD_NUMBER: _ClassVar[int]
     txn: str
     version: int
     stamp: int
-    def __init__(self, txn: _Optional[str] = ..., version: _Optional[int] = ..., stamp: _Optional[int] = ...) -> None: ...
+    next_txn: str
+    def __init__(self, txn: _Optional[str] = ..., version: _Optional[int] = ..., stamp: _Optional[int] = ..., next_txn: _Optional[str] = ...) -> None: ...
 
 class GetRequest(_message.Message):
     __slots__ = ("txn", "key", "mode")
@@ -77,10 +79,12 @@ class GetRequest(_message.Message):
     def __init__(self, txn: _Optional[str] = ..., key: _Optional[bytes] = ..., mode: _Optional[_Union[ReadMode, str]] = ...) -> None: ...
 
 class GetResponse(_message.Message):
-    __slots__ = ("value",)
+    __slots__ = ("value", "version")
     VALUE_FIELD_NUMBER: _ClassVar[int]
+    VERSION_FIELD_NUMBER: _ClassVar[int]
     value: bytes
-    def __init__(self, value: _Optional[bytes] = ...) -> None: ...
+    version: int
+    def __init__(self, value: _Optional[bytes] = ..., version: _Optional[int] = ...) -> None: ...
 
 class GetManyRequest(_message.Message):
     __slots__ = ("txn", "keys", "mode")
@@ -99,7 +103,7 @@ class GetManyResponse(_message.Message):
     def __init__(self, values: _Optional[_Iterable[_Union[GetResponse, _Mapping]]] = ...) -> None: ...
 
 class ScanRequest(_message.Message):
-    __slots__ = ("txn", "prefix", "start", "end", "limit", "reverse", "mode")
+    __slots__ = ("txn", "prefix", "start", "end", "limit", "reverse", "mode", "keys_only", "cursor")
     TXN_FIELD_NUMBER: _ClassVar[int]
     PREFIX_FIELD_NUMBER: _ClassVar[int]
     START_FIELD_NUMBER: _ClassVar[int]
@@ -107,6 +111,8 @@ class ScanRequest(_message.Message):
     LIMIT_FIELD_NUMBER: _ClassVar[int]
     REVERSE_FIELD_NUMBER: _ClassVar[int]
     MODE_FIELD_NUMBER: _ClassVar[int]
+    KEYS_ONLY_FIELD_NUMBER: _ClassVar[int]
+    CURSOR_FIELD_NUMBER: _ClassVar[int]
     txn: str
     prefix: bytes
     start: bytes
@@ -114,7 +120,15 @@ class ScanRequest(_message.Message):
     limit: int
     reverse: bool
     mode: ReadMode
-    def __init__(self, txn: _Optional[str] = ..., prefix: _Optional[bytes] = ..., start: _Optional[bytes] = ..., end: _Optional[bytes] = ..., limit: _Optional[int] = ..., reverse: _Optional[bool] = ..., mode: _Optional[_Union[ReadMode, str]] = ...) -> None: ...
+    keys_only: bool
+    cursor: bytes
+    def __init__(self, txn: _Optional[str] = ..., prefix: _Optional[bytes] = ..., start: _Optional[bytes] = ..., end: _Optional[bytes] = ..., limit: _Optional[int] = ..., reverse: _Optional[bool] = ..., mode: _Optional[_Union[ReadMode, str]] = ..., keys_only: _Optional[bool] = ..., cursor: _Optional[bytes] = ...) -> None: ...
+
+class CountResponse(_message.Message):
+    __slots__ = ("count",)
+    COUNT_FIELD_NUMBER: _ClassVar[int]
+    count: int
+    def __init__(self, count: _Optional[int] = ...) -> None: ...
 
 class ScanResponse(_message.Message):
     __slots__ = ("entries",)
@@ -123,12 +137,14 @@ class ScanResponse(_message.Message):
     def __init__(self, entries: _Optional[_Iterable[_Union[Entry, _Mapping]]] = ...) -> None: ...
 
 class Entry(_message.Message):
-    __slots__ = ("key", "value")
+    __slots__ = ("key", "value", "version")
     KEY_FIELD_NUMBER: _ClassVar[int]
     VALUE_FIELD_NUMBER: _ClassVar[int]
+    VERSION_FIELD_NUMBER: _ClassVar[int]
     key: bytes
     value: bytes
-    def __init__(self, key: _Optional[bytes] = ..., value: _Optional[bytes] = ...) -> None: ...
+    version: int
+    def __init__(self, key: _Optional[bytes] = ..., value: _Optional[bytes] = ..., version: _Optional[int] = ...) -> None: ...
 
 class PutRequest(_message.Message):
     __slots__ = ("txn", "key", "value")
@@ -155,6 +171,130 @@ class DeleteRequest(_message.Message):
 class DeleteResponse(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
+
+class ApplyRequest(_message.Message):
+    __slots__ = ("txn", "operations")
+    TXN_FIELD_NUMBER: _ClassVar[int]
+    OPERATIONS_FIELD_NUMBER: _ClassVar[int]
+    txn: str
+    operations: _containers.RepeatedCompositeFieldContainer[Operation]
+    def __init__(self, txn: _Optional[str] = ..., operations: _Optional[_Iterable[_Union[Operation, _Mapping]]] = ...) -> None: ...
+
+class ApplyResponse(_message.Message):
+    __slots__ = ("deleted",)
+    DELETED_FIELD_NUMBER: _ClassVar[int]
+    deleted: int
+    def __init__(self, deleted: _Optional[int] = ...) -> None: ...
+
+class Operation(_message.Message):
+    __slots__ = ("put", "delete", "delete_range", "add", "min", "max", "append", "push", "acknowledge", "require_lock")
+    PUT_FIELD_NUMBER: _ClassVar[int]
+    DELETE_FIELD_NUMBER: _ClassVar[int]
+    DELETE_RANGE_FIELD_NUMBER: _ClassVar[int]
+    ADD_FIELD_NUMBER: _ClassVar[int]
+    MIN_FIELD_NUMBER: _ClassVar[int]
+    MAX_FIELD_NUMBER: _ClassVar[int]
+    APPEND_FIELD_NUMBER: _ClassVar[int]
+    PUSH_FIELD_NUMBER: _ClassVar[int]
+    ACKNOWLEDGE_FIELD_NUMBER: _ClassVar[int]
+    REQUIRE_LOCK_FIELD_NUMBER: _ClassVar[int]
+    put: PutOperation
+    delete: bytes
+    delete_range: Range
+    add: AddOperation
+    min: LimitOperation
+    max: LimitOperation
+    append: AppendOperation
+    push: PushOperation
+    acknowledge: AcknowledgeOperation
+    require_lock: RequireLockOperation
+    def __init__(self, put: _Optional[_Union[PutOperation, _Mapping]] = ..., delete: _Optional[bytes] = ..., delete_range: _Optional[_Union[Range, _Mapping]] = ..., add: _Optional[_Union[AddOperation, _Mapping]] = ..., min: _Optional[_Union[LimitOperation, _Mapping]] = ..., max: _Optional[_Union[LimitOperation, _Mapping]] = ..., append: _Optional[_Union[AppendOperation, _Mapping]] = ..., push: _Optional[_Union[PushOperation, _Mapping]] = ..., acknowledge: _Optional[_Union[AcknowledgeOperation, _Mapping]] = ..., require_lock: _Optional[_Union[RequireLockOperation, _Mapping]] = ...) -> None: ...
+
+class Range(_message.Message):
+    __slots__ = ("prefix", "start", "end", "limit", "reverse")
+    PREFIX_FIELD_NUMBER: _ClassVar[int]
+    START_FIELD_NUMBER: _ClassVar[int]
+    END_FIELD_NUMBER: _ClassVar[int]
+    LIMIT_FIELD_NUMBER: _ClassVar[int]
+    REVERSE_FIELD_NUMBER: _ClassVar[int]
+    prefix: bytes
+    start: bytes
+    end: bytes
+    limit: int
+    reverse: bool
+    def __init__(self, prefix: _Optional[bytes] = ..., start: _Optional[bytes] = ..., end: _Optional[bytes] = ..., limit: _Optional[int] = ..., reverse: _Optional[bool] = ...) -> None: ...
+
+class Lasting(_message.Message):
+    __slots__ = ("ttl_ms", "lease")
+    TTL_MS_FIELD_NUMBER: _ClassVar[int]
+    LEASE_FIELD_NUMBER: _ClassVar[int]
+    ttl_ms: int
+    lease: int
+    def __init__(self, ttl_ms: _Optional[int] = ..., lease: _Optional[int] = ...) -> None: ...
+
+class PutOperation(_message.Message):
+    __slots__ = ("key", "value", "lasting")
+    KEY_FIELD_NUMBER: _ClassVar[int]
+    VALUE_FIELD_NUMBER: _ClassVar[int]
+    LASTING_FIELD_NUMBER: _ClassVar[int]
+    key: bytes
+    value: bytes
+    lasting: Lasting
+    def __init__(self, key: _Optional[bytes] = ..., value: _Optional[bytes] = ..., lasting: _Optional[_Union[Lasting, _Mapping]] = ...) -> None: ...
+
+class AddOperation(_message.Message):
+    __slots__ = ("key", "amount", "floor", "ceiling", "ttl_ms")
+    KEY_FIELD_NUMBER: _ClassVar[int]
+    AMOUNT_FIELD_NUMBER: _ClassVar[int]
+    FLOOR_FIELD_NUMBER: _ClassVar[int]
+    CEILING_FIELD_NUMBER: _ClassVar[int]
+    TTL_MS_FIELD_NUMBER: _ClassVar[int]
+    key: bytes
+    amount: int
+    floor: int
+    ceiling: int
+    ttl_ms: int
+    def __init__(self, key: _Optional[bytes] = ..., amount: _Optional[int] = ..., floor: _Optional[int] = ..., ceiling: _Optional[int] = ..., ttl_ms: _Optional[int] = ...) -> None: ...
+
+class LimitOperation(_message.Message):
+    __slots__ = ("key", "limit")
+    KEY_FIELD_NUMBER: _ClassVar[int]
+    LIMIT_FIELD_NUMBER: _ClassVar[int]
+    key: bytes
+    limit: int
+    def __init__(self, key: _Optional[bytes] = ..., limit: _Optional[int] = ...) -> None: ...
+
+class AppendOperation(_message.Message):
+    __slots__ = ("prefix", "value")
+    PREFIX_FIELD_NUMBER: _ClassVar[int]
+    VALUE_FIELD_NUMBER: _ClassVar[int]
+    prefix: bytes
+    value: bytes
+    def __init__(self, prefix: _Optional[bytes] = ..., value: _Optional[bytes] = ...) -> None: ...
+
+class PushOperation(_message.Message):
+    __slots__ = ("queue", "value")
+    QUEUE_FIELD_NUMBER: _ClassVar[int]
+    VALUE_FIELD_NUMBER: _ClassVar[int]
+    queue: bytes
+    value: bytes
+    def __init__(self, queue: _Optional[bytes] = ..., value: _Optional[bytes] = ...) -> None: ...
+
+class AcknowledgeOperation(_message.Message):
+    __slots__ = ("queue", "job")
+    QUEUE_FIELD_NUMBER: _ClassVar[int]
+    JOB_FIELD_NUMBER: _ClassVar[int]
+    queue: bytes
+    job: str
+    def __init__(self, queue: _Optional[bytes] = ..., job: _Optional[str] = ...) -> None: ...
+
+class RequireLockOperation(_message.Message):
+    __slots__ = ("name", "fence")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    FENCE_FIELD_NUMBER: _ClassVar[int]
+    name: bytes
+    fence: int
+    def __init__(self, name: _Optional[bytes] = ..., fence: _Optional[int] = ...) -> None: ...
 
 class ReleaseReadsRequest(_message.Message):
     __slots__ = ("txn",)
@@ -203,7 +343,7 @@ class RollbackResponse(_message.Message):
     def __init__(self) -> None: ...
 
 class TransactRequest(_message.Message):
-    __slots__ = ("begin", "get", "get_many", "scan", "put", "delete", "release_reads", "commit", "rollback")
+    __slots__ = ("begin", "get", "get_many", "scan", "put", "delete", "release_reads", "commit", "rollback", "count", "apply", "write", "claim")
     BEGIN_FIELD_NUMBER: _ClassVar[int]
     GET_FIELD_NUMBER: _ClassVar[int]
     GET_MANY_FIELD_NUMBER: _ClassVar[int]
@@ -213,6 +353,10 @@ class TransactRequest(_message.Message):
     RELEASE_READS_FIELD_NUMBER: _ClassVar[int]
     COMMIT_FIELD_NUMBER: _ClassVar[int]
     ROLLBACK_FIELD_NUMBER: _ClassVar[int]
+    COUNT_FIELD_NUMBER: _ClassVar[int]
+    APPLY_FIELD_NUMBER: _ClassVar[int]
+    WRITE_FIELD_NUMBER: _ClassVar[int]
+    CLAIM_FIELD_NUMBER: _ClassVar[int]
     begin: BeginRequest
     get: GetRequest
     get_many: GetManyRequest
@@ -222,10 +366,14 @@ class TransactRequest(_message.Message):
     release_reads: ReleaseReadsRequest
     commit: CommitRequest
     rollback: RollbackRequest
-    def __init__(self, begin: _Optional[_Union[BeginRequest, _Mapping]] = ..., get: _Optional[_Union[GetRequest, _Mapping]] = ..., get_many: _Optional[_Union[GetManyRequest, _Mapping]] = ..., scan: _Optional[_Union[ScanRequest, _Mapping]] = ..., put: _Optional[_Union[PutRequest, _Mapping]] = ..., delete: _Optional[_Union[DeleteRequest, _Mapping]] = ..., release_reads: _Optional[_Union[ReleaseReadsRequest, _Mapping]] = ..., commit: _Optional[_Union[CommitRequest, _Mapping]] = ..., rollback: _Optional[_Union[RollbackRequest, _Mapping]] = ...) -> None: ...
+    count: ScanRequest
+    apply: ApplyRequest
+    write: WriteRequest
+    claim: ClaimRequest
+    def __init__(self, begin: _Optional[_Union[BeginRequest, _Mapping]] = ..., get: _Optional[_Union[GetRequest, _Mapping]] = ..., get_many: _Optional[_Union[GetManyRequest, _Mapping]] = ..., scan: _Optional[_Union[ScanRequest, _Mapping]] = ..., put: _Optional[_Union[PutRequest, _Mapping]] = ..., delete: _Optional[_Union[DeleteRequest, _Mapping]] = ..., release_reads: _Optional[_Union[ReleaseReadsRequest, _Mapping]] = ..., commit: _Optional[_Union[CommitRequest, _Mapping]] = ..., rollback: _Optional[_Union[RollbackRequest, _Mapping]] = ..., count: _Optional[_Union[ScanRequest, _Mapping]] = ..., apply: _Optional[_Union[ApplyRequest, _Mapping]] = ..., write: _Optional[_Union[WriteRequest, _Mapping]] = ..., claim: _Optional[_Union[ClaimRequest, _Mapping]] = ...) -> None: ...
 
 class TransactResponse(_message.Message):
-    __slots__ = ("begin", "get", "get_many", "scan", "put", "delete", "release_reads", "commit", "rollback", "failure")
+    __slots__ = ("begin", "get", "get_many", "scan", "put", "delete", "release_reads", "commit", "rollback", "count", "apply", "write", "claim", "failure")
     BEGIN_FIELD_NUMBER: _ClassVar[int]
     GET_FIELD_NUMBER: _ClassVar[int]
     GET_MANY_FIELD_NUMBER: _ClassVar[int]
@@ -235,6 +383,10 @@ class TransactResponse(_message.Message):
     RELEASE_READS_FIELD_NUMBER: _ClassVar[int]
     COMMIT_FIELD_NUMBER: _ClassVar[int]
     ROLLBACK_FIELD_NUMBER: _ClassVar[int]
+    COUNT_FIELD_NUMBER: _ClassVar[int]
+    APPLY_FIELD_NUMBER: _ClassVar[int]
+    WRITE_FIELD_NUMBER: _ClassVar[int]
+    CLAIM_FIELD_NUMBER: _ClassVar[int]
     FAILURE_FIELD_NUMBER: _ClassVar[int]
     begin: BeginResponse
     get: GetResponse
@@ -245,8 +397,30 @@ class TransactResponse(_message.Message):
     release_reads: ReleaseReadsResponse
     commit: CommitResponse
     rollback: RollbackResponse
+    count: CountResponse
+    apply: ApplyResponse
+    write: WriteResponse
+    claim: ClaimResponse
     failure: Failure
-    def __init__(self, begin: _Optional[_Union[BeginResponse, _Mapping]] = ..., get: _Optional[_Union[GetResponse, _Mapping]] = ..., get_many: _Optional[_Union[GetManyResponse, _Mapping]] = ..., scan: _Optional[_Union[ScanPage, _Mapping]] = ..., put: _Optional[_Union[PutResponse, _Mapping]] = ..., delete: _Optional[_Union[DeleteResponse, _Mapping]] = ..., release_reads: _Optional[_Union[ReleaseReadsResponse, _Mapping]] = ..., commit: _Optional[_Union[CommitResponse, _Mapping]] = ..., rollback: _Optional[_Union[RollbackResponse, _Mapping]] = ..., failure: _Optional[_Union[Failure, _Mapping]] = ...) -> None: ...
+    def __init__(self, begin: _Optional[_Union[BeginResponse, _Mapping]] = ..., get: _Optional[_Union[GetResponse, _Mapping]] = ..., get_many: _Optional[_Union[GetManyResponse, _Mapping]] = ..., scan: _Optional[_Union[ScanPage, _Mapping]] = ..., put: _Optional[_Union[PutResponse, _Mapping]] = ..., delete: _Optional[_Union[DeleteResponse, _Mapping]] = ..., release_reads: _Optional[_Union[ReleaseReadsResponse, _Mapping]] = ..., commit: _Optional[_Union[CommitResponse, _Mapping]] = ..., rollback: _Optional[_Union[RollbackResponse, _Mapping]] = ..., count: _Optional[_Union[CountResponse, _Mapping]] = ..., apply: _Optional[_Union[ApplyResponse, _Mapping]] = ..., write: _Optional[_Union[WriteResponse, _Mapping]] = ..., claim: _Optional[_Union[ClaimResponse, _Mapping]] = ..., failure: _Optional[_Union[Failure, _Mapping]] = ...) -> None: ...
+
+class WriteRequest(_message.Message):
+    __slots__ = ("txn", "operations", "writes")
+    TXN_FIELD_NUMBER: _ClassVar[int]
+    OPERATIONS_FIELD_NUMBER: _ClassVar[int]
+    WRITES_FIELD_NUMBER: _ClassVar[int]
+    txn: str
+    operations: _containers.RepeatedCompositeFieldContainer[Operation]
+    writes: _containers.RepeatedCompositeFieldContainer[Write]
+    def __init__(self, txn: _Optional[str] = ..., operations: _Optional[_Iterable[_Union[Operation, _Mapping]]] = ..., writes: _Optional[_Iterable[_Union[Write, _Mapping]]] = ...) -> None: ...
+
+class WriteResponse(_message.Message):
+    __slots__ = ("commit", "next_txn")
+    COMMIT_FIELD_NUMBER: _ClassVar[int]
+    NEXT_TXN_FIELD_NUMBER: _ClassVar[int]
+    commit: CommitResponse
+    next_txn: str
+    def __init__(self, commit: _Optional[_Union[CommitResponse, _Mapping]] = ..., next_txn: _Optional[str] = ...) -> None: ...
 
 class ScanPage(_message.Message):
     __slots__ = ("entries", "more")
@@ -287,66 +461,92 @@ class ResolveResponse(_message.Message):
     def __init__(self, outcome: _Optional[_Union[Outcome, str]] = ..., version: _Optional[int] = ..., stamp: _Optional[int] = ...) -> None: ...
 
 class WatchRequest(_message.Message):
-    __slots__ = ("prefix", "after_version", "stamp")
+    __slots__ = ("prefix", "after_version", "stamp", "previous")
     PREFIX_FIELD_NUMBER: _ClassVar[int]
     AFTER_VERSION_FIELD_NUMBER: _ClassVar[int]
     STAMP_FIELD_NUMBER: _ClassVar[int]
+    PREVIOUS_FIELD_NUMBER: _ClassVar[int]
     prefix: bytes
     after_version: int
     stamp: int
-    def __init__(self, prefix: _Optional[bytes] = ..., after_version: _Optional[int] = ..., stamp: _Optional[int] = ...) -> None: ...
+    previous: bool
+    def __init__(self, prefix: _Optional[bytes] = ..., after_version: _Optional[int] = ..., stamp: _Optional[int] = ..., previous: _Optional[bool] = ...) -> None: ...
 
 class WatchResponse(_message.Message):
-    __slots__ = ("version", "writes", "more", "stamp")
+    __slots__ = ("version", "writes", "more", "stamp", "previous")
     VERSION_FIELD_NUMBER: _ClassVar[int]
     WRITES_FIELD_NUMBER: _ClassVar[int]
     MORE_FIELD_NUMBER: _ClassVar[int]
     STAMP_FIELD_NUMBER: _ClassVar[int]
+    PREVIOUS_FIELD_NUMBER: _ClassVar[int]
     version: int
     writes: _containers.RepeatedCompositeFieldContainer[Write]
     more: bool
     stamp: int
-    def __init__(self, version: _Optional[int] = ..., writes: _Optional[_Iterable[_Union[Write, _Mapping]]] = ..., more: _Optional[bool] = ..., stamp: _Optional[int] = ...) -> None: ...
+    previous: _containers.RepeatedCompositeFieldContainer[GetResponse]
+    def __init__(self, version: _Optional[int] = ..., writes: _Optional[_Iterable[_Union[Write, _Mapping]]] = ..., more: _Optional[bool] = ..., stamp: _Optional[int] = ..., previous: _Optional[_Iterable[_Union[GetResponse, _Mapping]]] = ...) -> None: ...
 
 class Condition(_message.Message):
-    __slots__ = ("key", "exists", "equals")
+    __slots__ = ("key", "exists", "equals", "version", "knows_operations")
     KEY_FIELD_NUMBER: _ClassVar[int]
     EXISTS_FIELD_NUMBER: _ClassVar[int]
     EQUALS_FIELD_NUMBER: _ClassVar[int]
+    VERSION_FIELD_NUMBER: _ClassVar[int]
+    KNOWS_OPERATIONS_FIELD_NUMBER: _ClassVar[int]
     key: bytes
     exists: bool
     equals: bytes
-    def __init__(self, key: _Optional[bytes] = ..., exists: _Optional[bool] = ..., equals: _Optional[bytes] = ...) -> None: ...
+    version: int
+    knows_operations: bool
+    def __init__(self, key: _Optional[bytes] = ..., exists: _Optional[bool] = ..., equals: _Optional[bytes] = ..., version: _Optional[int] = ..., knows_operations: _Optional[bool] = ...) -> None: ...
 
 class ExecuteRequest(_message.Message):
-    __slots__ = ("conditions", "reads", "writes", "idempotency_key", "known_version")
+    __slots__ = ("conditions", "reads", "writes", "idempotency_key", "known_version", "operations", "counts", "key_scans", "is_key_generated")
     CONDITIONS_FIELD_NUMBER: _ClassVar[int]
     READS_FIELD_NUMBER: _ClassVar[int]
     WRITES_FIELD_NUMBER: _ClassVar[int]
     IDEMPOTENCY_KEY_FIELD_NUMBER: _ClassVar[int]
     KNOWN_VERSION_FIELD_NUMBER: _ClassVar[int]
+    OPERATIONS_FIELD_NUMBER: _ClassVar[int]
+    COUNTS_FIELD_NUMBER: _ClassVar[int]
+    KEY_SCANS_FIELD_NUMBER: _ClassVar[int]
+    IS_KEY_GENERATED_FIELD_NUMBER: _ClassVar[int]
     conditions: _containers.RepeatedCompositeFieldContainer[Condition]
     reads: _containers.RepeatedScalarFieldContainer[bytes]
     writes: _containers.RepeatedCompositeFieldContainer[Write]
     idempotency_key: bytes
     known_version: int
-    def __init__(self, conditions: _Optional[_Iterable[_Union[Condition, _Mapping]]] = ..., reads: _Optional[_Iterable[bytes]] = ..., writes: _Optional[_Iterable[_Union[Write, _Mapping]]] = ..., idempotency_key: _Optional[bytes] = ..., known_version: _Optional[int] = ...) -> None: ...
+    operations: _containers.RepeatedCompositeFieldContainer[Operation]
+    counts: _containers.RepeatedCompositeFieldContainer[Range]
+    key_scans: _containers.RepeatedCompositeFieldContainer[Range]
+    is_key_generated: bool
+    def __init__(self, conditions: _Optional[_Iterable[_Union[Condition, _Mapping]]] = ..., reads: _Optional[_Iterable[bytes]] = ..., writes: _Optional[_Iterable[_Union[Write, _Mapping]]] = ..., idempotency_key: _Optional[bytes] = ..., known_version: _Optional[int] = ..., operations: _Optional[_Iterable[_Union[Operation, _Mapping]]] = ..., counts: _Optional[_Iterable[_Union[Range, _Mapping]]] = ..., key_scans: _Optional[_Iterable[_Union[Range, _Mapping]]] = ..., is_key_generated: _Optional[bool] = ...) -> None: ...
 
 class ExecuteResponse(_message.Message):
-    __slots__ = ("applied", "version", "stamp", "values", "failed_conditions", "repeated")
+    __slots__ = ("applied", "version", "stamp", "values", "failed_conditions", "repeated", "counts", "key_scans")
     APPLIED_FIELD_NUMBER: _ClassVar[int]
     VERSION_FIELD_NUMBER: _ClassVar[int]
     STAMP_FIELD_NUMBER: _ClassVar[int]
     VALUES_FIELD_NUMBER: _ClassVar[int]
     FAILED_CONDITIONS_FIELD_NUMBER: _ClassVar[int]
     REPEATED_FIELD_NUMBER: _ClassVar[int]
+    COUNTS_FIELD_NUMBER: _ClassVar[int]
+    KEY_SCANS_FIELD_NUMBER: _ClassVar[int]
     applied: bool
     version: int
     stamp: int
     values: _containers.RepeatedCompositeFieldContainer[GetResponse]
     failed_conditions: _containers.RepeatedScalarFieldContainer[int]
     repeated: bool
-    def __init__(self, applied: _Optional[bool] = ..., version: _Optional[int] = ..., stamp: _Optional[int] = ..., values: _Optional[_Iterable[_Union[GetResponse, _Mapping]]] = ..., failed_conditions: _Optional[_Iterable[int]] = ..., repeated: _Optional[bool] = ...) -> None: ...
+    counts: _containers.RepeatedScalarFieldContainer[int]
+    key_scans: _containers.RepeatedCompositeFieldContainer[Keys]
+    def __init__(self, applied: _Optional[bool] = ..., version: _Optional[int] = ..., stamp: _Optional[int] = ..., values: _Optional[_Iterable[_Union[GetResponse, _Mapping]]] = ..., failed_conditions: _Optional[_Iterable[int]] = ..., repeated: _Optional[bool] = ..., counts: _Optional[_Iterable[int]] = ..., key_scans: _Optional[_Iterable[_Union[Keys, _Mapping]]] = ...) -> None: ...
+
+class Keys(_message.Message):
+    __slots__ = ("keys",)
+    KEYS_FIELD_NUMBER: _ClassVar[int]
+    keys: _containers.RepeatedScalarFieldContainer[bytes]
+    def __init__(self, keys: _Optional[_Iterable[bytes]] = ...) -> None: ...
 
 class HistoryRequest(_message.Message):
     __slots__ = ("key", "limit")
@@ -379,3 +579,75 @@ class VersionAtResponse(_message.Message):
     version: int
     stamp: int
     def __init__(self, version: _Optional[int] = ..., stamp: _Optional[int] = ...) -> None: ...
+
+class GrantLeaseRequest(_message.Message):
+    __slots__ = ("ttl_ms",)
+    TTL_MS_FIELD_NUMBER: _ClassVar[int]
+    ttl_ms: int
+    def __init__(self, ttl_ms: _Optional[int] = ...) -> None: ...
+
+class GrantLeaseResponse(_message.Message):
+    __slots__ = ("lease",)
+    LEASE_FIELD_NUMBER: _ClassVar[int]
+    lease: int
+    def __init__(self, lease: _Optional[int] = ...) -> None: ...
+
+class RenewLeaseRequest(_message.Message):
+    __slots__ = ("lease",)
+    LEASE_FIELD_NUMBER: _ClassVar[int]
+    lease: int
+    def __init__(self, lease: _Optional[int] = ...) -> None: ...
+
+class RenewLeaseResponse(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class RevokeLeaseRequest(_message.Message):
+    __slots__ = ("lease",)
+    LEASE_FIELD_NUMBER: _ClassVar[int]
+    lease: int
+    def __init__(self, lease: _Optional[int] = ...) -> None: ...
+
+class RevokeLeaseResponse(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class LockRequest(_message.Message):
+    __slots__ = ("name", "lease", "wait_ms")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    LEASE_FIELD_NUMBER: _ClassVar[int]
+    WAIT_MS_FIELD_NUMBER: _ClassVar[int]
+    name: bytes
+    lease: int
+    wait_ms: int
+    def __init__(self, name: _Optional[bytes] = ..., lease: _Optional[int] = ..., wait_ms: _Optional[int] = ...) -> None: ...
+
+class LockResponse(_message.Message):
+    __slots__ = ("fence",)
+    FENCE_FIELD_NUMBER: _ClassVar[int]
+    fence: int
+    def __init__(self, fence: _Optional[int] = ...) -> None: ...
+
+class ClaimRequest(_message.Message):
+    __slots__ = ("queue", "wait_ms", "hold")
+    QUEUE_FIELD_NUMBER: _ClassVar[int]
+    WAIT_MS_FIELD_NUMBER: _ClassVar[int]
+    HOLD_FIELD_NUMBER: _ClassVar[int]
+    queue: bytes
+    wait_ms: int
+    hold: Lasting
+    def __init__(self, queue: _Optional[bytes] = ..., wait_ms: _Optional[int] = ..., hold: _Optional[_Union[Lasting, _Mapping]] = ...) -> None: ...
+
+class ClaimResponse(_message.Message):
+    __slots__ = ("job",)
+    JOB_FIELD_NUMBER: _ClassVar[int]
+    job: Job
+    def __init__(self, job: _Optional[_Union[Job, _Mapping]] = ...) -> None: ...
+
+class Job(_message.Message):
+    __slots__ = ("id", "value")
+    ID_FIELD_NUMBER: _ClassVar[int]
+    VALUE_FIELD_NUMBER: _ClassVar[int]
+    id: str
+    value: bytes
+    def __init__(self, id: _Optional[str] = ..., value: _Optional[bytes] = ...) -> None: ...

@@ -3,6 +3,7 @@
 import itertools
 import random
 import time
+import weakref
 from collections.abc import Awaitable, Callable, Coroutine, Iterable
 from typing import Any, Self, TypeVar
 
@@ -22,7 +23,7 @@ from ._errors import (
 )
 from ._node import Cluster, Node
 from ._options import ClientOptions, check_names
-from ._transport import Runtime
+from ._transport import Event, Runtime
 from ._values import Point
 
 T = TypeVar("T")
@@ -52,6 +53,7 @@ class Nodes:
         self._nodes = [Node(node.address, runtime.connect(node), self.cluster) for node in nodes]
         self._turns = itertools.count(_SYSTEM_RANDOM.randrange(len(nodes)))
         self._is_closed = False
+        self._closing: weakref.WeakSet[Event] = weakref.WeakSet()
 
     @classmethod
     async def connect(
@@ -166,8 +168,14 @@ class Nodes:
             return None
         raise unknown_outcome(transaction, "it began too long ago to tell")
 
+    def keep_until_closed(self, ended: Event) -> None:
+        """Sets `ended` when the client is closed, so that the work that waits for it stops."""
+        self._closing.add(ended)
+
     async def close(self) -> None:
         self._is_closed = True
+        for ended in list(self._closing):
+            ended.set()
         for node in self._nodes:
             await node.connection.close()
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from os import PathLike
-from typing import Literal, TypedDict
+from typing import Literal, TypedDict, cast
 
 from . import _kv
 from ._errors import InvalidError
@@ -53,7 +53,7 @@ Mode = Literal["for_update", "peek"] | None
 """
 
 
-class ScanOptions(TypedDict, total=False):
+class RangeOptions(TypedDict, total=False):
     """The bounds narrow each other."""
 
     start: Data | None
@@ -62,7 +62,12 @@ class ScanOptions(TypedDict, total=False):
     """Leave out this key and those above it."""
     limit: int | None
     reverse: bool
+
+
+class ScanOptions(RangeOptions, total=False):
     mode: Mode
+    cursor: Data | None
+    """Start past this key, in the scan's direction. Pass the cursor of the previous page."""
 
 
 def check_names(options: Mapping[str, object], known: frozenset[str]) -> None:
@@ -108,6 +113,11 @@ def scan_request(prefix: Data, options: ScanOptions) -> _kv.ScanRequest | None:
     """Returns `None` for a `limit` of 0 or an empty `end`. A request reads those as no bound."""
     check_names(options, ScanOptions.__optional_keys__)
     start, end, limit = options.get("start"), options.get("end"), options.get("limit")
+    # The cursor becomes a bound, which every release of the node knows.
+    if (cursor := options.get("cursor")) is not None and options.get("reverse"):
+        end = min(to_bytes(it) for it in (cursor, end) if it is not None)
+    elif cursor is not None:
+        start = max(to_bytes(cursor) + b"\0", to_bytes(start or b""))
     if limit is not None and limit < 0:
         raise InvalidError("a limit cannot be negative")
     request = _kv.ScanRequest(
@@ -119,3 +129,14 @@ def scan_request(prefix: Data, options: ScanOptions) -> _kv.ScanRequest | None:
         mode=read_mode(options.get("mode")),
     )
     return None if limit == 0 or (end is not None and not request.end) else request
+
+
+def key_range(prefix: Data, options: RangeOptions) -> _kv.Range:
+    check_names(options, RangeOptions.__optional_keys__)
+    scan = scan_request(prefix, cast(ScanOptions, options))
+    if scan is None:
+        # No key is below a zero byte.
+        return _kv.Range(end=b"\0")
+    return _kv.Range(
+        prefix=scan.prefix, start=scan.start, end=scan.end, limit=scan.limit, reverse=scan.reverse
+    )

@@ -1,4 +1,4 @@
-"""An open transaction. Its writes stay here until a scan or the commit needs them on the node."""
+"""An open transaction. Its writes stay here until a read or the commit needs them on the node."""
 
 import json
 import threading
@@ -19,14 +19,15 @@ from ._errors import (
 from ._nesting import note_commit
 from ._node import Node
 from ._nodes import Backoff, Nodes, unknown_outcome
-from ._options import Mode, ScanOptions, read_mode, scan_request
-from ._values import Data, Point, all_to_bytes, to_bytes, value_of
+from ._options import Mode, RangeOptions, ScanOptions, key_range, read_mode, scan_request
+from ._values import Data, Entry, Page, Point, all_to_bytes, to_bytes, value_of
+from ._writes import Appended, Writes, name_appends, plain_write, written_key
 
 KEYS_A_CALL = 1000
 """The most keys in one `GetMany`. With keys of the maximum length, that is 2 MiB."""
 
 
-class Transaction:
+class Transaction(Writes):
     """Reads one snapshot and its own writes.
 
     As a context manager, it commits unless the block raises, in which case it rolls back. If a call
@@ -39,15 +40,22 @@ class Transaction:
         self._channel = Channel(nodes.runtime, node, begin)
         self._read_only = begin.read_only
         self._is_from_transact = begin.HasField("retry_key")
+        self._is_first_run = False
+        """Whether `transact` runs it, and has not run its function before."""
         self._may_be_stale = begin.optimistic
         """Whether the transaction is optimistic, and nothing has confirmed its reads yet."""
         self._lock = threading.Lock()
-        """Guards the next three fields, since threads may share the transaction.
+        """Guards the fields from here to `_is_sealed`, since threads may share the transaction.
 
         No code waits while it holds this lock.
         """
+        self._operations: list[_kv.Operation] = []
+        """The operations that have not been sent yet, in order."""
         self._unsent: dict[bytes, bytes | None] = {}
+        """The plain writes that came after those operations, and have not been sent yet."""
+        self._appends: list[Appended] = []
         self._written: set[bytes] = set()
+        self._has_written = False
         self._is_sealed = False
         """The commit has taken the writes, so a later one would be lost."""
         self._was_ended = False
@@ -82,6 +90,14 @@ class Transaction:
         except ValueError as why:
             raise InvalidError(f"cannot convert the value of {key!r}: {why}") from None
 
+    async def get_entry(self, key: Data, *, mode: Mode = None) -> Entry | None:
+        """Like `get`, with the version that last wrote the key."""
+        request = _kv.GetRequest(key=to_bytes(key), mode=read_mode(mode))
+        self._send_writes()
+        found = (await self._channel.call(_kv.TransactRequest(get=request))).get
+        entry = Entry(key=request.key, value=found.value, version=found.version)
+        return entry if found.HasField("value") else None
+
     async def get_many(self, keys: Iterable[Data], *, mode: Mode = None) -> list[bytes | None]:
         """The values of `keys`, in order, in one round trip unless they are many or large."""
         listed, how = all_to_bytes(keys), read_mode(mode)
@@ -90,6 +106,7 @@ class Transaction:
             self._send_writes()
         with self._lock:
             self._check_open()
+            self._queue_operations()
             values = {key: self._unsent[key] for key in listed if key in self._unsent}
         wanted = [key for key in dict.fromkeys(listed) if key not in values]
         while wanted:
@@ -117,12 +134,51 @@ class Transaction:
         self, prefix: Data = b"", **options: Unpack[ScanOptions]
     ) -> AsyncGenerator[list[tuple[bytes, bytes]], None]:
         """Like `scan`, in pages of about 1 MiB at most."""
-        rest = scan_request(prefix, options)
+        async for page in self._pages(scan_request(prefix, options)):
+            yield [(entry.key, entry.value) for entry in page]
+
+    async def scan_keys(self, prefix: Data = b"", **options: Unpack[ScanOptions]) -> list[bytes]:
+        """Like `scan`, but returns only the keys."""
+        if (request := scan_request(prefix, options)) is not None:
+            request.keys_only = True
+        return [entry.key async for page in self._pages(request) for entry in page]
+
+    async def page(self, prefix: Data = b"", **options: Unpack[ScanOptions]) -> Page:
+        """Like `scan`, with the version of each key, and a cursor for the next page."""
+        request, limit = scan_request(prefix, options), options.get("limit")
+        if request is not None and request.limit:
+            # One more entry shows whether there is a next page.
+            request.limit = (request.limit + 1) % 2**32
+        found = [entry async for page in self._pages(request) for entry in page]
+        entries = [Entry(key=it.key, value=it.value, version=it.version) for it in found[:limit]]
+        return Page(entries=entries, cursor=entries[-1].key if len(found) > len(entries) else None)
+
+    async def count(self, prefix: Data = b"", **options: Unpack[ScanOptions]) -> int:
+        """The number of keys that `scan` would find. It conflicts as that scan would."""
+        if (request := scan_request(prefix, options)) is None:
+            return 0
+        self._send_writes()
+        return (await self._channel.call(_kv.TransactRequest(count=request))).count.count
+
+    async def delete_range(self, prefix: Data = b"", **options: Unpack[RangeOptions]) -> int:
+        """Deletes the keys that start with `prefix`, and returns how many there were.
+
+        Another transaction's write to the range is a conflict. The deletes count towards the limit
+        on writes.
+        """
+        operation = _kv.Operation(delete_range=key_range(prefix, options))
+        with self._lock:
+            self._note_write(None)
+        self._send_writes()
+        call = _kv.TransactRequest(apply={"operations": [operation]})
+        return (await self._channel.call(call)).apply.deleted
+
+    async def _pages(self, rest: _kv.ScanRequest | None) -> AsyncGenerator[list[_kv.Entry], None]:
         while rest is not None:
             self._send_writes()
             page = (await self._channel.call(_kv.TransactRequest(scan=rest))).scan
             if page.entries:
-                yield [(entry.key, entry.value) for entry in page.entries]
+                yield list(page.entries)
             if not page.more or not page.entries or 0 < rest.limit <= len(page.entries):
                 return
             if rest.limit:
@@ -131,18 +187,6 @@ class Transaction:
                 rest.end = page.entries[-1].key
             else:
                 rest.start = page.entries[-1].key + b"\0"
-
-    def put(self, key: Data, value: Data) -> None:
-        """Sets `key` to `value`."""
-        self._write(to_bytes(key), to_bytes(value))
-
-    def put_json(self, key: Data, value: object) -> None:
-        """Sets `key` to `value` in JSON."""
-        self.put(key, json.dumps(value, ensure_ascii=False, allow_nan=False, separators=(",", ":")))
-
-    def delete(self, key: Data) -> None:
-        """Deletes `key`, if it exists."""
-        self._write(to_bytes(key), None)
 
     def release_reads(self) -> None:
         """What has been read so far, and not written, is no longer a cause of conflict."""
@@ -154,6 +198,9 @@ class Transaction:
 
         Returns where the commit is in the log, or the snapshot if nothing was written.
         """
+        if self._is_first_run and self._has_written:
+            # A transaction that has made no reads gains nothing from a fresher snapshot.
+            self._channel.skip_strict_begin()
         try:
             point = await self.snapshot()
             # A task that is waiting for a read can still make the write that follows it.
@@ -165,9 +212,11 @@ class Transaction:
         with self._lock:
             self._check_open()
             self._is_sealed = True
+            self._queue_operations()
         try:
-            if self._written:
+            if self._has_written:
                 point = await self._commit_writes()
+                name_appends(self._appends, point.version)
                 note_commit(
                     self._nodes.cluster,
                     self._written,
@@ -241,11 +290,31 @@ class Transaction:
 
     def _write(self, key: bytes, value: bytes | None) -> None:
         with self._lock:
-            self._check_open()
-            if self._read_only:
-                raise ReadOnlyError("the transaction is read-only")
+            self._note_write(key)
             self._unsent[key] = value
+
+    def _operate(self, operation: _kv.Operation, appended: Appended | None = None) -> None:
+        with self._lock:
+            self._note_write(written_key(operation))
+            # The plain writes so far must take effect first.
+            self._operations += (plain_write(*write) for write in self._unsent.items())
+            self._unsent.clear()
+            self._operations.append(operation)
+            self._appends += [] if appended is None else [appended]
+
+    def _note_write(self, key: bytes | None) -> None:
+        self._check_open()
+        if self._read_only:
+            raise ReadOnlyError("the transaction is read-only")
+        self._has_written = True
+        if key is not None:
             self._written.add(key)
+
+    def _queue_operations(self) -> None:
+        """Operations have a call of their own, so that an older node fails the transaction."""
+        if self._operations:
+            self._channel.queue(_kv.TransactRequest(apply={"operations": self._operations}))
+            self._operations = []
 
     def _check_open(self) -> None:
         self._channel.check()
@@ -259,6 +328,7 @@ class Transaction:
         with self._lock:
             if self._is_sealed:
                 self._check_open()
+            self._queue_operations()
             for key, value in self._unsent.items():
                 if value is None:
                     self._channel.queue(_kv.TransactRequest(delete={"key": key}))

@@ -1,7 +1,7 @@
 """What calls take and return."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 
 from . import _kv
@@ -53,6 +53,55 @@ class Change:
     """Where to resume from, once this has been dealt with."""
     writes: dict[bytes, bytes | None]
     """In order of their keys. `None` is a delete. With no writes, this is a progress mark."""
+    previous: dict[bytes, bytes | None] = field(default_factory=dict)
+    """What each written key held before the commit. Empty unless the watch asked for it."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Entry:
+    """A key, its value, and the version that last wrote it."""
+
+    key: bytes
+    value: bytes
+    version: int
+    """0 if the transaction itself has written the value."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Page:
+    """The first entries of a range."""
+
+    entries: list[Entry]
+    cursor: bytes | None
+    """Pass it as `cursor` for the next page, in any transaction. `None` on the last page."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Range:
+    """The keys that start with `prefix`, from `start` and below `end`."""
+
+    prefix: Data = b""
+    start: Data | None = None
+    end: Data | None = None
+    limit: int | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    """A job that has been claimed."""
+
+    queue: bytes
+    id: str
+    """Names the job and this claim. The part before the `@` is the same in every claim."""
+    value: bytes
+
+
+@dataclass(frozen=True)
+class Fence:
+    """A lock's name and fencing version, for a process that requires a lock that another holds."""
+
+    name: Data
+    fence: int
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,11 +129,17 @@ class Executed:
     """The conditions that did not hold, counted from 0."""
     repeated: bool
     """Whether this is the answer to an earlier request with the same idempotency key."""
+    versions: list[int] = field(default_factory=list)
+    """For each read, the version that last wrote its key, or 0 if the key was absent."""
+    counts: list[int] = field(default_factory=list)
+    """The number of keys in each range of `counts`."""
+    keys: list[list[bytes]] = field(default_factory=list)
+    """The keys in each range of `key_scans`."""
 
 
 @dataclass(frozen=True)
 class Condition:
-    """What must be true for `execute` to write. `equals`, `exists` and `absent` make one."""
+    """What must be true for `execute` to write. `equals`, `exists` and the like make one."""
 
     _message: _kv.Condition
 
@@ -102,3 +157,8 @@ def exists(key: Data) -> Condition:
 def absent(key: Data) -> Condition:
     """`key` has no value."""
     return Condition(_kv.Condition(key=to_bytes(key), exists=False))
+
+
+def has_version(key: Data, version: int) -> Condition:
+    """The commit at `version` was the last to write `key`. 0 means that `key` has no value."""
+    return Condition(_kv.Condition(key=to_bytes(key), version=version))

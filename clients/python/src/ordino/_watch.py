@@ -3,7 +3,7 @@
 from typing import Self
 
 from . import _kv
-from ._errors import Error
+from ._errors import Error, MisconfiguredError
 from ._node import Node
 from ._nodes import Backoff, Nodes
 from ._transport import Replies
@@ -76,17 +76,24 @@ class Watcher:
 
     async def _receive(self, node: Node, messages: Replies) -> Change:
         writes: dict[bytes, bytes | None] = {}
+        previous: list[bytes | None] = []
         try:
             while True:
                 message = await node.expect(messages, _kv.WatchResponse)
                 writes.update((write.key, value_of(write)) for write in message.writes)
+                previous += map(value_of, message.previous)
                 if not message.more:
                     break
+            if self._rest.previous and len(previous) != len(writes):
+                raise MisconfiguredError(f"{node.address} runs a release with no previous values")
         except BaseException:
             messages.cancel()
             self._feed = None
             raise
-        return Change(point=Point(message.version, message.stamp), writes=writes)
+        point = Point(message.version, message.stamp)
+        return Change(
+            point=point, writes=writes, previous=dict(zip(writes, previous, strict=False))
+        )
 
     def _move_to(self, point: Point) -> None:
         self._rest.after_version, self._rest.stamp = point.version, point.stamp

@@ -8,13 +8,14 @@ from collections.abc import Iterable
 from typing import Unpack
 
 from ._client import Client
+from ._coordination import Lease, Lock, Queue
 from ._nodes import Nodes
 from ._options import ClientOptions
 from ._transaction import Transaction
 from ._transport.asyncio import AsyncioRuntime
 from ._watch import Watcher
 
-__all__ = ["Client", "Transaction", "Watcher", "connect"]
+__all__ = ["Client", "Lease", "Lock", "Queue", "Transaction", "Watcher", "connect"]
 
 
 async def connect(addresses: str | Iterable[str], **options: Unpack[ClientOptions]) -> Client:

@@ -9,10 +9,10 @@
 //! 1. Every commit up to the cursor has been given out, whole and once.
 //! 2. Each page is checked to follow the cursor by its stamp, so a watcher never mixes two histories.
 
+mod previous;
 mod values;
 
 use std::collections::{BTreeMap, VecDeque};
-use std::mem;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -21,7 +21,8 @@ use ordino_format::{KeyWrite, Point, Record, Stamp, Version, WrittenValue, limit
 use tokio::time::{Instant, sleep_until};
 
 use crate::api::node::Node;
-use crate::api::watch::values::{PendingRecord, first_part};
+use crate::api::watch::previous::previous_value;
+use crate::api::watch::values::{LOADS, PART_BYTES, PendingRecord, first_part};
 use crate::error::{ErrorKind, Result, check_limit};
 use crate::keys::tagged;
 use crate::replica::follower::Follower;
@@ -43,6 +44,7 @@ const PAGE_WRITES: usize = 4096;
 pub struct Watch {
     prefixes: Vec<Bytes>,
     after: Option<(Version, Option<Stamp>)>,
+    wants_previous: bool,
 }
 
 impl Watch {
@@ -60,7 +62,13 @@ impl Watch {
     /// another prefix.
     #[doc(hidden)]
     pub fn prefixes(prefixes: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Self {
-        Self { prefixes: prefixes.into_iter().map(|it| tagged(it.as_ref())).collect(), after: None }
+        let prefixes = prefixes.into_iter().map(|it| tagged(it.as_ref())).collect();
+        Self { prefixes, after: None, wants_previous: false }
+    }
+
+    /// Also delivers the value that each write replaced, in [`Change::previous`].
+    pub fn with_previous(self) -> Self {
+        Self { wants_previous: true, ..self }
     }
 
     /// Starts with the first commit after `point`. Pass the point of the last [`Change`] that you saw, or of
@@ -83,6 +91,14 @@ pub struct Change {
     pub point: Point,
     /// The writes, in key order. `None` is a delete. A change with no writes is a progress mark.
     pub writes: Vec<(Bytes, Option<Bytes>)>,
+    /// For each write, what its key held before the commit. Empty without [`Watch::with_previous`].
+    pub previous: Vec<Option<Bytes>>,
+}
+
+impl Change {
+    fn progress_mark(point: Point) -> Self {
+        Self { point, writes: Vec::new(), previous: Vec::new() }
+    }
 }
 
 /// A stream of commits. It delivers them in order, and each exactly once.
@@ -90,6 +106,7 @@ pub struct Watcher {
     follower: Arc<Follower>,
     /// The watched prefixes, tagged.
     prefixes: Vec<Bytes>,
+    wants_previous: bool,
     cursor: Point,
     /// The records after the cursor that have been read but not yet delivered.
     page: VecDeque<PendingRecord>,
@@ -98,15 +115,15 @@ pub struct Watcher {
     /// The replica that the page came from. The reference is weak, so that a stalled watcher does not keep an
     /// old cache alive.
     source: Weak<Replica>,
-    /// The writes that `next` has collected so far from the page's first commit.
-    gathered: Vec<(Bytes, Option<Bytes>)>,
+    /// What `next` has collected so far from the page's first commit.
+    gathered: Option<Change>,
     has_begun: bool,
 }
 
 impl Node {
     /// Follows the commits of the whole cluster. If the starting point is no longer retained, the error is
     /// [`ErrorKind::OutOfRange`], with an [`oldest_version`](crate::Error::oldest_version).
-    pub async fn watch(&self, Watch { prefixes, after }: Watch) -> Result<Watcher> {
+    pub async fn watch(&self, Watch { prefixes, after, wants_previous }: Watch) -> Result<Watcher> {
         let longest = prefixes.iter().map(|prefix| prefix.len() - 1).max().unwrap_or(0);
         check_limit("the bytes in a prefix", longest, limits::KEY_BYTES)?;
         let follower = Arc::clone(&self.0.follower);
@@ -122,6 +139,7 @@ impl Node {
         Ok(Watcher {
             follower,
             prefixes,
+            wants_previous,
             cursor,
             page,
             page_bytes: 0,
@@ -140,10 +158,13 @@ impl Watcher {
     pub async fn next(&mut self) -> Result<Change> {
         loop {
             match self.next_part().await {
-                Ok((Change { writes, .. }, true)) => self.gathered.extend(writes),
-                Ok((Change { point, writes }, false)) => {
-                    self.gathered.extend(writes);
-                    return Ok(Change { point, writes: mem::take(&mut self.gathered) });
+                Ok((Change { point, writes, previous }, has_more)) => {
+                    let whole = self.gathered.get_or_insert_with(|| Change::progress_mark(point));
+                    whole.writes.extend(writes);
+                    whole.previous.extend(previous);
+                    if let Some(whole) = self.gathered.take_if(|_| !has_more) {
+                        return Ok(whole);
+                    }
                 }
                 Err(error) if error.kind() == ErrorKind::Aborted => {
                     self.follower.context.with_timeout("rejoining", self.follower.sync()).await?;
@@ -182,23 +203,24 @@ impl Watcher {
                 self.cursor = passed.point;
             }
             replica.check()?;
-            if let Some(due) = self.page.front_mut() {
+            if let Some(due) = self.page.front() {
                 if self.source.as_ptr() != Arc::as_ptr(&replica) {
                     return Err(rejoined());
                 }
-                let writes = follower
+                let part = follower
                     .context
-                    .with_timeout("reading a commit", first_part(&follower, &replica, due))
+                    .with_timeout("reading a commit", self.read_part(&replica, due))
                     .await?;
-                due.writes.drain(..writes.len());
-                return Ok((Change { point: due.point, writes }, !due.writes.is_empty()));
+                let rest = &mut self.page[0].writes;
+                rest.drain(..part.writes.len());
+                return Ok((part, !rest.is_empty()));
             }
             if Instant::now() >= mark_at {
                 if !follower.is_healthy() || follower.context.closed.is_cancelled() {
                     // Without this check, a node that is cut off would look like an idle node.
                     follower.context.with_timeout("reading the log", stored.sync()).await?;
                 }
-                return Ok((Change { point: self.cursor, writes: Vec::new() }, false));
+                return Ok((Change::progress_mark(self.cursor), false));
             }
             self.page =
                 follower.context.with_timeout("reading the log", self.read_page(&replica)).await?;
@@ -215,6 +237,32 @@ impl Watcher {
                 tokio::task::coop::consume_budget().await;
             }
         }
+    }
+
+    /// The next part of `due`, which is the page's first record.
+    async fn read_part(&self, replica: &Arc<Replica>, due: &PendingRecord) -> Result<Change> {
+        let mut writes = first_part(&self.follower, replica, due).await?;
+        let (mut previous, mut bytes) = (Vec::new(), 0);
+        while self.wants_previous && previous.len() < writes.len() && bytes < PART_BYTES {
+            let upcoming = || {
+                let all = self
+                    .page
+                    .iter()
+                    .flat_map(|it| it.writes.iter().map(|write| (it.point.version, &write.key)));
+                all.skip(previous.len())
+                    .take(LOADS)
+                    .map(|(version, key)| (version, key.clone()))
+                    .collect()
+            };
+            let write = (due.point.version, due.writes[previous.len()].key.clone());
+            let value = previous_value(&self.follower, replica, write, upcoming).await?;
+            bytes += value.as_ref().map_or(0, Bytes::len);
+            previous.push(value);
+        }
+        if self.wants_previous {
+            writes.truncate(previous.len());
+        }
+        Ok(Change { point: due.point, writes, previous })
     }
 
     async fn read_page(&self, replica: &Arc<Replica>) -> Result<VecDeque<PendingRecord>> {

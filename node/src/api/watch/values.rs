@@ -19,13 +19,13 @@ use crate::store::history::Overwritten;
 use crate::store::{StoreReader, check_retained};
 
 /// A part is full once it has this many bytes. Even with the largest write, it stays under 4 MiB.
-const PART_BYTES: usize = 1 << 20;
+pub(super) const PART_BYTES: usize = 1 << 20;
 /// The most bytes that a write adds to a message, besides its key and value.
 const FRAMING_BYTES: usize = 16;
 /// How many values to request from the repository at a time.
-const LOADS: usize = 256;
+pub(super) const LOADS: usize = 256;
 /// The memory of a cached value, besides its key and its bytes.
-const ENTRY_BYTES: usize = 160;
+pub(super) const ENTRY_BYTES: usize = 160;
 
 /// A record of the log, with the writes that the watcher has yet to deliver.
 pub(super) struct PendingRecord {

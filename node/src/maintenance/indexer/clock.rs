@@ -1,10 +1,11 @@
-//! Reading and advancing the cluster's [`Clock`], which gives each record an age.
+//! Reading and advancing the cluster's [`Clock`], which gives each record an age and each key its deadline.
 //!
 //! # Invariants
 //!
 //! 1. A node's time is the time in the row, plus what its monotonic clock has counted since it first saw
 //!    that row. It saw the row after the row was written, so no node's time runs ahead of the writer's.
 //! 2. A reading is taken after its checkpoint was in the log.
+//! 3. A deadline counts from a time after its commit, and that time is stored in the same write as the deadline.
 //!
 //! So this clock never overstates an age. Data may expire late, but never early.
 
@@ -16,24 +17,36 @@ use tokio::time::Instant;
 /// The most readings in the row. A record expires up to about a twentieth of the period late.
 const READINGS: usize = 64;
 
-/// The clock row as this node last read or wrote it, and a local instant by which the row's time had been
-/// reached.
+/// What the indexer knows about the time.
 #[derive(Default)]
-pub(super) struct Stopwatch(Option<(Clock, Instant)>);
+pub(super) struct Timer {
+    /// The clock row as this node last read or wrote it, and a local instant by which the row's time had been
+    /// reached.
+    row: Option<(Clock, Instant)>,
+    /// No key has an earlier deadline than this. `None` if no key has a deadline.
+    pub(super) earliest_ms: Option<u64>,
+}
 
-impl Stopwatch {
+impl Timer {
+    /// Whether some key's deadline may have passed.
+    pub(super) fn is_due(&self) -> bool {
+        let now = self.row.as_ref().map(|(row, since)| row.now.saturating_add(since.elapsed()));
+        self.earliest_ms
+            .is_some_and(|earliest| now.is_none_or(|now| Duration::from_millis(earliest) <= now))
+    }
+
     /// Returns `stored`, which has just been read, with its time advanced to now. Also returns the current
-    /// instant.
-    pub(super) fn advance(&mut self, stored: &Clock) -> (Clock, Instant) {
+    /// instant. `seen_at` is an instant at which the row had already been stored.
+    pub(super) fn advance(&mut self, stored: &Clock, seen_at: Instant) -> (Clock, Instant) {
         let now = Instant::now();
-        self.0.take_if(|(known, _)| known != stored);
-        let (_, since) = self.0.get_or_insert_with(|| (stored.clone(), now));
+        self.row.take_if(|(known, _)| known != stored);
+        let (_, since) = self.row.get_or_insert_with(|| (stored.clone(), seen_at));
         (Clock { now: stored.now.saturating_add(now - *since), ..stored.clone() }, now)
     }
 
     /// Notes that `row`, whose time was taken at `instant`, has been stored.
     pub(super) fn stored(&mut self, row: Clock, instant: Instant) {
-        self.0 = Some((row, instant));
+        self.row = Some((row, instant));
     }
 }
 

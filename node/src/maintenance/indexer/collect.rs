@@ -16,7 +16,7 @@ use ordino_repository::{Condition, Key, Page, Read, Space, View, Write};
 
 use crate::error::Result;
 use crate::keys::just_after;
-use crate::maintenance::indexer::clock::{Stopwatch, expired, take_reading};
+use crate::maintenance::indexer::clock::{expired, take_reading};
 use crate::maintenance::indexer::pins::Pins;
 use crate::maintenance::indexer::step::{IndexWriter, READ_BYTES, Step};
 use crate::replica::Replica;
@@ -28,7 +28,6 @@ const STORE_CLOCK: Duration = Duration::from_secs(10);
 /// What collection remembers from one step to the next.
 #[derive(Default)]
 pub(super) struct Collector {
-    stopwatch: Stopwatch,
     pins: Pins,
     /// Records that have been read and are still to be collected, so that each is read only once.
     page: VecDeque<FoldedRecord>,
@@ -52,7 +51,7 @@ impl IndexWriter<'_> {
         let wanted = self.context.options.wanted_history().unwrap_or_default();
         collector.period = retention.as_ref().map(|retention| retention.period.max(wanted));
 
-        let (mut clock, instant) = collector.stopwatch.advance(&stored);
+        let (mut clock, instant) = self.timer.advance(&stored, self.seen_at);
         take_reading(&mut clock, horizon, checkpoint.version);
         // A node of an older release, which has no clock, may have moved the horizon on.
         clock
@@ -78,6 +77,8 @@ impl IndexWriter<'_> {
                     .guard(Retention::key(), Condition::Equals(row.to_row(&Retention::key())));
             }
         } else if clock.readings == stored.readings
+            // While keys have deadlines, the clock is stored each time, so that a new indexer loses little of it.
+            && self.timer.earliest_ms.is_none()
             && (clock.readings.is_empty() || clock.now < stored.now.saturating_add(STORE_CLOCK))
         {
             return Ok(Step::Done);
@@ -91,7 +92,7 @@ impl IndexWriter<'_> {
         let more = horizon < goal || partial.is_some();
         let step = self.write(Index { horizon, ..self.index.clone() }, write, more).await?;
         if step != Step::Lost {
-            collector.stopwatch.stored(clock, instant);
+            self.timer.stored(clock, instant);
         }
         if step != Step::More {
             collector.page.clear();

@@ -8,8 +8,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use ordino_format::{
-    Batch, CommitId, FormatVersion, Index, KeyWrite, Packer, PartialFold, Piece, Record, Request,
-    Row, Verdicts, Version, Versioned, WrittenValue, corrupt,
+    Batch, Clock, CommitId, Expiry, FormatVersion, Index, KeyWrite, Packer, PartialFold, Piece,
+    Record, Request, Row, Verdicts, Version, Versioned, WrittenValue, corrupt,
 };
 use ordino_repository::{Condition, Key, Read, Write};
 use tokio::time::Instant;
@@ -28,12 +28,32 @@ impl IndexWriter<'_> {
 
         let (mut read, started) = (Read::default().budget(READ_BYTES), Instant::now());
         read.gets = inputs(&self.index, &records, limit);
+        let mut writes = records.iter().flat_map(|it| unfolded(&self.index, it)).take(limit);
+        let needs_clock = writes.any(|write| write.lifetime.needs_clock());
+        if needs_clock {
+            read.gets.insert(0, Clock::key());
+        }
         let Some(view) = self.read(read.clone()).await? else { return Ok(Step::Lost) };
+        let stored =
+            needs_clock.then(|| Clock::optional(&Clock::key(), view.values.first())).transpose()?;
+        let clock =
+            stored.map(|stored| self.timer.advance(&stored.unwrap_or_default(), self.seen_at));
+        let clock = clock.map(|(clock, instant)| (Clock { writer: self.owner, ..clock }, instant));
+        let now_ms =
+            clock.as_ref().map_or(0, |(clock, _)| clock.now.as_nanos().div_ceil(1_000_000) as u64);
+
         let rows = read.gets.into_iter().zip(view.values).collect();
-        let (next, write) = plan(&self.index, &records, rows, limit)?;
+        let Plan { next, mut write, earliest_ms } =
+            plan(&self.index, &records, rows, limit, now_ms)?;
+        clock.iter().for_each(|(clock, _)| clock.put(Clock::key(), &mut write));
+        // Note the deadline first, because a write that fails may still have been applied.
+        self.timer.earliest_ms = self.timer.earliest_ms.into_iter().chain(earliest_ms).min();
         let more = records.len() == limit
             || records.last().is_some_and(|last| last.point != next.checkpoint);
         let step = self.write(next, write, more).await?;
+        if let Some((clock, instant)) = clock.filter(|_| step != Step::Lost) {
+            self.timer.stored(clock, instant);
+        }
         self.context.meters.steps.index.record(started.elapsed());
         Ok(step)
     }
@@ -69,23 +89,35 @@ fn inputs(index: &Index, records: &[Arc<Logged>], mut limit: usize) -> Vec<Key> 
     keys
 }
 
-/// The next index row, and the write that folds the records up to it. The plan goes as far as `rows` and
-/// `limit` allow.
+struct Plan {
+    /// The next index row.
+    next: Index,
+    /// Folds the records up to that row.
+    write: Write,
+    /// The earliest deadline that the write gives to a key.
+    earliest_ms: Option<u64>,
+}
+
+/// Plans a fold that goes as far as `rows` and `limit` allow. `now_ms` is the cluster's clock.
 fn plan(
     index: &Index,
     records: &[Arc<Logged>],
     rows: foldhash::HashMap<Key, Option<Bytes>>,
     mut limit: usize,
-) -> Result<(Index, Write)> {
+    now_ms: u64,
+) -> Result<Plan> {
     let mut fold = Fold {
         rows,
         piece: None,
         current: foldhash::HashMap::default(),
         packer: (index.format >= FormatVersion::SECOND).then(Packer::default),
         horizon: index.horizon,
+        now_ms,
+        inline_bytes: 0,
         write: Write::default(),
     };
     let (mut next, mut verdicts, mut last_batch) = (index.clone(), Vec::new(), None);
+    let mut counts = Vec::new();
     for decided in records {
         if let Some(request) = decided.commit() {
             let mut left = unfolded(index, decided);
@@ -102,6 +134,9 @@ fn plan(
                 break;
             }
             fold.delete_write_set(request.id, request.pieces);
+            counts.extend(
+                Some((decided.point.version, request.counts())).filter(|it| !it.1.is_empty()),
+            );
         } else if let Record::Cancel(id) = decided.record {
             // Only now is it safe to delete the write set. Any commit of this UUID before the cancel has
             // been folded, and none can follow the cancel.
@@ -122,18 +157,27 @@ fn plan(
 
     let Fold { current, packer, mut write, .. } = fold;
     packer.into_iter().for_each(|packer| packer.finish(&mut write));
-    for (key, row) in current {
+    let mut earliest_ms = None;
+    for (key, (row, stored_expiry)) in current {
+        if row.expiry != stored_expiry {
+            write.changes.extend(stored_expiry.map(|old| (old.index_key(&key), None)));
+            row.expiry.iter().for_each(|new| new.put_index_row(&key, &mut write));
+            if let Some(Expiry::Deadline(ms)) = row.expiry {
+                earliest_ms = Some(ms.min(earliest_ms.unwrap_or(ms)));
+            }
+        }
         row.put(Versioned::current_key(&key), &mut write);
     }
     if !verdicts.is_empty() {
-        let verdicts = Verdicts::new(index.checkpoint.version, &verdicts);
+        let mut verdicts = Verdicts::new(index.checkpoint.version, &verdicts);
+        verdicts.counts = counts;
         verdicts.put(verdicts.key(), &mut write);
     }
     if let Some(batch) = last_batch {
         // A store that has gone back in time may have the same index row, but different records after it.
         write.guard(Batch::key(batch), Condition::Exists);
     }
-    Ok((next, write))
+    Ok(Plan { next, write, earliest_ms })
 }
 
 struct Fold {
@@ -141,11 +185,14 @@ struct Fold {
     rows: foldhash::HashMap<Key, Option<Bytes>>,
     /// The last piece decoded. The writes of a piece are next to each other.
     piece: Option<(Key, Piece)>,
-    /// The new rows of *current*.
-    current: foldhash::HashMap<Bytes, Versioned>,
+    /// The new rows of *current*, each with the expiry that the key has in the store.
+    current: foldhash::HashMap<Bytes, (Versioned, Option<Expiry>)>,
     /// `None` in format 1, which has no packs.
     packer: Option<Packer>,
     horizon: Version,
+    now_ms: u64,
+    /// The bytes of the values that came from the log. The read's budget limits all other values.
+    inline_bytes: usize,
     write: Write,
 }
 
@@ -154,13 +201,19 @@ impl Fold {
         self.write.changes.extend((0..pieces).map(|number| (Piece::key(id, number), None)));
     }
 
-    /// Folds one write, unless a row that it needs was not read.
+    /// Folds one write, unless a row that it needs was not read, or the step is full.
     fn add(&mut self, request: &Request, write: &KeyWrite, version: Version) -> Result<bool> {
         let current_key = Versioned::current_key(&write.key);
         let Some(stored) = self.rows.get(&current_key) else { return Ok(false) };
         let value = match write.value {
             WrittenValue::Deleted => None,
-            WrittenValue::Inline(ref value) => Some(value.clone()),
+            WrittenValue::Inline(_) if self.inline_bytes >= READ_BYTES as usize => {
+                return Ok(false);
+            }
+            WrittenValue::Inline(ref value) => {
+                self.inline_bytes += value.len();
+                Some(value.clone())
+            }
             WrittenValue::Stored { piece } => {
                 let key = Piece::key(request.id, piece);
                 let Some(row) = self.rows.get(&key) else { return Ok(false) };
@@ -175,11 +228,16 @@ impl Fold {
                 )
             }
         };
-        let replaced = match self.current.remove(&write.key) {
-            Some(in_this_step) => Some(in_this_step),
-            None => Versioned::optional(&current_key, Some(stored))?,
+        let (replaced, stored_expiry) = match self.current.remove(&write.key) {
+            Some((in_this_step, stored_expiry)) => (Some(in_this_step), stored_expiry),
+            None => {
+                let stored = Versioned::optional(&current_key, Some(stored))?;
+                let expiry = stored.as_ref().and_then(|row| row.expiry);
+                (stored, expiry)
+            }
         };
         let mut row = Versioned::new(version, value);
+        row.expiry = write.lifetime.expiry(replaced.as_ref().and_then(|it| it.expiry), self.now_ms);
         if let Some(mut replaced) = replaced {
             if replaced.version >= version {
                 return Err(corrupt(&current_key, "is newer than the index row says").into());
@@ -192,7 +250,7 @@ impl Fold {
                 replaced.put(Versioned::history_key(&write.key, version), &mut self.write);
             }
         }
-        self.current.insert(write.key.clone(), row);
+        self.current.insert(write.key.clone(), (row, stored_expiry));
         Ok(true)
     }
 }

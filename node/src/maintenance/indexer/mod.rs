@@ -1,4 +1,4 @@
-//! The background work on the repository: folding commits into *current*, and collecting garbage.
+//! The background work on the repository: folding commits into *current*, expiring keys, and collecting garbage.
 //!
 //! # Invariants
 //!
@@ -15,12 +15,13 @@
 
 mod clock;
 mod collect;
+mod deadlines;
 mod fold;
 mod orphans;
 mod pins;
 mod step;
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -32,9 +33,12 @@ use tokio::time::{Instant, sleep};
 use crate::context::Context;
 use crate::error::{ErrorKind, Result};
 use crate::maintenance::health::Health;
+use crate::maintenance::indexer::clock::Timer;
 use crate::maintenance::indexer::collect::Collector;
+use crate::maintenance::indexer::deadlines::Deleter;
 use crate::maintenance::indexer::orphans::WriteSetAges;
 use crate::maintenance::indexer::step::{IndexWriter, Step};
+use crate::replica::Replica;
 use crate::replica::follower::Synced;
 
 /// How often the index row is looked at while there are records past the checkpoint.
@@ -69,6 +73,8 @@ pub(crate) async fn keep_indexing(health: Arc<Health>) {
         watched: None,
         backlog_since: None,
         collector: Collector::default(),
+        deleter: Deleter::default(),
+        source: Weak::new(),
         ages: WriteSetAges::default(),
         last_small_commit: Version(0),
         pause_request: None,
@@ -76,16 +82,16 @@ pub(crate) async fn keep_indexing(health: Arc<Health>) {
         next_sweep: now,
     };
     let mut failures = FailureLog::new("index");
-    let mut looked = Instant::now();
+    let (mut looked, mut timer) = (Instant::now(), Timer::default());
     loop {
         sleep(BUSY).await;
-        if follower.replica.load().backlog() == 0 && looked.elapsed() < IDLE {
+        if follower.replica.load().backlog() == 0 && looked.elapsed() < IDLE && !timer.is_due() {
             continue;
         }
         looked = Instant::now();
         // The follower reports its own failures.
         if let Ok(synced) = follower.sync().await {
-            failures.note(indexer.work(synced).await);
+            failures.note(indexer.work(synced, &mut timer).await);
         }
     }
 }
@@ -99,6 +105,9 @@ struct Indexer<'a> {
     /// Since when there have been records to fold.
     backlog_since: Option<Instant>,
     collector: Collector,
+    deleter: Deleter,
+    /// The replica through which this node last did the work.
+    source: Weak<Replica>,
     ages: WriteSetAges,
     /// The replica's last small commit, as of the previous round of steps.
     last_small_commit: Version,
@@ -109,19 +118,28 @@ struct Indexer<'a> {
 }
 
 impl Indexer<'_> {
-    async fn work(&mut self, Synced { replica, index }: Synced) -> Result<()> {
+    async fn work(&mut self, Synced { replica, index }: Synced, timer: &mut Timer) -> Result<()> {
         replica.checkpointed(&index);
         self.backlog_since =
             (replica.backlog() > 0).then(|| self.backlog_since.unwrap_or_else(Instant::now));
-        if !self.is_our_turn(&index) {
+        let seen_at = self.watch(&index);
+        if !self.is_our_turn(&index, seen_at) {
+            (timer.earliest_ms, self.source) = (None, Weak::new());
             return Ok(());
+        }
+        // This node knows the deadlines only if it has made every fold since it last looked at them.
+        let source = std::mem::replace(&mut self.source, Arc::downgrade(&replica));
+        if index.owner != self.id || source.as_ptr() != Arc::as_ptr(&replica) {
+            timer.earliest_ms = (index.format >= FormatVersion::SECOND).then_some(0);
         }
         let mut writer = IndexWriter {
             context: self.context,
             follower: &self.health.committer.follower,
             replica: &replica,
             index,
+            seen_at,
             owner: self.id,
+            timer,
         };
         // The kinds of work take turns, so that under any load no kind starves another.
         let mut step = Step::More;
@@ -136,6 +154,10 @@ impl Indexer<'_> {
                     self.health.note_failure();
                 }
             })?;
+            if step != Step::Lost {
+                step = step
+                    .max(writer.delete_due_keys(&self.health.committer, &mut self.deleter).await);
+            }
             if step != Step::Lost && Instant::now() >= self.next_collection {
                 step = step.max(self.collect(&mut writer).await?);
             }
@@ -162,12 +184,14 @@ impl Indexer<'_> {
         Ok(())
     }
 
-    /// Whether the indexer should pause, because it is working through a large commit while small commits
-    /// need the store too. It does not pause once the backlog is close to blocking the small commits.
+    /// Whether the indexer should pause, because it is working through a large commit or many due keys while
+    /// small commits need the store too. It does not pause once the backlog is close to blocking the small commits.
     fn should_make_way(&mut self, writer: &IndexWriter) -> bool {
         let earlier =
             std::mem::replace(&mut self.last_small_commit, writer.replica.last_small_commit());
-        (writer.index.partial.is_some() || self.collector.is_inside_commit)
+        (writer.index.partial.is_some()
+            || self.collector.is_inside_commit
+            || self.deleter.has_backlog())
             && earlier != self.last_small_commit
             && writer.replica.backlog_without_largest() < self.context.tuning.backlog_bytes / 2
     }
@@ -185,11 +209,13 @@ impl Indexer<'_> {
         Ok(step)
     }
 
-    fn is_our_turn(&mut self, index: &Index) -> bool {
-        let (_, since) = match self.watched.take() {
-            Some(watched) if watched.0 == *index => self.watched.insert(watched),
-            _ => self.watched.insert((index.clone(), Instant::now())),
-        };
+    /// Returns since when this node has seen the row unchanged.
+    fn watch(&mut self, index: &Index) -> Instant {
+        self.watched.take_if(|(watched, _)| watched != index);
+        self.watched.get_or_insert_with(|| (index.clone(), Instant::now())).1
+    }
+
+    fn is_our_turn(&self, index: &Index, since: Instant) -> bool {
         index.owner == self.id
             || index.owner == 0
             || self.context.alone

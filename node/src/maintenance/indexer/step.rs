@@ -4,9 +4,11 @@ use std::sync::Arc;
 
 use ordino_format::{Index, Row};
 use ordino_repository::{Condition, Read, View, Write, Written};
+use tokio::time::Instant;
 
 use crate::context::Context;
 use crate::error::Result;
+use crate::maintenance::indexer::clock::Timer;
 use crate::replica::Replica;
 use crate::replica::follower::Follower;
 use crate::store::StoreReader;
@@ -33,8 +35,11 @@ pub(super) struct IndexWriter<'a> {
     pub(super) replica: &'a Arc<Replica>,
     /// The row as this node last read or wrote it.
     pub(super) index: Index,
+    /// Since when this node has known that row. The clock row changes only together with it.
+    pub(super) seen_at: Instant,
     /// This node's id in the row.
     pub(super) owner: u64,
+    pub(super) timer: &'a mut Timer,
 }
 
 impl IndexWriter<'_> {
@@ -58,7 +63,7 @@ impl IndexWriter<'_> {
             return Ok(Step::Lost);
         }
         self.replica.checkpointed(&next);
-        self.index = next;
+        (self.index, self.seen_at) = (next, Instant::now());
         Ok(if more { Step::More } else { Step::Done })
     }
 }

@@ -70,7 +70,13 @@ impl Body {
     /// The value for a snapshot at `version` that finds this body, if it is in memory.
     #[inline]
     pub(crate) fn value_at(&self, version: Version) -> Option<&Option<Value>> {
-        self.loaded.get().filter(|(since, _)| *since <= version).map(|(_, value)| value)
+        self.versioned_at(version).map(|(_, value)| value)
+    }
+
+    /// Like [`value_at`](Self::value_at), with the version from which the value holds.
+    #[inline]
+    pub(crate) fn versioned_at(&self, version: Version) -> Option<&(Version, Option<Value>)> {
+        self.loaded.get().filter(|(since, _)| *since <= version)
     }
 }
 
@@ -169,6 +175,6 @@ impl Entry {
 
 /// A key's tag, and the rest of it.
 #[inline]
-pub(super) fn untag(tagged: &[u8]) -> (u8, &[u8]) {
+pub(crate) fn untag(tagged: &[u8]) -> (u8, &[u8]) {
     tagged.split_first().map_or((0, &[]), |(tag, rest)| (*tag, rest))
 }

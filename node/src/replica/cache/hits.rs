@@ -36,6 +36,17 @@ impl Hits<'_> {
         self.lookups.find(self.cache.hash(untagged), |entry| entry.has_key(tag, untagged))
     }
 
+    /// The value of any key at `snapshot`, and the version that wrote it, if the value is in memory.
+    pub(crate) fn versioned(
+        &self,
+        key: (u8, &[u8]),
+        snapshot: &Snapshot,
+    ) -> Option<(Version, Option<Value>)> {
+        let entry = self.find(key)?;
+        entry.note_use();
+        entry.body(snapshot).versioned_at(Version(snapshot.version())).cloned()
+    }
+
     /// Calls `see` with the value of a user's key at `snapshot`, if the value is in memory.
     #[inline(always)]
     pub(crate) fn with<R>(

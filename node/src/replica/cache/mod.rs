@@ -113,28 +113,28 @@ impl Cache {
         })
     }
 
-    /// Adds the writes of a commit to `writes`, and pins their keys. `own` has the values, in the
-    /// same order, if this node is the origin. Commits come one at a time, in order.
-    pub(crate) fn stage(
+    /// Adds the writes of a commit to `writes`, and pins their keys. `own_value` gives a key's value
+    /// if this node is the origin. Commits come one at a time, in order.
+    pub(crate) fn stage<'a>(
         &self,
         writes: &mut Writes,
         request: &Request,
         version: Version,
-        own: Option<&[Option<Bytes>]>,
+        own_value: impl Fn(&[u8]) -> Option<&'a Bytes>,
     ) {
         let mut tail = self.tail.lock();
-        for (place, write) in request.writes.iter().enumerate() {
-            let body = match (&write.value, own.and_then(|values| values.get(place))) {
-                (WrittenValue::Deleted, _) => Body::known(version, None),
-                (WrittenValue::Inline(value), _) => Body::known(version, Some(value)),
-                (WrittenValue::Stored { .. }, Some(value)) => Body::known(version, value.as_ref()),
-                (&WrittenValue::Stored { piece }, None) => {
-                    Body::unloaded(Source::WriteSet(Box::new(Place {
+        for write in &request.writes {
+            let body = match &write.value {
+                WrittenValue::Deleted => Body::known(version, None),
+                WrittenValue::Inline(value) => Body::known(version, Some(value)),
+                &WrittenValue::Stored { piece } => match own_value(&write.key) {
+                    Some(value) => Body::known(version, Some(value)),
+                    None => Body::unloaded(Source::WriteSet(Box::new(Place {
                         id: request.id,
                         piece,
                         version,
-                    })))
-                }
+                    }))),
+                },
             };
             let entry = self.pin(&write.key, version);
             self.clock.charge(&entry, |_| body.heap_bytes());

@@ -71,8 +71,8 @@ impl Slot {
 
 /// The live keys at one end of a range, in the order of the scan.
 pub(crate) struct CachedPage {
-    /// Tagged keys, with their values.
-    pub(crate) entries: Vec<(Bytes, Bytes)>,
+    /// The keys are tagged.
+    pub(crate) entries: Vec<ordino_api::Entry>,
     /// The part of the range that has no other live keys. It is not empty.
     pub(crate) covered: KeyRange,
 }
@@ -80,7 +80,8 @@ pub(crate) struct CachedPage {
 /// Collects the entries of a page, until the page is full.
 pub(super) struct PageBuilder<'a> {
     pub(super) snapshot: &'a Snapshot,
-    pub(super) entries: Vec<(Bytes, Bytes)>,
+    pub(super) entries: Vec<ordino_api::Entry>,
+    pub(super) wants_values: bool,
     pub(super) keys_left: usize,
     pub(super) bytes_left: usize,
 }
@@ -96,11 +97,14 @@ impl PageBuilder<'_> {
         if !slot.live.contains(&version) {
             return true;
         }
-        let Some(value) = entry.body(self.snapshot).value_at(version) else { return false };
+        let Some((since, value)) = entry.body(self.snapshot).versioned_at(version) else {
+            return false;
+        };
         if let Some(value) = value {
+            let value = if self.wants_values { value.clone().into() } else { Bytes::new() };
             self.keys_left -= 1;
             self.bytes_left = self.bytes_left.saturating_sub(entry.key.len() + value.len());
-            self.entries.push((entry.key.clone(), value.clone().into()));
+            self.entries.push(ordino_api::Entry::new(entry.key.clone(), value, since.0));
         }
         true
     }

@@ -31,9 +31,11 @@ impl Cache {
         snapshot: &Snapshot,
         (range, reverse): (&KeyRange, bool),
         (keys, bytes): (usize, usize),
+        wants_values: bool,
     ) -> Option<CachedPage> {
         let entries = Vec::with_capacity(keys.min(128));
-        let mut page = PageBuilder { snapshot, entries, keys_left: keys, bytes_left: bytes };
+        let mut page =
+            PageBuilder { snapshot, entries, wants_values, keys_left: keys, bytes_left: bytes };
         let mut covered = range.clone();
         if reverse {
             covered.start = self.ranges.read().scan_down(range, &mut page).max(covered.start);

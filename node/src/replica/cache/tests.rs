@@ -11,6 +11,7 @@ fn commit(cache: &Cache, version: u64) {
     let write = |n| KeyWrite {
         key: key(version * 100 + n),
         value: WrittenValue::Inline(vec![0; 1000].into()),
+        lifetime: Default::default(),
     };
     let request = Request {
         id: CommitId::new(Version(0), version),
@@ -21,9 +22,10 @@ fn commit(cache: &Cache, version: u64) {
         conflicts: ConflictSet::Withheld,
         benign: Vec::new(),
         releases: None,
+        deferred: Default::default(),
     };
     let mut writes = cache.timeline.writes();
-    cache.stage(&mut writes, &request, Version(version), None);
+    cache.stage(&mut writes, &request, Version(version), |_| None);
     cache.timeline.append([(version, writes)]);
 }
 

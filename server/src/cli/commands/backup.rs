@@ -6,8 +6,10 @@ use std::path::Path;
 use anyhow::{Context, Result, bail};
 use futures::TryStreamExt;
 use ordino_client::Client;
-use ordino_format::backup::{Header, Writer};
+use ordino_format::backup::{Entry, Header, Writer};
+use ordino_format::{Expiry, FormatVersion};
 use ordino_node::{Point, Stamp, Version};
+use ordino_proto::v1::{FullEntry, lasting};
 use ordino_sequencer::host::{Host, System};
 use serde_json::json;
 
@@ -46,15 +48,29 @@ async fn copy(client: &Client, out: impl Write) -> Result<(Version, usize)> {
     };
     let mut page = next().await?;
     let point = Point { version: Version(page.version), stamp: Stamp(page.stamp) };
-    let mut writer = Writer::new(BufWriter::new(bar.wrap_write(out)), Header { point, time_ms })?;
+    let (out, storage) = (BufWriter::new(bar.wrap_write(out)), FormatVersion(page.storage_format));
+    let mut writer = Writer::new(out, Header { point, time_ms }, storage)?;
     let mut keys = 0;
     loop {
-        keys += page.entries.len();
-        writer.add(page.entries.into_iter().map(|entry| (entry.key, entry.value)))?;
+        // A node of an older release sends only plain entries.
+        let plain =
+            page.entries.into_iter().map(|it| Entry::plain(&it.key, it.value, point.version));
+        let entries = Vec::from_iter(plain.chain(page.full_entries.into_iter().map(from_full)));
+        keys += entries.iter().filter_map(Entry::user_key).count();
+        writer.add(entries)?;
         bar.set_message(format!("{keys} keys"));
         if page.last {
             return Ok(writer.finish().map(|()| (point.version, keys))?);
         }
         page = next().await?;
     }
+}
+
+fn from_full(FullEntry { entry, lasting }: FullEntry) -> Entry {
+    let expiry = lasting.and_then(|it| it.kind).map(|kind| match kind {
+        lasting::Kind::TtlMs(ms) => Expiry::Deadline(ms),
+        lasting::Kind::Lease(lease) => Expiry::Lease(lease),
+    });
+    let entry = entry.unwrap_or_default();
+    Entry { key: entry.key, value: entry.value, version: Version(entry.version), expiry }
 }

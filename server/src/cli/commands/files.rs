@@ -53,6 +53,15 @@ impl Input {
     }
 }
 
+/// A bar for work on about `keys` keys.
+pub(super) fn counting_bar(doing: &'static str, keys: u64) -> Result<ProgressBar> {
+    let style = ProgressStyle::with_template("{prefix} {wide_bar} {pos}/{len} keys, {eta} left")?;
+    Ok(ProgressBar::new(keys)
+        .with_style(style)
+        .with_prefix(doing)
+        .with_finish(ProgressFinish::AndClear))
+}
+
 /// A bar for work whose size is not known.
 pub(super) fn endless_bar(doing: &'static str) -> Result<ProgressBar> {
     let style = ProgressStyle::with_template(

@@ -1,9 +1,10 @@
-//! `get`, `put`, `delete`, `scan` and `history`: one transaction each. The shell has them too.
+//! `get`, `scan`, `count` and `history`: one transaction each. The shell has them too.
 
 use anyhow::{Context, Result};
 use bytes::Bytes;
 use clap::Args;
-use ordino_client::{Begin, Client, Point, Transaction};
+use ordino_client::common::Transaction;
+use ordino_client::{Begin, Client, Entry};
 
 use super::options::{At, Range};
 use crate::cli::jsonl;
@@ -16,55 +17,73 @@ pub(super) struct Style {
     pub(super) format: Format,
     /// Formats a key or a value as text.
     pub(super) word: fn(&[u8]) -> String,
+    pub(super) keys_only: bool,
+    pub(super) versions: bool,
+}
+
+#[derive(Args, Clone, Copy)]
+pub(crate) struct Columns {
+    /// Leave the values out
+    #[arg(long)]
+    keys_only: bool,
+    /// Also print the version that last wrote each key
+    #[arg(long)]
+    versions: bool,
 }
 
 impl Style {
     pub(super) fn plain(format: Format) -> Self {
-        Self { format, word: escape }
+        Self { format, word: escape, keys_only: false, versions: false }
     }
 
-    pub(super) fn print_page(self, entries: &[(Bytes, Bytes)]) -> Result<()> {
-        let line = |(key, value): &(Bytes, Bytes)| {
-            let text = || format!("{}\t{}", (self.word)(key), (self.word)(value));
-            self.format.line(text, || jsonl::entry(key, Some(value)))
+    pub(super) fn with(self, Columns { keys_only, versions }: Columns) -> Self {
+        Self { keys_only, versions, ..self }
+    }
+
+    /// As text, the line has the key only if `shows_key` is set.
+    fn line(self, Entry { key, value, version, .. }: &Entry, shows_key: bool) -> String {
+        let text = || {
+            let key = shows_key.then(|| (self.word)(key));
+            let value = (!self.keys_only).then(|| (self.word)(value));
+            let columns = [key, value, self.versions.then(|| version.to_string())];
+            Vec::from_iter(columns.into_iter().flatten()).join("\t")
         };
-        Ok(output::print(&entries.iter().map(line).collect::<String>())?)
+        self.format.line(text, || {
+            let mut fields =
+                if self.keys_only { jsonl::key(key) } else { jsonl::entry(key, Some(value)) };
+            if self.versions {
+                fields["version"] = (*version).into();
+            }
+            fields
+        })
+    }
+
+    pub(super) fn print_value(self, entry: &Entry) -> Result<()> {
+        Ok(output::print(&self.line(entry, false))?)
+    }
+
+    pub(super) fn print_page(self, entries: &[Entry]) -> Result<()> {
+        Ok(output::print(&entries.iter().map(|entry| self.line(entry, true)).collect::<String>())?)
     }
 }
 
-pub(super) async fn read(client: &Client, at: &At, key: &Bytes) -> Result<Option<Bytes>> {
+pub(super) async fn read(client: &Client, at: &At, key: &Bytes) -> Result<Option<Entry>> {
     let begin = at.apply(Begin::default().read_only(), client).await?;
-    client.transact_with(begin, async |txn| Ok(txn.get(key).await?)).await
+    client.transact_with(begin, async |txn| Ok(txn.get_entry(key).await?)).await
 }
 
-pub(super) async fn get(client: &Client, at: &At, key: &Bytes, format: Format) -> Result<()> {
-    let value = read(client, at, key).await?;
-    let value = value.with_context(|| format!("no such key: {}", escape(key)))?;
-    Ok(format.say(|| escape(&value), || jsonl::entry(key, Some(&value)))?)
+pub(super) async fn get(client: &Client, at: &At, key: &Bytes, style: Style) -> Result<()> {
+    let entry = read(client, at, key).await?;
+    style.print_value(&entry.with_context(|| format!("no such key: {}", escape(key)))?)
 }
 
-/// Puts `value`, or deletes the key if `value` is `None`.
-pub(super) fn change(txn: &mut Transaction, key: &Bytes, value: Option<&Bytes>) -> Result<()> {
-    // Check the limits now. The node would report a bad write only at the commit.
-    ordino_node::internals::check_write(key, value.map(|value| &value[..]))?;
-    match value {
-        Some(value) => Ok(txn.put(key, value)?),
-        None => Ok(txn.delete(key)?),
-    }
+pub(super) async fn count(client: &Client, at: &At, range: &Range, format: Format) -> Result<()> {
+    let begin = at.apply(Begin::default().read_only(), client).await?;
+    say_count(client.transact_with(begin, async |txn| txn.count(range.scan()).await).await?, format)
 }
 
-pub(super) async fn write(
-    client: &Client,
-    key: &Bytes,
-    value: Option<&Bytes>,
-    format: Format,
-) -> Result<()> {
-    let written = client.transact_to_point(Begin::default(), async |txn| change(txn, key, value));
-    committed(written.await?.1, format)
-}
-
-pub(super) fn committed(point: Point, format: Format) -> Result<()> {
-    Ok(format.say(|| format!("committed at version {}", point.version), || output::point(point))?)
+pub(super) fn say_count(count: u64, format: Format) -> Result<()> {
+    Ok(format.say(|| count.to_string(), || serde_json::json!({ "count": count }))?)
 }
 
 /// Prints a range. If the node fails, or the output is read so slowly that the transaction expires, the scan
@@ -77,7 +96,7 @@ pub(super) async fn scan(client: &Client, at: &At, range: &Range, style: Style) 
         begin = begin.at(txn.snapshot().await?);
         let mut has_printed = false;
         let error = loop {
-            match txn.scan_page(&mut rest).await {
+            match txn.next_entries(&mut rest, !style.keys_only).await {
                 Ok(Some(page)) => style.print_page(&page)?,
                 Ok(None) => return Ok(()),
                 Err(error) => break error,

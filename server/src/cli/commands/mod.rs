@@ -1,6 +1,7 @@
 //! The commands that are not servers.
 
 mod backup;
+mod coordination;
 mod files;
 mod import;
 mod keys;
@@ -11,14 +12,17 @@ mod status;
 mod token;
 mod upgrade;
 mod watch;
+mod writes;
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use bytes::Bytes;
 use clap::Subcommand;
 
 use self::options::{At, Range, Target};
+use self::writes::Write;
 use crate::cli::output::Format;
 use crate::cli::settings::Destination;
 use crate::text::escape::unescape;
@@ -30,36 +34,53 @@ pub(crate) enum Command {
         /// The key. In keys and values, \\, \n, \r, \t and \xNN are escapes
         #[arg(value_parser = unescape, allow_negative_numbers = true)]
         key: Bytes,
+        /// Also print the version that last wrote the key
+        #[arg(long)]
+        versions: bool,
         #[command(flatten)]
         at: At,
         #[command(flatten)]
         target: Target,
     },
-    /// Set the value of a key
-    Put {
-        /// The key. In keys and values, \\, \n, \r, \t and \xNN are escapes
-        #[arg(value_parser = unescape, allow_negative_numbers = true)]
-        key: Bytes,
-        /// The value
-        #[arg(value_parser = unescape, allow_negative_numbers = true)]
-        value: Bytes,
-        #[command(flatten)]
-        target: Target,
-    },
-    /// Delete a key, if it exists
-    Delete {
-        /// The key
-        #[arg(value_parser = unescape, allow_negative_numbers = true)]
-        key: Bytes,
-        #[command(flatten)]
-        target: Target,
-    },
+    #[command(flatten)]
+    Write(Write<Target>),
     /// Print keys and their values, in order, with a tab between
     Scan {
         #[command(flatten)]
         range: Range,
         #[command(flatten)]
+        columns: keys::Columns,
+        #[command(flatten)]
         at: At,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Print the number of keys in a range
+    Count {
+        #[command(flatten)]
+        range: Range,
+        #[command(flatten)]
+        at: At,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Claim a job of a queue, for 30s by default, and print its id and value. Fails if no job is free
+    Claim {
+        #[command(flatten)]
+        claim: coordination::Claim,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Start, renew or end a lease, on which keys can be put
+    #[command(subcommand)]
+    Lease(coordination::LeaseAction<Target>),
+    /// Wait for a lock, and hold it while a command runs, or until Ctrl-C
+    Lock {
+        #[command(flatten)]
+        wanted: coordination::Wanted,
+        /// The command. It gets the fencing version in ORDINO_FENCE, and is killed if the lock is lost
+        #[arg(last = true)]
+        command: Vec<OsString>,
         #[command(flatten)]
         target: Target,
     },
@@ -126,25 +147,33 @@ pub(crate) enum Command {
 
 impl Command {
     pub(crate) async fn run(self, format: Format) -> Result<()> {
+        let style = keys::Style::plain(format);
         match self {
-            Self::Get { key, at, target } => {
-                keys::get(&target.connect().await?, &at, &key, format).await
+            Self::Get { key, versions, at, target } => {
+                keys::get(&target.connect().await?, &at, &key, keys::Style { versions, ..style })
+                    .await
             }
-            Self::Put { key, value, target } => {
-                keys::write(&target.connect().await?, &key, Some(&value), format).await
+            Self::Write(write) => write.run(&write.target().connect().await?, style).await,
+            Self::Scan { range, columns, at, target } => {
+                keys::scan(&target.connect().await?, &at, &range, style.with(columns)).await
             }
-            Self::Delete { key, target } => {
-                keys::write(&target.connect().await?, &key, None, format).await
+            Self::Count { range, at, target } => {
+                keys::count(&target.connect().await?, &at, &range, format).await
             }
-            Self::Scan { range, at, target } => {
-                keys::scan(&target.connect().await?, &at, &range, keys::Style::plain(format)).await
+            Self::Claim { claim, target } => {
+                ensure!(claim.run(&target.connect().await?, style).await?, "no job is free");
+                Ok(())
+            }
+            Self::Lease(action) => action.run(&action.target().connect().await?, format).await,
+            Self::Lock { wanted, command, target } => {
+                coordination::hold(&target.connect().await?, &wanted, &command, format).await
             }
             Self::Export { range, at, target } => {
                 keys::scan(&target.connect().await?, &at, &range, keys::Style::plain(Format::Json))
                     .await
             }
             Self::History { of, target } => {
-                keys::history(&target.connect().await?, &of, keys::Style::plain(format)).await
+                keys::history(&target.connect().await?, &of, style).await
             }
             Self::Shell(target) => shell::run(target.connect().await?, format).await,
             Self::Watch { what, target } => {

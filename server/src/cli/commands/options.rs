@@ -87,12 +87,16 @@ pub(crate) struct Range {
     /// From the highest key down
     #[arg(long)]
     reverse: bool,
+    /// For paging: start past this key, which is the last key of the previous page
+    #[arg(long, value_name = "KEY", value_parser = unescape)]
+    cursor: Option<Bytes>,
 }
 
 impl Range {
     pub(super) fn scan(&self) -> Scan {
         let mut scan = Scan::prefix(self.prefix.clone().unwrap_or_default())
             .from(self.start.clone().unwrap_or_default())
+            .after(self.cursor.as_ref())
             .limit(self.limit.map_or(usize::MAX, |limit| limit as usize));
         if let Some(end) = self.end.as_ref().filter(|end| !end.is_empty()) {
             scan = scan.before(end);

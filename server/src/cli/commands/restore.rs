@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, ensure};
-use ordino_format::backup::{Header, Reader};
+use ordino_format::backup::{Entry, Header, Reader};
 use ordino_node::internals::Restore;
 use ordino_repository::Location;
 use serde_json::json;
@@ -43,10 +43,12 @@ pub(super) async fn run(path: &Path, to: &Destination, format: Format) -> Result
 fn check(input: &Input) -> Result<(Header, u64)> {
     let (mut reader, bar) =
         (Reader::new(BufReader::new(input.rewound()?))?, input.bar("checking")?);
-    while reader.next_entries()?.is_some() {
+    let mut keys = 0;
+    while let Some(entries) = reader.next_entries()? {
+        keys += entries.iter().filter_map(Entry::user_key).count() as u64;
         bar.set_position(reader.offset());
     }
-    Ok((reader.header, reader.keys))
+    Ok((reader.header, keys))
 }
 
 async fn load(input: &Input, checked: Header, mut restore: Restore) -> Result<()> {

@@ -28,6 +28,9 @@ pub(crate) struct What {
     /// Also print a version with no writes each second, to resume from
     #[arg(long)]
     progress: bool,
+    /// Also print the value that each write replaced, in a last column. A key that was absent has none
+    #[arg(long)]
+    previous: bool,
 }
 
 fn stamp(text: &str) -> Result<Stamp, &'static str> {
@@ -36,6 +39,7 @@ fn stamp(text: &str) -> Result<Stamp, &'static str> {
 
 pub(super) async fn run(client: &Client, what: What, format: Format) -> Result<()> {
     let watch = Watch::prefix(what.prefix.unwrap_or_default());
+    let watch = if what.previous { watch.with_previous() } else { watch };
     let watch = match (what.after, what.stamp) {
         (None, _) => watch,
         (Some(Moment::Version(version)), None) => watch.after_version(version),
@@ -54,21 +58,29 @@ pub(super) async fn run(client: &Client, what: What, format: Format) -> Result<(
     Ok(())
 }
 
-fn text(Change { point, writes, .. }: &Change) -> String {
-    let line = |(key, value): &(Bytes, Option<Bytes>)| match value {
-        Some(value) => format!("{}\tput\t{}\t{}", point.version, escape(key), escape(value)),
-        None => format!("{}\tdelete\t{}", point.version, escape(key)),
+fn text(Change { point, writes, previous, .. }: &Change) -> String {
+    let line = |(place, (key, value)): (usize, &(Bytes, Option<Bytes>))| {
+        let verb = if value.is_some() { "put" } else { "delete" };
+        let words = [Some(key), value.as_ref(), previous.get(place).and_then(Option::as_ref)];
+        let words = Vec::from_iter(words.into_iter().flatten().map(|word| escape(word)));
+        format!("{}\t{verb}\t{}", point.version, words.join("\t"))
     };
     writes
         .iter()
+        .enumerate()
         .map(line)
         .reduce(|all, line| all + "\n" + &line)
         .unwrap_or(point.version.to_string())
 }
 
-fn json(Change { point, writes, .. }: &Change) -> serde_json::Value {
+fn json(Change { point, writes, previous, .. }: &Change) -> serde_json::Value {
     let mut fields = output::point(*point);
     fields["writes"] =
         writes.iter().map(|(key, value)| jsonl::entry(key, value.as_deref())).collect();
+    for (place, value) in previous.iter().enumerate() {
+        let field = value.as_ref().map(|value| jsonl::field("previous", value));
+        let (name, value) = field.map_or(("previous".into(), None), |(name, it)| (name, Some(it)));
+        fields["writes"][place][name] = value.into();
+    }
     fields
 }

@@ -92,7 +92,7 @@ impl Method {
             },
             "/ordino.v1.Kv" => Self {
                 needs: Needs {
-                    may_be_spare: matches!(name, "Commit" | "Rollback" | "Resolve"),
+                    may_be_spare: matches!(name, "Commit" | "Rollback" | "Resolve" | "RenewLease"),
                     ..plain.needs
                 },
                 is_large: true,

@@ -43,6 +43,9 @@ pub(crate) fn from_node(error: impl Into<Error>) -> Status {
         ErrorKind::OutOfRange => (Code::OutOfRange, "VERSION_OUT_OF_RANGE"),
         ErrorKind::Overloaded => return overloaded(error.to_string()),
         ErrorKind::OutcomeUnknown => (Code::Unavailable, "OUTCOME_UNKNOWN"),
+        ErrorKind::Bound => (Code::FailedPrecondition, "OUT_OF_BOUNDS"),
+        ErrorKind::Expired => (Code::FailedPrecondition, "EXPIRED"),
+        ErrorKind::NeedsUpgrade => (Code::FailedPrecondition, "NEEDS_UPGRADE"),
         ErrorKind::Corrupt => (Code::DataLoss, "CORRUPT"),
         _ => (Code::Unavailable, "UNAVAILABLE"),
     };

@@ -33,10 +33,10 @@ impl Admin for KvService {
     type BackupStream = BoxStream<'static, Result<BackupResponse, Status>>;
 
     async fn backup(&self, request: Request<BackupRequest>) -> Reply<Self::BackupStream> {
-        let (caller, _) = Caller::split(request)?;
+        let (caller, BackupRequest { full }) = Caller::split(request)?;
         let share = caller.count_one(Cap::Transactions)?;
         let backup = self.0.node.backup().await.map_err(from_node)?;
-        Ok(feeds::serve(&self.0.stop, caller, share, feeds::backup(backup)))
+        Ok(feeds::serve(&self.0.stop, caller, share, feeds::backup(backup, full)))
     }
 
     async fn upgrade(&self, request: Request<UpgradeRequest>) -> Reply<UpgradeResponse> {

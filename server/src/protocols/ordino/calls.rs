@@ -1,10 +1,13 @@
 //! The calls on one transaction. Unary calls and the `Transact` stream both use them.
 
+use ordino_node::internals::EarlyId;
 use ordino_node::{Node, Point, Transaction, Value, limits};
 use ordino_proto::v1::*;
+use prost::Message;
 use tokio_util::sync::CancellationToken;
-use tonic::Status;
+use tonic::{Code, Status};
 
+use super::operations;
 use super::requests::{begin_options, read_mode};
 use super::scans::Scans;
 use crate::gate::caller::Caller;
@@ -32,13 +35,17 @@ impl Calls {
         &self,
         caller: &Caller,
         request: BeginRequest,
+        early_id: Option<EarlyId>,
     ) -> Result<BeginResponse, Status> {
         let (begin, share) = (begin_options(&request)?, caller.count_one(Cap::Transactions)?);
-        let txn = self.node.begin_with(begin).await.map_err(|error| caller.status_for(error))?;
+        let mut txn =
+            self.node.begin_with(begin).await.map_err(|error| caller.status_for(error))?;
+        early_id.map_or(Ok(()), |id| txn.take_id(id)).map_err(|error| caller.status_for(error))?;
+        txn.set_owner(caller.token_name());
         let (Point { version, stamp }, name) =
             (txn.snapshot(), ids::for_client(txn.id(), caller, &self.node));
         self.open.insert(caller, txn, share);
-        Ok(BeginResponse { txn: name, version: version.0, stamp: stamp.0 })
+        Ok(BeginResponse { txn: name, version: version.0, stamp: stamp.0, next_txn: String::new() })
     }
 
     pub(super) async fn get(
@@ -49,7 +56,10 @@ impl Calls {
         let GetRequest { txn, key, mode } = request;
         caller.may_read(&key)?;
         let (mode, growth) = (read_mode(mode)?, key.len() + READ_BYTES);
-        let get = async move |txn: &mut Transaction| txn.read(&key, mode).await.map(found);
+        let get = async move |txn: &mut Transaction| {
+            let (version, value) = txn.read_versioned(&key, mode).await?.unzip();
+            Ok(GetResponse { version: version.unwrap_or(0), ..found(value) })
+        };
         caller.count_answer(self.open.call(caller, &txn, growth, get).await?)
     }
 
@@ -82,6 +92,57 @@ impl Calls {
     ) -> Result<ScanPage, Status> {
         let page = async move |txn: &mut Transaction| scans.page(txn).await;
         caller.count_answer(self.open.call(caller, txn, 2 * limits::KEY_BYTES, page).await?)
+    }
+
+    pub(super) async fn count(
+        &self,
+        caller: &Caller,
+        request: ScanRequest,
+    ) -> Result<CountResponse, Status> {
+        let (txn, mut count) = (request.txn.clone(), 0);
+        let mut scans = Scans::new(ScanRequest { keys_only: true, ..request }, caller)?;
+        loop {
+            let page = async |txn: &mut Transaction| scans.page(txn).await;
+            let ScanPage { entries, more } =
+                self.open.call(caller, &txn, 2 * limits::KEY_BYTES, page).await?;
+            count += entries.len() as u64;
+            if !more {
+                return Ok(CountResponse { count });
+            }
+            // A long count of cached keys would otherwise never yield.
+            tokio::task::yield_now().await;
+        }
+    }
+
+    pub(super) async fn apply(
+        &self,
+        caller: &Caller,
+        request: ApplyRequest,
+    ) -> Result<ApplyResponse, Status> {
+        let growth = request.encoded_len();
+        let ApplyRequest { txn, operations } = request;
+        let applied = async {
+            let actions = operations.into_iter().map(|it| operations::action(it, caller));
+            let (actions, mut deleted) = (actions.collect::<Result<Vec<_>, _>>()?, 0);
+            let apply = async |txn: &mut Transaction| {
+                for action in actions {
+                    deleted += txn.apply(action).await?;
+                }
+                Ok(())
+            };
+            self.open.call(caller, &txn, growth, apply).await?;
+            // The size of a range was not known in advance. This fails if it has taken the caller past a cap.
+            if deleted > 0 {
+                caller.share(Cap::Bytes).grow_to(1)?;
+            }
+            Ok::<_, Status>(ApplyResponse { deleted })
+        };
+        let applied = applied.await;
+        // Some of the operations may have been buffered. A conflict has ended the transaction already.
+        if applied.as_ref().is_err_and(|status| status.code() != Code::Aborted) {
+            let _ = self.open.take(caller, &txn).await;
+        }
+        applied
     }
 
     pub(super) async fn put(
@@ -163,5 +224,5 @@ pub(super) async fn spawn_commit<T: Send + 'static>(
 }
 
 fn found(value: Option<Value>) -> GetResponse {
-    GetResponse { value: value.map(Into::into) }
+    GetResponse { value: value.map(Into::into), version: 0 }
 }

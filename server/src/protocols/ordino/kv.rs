@@ -28,7 +28,7 @@ pub(super) struct KvService(pub(super) Arc<Calls>);
 impl Kv for KvService {
     async fn begin(&self, request: Request<BeginRequest>) -> Reply<BeginResponse> {
         let (caller, request) = Caller::split(request)?;
-        self.0.begin(&caller, request).await.map(Response::new)
+        self.0.begin(&caller, request, None).await.map(Response::new)
     }
 
     async fn get(&self, request: Request<GetRequest>) -> Reply<GetResponse> {
@@ -67,6 +67,44 @@ impl Kv for KvService {
     async fn rollback(&self, request: Request<RollbackRequest>) -> Reply<RollbackResponse> {
         let (caller, request) = Caller::split(request)?;
         self.0.rollback(&caller, request).await.map(Response::new)
+    }
+
+    async fn count(&self, request: Request<ScanRequest>) -> Reply<CountResponse> {
+        let (caller, request) = Caller::split(request)?;
+        self.0.count(&caller, request).await.map(Response::new)
+    }
+
+    async fn apply(&self, request: Request<ApplyRequest>) -> Reply<ApplyResponse> {
+        let (caller, request) = Caller::split(request)?;
+        self.0.apply(&caller, request).await.map(Response::new)
+    }
+
+    async fn grant_lease(&self, request: Request<GrantLeaseRequest>) -> Reply<GrantLeaseResponse> {
+        let (caller, request) = Caller::split(request)?;
+        self.0.grant_lease(&caller, request).await.map(Response::new)
+    }
+
+    async fn renew_lease(&self, request: Request<RenewLeaseRequest>) -> Reply<RenewLeaseResponse> {
+        let (caller, request) = Caller::split(request)?;
+        self.0.renew_lease(&caller, request).await.map(Response::new)
+    }
+
+    async fn revoke_lease(
+        &self,
+        request: Request<RevokeLeaseRequest>,
+    ) -> Reply<RevokeLeaseResponse> {
+        let (caller, request) = Caller::split(request)?;
+        self.0.revoke_lease(&caller, request).await.map(Response::new)
+    }
+
+    async fn lock(&self, request: Request<LockRequest>) -> Reply<LockResponse> {
+        let (caller, request) = Caller::split(request)?;
+        self.0.lock(&caller, request).await.map(Response::new)
+    }
+
+    async fn claim(&self, request: Request<ClaimRequest>) -> Reply<ClaimResponse> {
+        let (caller, request) = Caller::split(request)?;
+        self.0.claim(&caller, request).await.map(Response::new)
     }
 
     type ScanStream = BoxStream<'static, Result<ScanResponse, Status>>;
@@ -126,16 +164,19 @@ impl Kv for KvService {
 
     async fn execute(&self, request: Request<ExecuteRequest>) -> Reply<ExecuteResponse> {
         let (caller, request) = Caller::split(request)?;
-        let (node, writes) = (self.0.node.clone(), !request.writes.is_empty());
-        let (execute, share) =
+        let ((execute, options), share) =
             (execute_options(request, &caller)?, caller.count_one(Cap::Transactions)?);
-        let executed =
-            spawn_commit(&caller, share, async move { node.execute(execute).await }).await?;
+        let (node, writes) = (self.0.node.clone(), execute.has_writes());
+        let run = async move { node.execute_as(&execute, &options).await };
+        let executed = spawn_commit(&caller, share, run).await?;
+        let values = executed.values.into_iter().zip(executed.versions);
         let answer = caller.count_answer(ExecuteResponse {
             applied: executed.applied,
             version: executed.point.version.0,
             stamp: executed.point.stamp.0,
-            values: executed.values.into_iter().map(|value| GetResponse { value }).collect(),
+            values: values.map(|(value, version)| GetResponse { value, version }).collect(),
+            counts: executed.counts,
+            key_scans: executed.keys.into_iter().map(|keys| Keys { keys }).collect(),
             failed_conditions: executed.failed_conditions.iter().map(|&it| it as u32).collect(),
             repeated: executed.repeated,
         });

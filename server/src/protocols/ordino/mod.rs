@@ -2,9 +2,11 @@
 
 mod admin;
 mod calls;
+mod coordination;
 mod feeds;
 mod identity;
 mod kv;
+mod operations;
 mod requests;
 mod scans;
 mod transact;

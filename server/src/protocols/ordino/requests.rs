@@ -1,7 +1,8 @@
 //! Converts the options in a request to the node's option types.
 
-use ordino_node::internals::ReadMode;
-use ordino_node::{Begin, Execute, Point, Stamp, Version, Watch};
+use ordino_node::common::Execute;
+use ordino_node::internals::{ExecuteOptions, ReadMode};
+use ordino_node::{Begin, Point, Stamp, Version, Watch};
 use ordino_proto::v1::begin_request::Freshness;
 use ordino_proto::v1::condition::Test;
 use ordino_proto::v1::{
@@ -9,6 +10,7 @@ use ordino_proto::v1::{
 };
 use tonic::Status;
 
+use super::operations;
 use crate::gate::caller::Caller;
 use crate::protocols::grpc::status;
 
@@ -58,6 +60,7 @@ pub(super) fn read_mode(mode: i32) -> Result<ReadMode, Status> {
 
 pub(super) fn watch_options(request: &WatchRequest, caller: &Caller) -> Result<Watch, Status> {
     let watch = Watch::prefixes(caller.readable(&request.prefix)?);
+    let watch = if request.previous { watch.with_previous() } else { watch };
     match (request.after_version, request.stamp) {
         (Some(version), Some(stamp)) => Ok(watch.after(point(version, stamp))),
         (Some(version), None) => Ok(watch.after_version(Version(version))),
@@ -66,29 +69,41 @@ pub(super) fn watch_options(request: &WatchRequest, caller: &Caller) -> Result<W
     }
 }
 
-pub(super) fn execute_options(request: ExecuteRequest, caller: &Caller) -> Result<Execute, Status> {
-    let tested = request.conditions.iter().map(|condition| &condition.key);
-    tested.chain(&request.reads).try_for_each(|key| caller.may_read(key))?;
-    request.writes.iter().try_for_each(|write| caller.may_write(&write.key))?;
-
-    let mut execute = Execute::default()
-        .owner(caller.token().map(|token| &*token.name))
-        .idempotency_key(request.idempotency_key)
-        .known_version(request.known_version.map(Version));
+pub(super) fn execute_options(
+    request: ExecuteRequest,
+    caller: &Caller,
+) -> Result<(Execute, ExecuteOptions), Status> {
+    let mut execute = Execute::default().idempotency_key(request.idempotency_key);
     for Condition { key, test } in request.conditions {
-        execute = match test
-            .ok_or_else(|| status::invalid("a condition has no test that this release knows"))?
-        {
+        let unknown = || status::invalid("a condition has no test that this release knows");
+        execute = match test.ok_or_else(unknown)? {
             Test::Exists(true) => execute.if_exists(key),
             Test::Exists(false) => execute.if_absent(key),
             Test::Equals(value) => execute.if_equals(key, value),
+            Test::Version(version) => execute.if_version(key, version),
+            Test::KnowsOperations(_) => execute,
         };
     }
     execute = request.reads.into_iter().fold(execute, Execute::get);
-    Ok(request.writes.into_iter().fold(execute, |execute, Write { key, value }| match value {
-        Some(value) => execute.put(key, value),
-        None => execute.delete(key),
-    }))
+    execute = request.counts.into_iter().map(operations::scan).fold(execute, Execute::count);
+    execute = request.key_scans.into_iter().map(operations::scan).fold(execute, Execute::scan_keys);
+    let tested = execute.conditions.iter().map(|(key, _)| key);
+    tested.chain(&execute.reads).try_for_each(|key| caller.may_read(key))?;
+    execute.counts.iter().chain(&execute.key_scans).try_for_each(|it| caller.may_read_all(it))?;
+
+    for Write { key, value } in request.writes {
+        caller.may_write(&key)?;
+        execute.writes.insert(key, value);
+    }
+    for operation in request.operations {
+        execute.add_action(operations::action(operation, caller)?);
+    }
+    let options = ExecuteOptions {
+        owner: caller.token_name().map(Into::into),
+        known_version: request.known_version.map(Version),
+        is_key_generated: request.is_key_generated,
+    };
+    Ok((execute, options))
 }
 
 fn point(version: u64, stamp: u64) -> Point {

@@ -39,21 +39,28 @@ impl Scans {
             if self.part.is_finished() {
                 self.start_next_part();
             }
-            let page = txn.scan_page(&mut self.part).await?.unwrap_or_default();
+            let page = txn
+                .next_entries(&mut self.part, !self.request.keys_only)
+                .await?
+                .unwrap_or_default();
             self.left -= page.len();
             let more = self.left > 0 && !(self.part.is_finished() && self.prefixes.is_empty());
             if !more || !page.is_empty() {
-                let entries = page.into_iter().map(|(key, value)| Entry { key, value }).collect();
+                let entries = page
+                    .into_iter()
+                    .map(|it| Entry { key: it.key, value: it.value, version: it.version })
+                    .collect();
                 return Ok(ScanPage { entries, more });
             }
         }
     }
 
     fn start_next_part(&mut self) {
-        let ScanRequest { start, end, reverse, .. } = &self.request;
+        let ScanRequest { start, end, reverse, cursor, .. } = &self.request;
         let prefix = if *reverse { self.prefixes.pop_back() } else { self.prefixes.pop_front() };
         let Some(prefix) = prefix else { return };
         let scan = Scan::prefix(prefix).from(start).limit(self.left);
+        let scan = scan.after(Some(cursor).filter(|cursor| !cursor.is_empty()));
         let scan = if end.is_empty() { scan } else { scan.before(end) };
         let scan = if *reverse { scan.reverse() } else { scan };
         self.part = match self.mode {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use futures::{Stream, stream};
+use ordino_node::internals::EarlyId;
 use ordino_proto::v1::transact_request::Call;
 use ordino_proto::v1::transact_response::Answer;
 use ordino_proto::v1::*;
@@ -12,6 +13,7 @@ use super::calls::Calls;
 use super::scans::Scans;
 use crate::gate::caller::Caller;
 use crate::protocols::grpc::status;
+use crate::session::ids;
 
 /// Serves one stream. A request is read only after the previous answer has been taken. So a client that sends
 /// without reading blocks only itself, and fills no queue.
@@ -20,20 +22,19 @@ pub(super) fn serve(
     caller: Caller,
     requests: Streaming<TransactRequest>,
 ) -> impl Stream<Item = Result<TransactResponse, Status>> {
-    let session = Session { calls, caller, state: State::Idle };
+    let session = Session { calls, caller, state: State::Idle, next_id: None };
     stream::try_unfold((session, requests), |(mut session, mut requests)| async {
         let (is_idle, is_large) =
             (!matches!(session.state, State::Open(_)), session.caller.end_exchange());
+        let scarce = session.caller.wait_until_idle_and_scarce(session.calls.open.idle_timeout);
         let request = tokio::select! {
-                    biased;
-                    request = requests.message() => request?,
-                    // End idle streams, which would otherwise delay the server's stop.
-                    () = session.calls.stop.cancelled(), if is_idle => None,
-                    // End quiet streams with large buffers, which would otherwise hold memory for ever.
-                    () = session.caller.wait_until_idle_and_scarce(session.calls.open.idle_timeout), if is_large => {
-        is_idle.then_some(None).ok_or_else(status::no_transaction)?
-        }
-                };
+            biased;
+            request = requests.message() => request?,
+            // End idle streams, which would otherwise delay the server's stop.
+            () = session.calls.stop.cancelled(), if is_idle => None,
+            // End quiet streams with large buffers, which would otherwise hold memory for ever.
+            () = scarce, if is_large => is_idle.then_some(None).ok_or_else(status::no_transaction)?,
+        };
         let Some(request) = request else { return Ok(None) };
         let answer = Some(session.answer(request.call).await);
         Ok(Some((TransactResponse { answer }, (session, requests))))
@@ -44,6 +45,8 @@ struct Session {
     calls: Arc<Calls>,
     caller: Caller,
     state: State,
+    /// The id that the next `Write` takes, and the name under which the client knows it.
+    next_id: Option<(EarlyId, String)>,
 }
 
 enum State {
@@ -55,7 +58,7 @@ enum State {
 
 impl Session {
     async fn answer(&mut self, call: Option<Call>) -> Answer {
-        if let Some(Call::Begin(_)) = call {
+        if let Some(Call::Begin(_) | Call::Write(_) | Call::Claim(_)) = call {
             self.end(State::Idle);
         }
         if let State::Failed(failure) = &self.state {
@@ -73,10 +76,12 @@ impl Session {
             call.ok_or_else(|| status::invalid("the request has no call that this release knows"))?;
         let (calls, caller) = (&self.calls, &self.caller);
         let State::Open(txn) = &self.state else {
-            let Call::Begin(begin) = call else { return Err(status::no_transaction()) };
-            let begun = calls.begin(caller, begin).await?;
-            self.state = State::Open(begun.txn.clone());
-            return Ok(Answer::Begin(begun));
+            return match call {
+                Call::Begin(request) => self.begin(request, None).await.map(Answer::Begin),
+                Call::Write(request) => self.write(request).await.map(Answer::Write),
+                Call::Claim(request) => calls.claim(caller, request).await.map(Answer::Claim),
+                _ => Err(status::no_transaction()),
+            };
         };
         macro_rules! forward {
             ($answer:ident, $method:ident, $request:ident) => {{
@@ -85,7 +90,9 @@ impl Session {
             }};
         }
         let answer = match call {
-            Call::Begin(_) => return Err(status::invalid("a transaction is open already")),
+            Call::Begin(_) | Call::Write(_) | Call::Claim(_) => {
+                return Err(status::invalid("a transaction is open already"));
+            }
             Call::Get(mut request) => forward!(Get, get, request),
             Call::GetMany(mut request) => forward!(GetMany, get_many, request),
             Call::Scan(request) => {
@@ -93,6 +100,8 @@ impl Session {
             }
             Call::Put(mut request) => forward!(Put, put, request),
             Call::Delete(mut request) => forward!(Delete, delete, request),
+            Call::Count(mut request) => forward!(Count, count, request),
+            Call::Apply(mut request) => forward!(Apply, apply, request),
             Call::ReleaseReads(mut request) => forward!(ReleaseReads, release_reads, request),
             Call::Commit(mut request) => forward!(Commit, commit, request),
             Call::Rollback(mut request) => forward!(Rollback, rollback, request),
@@ -101,6 +110,37 @@ impl Session {
             self.state = State::Idle;
         }
         Ok(answer)
+    }
+
+    async fn begin(
+        &mut self,
+        request: BeginRequest,
+        early_id: Option<EarlyId>,
+    ) -> Result<BeginResponse, Status> {
+        let is_optimistic = request.optimistic;
+        let mut begun = self.calls.begin(&self.caller, request, early_id).await?;
+        self.state = State::Open(begun.txn.clone());
+        if is_optimistic {
+            let next = self.calls.node.early_id();
+            begun.next_txn = ids::for_client(next.id(), &self.caller, &self.calls.node);
+            self.next_id = Some((next, begun.next_txn.clone()));
+        }
+        Ok(begun)
+    }
+
+    async fn write(&mut self, request: WriteRequest) -> Result<WriteResponse, Status> {
+        let WriteRequest { txn, operations, writes } = request;
+        let Some((id, _)) = self.next_id.take_if(|(_, name)| *name == txn) else {
+            return Err(status::invalid("the txn of a write must be the stream's last next_txn"));
+        };
+        let begin = BeginRequest { optimistic: true, ..BeginRequest::default() };
+        let BeginResponse { next_txn, .. } = self.begin(begin, Some(id)).await?;
+        if !operations.is_empty() {
+            self.calls.apply(&self.caller, ApplyRequest { txn: txn.clone(), operations }).await?;
+        }
+        let commit = self.calls.commit(&self.caller, CommitRequest { txn, writes }).await?;
+        self.state = State::Idle;
+        Ok(WriteResponse { commit: Some(commit), next_txn })
     }
 
     /// Rolls back the transaction, if one is open.

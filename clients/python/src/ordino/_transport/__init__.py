@@ -92,7 +92,18 @@ class Resumable(Protocol[T_co]):
         """If an earlier wait was cancelled, this one gives the result of the same call."""
 
 
+class Event(Protocol):
+    def set(self) -> None: ...
+
+    def is_set(self) -> bool: ...
+
+    async def wait_for(self, seconds: float) -> bool:
+        """Waits until it is set, or the time is up. Returns whether it is set."""
+
+
 class Runtime(Protocol):
+    def event(self) -> Event: ...
+
     def connect(self, target: Target) -> Connection: ...
 
     def lock(self) -> AbstractAsyncContextManager[object]: ...

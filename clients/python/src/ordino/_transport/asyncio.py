@@ -115,6 +115,15 @@ class _Resumable(Generic[T]):
                 return task.result()
 
 
+class _Event(asyncio.Event):
+    async def wait_for(self, seconds: float) -> bool:
+        try:
+            async with asyncio.timeout(seconds):
+                return await self.wait()
+        except TimeoutError:
+            return False
+
+
 class AsyncioRuntime:
     def __init__(self) -> None:
         self._tasks: set[asyncio.Task[Any]] = set()
@@ -122,6 +131,9 @@ class AsyncioRuntime:
 
     def connect(self, target: Target) -> _Connection:
         return _Connection(target)
+
+    def event(self) -> _Event:
+        return _Event()
 
     def lock(self) -> asyncio.Lock:
         return asyncio.Lock()

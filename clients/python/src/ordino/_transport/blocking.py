@@ -121,7 +121,15 @@ class _Resumable(Generic[T]):
         return await self._step()
 
 
+class _Event(threading.Event):
+    async def wait_for(self, seconds: float) -> bool:
+        return self.wait(max(seconds, 0))
+
+
 class BlockingRuntime:
+    def event(self) -> _Event:
+        return _Event()
+
     def connect(self, target: Target) -> _Connection:
         return _Connection(target)
 

@@ -19,6 +19,7 @@ use tokio::time::timeout;
 
 use self::session::{Session, State};
 use self::statement::Statement;
+use crate::cli::commands::writes::Write;
 use crate::cli::jsonl::LINE_BYTES;
 use crate::cli::output::Format;
 use crate::text::lines::Lines;
@@ -29,26 +30,30 @@ const KEEP_ALIVE: Duration = Duration::from_secs(1);
 const REMEMBERED: usize = 1000;
 
 pub(super) async fn run(client: Client, format: Format) -> Result<()> {
-    let session = Session::new(client, format);
-    if io::stdin().is_terminal() { converse(session, format).await } else { script(session).await }
+    let mut session = Session::new(client, format);
+    let ended = match io::stdin().is_terminal() {
+        true => converse(&mut session, format).await,
+        false => script(&mut session).await,
+    };
+    ended.and(session.release_locks().await)
 }
 
 /// The key and the value of `line`, if it is a `put`.
 pub(crate) fn put_of(line: &str) -> Option<[bytes::Bytes; 2]> {
     match statement::parse(line) {
-        Ok(Some(Statement::Put { key, value })) => Some([key, value]),
+        Ok(Some(Statement::Write(Write::Put { key, value, .. }))) => Some([key, value]),
         _ => None,
     }
 }
 
 /// Runs a script. Stops at the first error, because later lines assume that earlier lines succeeded.
-async fn script(mut session: Session) -> Result<()> {
+async fn script(session: &mut Session) -> Result<()> {
     let mut lines = Lines::new(io::stdin(), LINE_BYTES);
     loop {
         let line;
-        (line, lines) = wait(&mut session, move || (lines.next(), lines)).await?;
+        (line, lines) = wait(session, move || (lines.next(), lines)).await?;
         let Some(line) = line else { break };
-        let ran = async { run_line(&mut session, &line?).await };
+        let ran = async { run_line(session, &line?).await };
         if !ran.await.with_context(|| format!("line {}", lines.number()))? {
             break;
         }
@@ -59,7 +64,7 @@ async fn script(mut session: Session) -> Result<()> {
     }
 }
 
-async fn converse(mut session: Session, format: Format) -> Result<()> {
+async fn converse(session: &mut Session, format: Format) -> Result<()> {
     let config = Config::builder().max_history_size(REMEMBERED)?.history_ignore_space(true);
     // So that prompts go to the terminal even if the output is redirected.
     let mut editor = DefaultEditor::with_config(config.behavior(Behavior::PreferTerm).build())?;
@@ -72,7 +77,7 @@ async fn converse(mut session: Session, format: Format) -> Result<()> {
             State::Failed => "ordino!> ",
         };
         let typed;
-        (typed, editor) = wait(&mut session, move || (editor.readline(prompt), editor)).await?;
+        (typed, editor) = wait(session, move || (editor.readline(prompt), editor)).await?;
         let typed = match typed {
             Err(ReadlineError::Interrupted) => continue,
             Err(ReadlineError::Eof) => return leave(session).await,
@@ -82,7 +87,7 @@ async fn converse(mut session: Session, format: Format) -> Result<()> {
         history.as_ref().inspect(|path| _ = editor.append_history(path));
         // Pasted input can have several lines. The lines after an error are dropped, as in a script.
         for line in typed.lines() {
-            match run_line(&mut session, line).await {
+            match run_line(session, line).await {
                 Ok(true) => {}
                 Ok(false) => return leave(session).await,
                 Err(error) => {
@@ -94,7 +99,7 @@ async fn converse(mut session: Session, format: Format) -> Result<()> {
     }
 }
 
-async fn leave(mut session: Session) -> Result<()> {
+async fn leave(session: &mut Session) -> Result<()> {
     match session.state {
         State::Idle => Ok(()),
         _ => session.run(Statement::Rollback).await,

@@ -1,16 +1,19 @@
 //! What each of the shell's commands does.
 
+use std::collections::BTreeMap;
 use std::mem;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
-use ordino_client::{Begin, Client, Isolation, Transaction};
+use ordino_client::{Appended, Begin, Client, Fence, Isolation, Lock, Transaction, common};
 use serde_json::json;
 
 use super::statement::Statement;
 use super::words::{ABSENT, quote};
+use crate::cli::commands::coordination::say_locked;
 use crate::cli::commands::keys::{self, Style};
 use crate::cli::commands::options::At;
+use crate::cli::commands::writes::committed;
 use crate::cli::jsonl;
 use crate::cli::output::{self, Format};
 
@@ -18,6 +21,9 @@ pub(super) struct Session {
     client: Client,
     style: Style,
     pub(super) state: State,
+    /// The appends of the open transaction.
+    appended: Vec<Appended>,
+    locks: BTreeMap<Bytes, Lock>,
 }
 
 pub(super) enum State {
@@ -30,7 +36,8 @@ pub(super) enum State {
 
 impl Session {
     pub(super) fn new(client: Client, format: Format) -> Self {
-        Self { client, style: Style { format, word: quote }, state: State::Idle }
+        let style = Style { word: quote, ..Style::plain(format) };
+        Self { client, style, state: State::Idle, appended: Vec::new(), locks: BTreeMap::new() }
     }
 
     /// Stops the node from expiring the open transaction. If the transaction has failed, its next call
@@ -64,7 +71,9 @@ impl Session {
                 bail!("no transaction is open")
             }
             (Statement::Commit, state) => match mem::replace(state, State::Idle) {
-                State::Open(txn) => keys::committed(client.commit_and_resolve(*txn).await?, format),
+                State::Open(txn) => {
+                    committed(client.commit_and_resolve(*txn).await?, &self.appended, style)
+                }
                 _ => bail!("the transaction had failed, and nothing was applied"),
             },
             (Statement::Rollback, state) => {
@@ -78,7 +87,7 @@ impl Session {
                     if snapshot { Isolation::Snapshot } else { Isolation::Serializable };
                 let begin = Begin::default().isolation(isolation);
                 let begin = if read_only { begin.read_only() } else { begin };
-                *state = State::Failed;
+                (*state, self.appended) = (State::Failed, Vec::new());
                 let mut txn = client.begin_with(at.apply(begin, client).await?).await?;
                 let point = txn.snapshot().await?;
                 *state = State::Open(Box::new(txn));
@@ -87,31 +96,76 @@ impl Session {
                     || output::point(point),
                 )?)
             }
-            (Statement::Get { key }, state) => {
-                let value = match state {
-                    State::Open(txn) => txn.get(&key).await?,
+            (Statement::Get { key, versions }, state) => {
+                let entry = match state {
+                    State::Open(txn) => txn.get_entry(&key).await?,
                     _ => keys::read(client, &At::default(), &key).await?,
                 };
-                let text = || value.as_deref().map_or(ABSENT.into(), quote);
-                Ok(format.say(text, || jsonl::entry(&key, value.as_deref()))?)
+                match entry {
+                    Some(entry) => Style { versions, ..style }.print_value(&entry),
+                    None => Ok(format.say(|| ABSENT.into(), || jsonl::entry(&key, None))?),
+                }
             }
-            (Statement::Scan(range), State::Open(txn)) => {
-                let mut rest = range.scan();
-                while let Some(page) = txn.scan_page(&mut rest).await? {
+            (Statement::Scan { range, columns }, State::Open(txn)) => {
+                let (mut rest, style) = (range.scan(), style.with(columns));
+                while let Some(page) =
+                    common::Transaction::next_entries(&mut **txn, &mut rest, !style.keys_only)
+                        .await?
+                {
                     style.print_page(&page)?;
                 }
                 Ok(())
             }
-            (Statement::Scan(range), _) => keys::scan(client, &At::default(), &range, style).await,
-            (Statement::Put { key, value }, _) => self.write(&key, Some(&value)).await,
-            (Statement::Delete { key }, _) => self.write(&key, None).await,
+            (Statement::Scan { range, columns }, _) => {
+                keys::scan(client, &At::default(), &range, style.with(columns)).await
+            }
+            (Statement::Count(range), State::Open(txn)) => {
+                keys::say_count(txn.count(range.scan()).await?, format)
+            }
+            (Statement::Count(range), _) => {
+                keys::count(client, &At::default(), &range, format).await
+            }
+            (Statement::Write(write), State::Open(txn)) => {
+                self.appended.extend(write.add_to(txn, format).await?);
+                Ok(())
+            }
+            (Statement::Write(write), _) => write.run(client, style).await,
+            (Statement::Require { name, fence }, State::Open(txn)) => {
+                let own = || self.locks.get(&name).map(|lock| lock.fence().version);
+                let fence = fence
+                    .or_else(own)
+                    .context("this shell does not hold that lock; give a fencing version")?;
+                Ok(txn.require(&Fence::new(name, fence))?)
+            }
+            (Statement::Require { .. }, _) => bail!("no transaction is open"),
+            (Statement::Claim(claim), _) => match claim.run(client, style).await? {
+                true => Ok(()),
+                false => Ok(format.say(|| ABSENT.into(), || json!({ "job": null }))?),
+            },
+            (Statement::Lease(action), _) => action.run(client, format).await,
+            (Statement::Lock(wanted), _) => {
+                ensure!(
+                    !self.locks.contains_key(&wanted.name),
+                    "this shell holds that lock already"
+                );
+                let lock = wanted.take(client).await?;
+                say_locked(self.locks.entry(wanted.name).or_insert(lock), format)
+            }
+            (Statement::Unlock { name }, _) => {
+                self.locks
+                    .remove(&name)
+                    .context("this shell does not hold that lock")?
+                    .release()
+                    .await?;
+                Ok(format.say(|| "unlocked".into(), || json!({ "unlocked": true }))?)
+            }
         }
     }
 
-    async fn write(&mut self, key: &Bytes, value: Option<&Bytes>) -> Result<()> {
-        match &mut self.state {
-            State::Open(txn) => keys::change(txn, key, value),
-            _ => keys::write(&self.client, key, value, self.style.format).await,
+    pub(super) async fn release_locks(self) -> Result<()> {
+        for lock in self.locks.into_values() {
+            lock.release().await?;
         }
+        Ok(())
     }
 }

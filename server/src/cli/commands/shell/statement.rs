@@ -3,11 +3,13 @@
 use anyhow::{Result, anyhow};
 use bytes::Bytes;
 use clap::error::ErrorKind;
-use clap::{Parser, Subcommand};
+use clap::{Args, Parser, Subcommand};
 
 use super::words;
-use crate::cli::commands::keys::HistoryOf;
+use crate::cli::commands::coordination::{Claim, LeaseAction, Wanted};
+use crate::cli::commands::keys::{Columns, HistoryOf};
 use crate::cli::commands::options::{At, Range};
+use crate::cli::commands::writes::Write;
 use crate::text::escape::unescape;
 
 /// Outside a transaction, each command runs as its own transaction.
@@ -24,6 +26,10 @@ struct Line {
     #[command(subcommand)]
     statement: Statement,
 }
+
+/// The shell is connected already, so its commands take no address.
+#[derive(Args)]
+pub(super) struct NoTarget {}
 
 #[derive(Subcommand)]
 pub(super) enum Statement {
@@ -42,21 +48,40 @@ pub(super) enum Statement {
     Get {
         #[arg(value_parser = unescape, allow_negative_numbers = true)]
         key: Bytes,
+        /// Also print the version that last wrote the key
+        #[arg(long)]
+        versions: bool,
     },
-    /// Set the value of a key
-    Put {
-        #[arg(value_parser = unescape, allow_negative_numbers = true)]
-        key: Bytes,
-        #[arg(value_parser = unescape, allow_negative_numbers = true)]
-        value: Bytes,
-    },
-    /// Delete a key, if it exists
-    Delete {
-        #[arg(value_parser = unescape, allow_negative_numbers = true)]
-        key: Bytes,
-    },
+    #[command(flatten)]
+    Write(Write<NoTarget>),
     /// Print keys and their values, in order
-    Scan(Range),
+    Scan {
+        #[command(flatten)]
+        range: Range,
+        #[command(flatten)]
+        columns: Columns,
+    },
+    /// Print the number of keys in a range
+    Count(Range),
+    /// Claim a job of a queue, and print its id and value. This is not part of the transaction
+    Claim(Claim),
+    /// Start, renew or end a lease. This is not part of the transaction
+    #[command(subcommand)]
+    Lease(LeaseAction<NoTarget>),
+    /// Wait for a lock, and hold it until `unlock` or the end of the shell
+    Lock(Wanted),
+    /// Release a lock
+    Unlock {
+        #[arg(value_parser = unescape)]
+        name: Bytes,
+    },
+    /// Let the transaction commit only if a lock is still held
+    Require {
+        #[arg(value_parser = unescape)]
+        name: Bytes,
+        /// The fencing version [default: that of this shell's lock]
+        fence: Option<u64>,
+    },
     /// Print the committed values that a key has had, newest first
     History(HistoryOf),
     /// Apply the transaction's writes
@@ -127,7 +152,7 @@ mod tests {
         #[test]
         fn what_is_printed_can_be_typed_back(key: Vec<u8>, value in r#"[-#"' \\a1x\n\u{a0}\u{2028}]{0,6}|\(none\)"#) {
             let line = format!("put {}\t{}", words::quote(&key), words::quote(value.as_bytes()));
-            let Ok(Some(Statement::Put { key: typed_key, value: typed })) = parse(&line) else { panic!("{line}") };
+            let Ok(Some(Statement::Write(Write::Put { key: typed_key, value: typed, .. }))) = parse(&line) else { panic!("{line}") };
             prop_assert_eq!((&typed_key[..], &typed[..]), (&key[..], value.as_bytes()));
         }
     }
