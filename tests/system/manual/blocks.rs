@@ -1,10 +1,11 @@
 //! The code blocks of the manual. `build.rs` uses this too.
 
 /// The pages whose code blocks are all run.
-pub const PAGES: [&str; 6] = [
+pub const PAGES: [&str; 7] = [
     "README.md",
     "docs/rust.md",
     "docs/python.md",
+    "docs/recipes.md",
     "docs/command-line.md",
     "docs/operations.md",
     "docs/security.md",

@@ -196,3 +196,17 @@ async fn only_snapshot_isolation_lets_the_players_meet() {
         assert!(fits(&printed, expected), "{printed}");
     }
 }
+
+#[tokio::test]
+async fn the_shops_books_balance_every_time() {
+    let server = Server::start("serve", "memory:", &[]).await;
+    let expected = "12 customers signed up, and can buy: cup, teapot, kettle\n\
+                    one customer got 2 of 3 orders in\n\
+                    the others got 6 of 11 orders in before the stock ran out\n\
+                    8 orders were shipped for 221, and 8 receipts add up to 221\n";
+    for _ in 0..2 {
+        let mut shop = python("clients/python/examples/shop.py");
+        shop.arg(&server.address);
+        assert_eq!(succeeds(shop), expected);
+    }
+}
