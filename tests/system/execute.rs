@@ -70,11 +70,16 @@ async fn a_refusal_is_as_final_as_a_success() {
 }
 
 #[tokio::test]
-async fn a_key_is_collected_with_the_history_and_a_repeat_that_late_is_not_applied() {
+async fn a_generated_key_is_collected_with_the_history_and_a_repeat_that_late_is_not_applied() {
     let cluster = Cluster::start(Store::redis(), 1, &["--history", "500ms"]).await;
     let (repository, mut kv) = (open(&cluster.store.url()).await, cluster.client(0).kv());
     let writes = vec![Write { key: "a".into(), value: Some("1".into()) }];
-    let request = ExecuteRequest { writes, idempotency_key: "k".into(), ..Default::default() };
+    let request = ExecuteRequest {
+        writes,
+        idempotency_key: "k".into(),
+        is_key_generated: true,
+        ..Default::default()
+    };
     assert!(kv.execute(request.clone()).await.unwrap().into_inner().applied);
     indexed(&*repository).await;
     eventually("the marks are gone", async || rows(&*repository, Space::Current).await == 1).await;
