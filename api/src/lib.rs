@@ -17,6 +17,7 @@
 //! }
 //! ```
 
+mod batching;
 mod begin;
 mod database;
 mod entry;
@@ -51,9 +52,11 @@ pub use transaction::Transaction;
 /// For the node and the client. This module is not a public API, and neither are the crate's hidden fields.
 #[doc(hidden)]
 pub mod internals {
+    pub use crate::batching::after_ready_tasks;
     pub use crate::begin::Freshness;
     pub use crate::execute::{Action, Test};
     pub use crate::operation::{Appends, Operation, owned};
+    pub use crate::queue::DEFAULT_HOLD;
     pub use crate::transaction::Sealed;
     pub use crate::typed::{from_json, from_utf8, quoted, to_json};
 }

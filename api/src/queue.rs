@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::operation::{Lasting, Operation, owned};
 
 /// How long a claim lasts by default.
-const HOLD: Duration = Duration::from_secs(30);
+pub const DEFAULT_HOLD: Duration = Duration::from_secs(30);
 
 /// A queue of jobs. It needs no creating, and an empty queue takes no space.
 ///
@@ -24,7 +24,7 @@ pub struct Queue<D> {
 impl<D: Database> Queue<D> {
     /// Claims one of the oldest free jobs for 30 seconds. Returns `None` if no job is free within `timeout`.
     pub async fn claim(&self, timeout: Duration) -> Result<Option<Job>> {
-        self.claim_for(timeout, HOLD).await
+        self.claim_for(timeout, DEFAULT_HOLD).await
     }
 
     /// Like [`claim`](Self::claim), but the claim lasts for a time of your choice, or as long as a lease does. A job

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use ordino_api::internals::after_ready_tasks;
 use ordino_proto::v1::VersionAtRequest;
 use ordino_proto::v1::kv_client::KvClient;
 use parking_lot::Mutex;
@@ -26,6 +27,15 @@ const PROBE_PAUSE: Duration = Duration::from_secs(1);
 
 type Channel = InterceptedService<transport::Channel, Headers>;
 
+/// Runs the tasks of a connection so that calls that are made together share one write to the socket.
+struct BatchingExecutor;
+
+impl<F: Future<Output = ()> + Send + 'static> hyper::rt::Executor<F> for BatchingExecutor {
+    fn execute(&self, task: F) {
+        tokio::spawn(after_ready_tasks(task));
+    }
+}
+
 pub(crate) struct Node {
     pub(crate) address: String,
     pub(crate) endpoint: Endpoint,
@@ -46,6 +56,7 @@ impl Node {
     pub(crate) fn new(address: &str, options: &Options, known: &KnownCluster) -> Result<Self> {
         let headers = Headers::new(options, known)?;
         let endpoint = credentials::endpoint(address, options)?
+            .executor(BatchingExecutor)
             .connect_timeout(NODE_TIMEOUT)
             .http2_keep_alive_interval(NODE_TIMEOUT)
             .keep_alive_timeout(NODE_TIMEOUT)

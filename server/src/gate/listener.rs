@@ -10,6 +10,7 @@ use hyper::server::conn::http2;
 use hyper::service::service_fn;
 use hyper::{Request, Response};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use ordino_node::common::internals::after_ready_tasks;
 use ordino_repository::FileUse;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
@@ -79,7 +80,8 @@ pub(crate) async fn serve(
         new_connections.push_back(Arc::downgrade(&connection));
         let (protocol, stop) = (protocol.clone(), stop.child_token());
         tasks.spawn(async move {
-            if let Err(why) = serve_connection(&connection, protocol, stream, &stop).await {
+            let served = serve_connection(&connection, protocol, stream, &stop);
+            if let Err(why) = after_ready_tasks(served).await {
                 // This is not a warning, because any peer could then fill the log.
                 tracing::debug!("closed the connection to {peer}: {why:#}");
             }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use ordino_node::LeaseId;
+use ordino_node::common::internals::DEFAULT_HOLD;
 use ordino_proto::v1::*;
 use tonic::Status;
 
@@ -14,8 +15,6 @@ use crate::protocols::grpc::status;
 
 /// The longest that one call waits. A client that wants to wait longer calls again.
 const LONGEST_WAIT: Duration = Duration::from_secs(30);
-/// How long a claim lasts, unless the request says.
-const HOLD: Duration = Duration::from_secs(30);
 
 impl Calls {
     pub(super) async fn grant_lease(
@@ -78,7 +77,7 @@ impl Calls {
     ) -> Result<ClaimResponse, Status> {
         let ClaimRequest { queue, wait_ms, hold } = request;
         caller.may_write(&queue)?;
-        let hold = hold.map_or(Ok(HOLD.into()), operations::lasting)?;
+        let hold = hold.map_or(Ok(DEFAULT_HOLD.into()), operations::lasting)?;
         let _share = caller.count_one(Cap::Watchers)?;
         let claim = self.node.claim_job_as(caller.token_name(), &queue, patience(wait_ms), hold);
         let job = self.run_until_stopped(caller, claim).await?;
