@@ -17,7 +17,7 @@ use ordino_api::internals::{Action, Test};
 use ordino_format::{FormatVersion, Marks, Point, Version, limits};
 use serde::{Deserialize, Serialize};
 
-use crate::api::convert::{common_point, own_point, own_scan};
+use crate::api::convert::{common_point, own_executed, own_scan};
 use crate::api::node::Node;
 use crate::error::{Error, ErrorKind, Result, check_limit};
 use crate::keys::{check_key, check_write, check_writes};
@@ -132,30 +132,7 @@ enum Run {
 impl Node {
     /// Runs `execute` as a strictly serializable transaction, and retries it after a conflict.
     pub async fn execute(&self, execute: Execute) -> Result<Executed> {
-        let common::Executed {
-            applied,
-            point,
-            values,
-            versions,
-            counts,
-            keys,
-            appended,
-            failed_conditions,
-            repeated,
-            ..
-        } = self.execute_as(&execute.0, &ExecuteOptions::default()).await?;
-        let point = own_point(point.version, point.stamp);
-        Ok(Executed {
-            applied,
-            point,
-            values,
-            versions,
-            counts,
-            keys,
-            appended,
-            failed_conditions,
-            repeated,
-        })
+        self.execute_as(&execute.0, &ExecuteOptions::default()).await.map(own_executed)
     }
 
     #[doc(hidden)]
@@ -168,8 +145,8 @@ impl Node {
         let retention = self.0.follower.context.options.idempotency_retention;
         let retention_ms = retention.as_millis().clamp(1, limits::TTL_MS.into()) as u64;
         let stores_answer = marks.is_some() && !options.is_key_generated && !retention.is_zero();
-        let refusal = OnceLock::<Refusal>::new();
-        let body = async |txn: &mut Transaction| {
+        // Given a refusal, the transaction stores that as the answer, and does not run the request.
+        let body = async |txn: &mut Transaction, refusal: Option<Refusal>| {
             txn.set_owner(options.owner.as_deref());
             let Some(marks) = &marks else { return run(request, txn).await.map(Run::First) };
             let is_chosen =
@@ -184,7 +161,7 @@ impl Node {
             if let Marked::Same { before, commit } = marked {
                 return Ok(Run::Marked { before, commit });
             }
-            let answer = match refusal.get().cloned() {
+            let answer = match refusal {
                 // A refusal leaves no marks, because marks that outlast their answer mean a request that ran.
                 refusal @ Some(_) => Answer { refusal, ..Answer::default() },
                 None => {
@@ -201,10 +178,10 @@ impl Node {
         let has_reached =
             options.known_version <= Some(self.0.follower.replica.load().end().version);
         let begin = Begin { optimistic: has_reached && request.has_writes(), ..Begin::default() };
-        let mut result = self.transact_to_point(begin, body).await;
+        let mut result = self.transact_to_point(begin, async |txn| body(txn, None).await).await;
         if stores_answer && let Some(refused) = result.as_ref().err().and_then(Refusal::of) {
-            refusal.get_or_init(|| refused);
-            result = self.transact_to_point(begin, body).await;
+            let store_refusal = async move |txn: &mut Transaction| body(txn, Some(refused)).await;
+            result = self.transact_to_point(begin, store_refusal).await;
         }
         let (answer, point, repeated) = match result? {
             (Run::First(answer), point) => (answer, point, false),
