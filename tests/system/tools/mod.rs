@@ -7,6 +7,7 @@ mod idempotency;
 mod locks;
 mod queues;
 mod ranges;
+mod slow_expiry;
 mod terminal;
 mod tuples;
 mod versions;
