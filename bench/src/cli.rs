@@ -104,6 +104,8 @@ pub enum Workload {
     QueueLong,
     /// Small commits before and while 1,000,000 keys expire together
     Expiry,
+    /// The Python client, embedded and remote, beside `redis-py` or `psycopg`
+    Python,
     /// One cached read, compared with a `HashMap`
     Read,
     /// YCSB A, B, C, E and F, with a cache that holds all of the data, and then a tenth of it
@@ -246,6 +248,7 @@ impl Cli {
                     .await
             }
             Workload::Counter => workloads::counter::run(run).await,
+            Workload::Python => workloads::python::run(run).await,
             Workload::Queue => workloads::queue::run(run).await,
             Workload::QueueLong => workloads::queue::run_long(run).await,
             Workload::Expiry => workloads::expiry::run(run, self.keys.unwrap_or(1_000_000)).await,

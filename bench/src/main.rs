@@ -15,6 +15,9 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
+#[global_allocator]
+static ALLOCATOR: ordino::Allocator = ordino::Allocator;
+
 fn main() -> ExitCode {
     let done = match std::env::args_os().nth(1).as_ref().and_then(|first| first.to_str()) {
         // The benchmark runs its own binary as the servers, so that it needs no other binary.

@@ -25,6 +25,9 @@ mod reconnect;
 #[cfg(feature = "redis")]
 mod redis;
 mod server_url;
+#[doc(hidden)]
+#[cfg(all(feature = "postgres", feature = "redis"))]
+pub mod sources;
 #[cfg(feature = "store")]
 mod store;
 #[cfg(any(feature = "postgres", feature = "redis", feature = "store"))]

@@ -3,13 +3,13 @@
 use bytes::Bytes;
 
 use crate::cli::commands::shell::{put_of, words};
-use crate::cli::jsonl;
 use crate::gate::tokens;
 use crate::protocols::grpc::framing::Framing;
+use crate::text::jsonl;
 use crate::text::lines::Lines;
 use crate::text::small_file::SmallFile;
 
-/// Parses `input` as a script, an import and a tokens file. Each accepted `put` or import line must parse to
+/// Parses `input` as a script, an import, a request in JSON and a tokens file. Each accepted `put` or import line must parse to
 /// the same key and value after it is printed.
 pub fn text(input: &[u8]) {
     for line in Lines::new(input, 4096).map_while(Result::ok) {
@@ -22,6 +22,9 @@ pub fn text(input: &[u8]) {
             assert_eq!(jsonl::parse(&printed), Ok((key, value)));
         }
     }
+    let _ = crate::protocols::http::execute::parse(input);
+    let mut records = crate::text::csv::Records::new(input, b',', 1);
+    while let Ok(Some(_)) = records.next() {}
     let _ = tokens::parse(&SmallFile { path: "tokens".into(), bytes: input.into() });
 }
 

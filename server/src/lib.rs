@@ -13,10 +13,13 @@ use std::process::ExitCode;
 use cli::output::{self, Format};
 use cli::parse::{self, Task};
 use cli::roles::Role;
+#[doc(hidden)]
+pub use protocols::ordino::in_process::{DirectStream, InProcess};
 
-/// A commit makes many small allocations and frees them on other threads. glibc's allocator is slow at that.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+/// The allocator that a binary should use. A commit makes many small allocations and frees them on other threads,
+/// and glibc's allocator is slow at that. The library does not set it, because Python loads the library too.
+#[doc(hidden)]
+pub use mimalloc::MiMalloc as Allocator;
 
 /// Runs the command line of this process.
 #[doc(hidden)]

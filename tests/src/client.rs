@@ -169,7 +169,8 @@ impl Txn {
         let writes = puts
             .into_iter()
             .map(|(key, value)| Write { key: key.into(), value: Some(value.into()) });
-        let request = CommitRequest { txn: self.id.clone(), writes: writes.collect() };
+        let request =
+            CommitRequest { txn: self.id.clone(), writes: writes.collect(), ..Default::default() };
         Ok(self.kv.commit(request).await?.into_inner())
     }
 

@@ -65,8 +65,8 @@ const TABLE: &[Row] = &[
     ("ordino.v1.Kv/Execute", |_| ExecuteRequest { key_scans: vec![range()], ..Default::default() }.encode_to_vec(), [Yes, No]),
     ("ordino.v1.Kv/Execute", |_| ExecuteRequest { operations: vec![Operation { kind: Some(Kind::DeleteRange(range())) }], ..Default::default() }.encode_to_vec(), [No, No]),
     ("ordino.v1.Kv/ReleaseReads", |txn| ReleaseReadsRequest { txn }.encode_to_vec(), [Yes, Yes]),
-    ("ordino.v1.Kv/Commit", |txn| CommitRequest { txn, writes: vec![] }.encode_to_vec(), [Yes, Yes]),
-    ("ordino.v1.Kv/Commit", |txn| CommitRequest { txn, writes: writes() }.encode_to_vec(), [No, No]),
+    ("ordino.v1.Kv/Commit", |txn| CommitRequest { txn, ..Default::default() }.encode_to_vec(), [Yes, Yes]),
+    ("ordino.v1.Kv/Commit", |txn| CommitRequest { txn, writes: writes(), ..Default::default() }.encode_to_vec(), [No, No]),
     ("ordino.v1.Kv/Rollback", |txn| RollbackRequest { txn, ..Default::default() }.encode_to_vec(), [Yes, Yes]),
     // The test also sends on this stream every call that the stream can carry.
     ("ordino.v1.Kv/Transact", |_| vec![], [Yes, Yes]),

@@ -209,21 +209,25 @@ async fn with_no_sequencer_a_node_reads_but_says_that_it_cannot_commit() {
 }
 
 #[tokio::test]
-async fn reflection_lists_the_services() {
+async fn reflection_has_the_services_and_the_details_of_errors() {
     let server = Server::start("serve", "memory:", &[]).await;
-    let request = ServerReflectionRequest {
-        message_request: Some(MessageRequest::ListServices("".into())),
-        ..Default::default()
+    let ask = async |message| {
+        let request =
+            ServerReflectionRequest { message_request: Some(message), ..Default::default() };
+        let mut reflection = ServerReflectionClient::new(server.client().channel);
+        let replies = reflection.server_reflection_info(futures::stream::iter([request])).await;
+        format!("{:?}", replies.unwrap().into_inner().message().await.unwrap())
     };
-    let mut reflection = ServerReflectionClient::new(server.client().channel);
-    let mut replies = reflection
-        .server_reflection_info(futures::stream::iter([request]))
-        .await
-        .unwrap()
-        .into_inner();
-    let listed = format!("{:?}", replies.message().await.unwrap());
+    let listed = ask(MessageRequest::ListServices("".into())).await;
     assert!(
         listed.contains("ordino.v1.Kv") && listed.contains("grpc.health.v1.Health"),
         "{listed}"
     );
+    for message in [
+        MessageRequest::FileContainingSymbol("google.rpc.ErrorInfo".into()),
+        // The file of `ErrorInfo` imports this one.
+        MessageRequest::FileByFilename("google/protobuf/duration.proto".into()),
+    ] {
+        assert!(ask(message).await.contains("FileDescriptorResponse"));
+    }
 }

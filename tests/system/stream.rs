@@ -59,7 +59,8 @@ async fn a_failure_ends_the_transaction_and_the_stream_goes_on() {
             (get("a"), "none"),
             (put("b"), "ok"),
             (commit(), "ok"),
-            (commit(), none_open),
+            (commit(), "ok"),
+            (get("a"), none_open),
         ],
         vec![(begin(), "ok"), (get("b"), "put")],
     ];

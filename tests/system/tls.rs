@@ -77,11 +77,13 @@ async fn both_python_clients_take_tokens_and_certificates() {
     let ([servers, clients], tokens) =
         ([(); 2].map(|()| Certificates::generate()), Tokens::default());
     let token = tokens.add("app --write=app/");
-    let node = start("serve", "memory:", &servers, Some(&clients), &[&tokens.flag()]);
-    let mut command = python("clients/python/tests/secured.py");
-    command.args([format!("localhost:{}", node.port), token, servers.path("ca")]);
-    command.args([clients.path("cert"), clients.path("key")]);
-    assert!(succeeds(command).ends_with("passed\n"));
+    for transport in ["grpcio", "native"] {
+        let node = start("serve", "memory:", &servers, Some(&clients), &[&tokens.flag()]);
+        let mut command = python("clients/python/tests/secured.py");
+        command.args([&format!("localhost:{}", node.port), &token, &servers.path("ca")]);
+        command.args([&clients.path("cert"), &clients.path("key"), transport]);
+        assert!(succeeds(command).ends_with("passed\n"));
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -39,6 +39,23 @@ pub(super) fn tools() -> Plan {
     plan(compare::jobs(TOOLS), 3.0, |results, _| Ok(compare::to_table(results, TOOLS)))
 }
 
+const GRPCIO: [&str; 2] = ["ordino-grpcio", "direct"];
+
+#[rustfmt::skip]
+const PYTHON: &[Comparison] = &[
+    ("python", "python-reads", DIRECT, "Embedded, to `redis-py`", 20.0),
+    ("python", "python-get", DIRECT, "Remote, to `redis-py`", 0.2),
+    ("python", "python-get", GRPCIO, "The same with no native part", NONE),
+    ("python --store=postgres", "python-reads", DIRECT, "Embedded, to `psycopg`", NONE),
+    ("python --store=postgres", "python-get", DIRECT, "Remote, to `psycopg`", NONE),
+    ("python --store=postgres", "python-transfer", DIRECT, "Remote, to `psycopg`", 0.7),
+    ("python --store=postgres", "python-transfer", GRPCIO, "The same with no native part", NONE),
+];
+
+pub(super) fn python() -> Plan {
+    plan(compare::jobs(PYTHON), 2.0, |results, _| Ok(compare::to_table(results, PYTHON)))
+}
+
 #[rustfmt::skip]
 const DISTANT: &[Comparison] = &[
     ("transfer --distance-ms=1", "transfer", DIRECT, "Redis, `WATCH`/`MULTI`", NONE),

@@ -39,6 +39,7 @@ pub struct Suite {
 enum Part {
     Targets,
     Tools,
+    Python,
     Distant,
     Collecting,
     Variations,
@@ -115,6 +116,7 @@ impl Suite {
             let plan = match part {
                 Part::Targets => targets::plan(),
                 Part::Tools => details::tools(),
+                Part::Python => details::python(),
                 Part::Distant => details::distant(),
                 Part::Collecting => details::collecting(),
                 Part::Variations => details::variations(),

@@ -4,6 +4,7 @@ pub mod anatomy;
 pub mod counter;
 pub mod enterprise;
 pub mod expiry;
+pub mod python;
 pub mod queue;
 pub mod read;
 pub mod transfer;

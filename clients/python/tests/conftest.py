@@ -6,7 +6,9 @@ import json
 import os
 import subprocess
 import threading
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -17,8 +19,8 @@ ORDINO = TARGET / "debug" / "ordino"
 
 
 class Server:
-    def __init__(self, role, repository, *flags):
-        command = [ORDINO, role, "--json", "--listen=127.0.0.1:0", f"--repository={repository}"]
+    def __init__(self, role, repository, listen, *flags):
+        command = [ORDINO, role, "--json", f"--listen={listen}", f"--repository={repository}"]
         self.process = subprocess.Popen([*command, *flags], stdout=subprocess.PIPE, env={})
         with self.process.stdout as output:
             self.address = json.loads(output.readline())["listen"]
@@ -33,8 +35,8 @@ def start():
     """Gives a function that starts a server. By default, each server has its own store."""
     servers = []
 
-    def start(*flags, role="serve", repository="memory:"):
-        servers.append(Server(role, repository, *flags))
+    def start(*flags, role="serve", repository="memory:", listen="127.0.0.1:0"):
+        servers.append(Server(role, repository, listen, *flags))
         return servers[-1]
 
     yield start
@@ -92,17 +94,18 @@ class Bridge:
 
 
 @pytest.fixture(params=["blocking", "asyncio"])
-def connect(request):
+def library(request):
+    """The module `ordino`, or `ordino.aio` behind a bridge. It closes the clients that it opens."""
     loop, clients = asyncio.new_event_loop(), []
     thread = threading.Thread(target=loop.run_forever)
     thread.start()
     module = ordino if request.param == "blocking" else Bridge(loop, ordino.aio)
 
-    def connect(addresses, **options):
-        clients.append(module.connect(addresses, **options))
+    def call(name, *arguments, **options):
+        clients.append(getattr(module, name)(*arguments, **options))
         return clients[-1]
 
-    yield connect
+    yield SimpleNamespace(connect=partial(call, "connect"), open=partial(call, "open"))
     for client in clients:
         client.close()
     loop.call_soon_threadsafe(loop.stop)
@@ -110,6 +113,13 @@ def connect(request):
     loop.close()
 
 
-@pytest.fixture
-def client(start, connect):
-    return connect(start().address)
+@pytest.fixture(params=["grpcio", "native"])
+def connect(request, library):
+    return partial(library.connect, transport=request.param)
+
+
+@pytest.fixture(params=["grpcio", "native", "embedded"])
+def client(request, start, library):
+    if request.param == "embedded":
+        return library.open("memory:")
+    return library.connect(start().address, transport=request.param)

@@ -8,8 +8,9 @@ import pytest
 
 import ordino
 
-address, token, ca, cert, key = sys.argv[1:]
+address, token, ca, cert, key, transport = sys.argv[1:]
 options = {"token": token, "ca": ca, "client_cert": Path(cert), "client_key": Path(key).read_text()}
+options["transport"] = transport
 
 with ordino.connect(address, **options) as db:
     with db.watch("app/") as watcher:

@@ -209,3 +209,22 @@ def test_nesting_on_other_keys_works(client):
 
     client.transact(outer)
     assert stored(client) == {b"audit": b"inner", b"k": b"outer"}
+
+
+def test_a_rollback_during_a_commit_never_gets_another_transactions_answer(monkeypatch):
+    with ordino.open("memory:") as client:
+        txn = client.begin()
+        txn.put("lost", "")
+        # This leaves a stream whose last transaction has committed.
+        client.put("kept", "")
+        channel, checks = txn._channel, []
+
+        def check_and_then_roll_back(check=channel.check):
+            check()
+            if txn._inner._is_sealed and not checks:
+                checks.append(txn.rollback())
+
+        monkeypatch.setattr(channel, "check", check_and_then_roll_back)
+        with pytest.raises(ordino.AbortedError):
+            txn.commit()
+        assert stored(client) == {b"kept": b""}

@@ -37,6 +37,7 @@ mod watch;
 pub use client::{Client, Options};
 pub use credentials::{Identity, endpoint};
 pub use history::History;
+pub use node::monitored_endpoint;
 pub use ordino_api::{
     self as common, AddOptions, Appended, Begin, Bytes, Change, Entry, Error, ErrorKind, Execute,
     Executed, Fence, Isolation, Job, Lasting, Lease, LeaseId, Lock, LockOptions, Outcome, Page,

@@ -36,6 +36,18 @@ impl<F: Future<Output = ()> + Send + 'static> hyper::rt::Executor<F> for Batchin
     }
 }
 
+/// How to reach the node at `address`, and to notice that it has hung. Not a public API.
+#[doc(hidden)]
+pub fn monitored_endpoint(address: &str, options: &Options) -> Result<Endpoint> {
+    Ok(credentials::endpoint(address, options)?
+        .executor(BatchingExecutor)
+        .connect_timeout(NODE_TIMEOUT)
+        .http2_keep_alive_interval(NODE_TIMEOUT)
+        .keep_alive_timeout(NODE_TIMEOUT)
+        // A connection counts as idle once its handle is dropped, though a stream still runs on it.
+        .keep_alive_while_idle(true))
+}
+
 pub(crate) struct Node {
     pub(crate) address: String,
     pub(crate) endpoint: Endpoint,
@@ -55,13 +67,7 @@ impl Node {
     /// Connects only when it is first used.
     pub(crate) fn new(address: &str, options: &Options, known: &KnownCluster) -> Result<Self> {
         let headers = Headers::new(options, known)?;
-        let endpoint = credentials::endpoint(address, options)?
-            .executor(BatchingExecutor)
-            .connect_timeout(NODE_TIMEOUT)
-            .http2_keep_alive_interval(NODE_TIMEOUT)
-            .keep_alive_timeout(NODE_TIMEOUT)
-            // A connection counts as idle once its handle is dropped, though a stream still runs on it.
-            .keep_alive_while_idle(true);
+        let endpoint = monitored_endpoint(address, options)?;
         let (idle, cluster, failed_at, probing) = Default::default();
         let connection = endpoint.connect_lazy();
         Ok(Self {

@@ -148,6 +148,7 @@ pub(crate) fn execute(execute: Execute) -> v1::ExecuteRequest {
         idempotency_key: if is_key_generated { generate() } else { execute.idempotency_key },
         is_key_generated,
         known_version: None,
+        sequencer_wait_ms: None,
     }
 }
 

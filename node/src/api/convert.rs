@@ -4,7 +4,6 @@ use ordino_api as common;
 use ordino_api::internals::Freshness;
 use ordino_format::{Point, Stamp, Version};
 
-use crate::api::execute::Executed;
 use crate::api::resolve::Outcome;
 use crate::api::watch::Watch;
 use crate::error::{Error, ErrorKind};
@@ -72,20 +71,6 @@ pub(super) fn common_outcome(outcome: Outcome) -> common::Outcome {
         Outcome::Committed(point) => common::Outcome::Committed(common_point(point)),
         Outcome::Aborted => common::Outcome::Aborted,
         Outcome::Forgotten => common::Outcome::Forgotten,
-    }
-}
-
-pub(super) fn own_executed(executed: common::Executed) -> Executed {
-    Executed {
-        applied: executed.applied,
-        point: own_point(executed.point.version, executed.point.stamp),
-        values: executed.values,
-        versions: executed.versions,
-        counts: executed.counts,
-        keys: executed.keys,
-        appended: executed.appended,
-        failed_conditions: executed.failed_conditions,
-        repeated: executed.repeated,
     }
 }
 

@@ -17,7 +17,7 @@ use ordino_api::internals::{Action, Test};
 use ordino_format::{FormatVersion, Marks, Point, Version, limits};
 use serde::{Deserialize, Serialize};
 
-use crate::api::convert::{common_point, own_executed, own_scan};
+use crate::api::convert::{common_point, own_point, own_scan};
 use crate::api::node::Node;
 use crate::error::{Error, ErrorKind, Result, check_limit};
 use crate::keys::{check_key, check_write, check_writes};
@@ -228,6 +228,20 @@ impl Node {
                 commit.version
             ))
         })
+    }
+}
+
+fn own_executed(executed: common::Executed) -> Executed {
+    Executed {
+        applied: executed.applied,
+        point: own_point(executed.point.version, executed.point.stamp),
+        values: executed.values,
+        versions: executed.versions,
+        counts: executed.counts,
+        keys: executed.keys,
+        appended: executed.appended,
+        failed_conditions: executed.failed_conditions,
+        repeated: executed.repeated,
     }
 }
 

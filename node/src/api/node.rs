@@ -176,6 +176,20 @@ impl Node {
         self.0.health.is_ready()
     }
 
+    /// Fails if the node has no link to a sequencer within `patience`. It does not wait if a commit would give up
+    /// sooner by itself.
+    #[doc(hidden)]
+    pub async fn wait_for_sequencer(&self, patience: Duration) -> Result<()> {
+        let (link, options) = (&self.0.committer.link, &self.0.follower.context.options);
+        if link.is_up() || options.ordering != Ordering::Sequencer || patience >= options.timeout {
+            return Ok(());
+        }
+        tokio::time::timeout(patience, link.wait_until_up()).await.map_err(|_| {
+            let why = link.down_reason();
+            ErrorKind::Unavailable.because(format_args!("cannot reach a sequencer: {why}"))
+        })
+    }
+
     /// Raises the cluster's storage format to the newest that this release knows, as `ordino upgrade` does.
     /// Transactions go on meanwhile. Older releases cannot use the repository afterwards, and the upgrade cannot
     /// be undone.

@@ -40,6 +40,12 @@ impl Transaction {
         self.read_slow_path(key.as_ref(), ReadMode::Get).await
     }
 
+    /// Makes a [`get`](Self::get) if the key is cached and the transaction has not written. Needs no runtime.
+    #[doc(hidden)]
+    pub fn get_if_cached(&mut self, key: &[u8]) -> Option<Option<Value>> {
+        self.hit(key, ReadMode::Get)
+    }
+
     /// Like [`get`](Self::get), but another transaction's write to `key` is a conflict at either isolation
     /// level.
     pub async fn get_for_update(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Value>> {

@@ -20,8 +20,10 @@ use super::settings::{Host, Settings};
 use crate::Error;
 use crate::reconnect::first_to_connect;
 
-pub(super) struct Connection {
-    pub(super) client: Client,
+/// An open connection.
+pub struct Connection {
+    /// Runs statements.
+    pub client: Client,
     pub(super) generation: u64,
     _driver: Driver,
 }
@@ -32,8 +34,8 @@ type Driver = oneshot::Sender<()>;
 
 pub(super) struct Connector {
     settings: Settings,
-    /// Creates the schema if it is missing.
-    setup: String,
+    /// Creates the schema if it is missing. `None` if the connection only reads, so that any server will do.
+    setup: Option<String>,
     /// The index of the host that was the primary last time. It is tried first.
     last_primary: AtomicUsize,
     /// Connections of earlier generations are closed instead of being used again.
@@ -43,7 +45,7 @@ pub(super) struct Connector {
 }
 
 impl Connector {
-    pub(super) fn new(settings: Settings, setup: String) -> Self {
+    pub(super) fn new(settings: Settings, setup: Option<String>) -> Self {
         let (last_primary, generation, has_warned_of_fsync, has_warned_of_plain_text) =
             Default::default();
         Self {
@@ -118,7 +120,9 @@ impl Connector {
             Some(problem) => classify(&error).context(problem),
             None => classify(&error),
         })?;
-        self.check_server(&client).await?;
+        if self.setup.is_some() {
+            self.check_server(&client).await?;
+        }
         Ok(Connection { client, generation, _driver })
     }
 
@@ -167,8 +171,10 @@ impl Manager for Connector {
         });
         let (index, connection) = first_to_connect(attempts).await?;
         self.last_primary.store(index, Relaxed);
-        let prepared = connection.client.batch_execute(&self.setup).await;
-        prepared.map_err(|error| classify(&error).with_no_effect().context("Postgres"))?;
+        if let Some(setup) = &self.setup {
+            let prepared = connection.client.batch_execute(setup).await;
+            prepared.map_err(|error| classify(&error).with_no_effect().context("Postgres"))?;
+        }
         Ok(connection)
     }
 

@@ -20,6 +20,8 @@ use tokio_postgres::Row;
 use tokio_postgres::types::{FromSql, Type};
 
 use self::arrays::{Columns, Ranges};
+pub use self::connect::Connection;
+use self::connect::Connector;
 use self::pool::{FIRST_ARGUMENT, Pool};
 use self::settings::Settings;
 use self::shortcut::Shortcut;
@@ -40,6 +42,11 @@ pub(crate) struct Postgres {
     shortcut: Option<String>,
 }
 
+/// Connects to a database that holds someone else's data.
+pub(crate) async fn connect_to_read(url: &ServerUrl) -> Result<Connection, Error> {
+    deadpool::managed::Manager::create(&Connector::new(Settings::new(url)?, None)).await
+}
+
 impl Postgres {
     pub(crate) async fn open(url: &ServerUrl, namespace: &Namespace) -> Result<Self, Error> {
         // A namespace has no character that needs escaping.
@@ -47,7 +54,8 @@ impl Postgres {
         let quick = concat!(include_str!("get.sql"), include_str!("shortcut.sql"));
         let setup = include_str!("schema.sql")
             .replace("{general_functions}", general)
-            .replace("{quick_functions}", quick);
+            .replace("{quick_functions}", quick)
+            .replace("{view}", include_str!("view.sql"));
         let pool =
             Pool::new(Settings::new(url)?, &setup.replace("{schema}", &namespace.to_string()))?;
         let [get, shortcut] =

@@ -50,7 +50,7 @@ impl Pool {
     /// Each new connection runs `setup`.
     pub(super) fn new(settings: Settings, setup: &str) -> Result<Self, Error> {
         let size = settings.pool_size;
-        let connector = Connector::new(settings, format!("{BEGIN}\n{setup}\n{COMMIT}"));
+        let connector = Connector::new(settings, Some(format!("{BEGIN}\n{setup}\n{COMMIT}")));
         // LIFO, because the most recently used connection has the server process whose memory is warm.
         let builder = deadpool::managed::Pool::builder(connector).queue_mode(QueueMode::Lifo);
         Ok(Self {

@@ -1,10 +1,10 @@
--- Runs on each new connection, with the schema's name and the other four files filled in. It does nothing if the
--- newest function exists, so a role needs the right to create objects only the first time. Older releases may
+-- Runs on each new connection, with the schema's name and the other files filled in. It does nothing if the
+-- newest functions exist, so a role needs the right to create objects only the first time. Older releases may
 -- share the schema. So if you change what a function does, give its name a new number.
 DO $setup$ BEGIN
   FOR pass IN 1..2 LOOP
-    IF EXISTS (SELECT FROM pg_proc JOIN pg_namespace n ON n.oid = pronamespace
-               WHERE nspname = '{schema}' AND proname = 'ordino_shortcut_2') THEN
+    IF (SELECT count(*) = 2 FROM pg_proc JOIN pg_namespace n ON n.oid = pronamespace
+        WHERE nspname = '{schema}' AND proname IN ('ordino_shortcut_2', 'ordino_text_1')) THEN
       RETURN;
     END IF;
     -- Concurrent CREATE ... IF NOT EXISTS can fail, so processes that start together take turns.
@@ -37,6 +37,12 @@ DO $setup$ BEGIN
     {quick_functions}
   EXCEPTION WHEN insufficient_privilege THEN
     -- The general functions are enough.
+    NULL;
+  END;
+  BEGIN
+    {view}
+  EXCEPTION WHEN insufficient_privilege OR wrong_object_type OR invalid_table_definition THEN
+    -- Ordino works without the view. The last two errors mean that its name is taken.
     NULL;
   END;
 END $setup$;

@@ -126,6 +126,17 @@ impl Connection {
     }
 }
 
+/// Connects to a server that holds someone else's data.
+pub(crate) async fn connect_to_read(url: &ServerUrl) -> Result<MultiplexedConnection, Error> {
+    let target = Arc::new(Target::new(url)?);
+    let address = match Sentinels::follow(&target) {
+        Some(sentinels) => sentinels.master().await?,
+        None => target.hosts[0].clone(),
+    };
+    let connected = with_timeout("Redis", 0, target.connect(&address, &target.login)).await?;
+    connected.map_err(|error| classify(&error).with_no_effect())
+}
+
 /// Sends `call`, an `EVALSHA` of `script`, and loads the script first if the server lacks it.
 pub(super) async fn run_script<T: FromRedisValue>(
     connection: &mut MultiplexedConnection,

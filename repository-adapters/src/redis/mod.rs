@@ -11,6 +11,7 @@ use bytes::Bytes;
 use redis::{Cmd, Script};
 
 use self::connection::Connection;
+pub(crate) use self::connection::connect_to_read;
 use crate::reconnect::ReadTimeLimit;
 use crate::server_url::ServerUrl;
 use crate::{Condition, Error, Guard, Key, Namespace, Read, Repository};

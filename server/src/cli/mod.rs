@@ -2,7 +2,6 @@
 
 pub(crate) mod commands;
 mod config_file;
-pub(crate) mod jsonl;
 pub(crate) mod output;
 pub(crate) mod parse;
 mod process;

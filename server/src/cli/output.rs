@@ -1,7 +1,7 @@
 //! What commands print: text for people, or one JSON object a line. Neither can control a terminal.
 
 use std::fmt::Write as _;
-use std::io::{self, Write as _};
+use std::io::{self, IsTerminal, Write as _};
 
 use clap::ValueEnum;
 use ordino_client::{ErrorKind, Point};
@@ -38,6 +38,13 @@ impl Format {
         print(&self.line(text, json))
     }
 
+    /// Prints a warning on standard error, in one line.
+    pub(crate) fn warn(self, message: &str) {
+        let text = || format!("warning: {}", escape_controls(message));
+        let _ =
+            io::stderr().write_all(self.line(text, || json!({ "warning": message })).as_bytes());
+    }
+
     /// Prints `error` on standard error, in one line.
     pub(crate) fn error(self, error: &anyhow::Error) {
         let message = format!("{error:#}").replace('\n', " ");
@@ -48,7 +55,7 @@ impl Format {
                 error.oldest_version().inspect(|oldest| fields["oldest_version"] = oldest.0.into());
                 error
                     .key()
-                    .map(|key| crate::cli::jsonl::field("key", key))
+                    .map(|key| crate::text::jsonl::field("key", key))
                     .into_iter()
                     .for_each(|(name, key)| fields[name] = key.into());
             }
@@ -76,6 +83,20 @@ pub(crate) fn print(text: &str) -> Result<(), StdoutError> {
     io::stdout().write_all(text.as_bytes()).map_err(StdoutError)
 }
 
+/// Prints `bytes` unchanged. A terminal gets only text, and a final newline.
+pub(crate) fn print_raw(bytes: &[u8]) -> anyhow::Result<()> {
+    let mut output = io::stdout();
+    let is_text = str::from_utf8(bytes)
+        .is_ok_and(|text| text.lines().all(|line| !line.contains(|c| c != '\t' && is_hazard(c))));
+    anyhow::ensure!(
+        is_text || !output.is_terminal(),
+        "the value is not plain text, and could control the terminal; redirect it, or leave out --raw"
+    );
+    let end = if output.is_terminal() && !bytes.ends_with(b"\n") { "\n" } else { "" };
+    let printed = output.write_all(bytes).and_then(|()| output.write_all(end.as_bytes()));
+    Ok(printed.and_then(|()| output.flush()).map_err(StdoutError)?)
+}
+
 /// Whether `error` only means that the reader of standard output closed the pipe. If the error has added
 /// context, work was left undone, so it counts as a real failure.
 pub(crate) fn reader_has_left(error: &anyhow::Error) -> bool {
@@ -88,9 +109,8 @@ pub(crate) fn keys(count: u64) -> String {
     format!("{count} key{}", if count == 1 { "" } else { "s" })
 }
 
-/// A point in JSON. The stamp is in hexadecimal, because many readers of JSON round a 64-bit number.
 pub(crate) fn point(point: Point) -> serde_json::Value {
-    json!({ "version": point.version.0, "stamp": format!("{:016x}", point.stamp.0) })
+    crate::text::jsonl::point(point.version.0, point.stamp.0)
 }
 
 /// Replaces the characters that a terminal would act on with JSON escapes.

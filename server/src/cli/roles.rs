@@ -159,6 +159,7 @@ async fn store(process: Process<'_>, settings: &StoreSettings) -> Result<()> {
     serve_routes(
         tonic::service::Routes::new(service),
         request_bytes,
+        |grpc| grpc,
         (listener, gate),
         || true,
         &process.stop,

@@ -8,7 +8,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::active_tokens::ActiveToken;
 use super::grants::Grants;
-use super::quota::{Cap, Quota, QuotaShare};
+use super::quota::{Cap, Caps, Quota, QuotaShare};
 use super::refusal::Refusal;
 
 /// The size of each call's request buffer, and of its answer buffer. A message that fits is not counted, so a
@@ -23,7 +23,7 @@ pub(crate) enum Rights {
     /// The server has no tokens.
     All,
     Token(Arc<ActiveToken>),
-    /// The caller's token, if any, was not checked. The call is only a health check.
+    /// The caller's token, if any, was not checked. The call is only a health check, or has been refused.
     Nothing,
 }
 
@@ -79,6 +79,11 @@ impl Caller {
         let (server, bytes) = (Arc::clone(server), Mutex::new((Usage::default(), held)));
         let caller = Self(Arc::new(Call { rights, server, bytes, spare }));
         caller.count(|_| {}).map(|()| caller)
+    }
+
+    /// A caller inside this process, which may do anything.
+    pub(crate) fn without_limits() -> Result<Self, Refusal> {
+        Self::new(Rights::All, &Arc::new(Quota::new(String::new(), Caps::NONE)), None)
     }
 
     pub(crate) fn rights(&self) -> &Rights {

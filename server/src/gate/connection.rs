@@ -61,6 +61,10 @@ impl Connection {
         Self { gate, tls, counts, spare, delayed_refusals, has_called, failures, closed }
     }
 
+    pub(crate) fn has_tls(&self) -> bool {
+        self.tls.is_some()
+    }
+
     pub(super) fn is_new(&self) -> bool {
         self.counts.lock().server.is_none()
     }
@@ -107,6 +111,12 @@ impl Connection {
         if let Ok(_permit) = self.delayed_refusals.try_acquire() {
             delay.await;
         }
+    }
+
+    /// A caller with no rights, which holds one of the spare places.
+    pub(crate) fn spare_caller(&self) -> Option<Caller> {
+        let spare = Arc::clone(&self.spare).try_acquire_owned().ok()?;
+        Caller::new(Rights::Nothing, &self.gate.quota, Some(spare)).ok()
     }
 
     pub(crate) fn admit(&self, needs: Needs, headers: &HeaderMap) -> Result<Caller, Refusal> {

@@ -1,15 +1,16 @@
-//! Accepts connections, and serves HTTP/2 on each connection until it ends or the gate closes it.
+//! Accepts connections, and serves HTTP on each connection until it ends or the gate closes it.
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use hyper::body::{Body, Incoming};
-use hyper::server::conn::http2;
+use futures::FutureExt;
+use hyper::body::Incoming;
 use hyper::service::service_fn;
 use hyper::{Request, Response};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::server::conn::auto;
 use ordino_node::common::internals::after_ready_tasks;
 use ordino_repository::FileUse;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -17,7 +18,10 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
+use tonic::body::Body;
 
+use super::answer::counted;
+use super::caller::Caller;
 use super::connection::Connection;
 use super::policy::Gate;
 
@@ -31,26 +35,20 @@ const KEEP_ALIVE: Duration = Duration::from_secs(30);
 const STREAMS: u32 = 65_536;
 /// The pause after a failure to accept, which most likely means that file descriptors have run out.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+/// How long a client may send nothing in the middle of a request.
+pub(crate) const STALL: Duration = Duration::from_secs(30);
+/// The buffer of an HTTP/1.1 connection. It also limits a request's path and headers.
+const HTTP1_BUFFER_BYTES: usize = 32 << 10;
 
-/// A protocol that runs on top of HTTP/2, such as gRPC.
+/// A protocol that runs on top of HTTP, such as gRPC.
 pub(crate) trait Protocol: Clone + Send + Sync + 'static {
-    /// Answers one request. It must pass [`Connection::admit`] before it does anything else.
+    /// Answers one request. It must pass [`Connection::admit`] before it does anything else. If the request was
+    /// admitted, the caller is returned too, and stays counted until the answer has been sent.
     fn call(
         self,
         connection: Arc<Connection>,
         request: Request<Incoming>,
-    ) -> impl Future<Output = Result<Response<impl AnswerBody>, Infallible>> + Send + 'static;
-}
-
-/// The body of an answer.
-pub(crate) trait AnswerBody:
-    Body<Data: Send, Error: std::error::Error + Send + Sync> + Send + 'static
-{
-}
-
-impl<B: Body<Data: Send, Error: std::error::Error + Send + Sync> + Send + 'static> AnswerBody
-    for B
-{
+    ) -> impl Future<Output = (Response<Body>, Option<Caller>)> + Send + 'static;
 }
 
 /// Serves until `stop`, then waits for the calls under way.
@@ -98,48 +96,48 @@ async fn serve_connection(
     stop: &CancellationToken,
 ) -> anyhow::Result<()> {
     stream.set_nodelay(true)?;
-    let serve_http2 = async {
+    let serve_http = async {
         match &connection.tls {
             Some(tls) => {
-                serve_http2(
-                    connection,
-                    protocol,
-                    Box::pin(tls.acceptor.accept(stream)).await?,
-                    stop,
-                )
-                .await
+                serve_http(connection, protocol, Box::pin(tls.acceptor.accept(stream)).await?, stop)
+                    .await
             }
-            None => serve_http2(connection, protocol, stream, stop).await,
+            None => serve_http(connection, protocol, stream, stop).await,
         }
     };
     tokio::select! {
         biased;
         () = connection.must_close() => anyhow::bail!("its credentials were revoked, or the server had to close it"),
-        ended = serve_http2 => ended,
+        ended = serve_http => ended,
         () = connection.silent_for(FIRST_CALL + GRACE) => anyhow::bail!("it has made no call"),
     }
 }
 
-async fn serve_http2(
+async fn serve_http(
     connection: &Arc<Connection>,
     protocol: impl Protocol,
-    stream: impl AsyncRead + AsyncWrite + Unpin,
+    stream: impl AsyncRead + AsyncWrite + Unpin + 'static,
     stop: &CancellationToken,
 ) -> anyhow::Result<()> {
-    let mut builder = http2::Builder::new(TokioExecutor::new());
+    let mut builder = auto::Builder::new(TokioExecutor::new());
+    builder.http1().timer(TokioTimer::new()).max_buf_size(HTTP1_BUFFER_BYTES);
     builder
+        .http2()
         .timer(TokioTimer::new())
         .keep_alive_interval(KEEP_ALIVE)
         .max_concurrent_streams(STREAMS);
     let called = Arc::clone(connection);
-    let service = service_fn(move |request| protocol.clone().call(Arc::clone(&called), request));
+    let service = service_fn(move |request| {
+        let answer = protocol.clone().call(Arc::clone(&called), request);
+        answer.map(|(response, caller)| Ok::<_, Infallible>(response.map(|it| counted(it, caller))))
+    });
     let mut http = Box::pin(builder.serve_connection(TokioIo::new(stream), service));
     tokio::select! {
         biased;
-        ended = &mut http => return Ok(ended?),
+        ended = &mut http => return ended.map_err(anyhow::Error::from_boxed),
         () = stop.cancelled() => {}
         () = connection.silent_for(FIRST_CALL) => {}
     }
     http.as_mut().graceful_shutdown();
-    Ok(http.await?)
+    http.await.map_err(anyhow::Error::from_boxed)
 }

@@ -1,6 +1,6 @@
 //! The checks between a port and its services: TLS, tokens, and caps on the resources that callers hold.
 //!
-//! The gate speaks HTTP/2, and knows nothing of the protocol on top of that.
+//! The gate speaks HTTP/1.1 and HTTP/2, and knows nothing of the protocols on top of those.
 //!
 //! # Invariants
 //!
@@ -12,6 +12,7 @@
 //! 4. A token that is removed or changed loses its connections and its transactions.
 
 pub(crate) mod active_tokens;
+mod answer;
 pub(crate) mod caller;
 pub(crate) mod connection;
 pub(crate) mod grants;

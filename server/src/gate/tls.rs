@@ -43,7 +43,7 @@ impl Tls {
         };
         let config = builder.with_single_cert(chain, private);
         let mut config = config.with_context(|| format!("cannot use {cert} with the key {key}"))?;
-        config.alpn_protocols = vec![b"h2".into()];
+        config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
         Ok(Self { acceptor: Arc::new(config).into(), issuers })
     }
 

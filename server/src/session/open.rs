@@ -96,6 +96,20 @@ impl OpenTransactions {
         result.map_err(|error| caller.redact(error))
     }
 
+    /// Makes a call that cannot wait or fail, unless the transaction is busy or has ended. It checks no token, and
+    /// counts no memory.
+    pub(crate) fn try_call<T>(
+        &self,
+        name: &str,
+        call: impl FnOnce(&mut Transaction) -> Option<T>,
+    ) -> Option<T> {
+        let slot = self.by_id.get(&ids::parse(name).ok()?)?;
+        let mut state = slot.state.try_lock().ok()?;
+        let open = state.as_mut()?.as_mut().ok()?;
+        open.last_used = Instant::now();
+        call(&mut open.txn)
+    }
+
     fn remember_conflicted(&self, id: CommitId) {
         let mut conflicted = self.conflicted.lock();
         conflicted.push_back(id);

@@ -26,6 +26,12 @@ pub(crate) fn escape(bytes: &[u8]) -> String {
     text
 }
 
+/// The start of `text` in quotes, for a message.
+pub(crate) fn excerpt(text: &str) -> String {
+    let end = text.floor_char_boundary(60);
+    format!("{:?}{}", &text[..end], if end < text.len() { "..." } else { "" })
+}
+
 /// The reverse of [`escape`].
 pub(crate) fn unescape(text: &str) -> Result<Bytes, &'static str> {
     const HELP: &str =

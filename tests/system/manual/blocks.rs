@@ -1,12 +1,14 @@
 //! The code blocks of the manual. `build.rs` uses this too.
 
 /// The pages whose code blocks are all run.
-pub const PAGES: [&str; 7] = [
+pub const PAGES: [&str; 9] = [
     "README.md",
     "docs/rust.md",
     "docs/python.md",
     "docs/recipes.md",
     "docs/command-line.md",
+    "docs/import.md",
+    "docs/http.md",
     "docs/operations.md",
     "docs/security.md",
 ];

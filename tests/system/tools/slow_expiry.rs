@@ -128,7 +128,7 @@ async fn a_damaged_deadline_does_not_stop_garbage_collection() {
     Node::with_repository(store.clone(), options.clone()).await.unwrap().close().await;
     let mut damage = Write::default();
     Expiry::Deadline(0).put_index_row(&[], &mut damage);
-    store.write(damage).await.unwrap();
+    let _ = store.write(damage).await.unwrap();
 
     let node = Node::with_repository(store.clone(), options).await.unwrap();
     let version = put(&node, "key", "").await;

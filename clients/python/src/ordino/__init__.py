@@ -6,6 +6,7 @@
 
 from . import aio
 from ._blocking import Client, Transaction, Watcher, connect
+from ._blocking import open as open
 from ._blocking_coordination import Lease, Lock, Queue
 from ._errors import (
     AbortedError,
@@ -43,6 +44,7 @@ from ._values import (
 )
 from ._writes import Appended, Batch
 
+# `open` is left out, so that `from ordino import *` does not hide the built-in function.
 __all__ = [
     "AbortedError",
     "Appended",

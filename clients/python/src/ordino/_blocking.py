@@ -1,22 +1,25 @@
 """The blocking client. It runs each coroutine of the asyncio client to completion."""
 
 import inspect
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
 from datetime import datetime
 from typing import Any, Self, TypeVar, Unpack
 
 from . import _client, _kv, _transaction, _watch
 from ._blocking_coordination import Lease, Lock, Queue
+from ._embedded import NodeOptions, open_node
 from ._nodes import Nodes
 from ._options import BeginOptions, ClientOptions, Mode, RangeOptions, ScanOptions
+from ._signatures import spell_out_options
 from ._transport.blocking import BlockingRuntime, run
 from ._values import Change, Condition, Data, Entry, Executed, Page, Point, Range, Revision
-from ._writes import Appended, Batch, Seconds, Writes
+from ._writes import Appended, Batch, HasId, Seconds, Writes, to_json
 
 T = TypeVar("T")
 K = TypeVar("K", bound=Data)
 
 
+@spell_out_options
 class Transaction(Writes):
     """Reads one snapshot and its own writes.
 
@@ -26,7 +29,7 @@ class Transaction(Writes):
     """
 
     def __init__(self, inner: _transaction.Transaction) -> None:
-        self._inner = inner
+        self._inner, self._channel = inner, inner._channel
 
     def id(self) -> str:
         """The transaction's id, for `Client.resolve`."""
@@ -38,7 +41,9 @@ class Transaction(Writes):
 
     def get(self, key: Data, *, mode: Mode = None) -> bytes | None:
         """The value of `key`, or `None` if it has none."""
-        return run(self._inner.get(key, mode=mode))
+        if mode is None and (found := self._channel.cached(key)) is not False:
+            return found
+        return run(self._inner.get_many([key], mode=mode))[0]
 
     def get_string(self, key: Data, *, mode: Mode = None) -> str | None:
         """Like `get`, for a value that is UTF-8."""
@@ -63,6 +68,12 @@ class Transaction(Writes):
         range is a conflict.
         """
         return run(self._inner.scan(prefix, **options))
+
+    def scan_json(
+        self, prefix: Data = b"", **options: Unpack[ScanOptions]
+    ) -> list[tuple[bytes, Any]]:
+        """Like `scan`, for values in JSON."""
+        return run(self._inner.scan_json(prefix, **options))
 
     def scan_pages(
         self, prefix: Data = b"", **options: Unpack[ScanOptions]
@@ -139,6 +150,10 @@ class Watcher:
         """Ends the iteration, even one that another thread is waiting in."""
         self._inner.close()
 
+    def next(self, timeout: Seconds | None = None) -> Change | None:
+        """The next change, or `None` if none comes within `timeout`. Nothing is lost either way."""
+        return run(self._inner.next(timeout))
+
     def __iter__(self) -> Self:
         return self
 
@@ -155,10 +170,24 @@ class Watcher:
         self.close()
 
 
+def _as_coroutine(
+    body: Callable[[Transaction], T],
+) -> Callable[[_transaction.Transaction], Awaitable[T]]:
+    async def attempt(txn: _transaction.Transaction) -> T:
+        result = body(Transaction(txn))
+        if inspect.iscoroutine(result):
+            result.close()
+            raise TypeError("an async function needs the client of ordino.aio")
+        return result
+
+    return attempt
+
+
+@spell_out_options
 class Client:
     """A client of one cluster. It spreads transactions over the nodes, and avoids those that fail.
 
-    Threads may share a client. After a fork, connect again.
+    Threads may share a client. After a fork, a client of remote nodes connects again by itself.
     """
 
     def __init__(self, inner: _client.Client) -> None:
@@ -172,15 +201,57 @@ class Client:
         this transaction conflicts with a transaction that `body` itself has committed, the error is
         `InvalidError`.
         """
+        return run(self._inner.transact(_as_coroutine(body), **options))
 
-        async def attempt(txn: _transaction.Transaction) -> T:
-            result = body(Transaction(txn))
-            if inspect.iscoroutine(result):
-                result.close()
-                raise TypeError("an async function needs the client of ordino.aio")
-            return result
+    def transact_with_point(
+        self, body: Callable[[Transaction], T], **options: Unpack[BeginOptions]
+    ) -> tuple[T, Point]:
+        """Like `transact`, but also returns the commit, or the snapshot if nothing was written."""
+        return run(self._inner.transact_with_point(_as_coroutine(body), **options))
 
-        return run(self._inner.transact(attempt, **options))
+    def get(self, key: Data, **options: Unpack[BeginOptions]) -> bytes | None:
+        """The value of `key`, or `None` if it has none. The read is a transaction of its own."""
+        return self.transact(lambda txn: txn.get(key), **options)
+
+    def get_json(self, key: Data, default: Any = None, **options: Unpack[BeginOptions]) -> Any:
+        """Like `get`, for a value in JSON."""
+        return self.transact(lambda txn: txn.get_json(key, default), **options)
+
+    def put(
+        self,
+        key: Data,
+        value: Data,
+        *,
+        ttl: Seconds | None = None,
+        lease: HasId | int | None = None,
+    ) -> Point:
+        """Sets `key` to `value`, and returns the commit. `ttl` and `lease` are as in a transaction."""
+        return (self.transact_with_point(lambda txn: txn.put(key, value, ttl=ttl, lease=lease)))[1]
+
+    def put_json(
+        self,
+        key: Data,
+        value: object,
+        *,
+        ttl: Seconds | None = None,
+        lease: HasId | int | None = None,
+    ) -> Point:
+        """Like `put`, for a value in JSON."""
+        return self.put(key, to_json(value), ttl=ttl, lease=lease)
+
+    def delete(self, key: Data) -> Point:
+        """Deletes `key` if it exists, and returns the commit."""
+        return (self.transact_with_point(lambda txn: txn.delete(key)))[1]
+
+    def scan(self, prefix: Data = b"", **options: Unpack[ScanOptions]) -> list[tuple[bytes, bytes]]:
+        """The keys that start with `prefix`, in order, with their values, from one snapshot."""
+        return self.transact(lambda txn: txn.scan(prefix, **options), read_only=True)
+
+    def scan_json(
+        self, prefix: Data = b"", **options: Unpack[ScanOptions]
+    ) -> list[tuple[bytes, Any]]:
+        """Like `scan`, for values in JSON."""
+        return self.transact(lambda txn: txn.scan_json(prefix, **options), read_only=True)
 
     def begin(self, **options: Unpack[BeginOptions]) -> Transaction:
         """Begins a transaction. It is not run again after a conflict: `transact` does that."""
@@ -264,7 +335,7 @@ class Client:
         return run(self._inner.resolve(transaction))
 
     def close(self) -> None:
-        """Closes the connections, which rolls back the transactions that are open."""
+        """Closes the connections, or stops the embedded node. Open transactions roll back."""
         run(self._inner.close())
 
     def __enter__(self) -> Self:
@@ -274,6 +345,17 @@ class Client:
         self.close()
 
 
+@spell_out_options
 def connect(addresses: str | Iterable[str], **options: Unpack[ClientOptions]) -> Client:
     """Takes the `HOST:PORT` of each node, and fails unless one of them answers."""
     return Client(_client.Client(run(Nodes.connect(BlockingRuntime(), addresses, options))))
+
+
+@spell_out_options
+def open(url: str, **options: Unpack[NodeOptions]) -> Client:
+    """Starts a node inside this process, on the store at `url`. It needs the package `ordino-native`.
+
+    The node joins the store's cluster, and reads cached keys from this process's memory. On Redis or
+    Postgres, it commits through a sequencer unless `ordering` is "lock".
+    """
+    return Client(_client.Client(run(open_node(BlockingRuntime(), url, options))))

@@ -4,7 +4,7 @@ import inspect
 import secrets
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from datetime import UTC, datetime, timedelta
-from typing import Self, TypeVar, Unpack, overload
+from typing import Any, Self, TypeVar, Unpack, overload
 
 from . import _kv
 from ._coordination import Lease, Lock, Queue
@@ -21,7 +21,9 @@ from ._execute import execute, ranges
 from ._nesting import Nesting, note_commit
 from ._node import Node
 from ._nodes import Backoff, Nodes
-from ._options import BeginOptions, begin_request
+from ._opening import Opening, OpeningWatcher
+from ._options import BeginOptions, ScanOptions, begin_request
+from ._signatures import spell_out_options
 from ._transaction import Transaction
 from ._values import (
     Condition,
@@ -36,7 +38,7 @@ from ._values import (
     value_of,
 )
 from ._watch import Watcher
-from ._writes import Batch, Seconds, name_appends, written_key
+from ._writes import Batch, HasId, Seconds, name_appends, to_json, written_key
 
 T = TypeVar("T")
 K = TypeVar("K", bound=Data)
@@ -59,6 +61,7 @@ async def _run(body: Callable[[Transaction], object], txn: Transaction, nesting:
         return result
 
 
+@spell_out_options
 class Client:
     """A client of one cluster. It spreads transactions over the nodes, and avoids failed ones."""
 
@@ -85,17 +88,41 @@ class Client:
         this transaction conflicts with a transaction that `body` itself has committed, the error is
         `InvalidError`.
         """
-        begin, backoff = begin_request(options), Backoff(self._nodes)
+        return (await self._transact(body, options))[0]
+
+    @overload
+    async def transact_with_point(
+        self, body: Callable[[Transaction], Awaitable[T]], **options: Unpack[BeginOptions]
+    ) -> tuple[T, Point]: ...
+
+    @overload
+    async def transact_with_point(
+        self, body: Callable[[Transaction], T], **options: Unpack[BeginOptions]
+    ) -> tuple[T, Point]: ...
+
+    async def transact_with_point(
+        self, body: Callable[[Transaction], object], **options: Unpack[BeginOptions]
+    ) -> tuple[object, Point]:
+        """Like `transact`, but also returns the commit, or the snapshot if nothing was written."""
+        result, txn = await self._transact(body, options)
+        if txn._point is None:
+            raise InvalidError("the function rolled its transaction back, so there is no commit")
+        return result, txn._point
+
+    async def _transact(
+        self, body: Callable[[Transaction], object], given: BeginOptions
+    ) -> tuple[object, Transaction]:
+        begin, backoff = begin_request(given), Backoff(self._nodes)
         begin.retry_key = secrets.randbits(64)
         node, nesting = self._nodes.in_turn()[0], Nesting(self._nodes.cluster)
         is_first_run = True
         while True:
-            txn = Transaction(self._nodes, node, begin)
+            txn = Transaction(self._nodes, node, begin, backoff)
             txn._is_first_run, is_first_run = is_first_run, False
             try:
                 result = await _run(body, txn, nesting)
                 if not txn._may_be_stale:
-                    return result
+                    return result, txn
             except Exception:
                 # Use the transaction's own failure. `body` may have wrapped it, or raised an
                 # unrelated exception.
@@ -118,16 +145,72 @@ class Client:
             if not isinstance(failure, AbortedError) or node.failed_at:
                 node = self._nodes.in_turn()[0]
 
-    async def begin(self, **options: Unpack[BeginOptions]) -> Transaction:
-        """Begins a transaction. It is not run again after a conflict: `transact` does that."""
-        request = begin_request(options)
+    async def get(self, key: Data, **options: Unpack[BeginOptions]) -> bytes | None:
+        """The value of `key`, or `None` if it has none. The read is a transaction of its own."""
+        return await self.transact(lambda txn: txn.get(key), **options)
 
-        async def begin(node: Node) -> Transaction:
-            txn = Transaction(self._nodes, node, request)
+    async def get_json(
+        self, key: Data, default: Any = None, **options: Unpack[BeginOptions]
+    ) -> Any:
+        """Like `get`, for a value in JSON."""
+        return await self.transact(lambda txn: txn.get_json(key, default), **options)
+
+    async def put(
+        self,
+        key: Data,
+        value: Data,
+        *,
+        ttl: Seconds | None = None,
+        lease: HasId | int | None = None,
+    ) -> Point:
+        """Sets `key` to `value`, and returns the commit. `ttl` and `lease` are as in a transaction."""
+        return (
+            await self.transact_with_point(lambda txn: txn.put(key, value, ttl=ttl, lease=lease))
+        )[1]
+
+    async def put_json(
+        self,
+        key: Data,
+        value: object,
+        *,
+        ttl: Seconds | None = None,
+        lease: HasId | int | None = None,
+    ) -> Point:
+        """Like `put`, for a value in JSON."""
+        return await self.put(key, to_json(value), ttl=ttl, lease=lease)
+
+    async def delete(self, key: Data) -> Point:
+        """Deletes `key` if it exists, and returns the commit."""
+        return (await self.transact_with_point(lambda txn: txn.delete(key)))[1]
+
+    async def scan(
+        self, prefix: Data = b"", **options: Unpack[ScanOptions]
+    ) -> list[tuple[bytes, bytes]]:
+        """The keys that start with `prefix`, in order, with their values, from one snapshot."""
+        return await self.transact(lambda txn: txn.scan(prefix, **options), read_only=True)
+
+    async def scan_json(
+        self, prefix: Data = b"", **options: Unpack[ScanOptions]
+    ) -> list[tuple[bytes, Any]]:
+        """Like `scan`, for values in JSON."""
+        return await self.transact(lambda txn: txn.scan_json(prefix, **options), read_only=True)
+
+    def begin(self, **options: Unpack[BeginOptions]) -> Opening[Transaction]:
+        """Begins a transaction. It is not run again after a conflict: `transact` does that.
+
+        Use the result with `async with`, or await it.
+        """
+
+        async def begin_on(node: Node, request: _kv.BeginRequest) -> Transaction:
+            txn = Transaction(self._nodes, node, request, Backoff(self._nodes))
             await txn.snapshot()
             return txn
 
-        return await self._nodes.on_any(begin)
+        async def begin() -> Transaction:
+            request = begin_request(options)
+            return await self._nodes.on_any(lambda node: begin_on(node, request))
+
+        return Opening(begin())
 
     async def execute(
         self,
@@ -172,26 +255,32 @@ class Client:
             note_commit(self._nodes.cluster, keys, executed.point.version, is_from_transact=True)
         return executed
 
-    async def watch(
+    def watch(
         self,
         prefix: Data = b"",
         *,
         after: Point | int | None = None,
         progress: bool = False,
         previous: bool = False,
-    ) -> Watcher:
+    ) -> OpeningWatcher:
         """Follows the commits to the keys that start with `prefix`, from now or from `after`.
 
         With `progress`, it also gives a change with no writes after each second with no commit.
         With `previous`, each change also has the values that its writes replaced.
+
+        Use the result with `async for` or `async with`, or await it.
         """
-        version, stamp = (None, None) if after is None else split(after)
-        request = _kv.WatchRequest(
-            prefix=to_bytes(prefix), after_version=version, stamp=stamp, previous=previous
-        )
-        watcher = Watcher(self._nodes, request, progress)
-        await watcher._resume()
-        return watcher
+
+        async def watch() -> Watcher:
+            version, stamp = (None, None) if after is None else split(after)
+            request = _kv.WatchRequest(
+                prefix=to_bytes(prefix), after_version=version, stamp=stamp, previous=previous
+            )
+            watcher = Watcher(self._nodes, request, progress)
+            await watcher._resume()
+            return watcher
+
+        return OpeningWatcher(watch())
 
     def lease(self, ttl: Seconds = 10) -> Lease:
         """A lease, to use with `async with`. It ends `ttl` seconds after this process dies."""
@@ -216,9 +305,8 @@ class Client:
 
         async def read(node: Node) -> list[Revision]:
             messages, revisions = node.stream("History", request), []
-            with node.blamed():
-                while (message := await messages.next()) is not None:
-                    revisions.append(_revision(_kv.Revision.FromString(message)))
+            while (message := await node.next(messages)) is not None:
+                revisions.append(_revision(_kv.Revision.FromString(message)))
             return revisions
 
         return await self._nodes.on_any(read)
@@ -235,7 +323,7 @@ class Client:
         return await self._nodes.resolve(transaction)
 
     async def close(self) -> None:
-        """Closes the connections, which rolls back the transactions that are open."""
+        """Closes the connections, or stops the embedded node. Open transactions roll back."""
         await self._nodes.close()
 
     async def __aenter__(self) -> Self:

@@ -35,12 +35,14 @@ async def _call(nodes: Nodes, method: str, request: Message, reply: type[M]) -> 
 
     async def send(node: Node) -> M:
         try:
-            return await node.call(method, request, reply)
+            give_up_at = backoff.give_up_at() if backoff else time.monotonic() + nodes.limit
+            wait = min(getattr(request, "wait_ms", 0), LONGEST_WAIT_MS) / 1000
+            return await node.call(method, request, reply, give_up_at + wait)
         except OutcomeUnknownError as error:
             raise UnavailableError(str(error)) from None
 
     # The time for retries starts at the first failure, since a call may wait for long before that.
-    backoff = None
+    backoff: Backoff | None = None
     while True:
         try:
             return await nodes.on_any(send)

@@ -5,8 +5,6 @@ import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
-import grpc
-
 from ._errors import InvalidError
 from ._options import ClientOptions, Pem
 
@@ -16,8 +14,11 @@ class Target:
     """One node, and how to call it."""
 
     address: str
-    tls: grpc.ChannelCredentials | None
-    metadata: tuple[tuple[str, str], ...] = field(repr=False)
+    is_tls: bool
+    ca: bytes | None
+    identity: tuple[bytes, bytes] | None = field(repr=False)
+    """A client certificate, and its private key."""
+    token: str | None = field(repr=False)
 
 
 def targets(addresses: list[str], options: ClientOptions) -> list[Target]:
@@ -26,7 +27,8 @@ def targets(addresses: list[str], options: ClientOptions) -> list[Target]:
     key = _read("client_key", options.get("client_key"))
     if (cert is None) != (key is None):
         raise InvalidError("give both client_cert and client_key, or neither")
-    metadata, wants_tls = _metadata(options.get("token")), bool(ca or cert)
+    token, wants_tls = _token(options.get("token")), bool(ca or cert)
+    identity = None if cert is None or key is None else (cert, key)
 
     def target(address: str) -> Target:
         parts = re.fullmatch(r"(?:(https?)://)?([^\s/]+:\d+)", address)
@@ -34,19 +36,17 @@ def targets(addresses: list[str], options: ClientOptions) -> list[Target]:
             raise InvalidError(f"{address!r} is not HOST:PORT")
         if parts[1] == "http" and wants_tls:
             raise InvalidError(f"{address!r} has no TLS; write https://")
-        is_tls = wants_tls or parts[1] == "https"
-        tls = grpc.ssl_channel_credentials(ca, key, cert) if is_tls else None
-        return Target(parts[2], tls, metadata)
+        return Target(parts[2], wants_tls or parts[1] == "https", ca, identity, token)
 
     return [target(address.strip()) for address in addresses]
 
 
-def _metadata(token: str | None) -> tuple[tuple[str, str], ...]:
+def _token(token: str | None) -> str | None:
     if token is None:
-        return ()
+        return None
     if not re.fullmatch(r"[!-~]+", token.strip()):
         raise InvalidError("a token must be ASCII with no spaces")
-    return (("authorization", f"Bearer {token.strip()}"),)
+    return token.strip()
 
 
 def _read(name: str, pem: Pem | None) -> bytes | None:

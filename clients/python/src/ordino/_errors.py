@@ -1,9 +1,7 @@
 """Errors, each of which says what to do next."""
 
 import base64
-from collections.abc import Iterable
 
-import grpc
 from google.protobuf.message import DecodeError
 from google.rpc.error_details_pb2 import ErrorInfo
 from google.rpc.status_pb2 import Status
@@ -67,6 +65,10 @@ class CutOffError(UnavailableError):
     """The connection failed. The node may have carried out the calls that had been sent."""
 
 
+class TimeUpError(CutOffError):
+    """The client has stopped waiting for a call, because `retry_for` has passed."""
+
+
 class WrongClusterError(UnavailableError):
     """The node belongs to a different cluster than the client, and did nothing."""
 
@@ -122,15 +124,10 @@ def from_failure(failure: _kv.Failure) -> Error:
     return error
 
 
-def from_status(
-    address: str,
-    code: grpc.StatusCode,
-    message: str | None,
-    trailers: Iterable[tuple[str, str | bytes]] | None,
-) -> Error:
-    failure = _kv.Failure(message=f"{address}: {message or code.name}")
+def from_status(address: str, code: str, message: str | None, details: str | bytes | None) -> Error:
+    failure = _kv.Failure(message=f"{address}: {message or code}")
     try:
-        info = _error_info(dict(trailers or ()).get("grpc-status-details-bin"))
+        info = _error_info(details)
         failure.reason = info.reason
         if "key_base64" in info.metadata:
             failure.key = base64.b64decode(info.metadata["key_base64"])
@@ -141,9 +138,9 @@ def from_status(
     if failure.reason:
         return from_failure(failure)
     # A node always gives a reason when it refuses a call.
-    if code.name in ("UNIMPLEMENTED", "UNAUTHENTICATED", "PERMISSION_DENIED"):
+    if code in ("UNIMPLEMENTED", "UNAUTHENTICATED", "PERMISSION_DENIED"):
         why = "does not answer as an Ordino node does, or is an older one"
-        return MisconfiguredError(f"{address} {why}: {message or code.name}")
+        return MisconfiguredError(f"{address} {why}: {message or code}")
     return CutOffError(failure.message)
 
 

@@ -9,10 +9,11 @@ from ._errors import (
     Error,
     OutcomeUnknownError,
     OutOfRangeError,
+    TimeUpError,
     UnavailableError,
 )
 from ._node import END_OF_TIME, Node
-from ._nodes import Backoff, Nodes
+from ._nodes import ANSWER_TIME, Backoff, Nodes
 from ._options import key_range
 from ._values import Data, Executed, Point, Range, value_of
 
@@ -29,20 +30,26 @@ def ranges(given: Iterable[Range | Data]) -> list[_kv.Range]:
 
 async def execute(nodes: Nodes, request: _kv.ExecuteRequest) -> Executed:
     in_doubt, known_version = False, nodes.known_version
+    backoff = Backoff(nodes)
 
     async def send(node: Node) -> _kv.ExecuteResponse:
         nonlocal in_doubt
+        if (wait_ms := backoff.sequencer_wait_ms()) is not None:
+            request.sequencer_wait_ms = wait_ms
         try:
-            return await node.call("Execute", request, _kv.ExecuteResponse)
+            give_up_at = backoff.give_up_at() + ANSWER_TIME
+            return await node.call("Execute", request, _kv.ExecuteResponse, give_up_at)
         except (CutOffError, OutcomeUnknownError) as error:
             in_doubt = bool(request.writes or request.operations)
+            if isinstance(error, TimeUpError):
+                raise
             # The idempotency key makes this request safe to repeat, even if it was applied.
             raise UnavailableError(str(error)) from None
 
     async def attempt() -> _kv.ExecuteResponse:
         nonlocal known_version
         if known_version is None:
-            known_version = (await nodes.point_at(END_OF_TIME)).version
+            known_version = (await nodes.point_at(END_OF_TIME, backoff.give_up_at())).version
         request.known_version = known_version
         try:
             return await nodes.on_any(send)
@@ -54,7 +61,6 @@ async def execute(nodes: Nodes, request: _kv.ExecuteRequest) -> Executed:
             known_version = None
             raise AbortedError(str(error)) from None
 
-    backoff = Backoff(nodes)
     try:
         while True:
             try:

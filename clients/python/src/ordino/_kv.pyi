@@ -315,12 +315,14 @@ class Write(_message.Message):
     def __init__(self, key: _Optional[bytes] = ..., value: _Optional[bytes] = ...) -> None: ...
 
 class CommitRequest(_message.Message):
-    __slots__ = ("txn", "writes")
+    __slots__ = ("txn", "writes", "sequencer_wait_ms")
     TXN_FIELD_NUMBER: _ClassVar[int]
     WRITES_FIELD_NUMBER: _ClassVar[int]
+    SEQUENCER_WAIT_MS_FIELD_NUMBER: _ClassVar[int]
     txn: str
     writes: _containers.RepeatedCompositeFieldContainer[Write]
-    def __init__(self, txn: _Optional[str] = ..., writes: _Optional[_Iterable[_Union[Write, _Mapping]]] = ...) -> None: ...
+    sequencer_wait_ms: int
+    def __init__(self, txn: _Optional[str] = ..., writes: _Optional[_Iterable[_Union[Write, _Mapping]]] = ..., sequencer_wait_ms: _Optional[int] = ...) -> None: ...
 
 class CommitResponse(_message.Message):
     __slots__ = ("version", "stamp")
@@ -501,7 +503,7 @@ class Condition(_message.Message):
     def __init__(self, key: _Optional[bytes] = ..., exists: _Optional[bool] = ..., equals: _Optional[bytes] = ..., version: _Optional[int] = ..., knows_operations: _Optional[bool] = ...) -> None: ...
 
 class ExecuteRequest(_message.Message):
-    __slots__ = ("conditions", "reads", "writes", "idempotency_key", "known_version", "operations", "counts", "key_scans", "is_key_generated")
+    __slots__ = ("conditions", "reads", "writes", "idempotency_key", "known_version", "operations", "counts", "key_scans", "is_key_generated", "sequencer_wait_ms")
     CONDITIONS_FIELD_NUMBER: _ClassVar[int]
     READS_FIELD_NUMBER: _ClassVar[int]
     WRITES_FIELD_NUMBER: _ClassVar[int]
@@ -511,6 +513,7 @@ class ExecuteRequest(_message.Message):
     COUNTS_FIELD_NUMBER: _ClassVar[int]
     KEY_SCANS_FIELD_NUMBER: _ClassVar[int]
     IS_KEY_GENERATED_FIELD_NUMBER: _ClassVar[int]
+    SEQUENCER_WAIT_MS_FIELD_NUMBER: _ClassVar[int]
     conditions: _containers.RepeatedCompositeFieldContainer[Condition]
     reads: _containers.RepeatedScalarFieldContainer[bytes]
     writes: _containers.RepeatedCompositeFieldContainer[Write]
@@ -520,7 +523,8 @@ class ExecuteRequest(_message.Message):
     counts: _containers.RepeatedCompositeFieldContainer[Range]
     key_scans: _containers.RepeatedCompositeFieldContainer[Range]
     is_key_generated: bool
-    def __init__(self, conditions: _Optional[_Iterable[_Union[Condition, _Mapping]]] = ..., reads: _Optional[_Iterable[bytes]] = ..., writes: _Optional[_Iterable[_Union[Write, _Mapping]]] = ..., idempotency_key: _Optional[bytes] = ..., known_version: _Optional[int] = ..., operations: _Optional[_Iterable[_Union[Operation, _Mapping]]] = ..., counts: _Optional[_Iterable[_Union[Range, _Mapping]]] = ..., key_scans: _Optional[_Iterable[_Union[Range, _Mapping]]] = ..., is_key_generated: _Optional[bool] = ...) -> None: ...
+    sequencer_wait_ms: int
+    def __init__(self, conditions: _Optional[_Iterable[_Union[Condition, _Mapping]]] = ..., reads: _Optional[_Iterable[bytes]] = ..., writes: _Optional[_Iterable[_Union[Write, _Mapping]]] = ..., idempotency_key: _Optional[bytes] = ..., known_version: _Optional[int] = ..., operations: _Optional[_Iterable[_Union[Operation, _Mapping]]] = ..., counts: _Optional[_Iterable[_Union[Range, _Mapping]]] = ..., key_scans: _Optional[_Iterable[_Union[Range, _Mapping]]] = ..., is_key_generated: _Optional[bool] = ..., sequencer_wait_ms: _Optional[int] = ...) -> None: ...
 
 class ExecuteResponse(_message.Message):
     __slots__ = ("applied", "version", "stamp", "values", "failed_conditions", "repeated", "counts", "key_scans")

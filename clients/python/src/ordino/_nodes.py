@@ -1,6 +1,10 @@
 """Choosing a node, and deciding when to try again."""
 
+import atexit
+import functools
 import itertools
+import math
+import os
 import random
 import time
 import weakref
@@ -18,12 +22,13 @@ from ._errors import (
     MisconfiguredError,
     OutcomeUnknownError,
     OverloadedError,
+    TimeUpError,
     UnavailableError,
     WrongClusterError,
 )
-from ._node import Cluster, Node
-from ._options import ClientOptions, check_names
-from ._transport import Event, Runtime
+from ._node import Cluster, Node, in_a_hurry
+from ._options import DEFAULTS, ClientOptions, check_names
+from ._transport import Connection, Event, Runtime, native
 from ._values import Point
 
 T = TypeVar("T")
@@ -36,24 +41,71 @@ LONGEST_PAUSE = 0.016
 """Pauses double up to this. It is short, because other writers are by then waiting for us."""
 OUTAGE_PAUSE = 0.2
 """The pause when the cluster is unavailable or overloaded."""
+ANSWER_TIME = 0.25
+"""The seconds that a commit gets after `retry_for`, so that the node can say why it has failed."""
 
 _SYSTEM_RANDOM = random.SystemRandom()
 """Not the shared generator, which an application may have seeded alike in all its processes."""
 
 
+_ALL: "weakref.WeakSet[Nodes]" = weakref.WeakSet()
+_INHERITED: list[object] = []
+"""Keeps a forked process from closing the connections that belong to its parent."""
+
+
+def _close_idle_streams() -> None:
+    """`grpcio` can hang at the exit, or in the child of a fork, if it has calls open."""
+    for nodes in list(_ALL):
+        for node in nodes._nodes:
+            node.close_idle_streams()
+
+
+def _after_fork() -> None:
+    for nodes in _ALL:
+        _INHERITED.append(nodes._nodes)
+        nodes._nodes = []
+
+
+os.register_at_fork(before=_close_idle_streams, after_in_child=_after_fork)
+atexit.register(_close_idle_streams)
+
+
+def _connect(runtime: Runtime, target: Target, transport: str | None) -> Connection:
+    if transport not in (None, "native", "grpcio"):
+        raise InvalidError('transport is "native", "grpcio" or None')
+    if transport == "grpcio" or (transport is None and not native.IS_INSTALLED):
+        return runtime.connect_with_grpcio(target)
+    native.check_is_installed("the native transport")
+    return native.connect(target, runtime.native_waiter())
+
+
 class Nodes:
     """The nodes of one cluster."""
 
-    def __init__(self, runtime: Runtime, nodes: list[Target], retry_for: float) -> None:
+    def __init__(
+        self, runtime: Runtime, routes: list[tuple[str, Callable[[], Connection]]], retry_for: float
+    ) -> None:
+        """Each route is a node's address, and a function that connects to the node."""
         self.runtime = runtime
         self.retry_for = retry_for
+        self.limit = retry_for if retry_for > 0 else math.inf
+        """The seconds that a call may wait on a node that is not well."""
         self.known_version: int | None = None
         """The version in the last answer to an `Execute`."""
         self.cluster = Cluster()
-        self._nodes = [Node(node.address, runtime.connect(node), self.cluster) for node in nodes]
-        self._turns = itertools.count(_SYSTEM_RANDOM.randrange(len(nodes)))
+        self.routes = routes
+        self._nodes = self._connect_all()
+        """Empty after a fork, until the next call."""
+        self._turns = itertools.count(_SYSTEM_RANDOM.randrange(len(routes)))
         self._is_closed = False
         self._closing: weakref.WeakSet[Event] = weakref.WeakSet()
+        _ALL.add(self)
+
+    def _connect_all(self) -> list[Node]:
+        return [
+            Node(address, connect(), self.cluster, self.runtime, self.limit)
+            for address, connect in self.routes
+        ]
 
     @classmethod
     async def connect(
@@ -64,7 +116,11 @@ class Nodes:
         listed = targets(list(given), options)
         if not listed:
             raise InvalidError("give the address of at least one node")
-        nodes = cls(runtime, listed, options.get("retry_for", 60.0))
+        connect = functools.partial(_connect, runtime, transport=options.get("transport"))
+        routes: list[tuple[str, Callable[[], Connection]]] = [
+            (target.address, functools.partial(connect, target)) for target in listed
+        ]
+        nodes = cls(runtime, routes, options.get("retry_for", DEFAULTS["retry_for"]))
         try:
             await nodes._greet()
         except BaseException as error:
@@ -131,9 +187,10 @@ class Nodes:
         """The nodes in round-robin order, with failed nodes last."""
         if self._is_closed:
             raise InvalidError("the client is closed")
+        self._nodes = self._nodes or self._connect_all()
         first = next(self._turns) % len(self._nodes)
         for node in self._nodes:
-            node.probe_if_due(self.runtime)
+            node.probe_if_due()
         return sorted(self._nodes[first:] + self._nodes[:first], key=lambda node: node.failed_at)
 
     async def on_any(self, call: Callable[[Node], Awaitable[T]], may_repeat: bool = True) -> T:
@@ -141,6 +198,8 @@ class Nodes:
         errors: list[Error] = []
         for node in self.in_turn():
             try:
+                if any(isinstance(error, TimeUpError) for error in errors):
+                    return await in_a_hurry(call(node))
                 return await call(node)
             except WrongClusterError as error:
                 errors.append(error)
@@ -152,16 +211,16 @@ class Nodes:
             except MisconfiguredError as error:
                 # The node may run an older release that lacks this call.
                 errors.insert(0, error)
-        raise errors[-1]
+        raise next((it for it in errors if isinstance(it, TimeUpError)), errors[-1])
 
-    async def point_at(self, time_ms: int) -> Point:
+    async def point_at(self, time_ms: int, give_up_at: float | None = None) -> Point:
         request, reply = _kv.VersionAtRequest(time_ms=time_ms), _kv.VersionAtResponse
-        found = await self.on_any(lambda node: node.call("VersionAt", request, reply))
+        found = await self.on_any(lambda node: node.call("VersionAt", request, reply, give_up_at))
         return Point(found.version, found.stamp)
 
-    async def resolve(self, transaction: str) -> Point | None:
-        request = _kv.ResolveRequest(txn=transaction)
-        found = await self.on_any(lambda node: node.call("Resolve", request, _kv.ResolveResponse))
+    async def resolve(self, transaction: str, give_up_at: float | None = None) -> Point | None:
+        request, reply = _kv.ResolveRequest(txn=transaction), _kv.ResolveResponse
+        found = await self.on_any(lambda node: node.call("Resolve", request, reply, give_up_at))
         if found.outcome == _kv.OUTCOME_COMMITTED:
             return Point(found.version, found.stamp)
         if found.outcome == _kv.OUTCOME_ABORTED:
@@ -177,7 +236,7 @@ class Nodes:
         for ended in list(self._closing):
             ended.set()
         for node in self._nodes:
-            await node.connection.close()
+            await node.close()
 
 
 def unknown_outcome(transaction: str, why: object) -> OutcomeUnknownError:
@@ -206,14 +265,33 @@ class Backoff:
     """Spaces out the attempts at one operation, and limits how long they go on."""
 
     def __init__(self, nodes: Nodes) -> None:
-        self._runtime = nodes.runtime
+        self._runtime, self._limit = nodes.runtime, nodes.limit
         self._deadline = time.monotonic() + nodes.retry_for
         self._pause = 0.0
+        self._is_outage = False
+
+    def give_up_at(self) -> float:
+        """When to end a call that starts now, if its node is not well.
+
+        Time that the application or conflicts have taken does not count against a call.
+        """
+        return self._deadline if self._is_outage else time.monotonic() + self._limit
+
+    def note_answer(self) -> None:
+        """Says that the cluster is answering again."""
+        self._is_outage = False
+
+    def sequencer_wait_ms(self) -> int | None:
+        """How long a node may hold a commit back while it has no sequencer."""
+        left = self.give_up_at() - time.monotonic()
+        return max(round(1000 * left), 0) if left < 2**32 else None
 
     async def wait(self, error: Error) -> None:
         """Pauses before another try, or else raises `error`."""
-        if not isinstance(error, TRANSIENT) or time.monotonic() >= self._deadline:
+        is_over = isinstance(error, TimeUpError) or time.monotonic() >= self._deadline
+        if is_over or not isinstance(error, TRANSIENT):
             raise error
+        self._is_outage = not isinstance(error, AbortedError)
         if self._pause:
             limit = self._pause if isinstance(error, AbortedError) else OUTAGE_PAUSE
             await self._runtime.sleep(limit * _SYSTEM_RANDOM.uniform(0.5, 1))

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from os import PathLike
-from typing import Literal, TypedDict, cast
+from typing import Any, Literal, TypedDict, cast
 
 from . import _kv
 from ._errors import InvalidError
@@ -12,9 +12,26 @@ Pem = str | bytes | PathLike[str]
 """A PEM file's path, or what it holds."""
 
 
+DEFAULTS: dict[str, Any] = {
+    "retry_for": 60.0,
+    "read_only": False,
+    "isolation": "serializable",
+    "optimistic": False,
+    "local": False,
+    "reverse": False,
+    "idle_timeout": 30.0,
+    "ordering": "sequencer",
+}
+"""Every other option is `None` by default."""
+
+
 class ClientOptions(TypedDict, total=False):
     retry_for: float
-    """Seconds for which `transact`, `execute` and a watcher go on trying. Default: 60."""
+    """Seconds for which `transact`, `execute` and a watcher go on trying. Default: 60.
+
+    It also ends a call that is waiting on a node that is not well. With 0, nothing is tried twice,
+    and a call waits as long as the node lets it.
+    """
     token: str | None
     """What `ordino token new` printed, for nodes that ask for a token."""
     ca: Pem | None
@@ -23,6 +40,8 @@ class ClientOptions(TypedDict, total=False):
     """A client certificate. It turns TLS on too."""
     client_key: Pem | None
     """Its private key."""
+    transport: Literal["native", "grpcio"] | None
+    """What carries the calls. Default: the package `ordino-native` if it is installed."""
 
 
 class BeginOptions(TypedDict, total=False):

@@ -6,7 +6,7 @@ from collections.abc import AsyncGenerator, Iterable
 from typing import Any, Self, Unpack
 
 from . import _kv
-from ._channel import Channel
+from ._channel import INTERRUPTED, Channel
 from ._errors import (
     AbortedError,
     CutOffError,
@@ -15,11 +15,13 @@ from ._errors import (
     MisconfiguredError,
     OutcomeUnknownError,
     ReadOnlyError,
+    TimeUpError,
 )
 from ._nesting import note_commit
-from ._node import Node
+from ._node import Node, in_a_hurry
 from ._nodes import Backoff, Nodes, unknown_outcome
 from ._options import Mode, RangeOptions, ScanOptions, key_range, read_mode, scan_request
+from ._signatures import spell_out_options
 from ._values import Data, Entry, Page, Point, all_to_bytes, to_bytes, value_of
 from ._writes import Appended, Writes, name_appends, plain_write, written_key
 
@@ -27,6 +29,14 @@ KEYS_A_CALL = 1000
 """The most keys in one `GetMany`. With keys of the maximum length, that is 2 MiB."""
 
 
+def parse_json(key: Data, value: bytes) -> Any:
+    try:
+        return json.loads(value)
+    except ValueError as why:
+        raise InvalidError(f"cannot convert the value of {key!r}: {why}") from None
+
+
+@spell_out_options
 class Transaction(Writes):
     """Reads one snapshot and its own writes.
 
@@ -35,9 +45,9 @@ class Transaction(Writes):
     receives the write, which is usually at the commit.
     """
 
-    def __init__(self, nodes: Nodes, node: Node, begin: _kv.BeginRequest) -> None:
+    def __init__(self, nodes: Nodes, node: Node, begin: _kv.BeginRequest, backoff: Backoff) -> None:
         self._nodes = nodes
-        self._channel = Channel(nodes.runtime, node, begin)
+        self._channel = Channel(nodes.runtime, node, begin, backoff)
         self._read_only = begin.read_only
         self._is_from_transact = begin.HasField("retry_key")
         self._is_first_run = False
@@ -60,6 +70,8 @@ class Transaction(Writes):
         """The commit has taken the writes, so a later one would be lost."""
         self._was_ended = False
         """Whether the application ended the transaction, by a successful commit or a rollback."""
+        self._point: Point | None = None
+        """What `commit` has returned."""
 
     async def id(self) -> str:
         """The transaction's id, for `Client.resolve`."""
@@ -72,6 +84,8 @@ class Transaction(Writes):
 
     async def get(self, key: Data, *, mode: Mode = None) -> bytes | None:
         """The value of `key`, or `None` if it has none."""
+        if mode is None and (found := self._channel.cached(key)) is not False:
+            return found
         return (await self.get_many([key], mode=mode))[0]
 
     async def get_string(self, key: Data, *, mode: Mode = None) -> str | None:
@@ -85,10 +99,7 @@ class Transaction(Writes):
     async def get_json(self, key: Data, default: Any = None, *, mode: Mode = None) -> Any:
         """Like `get`, for a value in JSON."""
         value = await self.get(key, mode=mode)
-        try:
-            return default if value is None else json.loads(value)
-        except ValueError as why:
-            raise InvalidError(f"cannot convert the value of {key!r}: {why}") from None
+        return default if value is None else parse_json(key, value)
 
     async def get_entry(self, key: Data, *, mode: Mode = None) -> Entry | None:
         """Like `get`, with the version that last wrote the key."""
@@ -129,6 +140,12 @@ class Transaction(Writes):
         range is a conflict.
         """
         return [entry async for page in self.scan_pages(prefix, **options) for entry in page]
+
+    async def scan_json(
+        self, prefix: Data = b"", **options: Unpack[ScanOptions]
+    ) -> list[tuple[bytes, Any]]:
+        """Like `scan`, for values in JSON."""
+        return [(key, parse_json(key, value)) for key, value in await self.scan(prefix, **options)]
 
     async def scan_pages(
         self, prefix: Data = b"", **options: Unpack[ScanOptions]
@@ -225,7 +242,7 @@ class Transaction(Writes):
                 )
             else:
                 await self._check_reads()
-            self._was_ended, self._may_be_stale = True, False
+            self._was_ended, self._may_be_stale, self._point = True, False, point
             return point
         finally:
             self._channel.end()
@@ -252,29 +269,38 @@ class Transaction(Writes):
 
     async def _commit_writes(self) -> Point:
         writes = [_kv.Write(key=key, value=value) for key, value in self._unsent.items()]
+        wait_ms = self._channel.backoff.sequencer_wait_ms()
+        commit = _kv.CommitRequest(writes=writes, sequencer_wait_ms=wait_ms)
         try:
-            done = await self._channel.call(_kv.TransactRequest(commit={"writes": writes}))
+            done = await self._channel.call(_kv.TransactRequest(commit=commit))
             return Point(done.commit.version, done.commit.stamp)
         except (CutOffError, OutcomeUnknownError) as lost:
             self._channel.failure = unknown_outcome(await self.id(), lost)
+            is_time_up = isinstance(lost, TimeUpError)
+            if is_time_up and len(self._nodes.routes) == 1:
+                raise self._channel.failure from None
         except BaseException as interrupted:
             if not isinstance(interrupted, Error):
                 self._channel.failure = unknown_outcome(await self.id(), "it was interrupted")
             raise
-        point = await self._resolve()
+        point = await self._resolve(is_time_up)
         if point is None:
             self._channel.failure = AbortedError("the commit was cancelled")
             raise self._channel.failure
         self._channel.failure = None
         return point
 
-    async def _resolve(self) -> Point | None:
+    async def _resolve(self, is_time_up: bool) -> Point | None:
+        """If the time is up, the other nodes get one short try."""
         name, backoff = await self.id(), Backoff(self._nodes)
         try:
             while True:
                 try:
-                    return await self._nodes.resolve(name)
+                    resolving = self._nodes.resolve(name, backoff.give_up_at())
+                    return await (in_a_hurry(resolving) if is_time_up else resolving)
                 except Error as error:
+                    if is_time_up:
+                        raise
                     await backoff.wait(error)
         except OutcomeUnknownError:
             raise
@@ -307,14 +333,20 @@ class Transaction(Writes):
         if self._read_only:
             raise ReadOnlyError("the transaction is read-only")
         self._has_written = True
+        self._channel.note_write()
         if key is not None:
             self._written.add(key)
 
     def _queue_operations(self) -> None:
         """Operations have a call of their own, so that an older node fails the transaction."""
         if self._operations:
-            self._channel.queue(_kv.TransactRequest(apply={"operations": self._operations}))
-            self._operations = []
+            try:
+                self._channel.queue(_kv.TransactRequest(apply={"operations": self._operations}))
+                self._operations = []
+            except BaseException:
+                # After Ctrl-C, the operations might be sent twice.
+                self._channel.end(Error(INTERRUPTED))
+                raise
 
     def _check_open(self) -> None:
         self._channel.check()

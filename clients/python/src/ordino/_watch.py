@@ -1,13 +1,18 @@
 """Following the commits to a range of keys, on whichever node is up."""
 
+import time
 from typing import Self
 
 from . import _kv
-from ._errors import Error, MisconfiguredError
+from ._errors import Error, InvalidError, MisconfiguredError
 from ._node import Node
 from ._nodes import Backoff, Nodes
 from ._transport import Replies
 from ._values import Change, Point, value_of
+from ._writes import Seconds, to_seconds
+
+QUIET = 2.0
+"""A node sends a message at least each second. It is suspected after this many."""
 
 
 class Watcher:
@@ -38,12 +43,32 @@ class Watcher:
         return self
 
     async def __anext__(self) -> Change:
-        while not self._is_closed and (change := await self._steps.wait()) is not None:
+        if (change := await self._next(None)) is None:
+            raise StopAsyncIteration
+        return change
+
+    async def next(self, timeout: Seconds | None = None) -> Change | None:  # noqa: ASYNC109
+        """The next change, or `None` if none comes within `timeout`. Nothing is lost either way."""
+        try:
+            change = await self._next(None if timeout is None else to_seconds(timeout))
+        except TimeoutError:
+            return None
+        if change is None:
+            raise InvalidError("the watcher is closed")
+        return change
+
+    async def _next(self, seconds: float | None) -> Change | None:
+        """Returns `None` once the watcher is closed."""
+        deadline = None if seconds is None or seconds > 2**32 else time.monotonic() + seconds
+        while not self._is_closed:
+            change = await self._steps.wait(deadline and max(deadline - time.monotonic(), 0))
+            if change is None:
+                break
             # Move the cursor here and not in the step, which may end while no caller is waiting.
             self._move_to(change.point)
             if change.writes or self._progress:
                 return change
-        raise StopAsyncIteration
+        return None
 
     async def __aenter__(self) -> Self:
         return self
@@ -79,7 +104,8 @@ class Watcher:
         previous: list[bytes | None] = []
         try:
             while True:
-                message = await node.expect(messages, _kv.WatchResponse)
+                give_up_at = time.monotonic() + max(node.limit, QUIET)
+                message = await node.expect(messages, _kv.WatchResponse, give_up_at)
                 writes.update((write.key, value_of(write)) for write in message.writes)
                 previous += map(value_of, message.previous)
                 if not message.more:

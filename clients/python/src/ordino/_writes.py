@@ -10,6 +10,7 @@ from typing import Protocol, Unpack
 from . import _kv
 from ._errors import InvalidError
 from ._options import RangeOptions, key_range
+from ._signatures import spell_out_options
 from ._values import Data, Job, to_bytes
 
 Seconds = float | timedelta
@@ -57,6 +58,10 @@ def lasting(ttl: Seconds | None, lease: HasId | int | None) -> _kv.Lasting | Non
     if ttl is not None:
         raise InvalidError("give a time to live or a lease, not both")
     return _kv.Lasting(lease=lease if isinstance(lease, int) else lease.id)
+
+
+def to_json(value: object) -> str:
+    return json.dumps(value, ensure_ascii=False, allow_nan=False, separators=(",", ":"))
 
 
 def _integer(number: int) -> int:
@@ -142,8 +147,7 @@ class Writes(ABC):
         lease: HasId | int | None = None,
     ) -> None:
         """Like `put`, for a value in JSON."""
-        text = json.dumps(value, ensure_ascii=False, allow_nan=False, separators=(",", ":"))
-        self.put(key, text, ttl=ttl, lease=lease)
+        self.put(key, to_json(value), ttl=ttl, lease=lease)
 
     def delete(self, key: Data) -> None:
         """Deletes `key`, if it exists."""
@@ -211,6 +215,7 @@ class Writes(ABC):
         self._operate(_kv.Operation(require_lock=required))
 
 
+@spell_out_options
 class Batch(Writes):
     """Writes for `execute` to make in order. It has the same write methods as a transaction."""
 

@@ -15,10 +15,10 @@ use tokio_util::sync::CancellationToken;
 
 use super::keys::Style;
 use super::writes::HowLong;
-use crate::cli::jsonl;
 use crate::cli::output::Format;
 use crate::cli::process::stop_signal;
 use crate::text::escape::{escape, unescape};
+use crate::text::jsonl;
 use crate::text::units::duration;
 
 /// How often `lock` looks whether its command, or its lease, has ended.

@@ -7,9 +7,9 @@ use ordino_client::common::Transaction;
 use ordino_client::{Begin, Client, Entry};
 
 use super::options::{At, Range};
-use crate::cli::jsonl;
 use crate::cli::output::{self, Format};
 use crate::text::escape::{escape, unescape};
+use crate::text::jsonl;
 
 /// How keys and values are printed.
 #[derive(Clone, Copy)]
@@ -19,6 +19,8 @@ pub(super) struct Style {
     pub(super) word: fn(&[u8]) -> String,
     pub(super) keys_only: bool,
     pub(super) versions: bool,
+    /// Whether a single value is printed as it is stored.
+    pub(super) raw: bool,
 }
 
 #[derive(Args, Clone, Copy)]
@@ -33,7 +35,7 @@ pub(crate) struct Columns {
 
 impl Style {
     pub(super) fn plain(format: Format) -> Self {
-        Self { format, word: escape, keys_only: false, versions: false }
+        Self { format, word: escape, keys_only: false, versions: false, raw: false }
     }
 
     pub(super) fn with(self, Columns { keys_only, versions }: Columns) -> Self {
@@ -59,6 +61,9 @@ impl Style {
     }
 
     pub(super) fn print_value(self, entry: &Entry) -> Result<()> {
+        if self.raw {
+            return output::print_raw(&entry.value);
+        }
         Ok(output::print(&self.line(entry, false))?)
     }
 

@@ -1,6 +1,7 @@
 //! The commands that are not servers.
 
 mod backup;
+mod content;
 mod coordination;
 mod files;
 mod import;
@@ -20,6 +21,7 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use bytes::Bytes;
 use clap::Subcommand;
+use clap::error::ErrorKind;
 
 use self::options::{At, Range, Target};
 use self::writes::Write;
@@ -37,6 +39,9 @@ pub(crate) enum Command {
         /// Also print the version that last wrote the key
         #[arg(long)]
         versions: bool,
+        /// Print exactly the value's bytes, with no escapes and no newline
+        #[arg(long, conflicts_with_all = ["versions", "json"])]
+        raw: bool,
         #[command(flatten)]
         at: At,
         #[command(flatten)]
@@ -123,13 +128,12 @@ pub(crate) enum Command {
     },
     /// Raise a running cluster's storage format. Older releases cannot use the store afterwards
     Upgrade(Target),
-    /// Set keys from JSON Lines such as {"key": "a", "value": "b"}. It checks every line first
+    /// Set keys from an export, from CSV or JSON rows, or from Postgres or Redis. It checks every entry first
     Import {
-        /// The file, or - for standard input
-        #[arg(default_value = "-")]
-        file: PathBuf,
         #[command(flatten)]
         target: Target,
+        #[command(flatten)]
+        import: import::Import,
     },
     /// Print keys and values as JSON Lines, from one snapshot
     Export {
@@ -149,11 +153,25 @@ impl Command {
     pub(crate) async fn run(self, format: Format) -> Result<()> {
         let style = keys::Style::plain(format);
         match self {
-            Self::Get { key, versions, at, target } => {
-                keys::get(&target.connect().await?, &at, &key, keys::Style { versions, ..style })
-                    .await
+            Self::Get { key, versions, raw, at, target } => {
+                keys::get(
+                    &target.connect().await?,
+                    &at,
+                    &key,
+                    keys::Style { versions, raw, ..style },
+                )
+                .await
             }
-            Self::Write(write) => write.run(&write.target().connect().await?, style).await,
+            Self::Write(mut write) => {
+                if let Some(content) = write.content() {
+                    // A value with a bad escape is a usage error, as a key with one is.
+                    if let Err(why) = content.typed() {
+                        clap::Error::raw(ErrorKind::ValueValidation, format!("{why}\n")).exit();
+                    }
+                    content.load(format)?;
+                }
+                write.run(&write.target().connect().await?, style).await
+            }
             Self::Scan { range, columns, at, target } => {
                 keys::scan(&target.connect().await?, &at, &range, style.with(columns)).await
             }
@@ -187,9 +205,7 @@ impl Command {
             Self::Upgrade(target) => upgrade::run(&target.connect().await?, format).await,
             Self::Token(action) => token::run(action, format),
             Self::Restore { file, destination } => restore::run(&file, &destination, format).await,
-            Self::Import { file, target } => {
-                import::run(&target.connect().await?, &file, format).await
-            }
+            Self::Import { import, target } => import.run(&target, format).await,
         }
     }
 }

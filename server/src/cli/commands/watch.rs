@@ -6,9 +6,9 @@ use clap::Args;
 use ordino_client::{Change, Client, Point, Stamp, Watch};
 
 use super::options::{Moment, moment};
-use crate::cli::jsonl;
 use crate::cli::output::{self, Format};
 use crate::text::escape::{escape, unescape};
+use crate::text::jsonl;
 
 #[derive(Args)]
 pub(crate) struct What {

@@ -10,11 +10,12 @@ use ordino_client::{
 };
 use serde_json::json;
 
+use super::content::Content;
 use super::files::counting_bar;
 use super::keys::Style;
-use crate::cli::jsonl;
 use crate::cli::output::{self, Format};
 use crate::text::escape::unescape;
+use crate::text::jsonl;
 use crate::text::units::duration;
 
 /// How many keys each commit of `delete --prefix` deletes. With keys of the maximum length, that is 20 MiB.
@@ -28,9 +29,8 @@ pub(crate) enum Write<T: Args> {
         /// The key. In keys and values, \\, \n, \r, \t and \xNN are escapes
         #[arg(value_parser = unescape, allow_negative_numbers = true)]
         key: Bytes,
-        /// The value
-        #[arg(value_parser = unescape, allow_negative_numbers = true)]
-        value: Bytes,
+        #[command(flatten)]
+        value: Content,
         #[command(flatten)]
         lasting: HowLong,
         #[command(flatten)]
@@ -76,9 +76,8 @@ pub(crate) enum Write<T: Args> {
         /// The start of the key
         #[arg(value_parser = unescape, allow_negative_numbers = true)]
         prefix: Bytes,
-        /// The value
-        #[arg(value_parser = unescape, allow_negative_numbers = true)]
-        value: Bytes,
+        #[command(flatten)]
+        value: Content,
         #[command(flatten)]
         target: T,
     },
@@ -87,9 +86,8 @@ pub(crate) enum Write<T: Args> {
         /// The queue's name
         #[arg(value_parser = unescape)]
         queue: Bytes,
-        /// The job's value
-        #[arg(value_parser = unescape, allow_negative_numbers = true)]
-        value: Bytes,
+        #[command(flatten)]
+        value: Content,
         #[command(flatten)]
         target: T,
     },
@@ -176,6 +174,16 @@ impl<T: Args> Write<T> {
         }
     }
 
+    /// The value, if the command has one. It must be loaded before the command runs.
+    pub(super) fn content(&mut self) -> Option<&mut Content> {
+        match self {
+            Self::Put { value, .. } | Self::Append { value, .. } | Self::Push { value, .. } => {
+                Some(value)
+            }
+            _ => None,
+        }
+    }
+
     /// Makes the write in `txn`.
     pub(super) async fn add_to(
         &self,
@@ -185,7 +193,7 @@ impl<T: Args> Write<T> {
         // Check the limits on a put or a delete now. The node would report a bad write only at the commit.
         let check = ordino_node::internals::check_write;
         match self {
-            Self::Put { key, value, lasting, .. } => {
+            Self::Put { key, value: Content { bytes: value, .. }, lasting, .. } => {
                 check(key, Some(value))?;
                 match lasting.get() {
                     Some(lasting) => txn.put_expiring(key, value, lasting)?,
@@ -206,8 +214,10 @@ impl<T: Args> Write<T> {
             }
             Self::Min(Limit { key, limit, .. }) => txn.min(key, *limit)?,
             Self::Max(Limit { key, limit, .. }) => txn.max(key, *limit)?,
-            Self::Append { prefix, value, .. } => return Ok(Some(txn.append(prefix, value)?)),
-            Self::Push { queue, value, .. } => txn.push(queue, value)?,
+            Self::Append { prefix, value, .. } => {
+                return Ok(Some(txn.append(prefix, &value.bytes)?));
+            }
+            Self::Push { queue, value, .. } => txn.push(queue, &value.bytes)?,
             Self::Acknowledge { queue, job, .. } => {
                 txn.acknowledge(&Job::new(queue, job.clone(), Bytes::new()))?
             }

@@ -1,31 +1,37 @@
 //! Passing each gRPC call through the gate, on its way to its service.
 
-use std::convert::Infallible;
 use std::sync::Arc;
 
-use bytes::{Buf, Bytes};
-use http_body_util::BodyExt;
-use hyper::body::{Body, Frame, Incoming};
-use hyper::{Request, Response};
+use hyper::body::{Body as _, Incoming};
+use hyper::header::CONTENT_TYPE;
+use hyper::{Request, Response, Version};
 use tonic::Status;
+use tonic::body::Body;
 use tonic::service::Routes;
 use tower::ServiceExt;
 
 use super::intake::{self, Requests};
 use crate::gate::caller::Caller;
 use crate::gate::connection::{Connection, Needs};
-use crate::gate::listener::{AnswerBody, Protocol};
-use crate::gate::quota::QuotaShare;
+use crate::gate::listener::Protocol;
 use crate::gate::refusal::Refusal;
 
 /// The largest request that carries no user's data.
 const SMALL_REQUEST_BYTES: usize = 4096;
 
 #[derive(Clone)]
-pub(super) struct Grpc {
+pub(crate) struct Grpc {
     pub(super) routes: Routes,
     /// The largest request that carries users' data.
-    pub(super) request_bytes: usize,
+    pub(crate) request_bytes: usize,
+}
+
+/// Whether a request is meant as a gRPC call. A web page cannot send such a request to another origin without
+/// asking first, and a node never agrees.
+pub(crate) fn is_grpc(request: &Request<Incoming>) -> bool {
+    let kind = request.headers().get(CONTENT_TYPE);
+    request.version() == Version::HTTP_2
+        && kind.is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"))
 }
 
 impl Protocol for Grpc {
@@ -33,18 +39,23 @@ impl Protocol for Grpc {
         self,
         connection: Arc<Connection>,
         request: Request<Incoming>,
-    ) -> Result<Response<impl AnswerBody>, Infallible> {
+    ) -> (Response<Body>, Option<Caller>) {
         let method = Method::at(request.uri().path());
         let limit = if method.is_large { self.request_bytes } else { SMALL_REQUEST_BYTES };
+        let admitted = match connection.admit(method.needs, request.headers()) {
+            Ok(_) if !is_grpc(&request) => Err(Refusal::Denied("this is not a gRPC call".into())),
+            admitted => admitted,
+        };
         let request = request.map(Requests::new);
         let stream = method.is_stream.then(|| request.body().clone());
-        let (response, caller) = match connection.admit(method.needs, request.headers()) {
+        let (response, caller) = match admitted {
             Ok(caller) => {
                 let mut request = request.map(|body| {
                     intake::checked_body(body, caller.clone(), limit, method.is_stream)
                 });
                 request.extensions_mut().insert(caller.clone());
-                (self.routes.oneshot(request).await?, Some(caller))
+                let Ok(response) = self.routes.oneshot(request).await;
+                (response, Some(caller))
             }
             Err(refusal) => {
                 // Free the headers before any wait.
@@ -59,15 +70,7 @@ impl Protocol for Grpc {
                 connection.delay_refusal(stream.wait_for_first()).await;
             }
         }
-        let hold = move |frame: Frame<Bytes>| {
-            frame.map_data(|bytes| {
-                let _held = caller
-                    .as_ref()
-                    .map(|caller| (caller.clone(), caller.count_queued(bytes.len())));
-                Answer { bytes, _held }
-            })
-        };
-        Ok(response.map(|body| body.map_frame(hold)))
+        (response, caller)
     }
 }
 
@@ -127,25 +130,5 @@ impl Caller {
     /// The status for a node's error, without any key that the caller may not read.
     pub(crate) fn status_for(&self, error: ordino_node::Error) -> Status {
         self.redact(error).into()
-    }
-}
-
-/// Bytes on their way out. Their call is counted until they have been written.
-struct Answer {
-    bytes: Bytes,
-    _held: Option<(Caller, Option<QuotaShare>)>,
-}
-
-impl Buf for Answer {
-    fn remaining(&self) -> usize {
-        self.bytes.remaining()
-    }
-
-    fn chunk(&self) -> &[u8] {
-        self.bytes.chunk()
-    }
-
-    fn advance(&mut self, count: usize) {
-        self.bytes.advance(count);
     }
 }

@@ -15,9 +15,7 @@ use tonic::body::Body;
 use super::framing::{Framing, TooLarge};
 use super::status;
 use crate::gate::caller::Caller;
-
-/// How long a client may send nothing in the middle of a request.
-const STALL: Duration = Duration::from_secs(30);
+use crate::gate::listener::STALL;
 
 /// How long the refusal of a stream waits for the stream's first request.
 const FIRST_REQUEST: Duration = Duration::from_secs(1);
@@ -75,11 +73,9 @@ impl Intake {
     async fn next(&mut self) -> Result<Option<Bytes>, Status> {
         while let Some(chunk) = self.chunk().await? {
             let (gathered, limit) = (self.framing.gathered() + chunk.len(), self.limit);
-            let messages = self.framing.push(chunk).map_err(|TooLarge(size)| {
-                status::invalid(format!(
-                    "the request is too large: the limit on its bytes is {limit}, and this has {size}"
-                ))
-            })?;
+            let messages = self.framing.push(chunk);
+            let messages =
+                messages.map_err(|TooLarge(size)| status::too_large(limit, size as u64))?;
             self.caller.count_request(gathered)?;
             if !messages.bytes.is_empty() {
                 self.caller.count_decoded(messages.decoded_bytes)?;
@@ -93,10 +89,9 @@ impl Intake {
     }
 
     async fn chunk(&mut self) -> Result<Option<Bytes>, Status> {
-        let stalled = |_| status::invalid(format!("the request has stalled for {STALL:?}"));
         let frame = match self.is_stream && self.framing.gathered() == 0 {
             true => self.body.frame().await,
-            false => timeout(STALL, self.body.frame()).await.map_err(stalled)?,
+            false => timeout(STALL, self.body.frame()).await.map_err(|_| status::stalled())?,
         };
         let frame = frame.transpose().map_err(|error| Status::from_error(error.into()))?;
         Ok(frame.and_then(|frame| frame.into_data().ok()))

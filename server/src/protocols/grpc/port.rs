@@ -12,7 +12,7 @@ use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 
 use super::admission::Grpc;
-use crate::gate::listener;
+use crate::gate::listener::{self, Protocol};
 use crate::gate::policy::Gate;
 
 /// How often the health service looks at the node.
@@ -21,16 +21,17 @@ const HEALTH_POLL: Duration = Duration::from_millis(20);
 const DRAIN: Duration = Duration::from_secs(3);
 
 /// Serves `routes`, and a health service that reports `is_ready`. `request_bytes` is the limit on a
-/// request that carries users' data.
-pub(crate) async fn serve_routes(
+/// request that carries users' data. `extend` can add other protocols to the port.
+pub(crate) async fn serve_routes<P: Protocol>(
     routes: Routes,
     request_bytes: usize,
+    extend: impl FnOnce(Grpc) -> P,
     (listener, gate): (TcpListener, Gate),
     is_ready: impl Fn() -> bool,
     stop: &CancellationToken,
 ) {
     let ((reporter, health), gate) = (tonic_health::server::health_reporter(), Arc::new(gate));
-    let protocol = Grpc { routes: routes.add_service(health).prepare(), request_bytes };
+    let protocol = extend(Grpc { routes: routes.add_service(health).prepare(), request_bytes });
     tokio::select! {
         biased;
         () = report_health(reporter, || is_ready() && !stop.is_cancelled()) => {}

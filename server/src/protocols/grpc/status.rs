@@ -8,6 +8,7 @@ use ordino_proto::v1;
 use tonic::{Code, Status};
 use tonic_types::{ErrorDetails, StatusExt};
 
+use crate::gate::listener::STALL;
 use crate::gate::refusal::Refusal;
 use crate::session::failure::Failure;
 
@@ -58,12 +59,37 @@ pub(crate) fn invalid(message: impl Into<String>) -> Status {
     status(Code::InvalidArgument, "INVALID_ARGUMENT", message)
 }
 
+pub(crate) fn too_large(limit: usize, size: u64) -> Status {
+    invalid(format!(
+        "the request is too large: the limit on its bytes is {limit}, and this has {size}"
+    ))
+}
+
+pub(crate) fn stalled() -> Status {
+    invalid(format!("the request has stalled for {STALL:?}"))
+}
+
+/// Only a get over HTTP treats an absent key as an error.
+pub(crate) fn not_found(message: impl Into<String>) -> Status {
+    status(Code::NotFound, "NO_SUCH_KEY", message)
+}
+
+/// The error for a request that has run, and whose answer is over a cap.
+pub(crate) fn answer_dropped(full: Status, may_have_written: bool) -> Status {
+    match may_have_written {
+        // Any other error would tell the client that nothing had been applied.
+        true => unknown_outcome(format!("the request was run, but {}", full.message())),
+        false => full,
+    }
+}
+
 fn overloaded(message: impl Into<String>) -> Status {
     status(Code::ResourceExhausted, "OVERLOADED", message)
 }
 
 pub(crate) fn no_transaction() -> Status {
-    let message = "no such transaction is open here: it is committing, has ended or expired, or began on another node";
+    let message =
+        "no such transaction is open here: it has ended or expired, or began on another node";
     status(Code::FailedPrecondition, "NO_SUCH_TRANSACTION", message)
 }
 

@@ -1,5 +1,7 @@
 //! The calls on one transaction. Unary calls and the `Transact` stream both use them.
 
+use std::time::Duration;
+
 use ordino_node::internals::EarlyId;
 use ordino_node::{Node, Point, Transaction, Value, limits};
 use ordino_proto::v1::*;
@@ -8,14 +10,17 @@ use tokio_util::sync::CancellationToken;
 use tonic::{Code, Status};
 
 use super::operations;
-use super::requests::{begin_options, read_mode};
+use super::requests::{begin_options, execute_options, read_mode};
 use super::scans::Scans;
 use crate::gate::caller::Caller;
 use crate::gate::quota::Cap;
 use crate::protocols::grpc::status;
+use crate::session::failure::Failure;
 use crate::session::ids;
 use crate::session::open::{Open, OpenTransactions};
 
+/// A commit may carry a whole transaction. The rest is room for its framing.
+pub(super) const REQUEST_BYTES: usize = limits::WRITE_BYTES + (4 << 20);
 /// An answer to `GetMany` takes no further value once it has this many bytes.
 const ANSWER_BYTES: usize = 1 << 20;
 /// What a value adds to an answer besides its own bytes, at most.
@@ -23,8 +28,8 @@ const FRAMING_BYTES: usize = 10;
 /// What a key adds to a read set besides its own bytes.
 const READ_BYTES: usize = 9;
 
-pub(super) struct Calls {
-    pub(super) node: Node,
+pub(crate) struct Calls {
+    pub(crate) node: Node,
     pub(super) open: OpenTransactions,
     /// Cancelled when the server is told to stop.
     pub(super) stop: CancellationToken,
@@ -185,15 +190,82 @@ impl Calls {
         caller: &Caller,
         request: CommitRequest,
     ) -> Result<CommitResponse, Status> {
-        let CommitRequest { txn, writes } = request;
+        let CommitRequest { txn, writes, sequencer_wait_ms } = request;
         // From here the transaction ends, whatever happens: a bad write rolls all of it back.
-        let Open { txn, share, memory, .. } =
-            self.open.take(caller, &txn).await?.map_err(|error| caller.status_for(error))?;
+        let open = match self.open.take(caller, &txn).await {
+            Err(Failure::NoSuchTransaction) => {
+                return Box::pin(self.commit_again(caller, &txn)).await;
+            }
+            open => open?,
+        };
+        let Open { txn, share, memory, .. } = open.map_err(|error| caller.status_for(error))?;
         writes.iter().try_for_each(|write| caller.may_write(&write.key))?;
+        self.wait_for_sequencer(sequencer_wait_ms).await?;
         let writes = writes.into_iter().map(|Write { key, value }| (key, value));
         let Point { version, stamp } =
             spawn_commit(caller, (share, memory), txn.commit_with(writes)).await?;
         Ok(CommitResponse { version: version.0, stamp: stamp.0 })
+    }
+
+    /// Answers the commit of a transaction that is not open here. An earlier copy of the call may have committed,
+    /// or may be on its way. So the answer says that nothing was applied only once that is final.
+    pub(super) async fn commit_again(
+        &self,
+        caller: &Caller,
+        txn: &str,
+    ) -> Result<CommitResponse, Status> {
+        let id = ids::verify(txn, caller, &self.node)?;
+        let unknown = |why: &str| {
+            status::unknown_outcome(format!(
+                "the transaction is not open here, and may have committed; resolve it: {why}"
+            ))
+        };
+        // It counts as a call that waits, because a commit must work on a node that is at its cap on transactions.
+        let _share = caller.count_one(Cap::Watchers);
+        let _share = _share.map_err(|full| unknown(Status::from(full).message()))?;
+        match self.node.resolve(id).await {
+            Ok(ordino_node::Outcome::Committed(Point { version, stamp })) => {
+                Ok(CommitResponse { version: version.0, stamp: stamp.0 })
+            }
+            Ok(ordino_node::Outcome::Aborted) => Err(status::no_transaction()),
+            Ok(_) => Err(unknown("it began too long ago to tell")),
+            Err(error) => Err(unknown(caller.status_for(error).message())),
+        }
+    }
+
+    pub(crate) async fn execute(
+        &self,
+        caller: &Caller,
+        request: ExecuteRequest,
+    ) -> Result<ExecuteResponse, Status> {
+        let sequencer_wait_ms = request.sequencer_wait_ms;
+        let ((execute, options), share) =
+            (execute_options(request, caller)?, caller.count_one(Cap::Transactions)?);
+        let (node, writes) = (self.node.clone(), execute.has_writes());
+        self.wait_for_sequencer(sequencer_wait_ms.filter(|_| writes)).await?;
+        let run = async move { node.execute_as(&execute, &options).await };
+        let executed = spawn_commit(caller, share, run).await?;
+        let values = executed.values.into_iter().zip(executed.versions);
+        let answer = caller.count_answer(ExecuteResponse {
+            applied: executed.applied,
+            version: executed.point.version.0,
+            stamp: executed.point.stamp.0,
+            values: values.map(|(value, version)| GetResponse { value, version }).collect(),
+            counts: executed.counts,
+            key_scans: executed.keys.into_iter().map(|keys| Keys { keys }).collect(),
+            failed_conditions: executed.failed_conditions.iter().map(|&it| it as u32).collect(),
+            repeated: executed.repeated,
+        });
+        answer.map_err(|full| status::answer_dropped(full, writes))
+    }
+
+    /// Lets a client that has little time learn for certain that nothing was applied.
+    async fn wait_for_sequencer(&self, wait_ms: Option<u64>) -> Result<(), Status> {
+        let Some(wait_ms) = wait_ms else { return Ok(()) };
+        self.node
+            .wait_for_sequencer(Duration::from_millis(wait_ms))
+            .await
+            .map_err(status::from_node)
     }
 
     pub(super) async fn rollback(
@@ -212,12 +284,14 @@ impl Calls {
 
 /// Runs a commit in its own task, because a call's future is dropped if its client goes away. The call and
 /// `held` count against the caps until the commit ends.
-pub(super) async fn spawn_commit<T: Send + 'static>(
+async fn spawn_commit<T: Send + 'static>(
     caller: &Caller,
     held: impl Send + 'static,
     commit: impl Future<Output = ordino_node::Result<T>> + Send + 'static,
 ) -> Result<T, Status> {
     let held = (held, caller.clone());
+    // The box saves copying the large future into the task, and out of it again.
+    let commit = Box::pin(commit);
     let ended = tokio::spawn(async move { (commit.await, held).0 }).await;
     let interrupted = |_| status::unknown_outcome("the commit was interrupted; resolve it");
     ended.map_err(interrupted)?.map_err(|error| caller.status_for(error))

@@ -28,11 +28,15 @@ pub(super) struct SameCluster(pub(super) Node);
 
 impl Interceptor for SameCluster {
     fn call(&mut self, request: Request<()>) -> Result<Request<()>, Status> {
-        match request.metadata().get(CLUSTER_HEADER) {
-            Some(meant) if meant != name(&self.0).as_str() => {
-                Err(status::wrong_cluster(&name(&self.0)))
-            }
-            _ => Ok(request),
-        }
+        let meant = request.metadata().get(CLUSTER_HEADER).map(|name| name.as_encoded_bytes());
+        check_cluster(&self.0, meant).map(|()| request)
+    }
+}
+
+/// `meant` is the request's header, if it has one.
+pub(crate) fn check_cluster(node: &Node, meant: Option<&[u8]>) -> Result<(), Status> {
+    match meant {
+        Some(meant) if meant != name(node).as_bytes() => Err(status::wrong_cluster(&name(node))),
+        _ => Ok(()),
     }
 }

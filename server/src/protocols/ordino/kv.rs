@@ -10,13 +10,12 @@ use ordino_proto::v1::kv_server::Kv;
 use ordino_proto::v1::*;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::calls::{Calls, spawn_commit};
-use super::requests::{execute_options, watch_options};
+use super::calls::Calls;
+use super::requests::watch_options;
 use super::scans::Scans;
 use super::{feeds, identity, transact};
 use crate::gate::caller::Caller;
 use crate::gate::quota::Cap;
-use crate::protocols::grpc::status;
 use crate::session::ids;
 
 pub(super) type Reply<T> = Result<Response<T>, Status>;
@@ -164,27 +163,7 @@ impl Kv for KvService {
 
     async fn execute(&self, request: Request<ExecuteRequest>) -> Reply<ExecuteResponse> {
         let (caller, request) = Caller::split(request)?;
-        let ((execute, options), share) =
-            (execute_options(request, &caller)?, caller.count_one(Cap::Transactions)?);
-        let (node, writes) = (self.0.node.clone(), execute.has_writes());
-        let run = async move { node.execute_as(&execute, &options).await };
-        let executed = spawn_commit(&caller, share, run).await?;
-        let values = executed.values.into_iter().zip(executed.versions);
-        let answer = caller.count_answer(ExecuteResponse {
-            applied: executed.applied,
-            version: executed.point.version.0,
-            stamp: executed.point.stamp.0,
-            values: values.map(|(value, version)| GetResponse { value, version }).collect(),
-            counts: executed.counts,
-            key_scans: executed.keys.into_iter().map(|keys| Keys { keys }).collect(),
-            failed_conditions: executed.failed_conditions.iter().map(|&it| it as u32).collect(),
-            repeated: executed.repeated,
-        });
-        answer.map(Response::new).map_err(|full| match writes {
-            // Any other error would tell the client that nothing had been applied.
-            true => status::unknown_outcome(format!("the request was run, but {}", full.message())),
-            false => full,
-        })
+        self.0.execute(&caller, request).await.map(Response::new)
     }
 
     type HistoryStream = BoxStream<'static, Result<Revision, Status>>;

@@ -1,20 +1,21 @@
-//! A node's gRPC server: the `Kv` and `Admin` services, health and reflection.
+//! A node's port: the `Kv` and `Admin` services, health, reflection, and JSON over HTTP.
 
 mod admin;
-mod calls;
+pub(crate) mod calls;
 mod coordination;
 mod feeds;
-mod identity;
+pub(crate) mod identity;
+pub(crate) mod in_process;
 mod kv;
 mod operations;
 mod requests;
-mod scans;
+pub(crate) mod scans;
 mod transact;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use ordino_node::{Node, limits};
+use ordino_node::Node;
 use ordino_proto::v1::admin_server::AdminServer;
 use ordino_proto::v1::kv_server::KvServer;
 use tokio::net::TcpListener;
@@ -22,15 +23,13 @@ use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 use tonic::service::interceptor::InterceptedService;
 
-use self::calls::Calls;
+use self::calls::{Calls, REQUEST_BYTES};
 use self::identity::SameCluster;
 use self::kv::KvService;
 use crate::gate::policy::Gate;
 use crate::protocols::grpc::port::serve_routes;
+use crate::protocols::http::JsonOrGrpc;
 use crate::session::open::OpenTransactions;
-
-/// A commit may carry a whole transaction. The rest is room for its framing.
-const REQUEST_BYTES: usize = limits::WRITE_BYTES + (4 << 20);
 
 /// Serves until `stop`, then lets the calls under way finish.
 pub(crate) async fn serve(
@@ -44,6 +43,8 @@ pub(crate) async fn serve(
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(ordino_proto::v1::FILE_DESCRIPTOR_SET)
+            // Tools such as `grpcurl` need these to print the details of an error.
+            .register_encoded_file_descriptor_set(tonic_types::pb::FILE_DESCRIPTOR_SET)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
     let same_cluster = SameCluster(calls.node.clone());
@@ -53,8 +54,10 @@ pub(crate) async fn serve(
         .add_service(reflection().build_v1()?)
         // Many tools still know only the v1alpha version of reflection.
         .add_service(reflection().build_v1alpha()?);
+    let with_json = |grpc| JsonOrGrpc { calls: Arc::clone(&calls), grpc };
+    let is_ready = || calls.node.is_ready();
     tokio::select! {
-        () = serve_routes(routes, REQUEST_BYTES, port, || calls.node.is_ready(), &calls.stop) => {}
+        () = serve_routes(routes, REQUEST_BYTES, with_json, port, is_ready, &calls.stop) => {}
         () = calls.open.expire() => {}
     }
     Ok(())

@@ -11,7 +11,7 @@ use tonic::Status;
 use super::requests::read_mode;
 use crate::gate::caller::Caller;
 
-pub(super) struct Scans {
+pub(crate) struct Scans {
     request: ScanRequest,
     mode: ReadMode,
     /// What is left of the part under way.
@@ -23,7 +23,7 @@ pub(super) struct Scans {
 }
 
 impl Scans {
-    pub(super) fn new(request: ScanRequest, caller: &Caller) -> Result<Self, Status> {
+    pub(crate) fn new(request: ScanRequest, caller: &Caller) -> Result<Self, Status> {
         Ok(Self {
             mode: read_mode(request.mode)?,
             part: Scan::all().limit(0),
@@ -34,7 +34,7 @@ impl Scans {
     }
 
     /// Returns the next page. A page is empty only if the scan has ended.
-    pub(super) async fn page(&mut self, txn: &mut Transaction) -> ordino_node::Result<ScanPage> {
+    pub(crate) async fn page(&mut self, txn: &mut Transaction) -> ordino_node::Result<ScanPage> {
         loop {
             if self.part.is_finished() {
                 self.start_next_part();

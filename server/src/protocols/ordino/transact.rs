@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use futures::{Stream, stream};
 use ordino_node::internals::EarlyId;
+use ordino_node::{CommitId, Value};
 use ordino_proto::v1::transact_request::Call;
 use ordino_proto::v1::transact_response::Answer;
 use ordino_proto::v1::*;
@@ -22,8 +23,8 @@ pub(super) fn serve(
     caller: Caller,
     requests: Streaming<TransactRequest>,
 ) -> impl Stream<Item = Result<TransactResponse, Status>> {
-    let session = Session { calls, caller, state: State::Idle, next_id: None };
-    stream::try_unfold((session, requests), |(mut session, mut requests)| async {
+    let (cluster, session) = (calls.node.cluster_id(), Session::new(calls, caller));
+    stream::try_unfold((session, requests), move |(mut session, mut requests)| async move {
         let (is_idle, is_large) =
             (!matches!(session.state, State::Open(_)), session.caller.end_exchange());
         let scarce = session.caller.wait_until_idle_and_scarce(session.calls.open.idle_timeout);
@@ -36,17 +37,30 @@ pub(super) fn serve(
             () = scarce, if is_large => is_idle.then_some(None).ok_or_else(status::no_transaction)?,
         };
         let Some(request) = request else { return Ok(None) };
+        // The client's cluster is checked only when a stream opens. So end the stream if the node has moved to another.
+        if request.call.as_ref().is_some_and(is_between_transactions)
+            && session.calls.node.cluster_id() != cluster
+        {
+            return Ok(None);
+        }
         let answer = Some(session.answer(request.call).await);
         Ok(Some((TransactResponse { answer }, (session, requests))))
     })
 }
 
-struct Session {
+fn is_between_transactions(call: &Call) -> bool {
+    matches!(call, Call::Begin(_) | Call::Write(_) | Call::Claim(_))
+}
+
+pub(super) struct Session {
     calls: Arc<Calls>,
     caller: Caller,
     state: State,
     /// The id that the next `Write` takes, and the name under which the client knows it.
     next_id: Option<(EarlyId, String)>,
+    /// The answer to the last transaction's commit, for a client that repeats the commit.
+    committed: Option<CommitResponse>,
+    last_id: Option<CommitId>,
 }
 
 enum State {
@@ -57,9 +71,29 @@ enum State {
 }
 
 impl Session {
-    async fn answer(&mut self, call: Option<Call>) -> Answer {
-        if let Some(Call::Begin(_) | Call::Write(_) | Call::Claim(_)) = call {
-            self.end(State::Idle);
+    pub(super) fn new(calls: Arc<Calls>, caller: Caller) -> Self {
+        Self { calls, caller, state: State::Idle, next_id: None, committed: None, last_id: None }
+    }
+
+    /// Makes a plain get, if that needs no waiting.
+    pub(super) fn cached(&self, key: &[u8]) -> Option<Option<Value>> {
+        let State::Open(txn) = &self.state else { return None };
+        self.calls.open.try_call(txn, |txn| txn.get_if_cached(key))
+    }
+
+    pub(super) async fn answer(&mut self, call: Option<Call>) -> Answer {
+        match (&call, self.committed) {
+            (Some(call), _) if is_between_transactions(call) => {
+                (self.committed, self.last_id) = (None, None);
+                self.end(State::Idle);
+            }
+            (Some(Call::Commit(CommitRequest { txn, .. })), _) if self.is_foreign(txn) => {
+                let first = Box::pin(self.calls.commit_again(&self.caller, txn)).await;
+                return first
+                    .map_or_else(|it| Answer::Failure(status::failure(&it)), Answer::Commit);
+            }
+            (Some(Call::Commit(_)), Some(first)) => return Answer::Commit(first),
+            _ => {}
         }
         if let State::Failed(failure) = &self.state {
             return Answer::Failure(failure.clone());
@@ -69,6 +103,12 @@ impl Session {
             self.end(State::Failed(failure.clone()));
             Answer::Failure(failure)
         })
+    }
+
+    /// Whether a commit that names `txn` is a repeat from some other stream or call.
+    fn is_foreign(&self, txn: &str) -> bool {
+        !matches!(self.state, State::Open(_))
+            && ids::parse(txn).is_ok_and(|id| Some(id) != self.last_id)
     }
 
     async fn call(&mut self, call: Option<Call>) -> Result<Answer, Status> {
@@ -106,6 +146,9 @@ impl Session {
             Call::Commit(mut request) => forward!(Commit, commit, request),
             Call::Rollback(mut request) => forward!(Rollback, rollback, request),
         };
+        if let Answer::Commit(first) = answer {
+            self.committed = Some(first);
+        }
         if matches!(answer, Answer::Commit(_) | Answer::Rollback(_)) {
             self.state = State::Idle;
         }
@@ -119,7 +162,7 @@ impl Session {
     ) -> Result<BeginResponse, Status> {
         let is_optimistic = request.optimistic;
         let mut begun = self.calls.begin(&self.caller, request, early_id).await?;
-        self.state = State::Open(begun.txn.clone());
+        (self.state, self.last_id) = (State::Open(begun.txn.clone()), ids::parse(&begun.txn).ok());
         if is_optimistic {
             let next = self.calls.node.early_id();
             begun.next_txn = ids::for_client(next.id(), &self.caller, &self.calls.node);
@@ -138,8 +181,9 @@ impl Session {
         if !operations.is_empty() {
             self.calls.apply(&self.caller, ApplyRequest { txn: txn.clone(), operations }).await?;
         }
-        let commit = self.calls.commit(&self.caller, CommitRequest { txn, writes }).await?;
-        self.state = State::Idle;
+        let request = CommitRequest { txn, writes, sequencer_wait_ms: None };
+        let commit = self.calls.commit(&self.caller, request).await?;
+        (self.state, self.committed) = (State::Idle, Some(commit));
         Ok(WriteResponse { commit: Some(commit), next_txn })
     }
 

@@ -4,11 +4,16 @@ The rest of the package is coroutines that use these protocols. The blocking run
 never suspend, so the blocking client runs them to completion with no event loop.
 """
 
-from collections.abc import Callable, Collection, Coroutine, Iterable
-from contextlib import AbstractAsyncContextManager
-from typing import Any, Protocol, TypeVar
+import sys
+from collections.abc import Awaitable, Callable, Collection, Coroutine, Iterable
+from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeVar
+
+import grpc
 
 from .._credentials import Target
+
+if TYPE_CHECKING:
+    from .native import Waiter
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
@@ -39,7 +44,18 @@ def path_of(method: str) -> str:
 
 
 def headers(target: Target, cluster: str | None) -> Metadata:
-    return (*(target.metadata or ()), *([] if cluster is None else [(CLUSTER_HEADER, cluster)]))
+    pairs = ("authorization", target.token and f"Bearer {target.token}"), (CLUSTER_HEADER, cluster)
+    return tuple((name, value) for name, value in pairs if value is not None)
+
+
+def grpc_credentials(target: Target) -> grpc.ChannelCredentials | None:
+    certificate, key = target.identity or (None, None)
+    return grpc.ssl_channel_credentials(target.ca, key, certificate) if target.is_tls else None
+
+
+def is_patched_by_gevent(module: str) -> bool:
+    monkey = sys.modules.get("gevent.monkey")
+    return monkey is not None and bool(monkey.is_module_patched(module))
 
 
 def cluster_in(answer: Metadata | None) -> str | None:
@@ -61,14 +77,19 @@ class Duplex(Replies, Protocol):
     async def send(self, message: bytes) -> None:
         """Sends `message`. A failure of the stream may be reported only by `next`."""
 
+    def send_now(self, message: bytes) -> bool:
+        """Sends `message` without waiting. Returns `False` if that is not possible."""
+
+    @property
+    def cached(self) -> Callable[[object], bytes | Literal[False] | None] | None:
+        """On an embedded node, makes a get from memory, or else returns `False`."""
+
 
 class Connection(Protocol):
     """A connection to one node. It connects when it is first used, and again after a failure.
 
     A node refuses a call whose `cluster` is not its own.
     """
-
-    async def call(self, method: str, request: bytes, cluster: str | None) -> bytes: ...
 
     def stream(self, method: str, request: bytes, cluster: str | None) -> Replies: ...
 
@@ -88,8 +109,18 @@ class Job(Protocol[T_co]):
 class Resumable(Protocol[T_co]):
     """Calls a function for a caller that may stop waiting."""
 
-    async def wait(self) -> T_co:
-        """If an earlier wait was cancelled, this one gives the result of the same call."""
+    async def wait(self, seconds: float | None) -> T_co:
+        """Raises `TimeoutError` when the time is up.
+
+        If an earlier wait was cancelled or timed out, this one gives the result of the same call.
+        """
+
+
+class Lock(Protocol):
+    async def hold(self, work: Callable[[], Awaitable[T]]) -> T:
+        """Runs `work` under the lock. Unlike an `async with`, this is safe against Ctrl-C."""
+
+    def is_held(self) -> bool: ...
 
 
 class Event(Protocol):
@@ -104,9 +135,11 @@ class Event(Protocol):
 class Runtime(Protocol):
     def event(self) -> Event: ...
 
-    def connect(self, target: Target) -> Connection: ...
+    def connect_with_grpcio(self, target: Target) -> Connection: ...
 
-    def lock(self) -> AbstractAsyncContextManager[object]: ...
+    def native_waiter(self) -> "Waiter": ...
+
+    def lock(self) -> Lock: ...
 
     async def sleep(self, seconds: float) -> None: ...
 

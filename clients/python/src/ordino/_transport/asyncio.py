@@ -1,103 +1,14 @@
-"""gRPC calls on the running event loop."""
+"""Waiting on the running event loop."""
 
 import asyncio
-from collections.abc import Callable, Collection, Coroutine
-from contextlib import suppress
+from collections.abc import Awaitable, Callable, Collection, Coroutine
 from typing import Any, Generic, TypeVar
 
-import grpc
-
 from .._credentials import Target
-from .._errors import CutOffError, Error, from_status
-from . import CHANNEL_OPTIONS, cluster_in, headers, path_of
+from .grpc_asyncio import GrpcConnection
+from .native import LoopWaiter
 
 T = TypeVar("T")
-
-
-def _error(address: str, error: grpc.aio.AioRpcError | asyncio.CancelledError) -> Error:
-    if isinstance(error, grpc.aio.AioRpcError):
-        trailers: Any = error.trailing_metadata()
-        return from_status(address, error.code(), error.details(), list(trailers or ()))
-    # gRPC raises this too when it is only the call that was cancelled, as by a close.
-    task = asyncio.current_task()
-    if task is None or task.cancelling():
-        raise error
-    return CutOffError(f"{address}: the call was cancelled")
-
-
-class _Stream:
-    def __init__(self, address: str, call: Any) -> None:
-        self._address = address
-        self._call = call
-
-    async def next(self) -> bytes | None:
-        try:
-            message = await self._call.read()
-        except (grpc.aio.AioRpcError, asyncio.CancelledError) as error:
-            raise _error(self._address, error) from None
-        return message if isinstance(message, bytes) else None
-
-    async def cluster(self) -> str | None:
-        return cluster_in(await self._call.initial_metadata())
-
-    def cancel(self) -> None:
-        self._call.cancel()
-
-
-class _Duplex(_Stream):
-    def __init__(self, address: str, call: Any, reopen: Callable[[], _Stream]) -> None:
-        """`reopen` makes the same call with one empty request."""
-        super().__init__(address, call)
-        self._reopen = reopen
-        self._has_answered = False
-
-    async def send(self, message: bytes) -> None:
-        try:
-            with suppress(asyncio.InvalidStateError):
-                await self._call.write(message)
-        except grpc.aio.AioRpcError as error:
-            if error.code() == grpc.StatusCode.INTERNAL and not self._has_answered:
-                # If a node refuses a call during a write, gRPC loses the reason. So ask again.
-                await self._reopen().next()
-            raise _error(self._address, error) from None
-        except asyncio.CancelledError as error:
-            raise _error(self._address, error) from None
-
-    async def next(self) -> bytes | None:
-        message = await super().next()
-        self._has_answered = True
-        return message
-
-
-class _Connection:
-    def __init__(self, target: Target) -> None:
-        self._address = target.address
-        self._target = target
-        self._channel: Any = (
-            grpc.aio.insecure_channel(target.address, CHANNEL_OPTIONS)
-            if target.tls is None
-            else grpc.aio.secure_channel(target.address, target.tls, CHANNEL_OPTIONS)
-        )
-
-    async def call(self, method: str, request: bytes, cluster: str | None) -> bytes:
-        try:
-            reply: bytes = await self._channel.unary_unary(path_of(method))(
-                request, metadata=headers(self._target, cluster)
-            )
-        except (grpc.aio.AioRpcError, asyncio.CancelledError) as error:
-            raise _error(self._address, error) from None
-        return reply
-
-    def stream(self, method: str, request: bytes, cluster: str | None) -> _Stream:
-        call = self._channel.unary_stream(path_of(method))
-        return _Stream(self._address, call(request, metadata=headers(self._target, cluster)))
-
-    def duplex(self, method: str, cluster: str | None) -> _Duplex:
-        call = self._channel.stream_stream(path_of(method))(metadata=headers(self._target, cluster))
-        return _Duplex(self._address, call, lambda: self.stream(method, b"", cluster))
-
-    async def close(self) -> None:
-        await self._channel.close(None)
 
 
 class _Resumable(Generic[T]):
@@ -105,11 +16,13 @@ class _Resumable(Generic[T]):
         self._start = start
         self._task: asyncio.Task[T] | None = None
 
-    async def wait(self) -> T:
+    async def wait(self, seconds: float | None) -> T:
         while True:
             task = self._task = self._task or self._start()
             # Unlike awaiting the task, this does not pass a cancellation on to it.
-            await asyncio.wait([task])
+            await asyncio.wait([task], timeout=seconds)
+            if not task.done():
+                raise TimeoutError
             if self._task is task:
                 self._task = None
                 return task.result()
@@ -124,19 +37,50 @@ class _Event(asyncio.Event):
             return False
 
 
+class _Lock(asyncio.Lock):
+    async def hold(self, work: Callable[[], Awaitable[T]]) -> T:
+        async with self:
+            return await work()
+
+    def is_held(self) -> bool:
+        return self.locked()
+
+
+class _Loop:
+    def current(self) -> object:
+        return asyncio.get_running_loop()
+
+    def watch(self, file: int, callback: Callable[[], None]) -> Callable[[], object]:
+        loop = asyncio.get_running_loop()
+        loop.add_reader(file, callback)
+        return lambda: loop.remove_reader(file)
+
+    def event(self) -> asyncio.Event:
+        return asyncio.Event()
+
+    async def wait(self, event: asyncio.Event) -> None:
+        await event.wait()
+
+    async def let_others_run(self) -> None:
+        await asyncio.sleep(0)
+
+
 class AsyncioRuntime:
     def __init__(self) -> None:
         self._tasks: set[asyncio.Task[Any]] = set()
         """Keeps the tasks alive, since the event loop holds only weak references to them."""
 
-    def connect(self, target: Target) -> _Connection:
-        return _Connection(target)
+    def connect_with_grpcio(self, target: Target) -> GrpcConnection:
+        return GrpcConnection(target)
+
+    def native_waiter(self) -> LoopWaiter:
+        return LoopWaiter(_Loop())
 
     def event(self) -> _Event:
         return _Event()
 
-    def lock(self) -> asyncio.Lock:
-        return asyncio.Lock()
+    def lock(self) -> _Lock:
+        return _Lock()
 
     async def sleep(self, seconds: float) -> None:
         await asyncio.sleep(seconds)

@@ -1,19 +1,16 @@
-"""gRPC calls that block. These coroutines never suspend."""
+"""Waiting by blocking a thread, or a greenlet. These coroutines never suspend."""
 
 import threading
 import time
-import weakref
-from collections.abc import Callable, Collection, Coroutine, Iterator
+from collections.abc import Awaitable, Callable, Collection, Coroutine
 from concurrent import futures
-from functools import partial
-from queue import SimpleQueue
+from importlib import import_module
 from typing import Any, Generic, TypeVar
 
-import grpc
-
 from .._credentials import Target
-from .._errors import Error, from_status
-from . import CHANNEL_OPTIONS, cluster_in, headers, path_of
+from . import is_patched_by_gevent
+from .grpc_blocking import GrpcConnection
+from .native import LoopWaiter, ThreadWaiter, Waiter
 
 T = TypeVar("T")
 
@@ -29,96 +26,54 @@ def run(coroutine: Coroutine[Any, Any, T]) -> T:
     raise RuntimeError("a blocking call tried to suspend")
 
 
-def _error(address: str, error: grpc.RpcError) -> Error:
-    trailers: Any = error.trailing_metadata()
-    return from_status(address, error.code(), error.details(), trailers)
-
-
-class _Replies:
-    def __init__(self, address: str, call: Any) -> None:
-        self._address = address
-        self._call = call
-
-    async def next(self) -> bytes | None:
-        try:
-            message: bytes | None = next(self._call, None)
-        except grpc.RpcError as error:
-            raise _error(self._address, error) from None
-        return message
-
-    async def cluster(self) -> str | None:
-        return cluster_in(self._call.initial_metadata())
-
-    def cancel(self) -> None:
-        self._call.cancel()
-
-
-class _Duplex(_Replies):
-    def __init__(self, address: str, method: Callable[[Iterator[bytes]], object]) -> None:
-        self._requests: SimpleQueue[bytes | None] = SimpleQueue()
-        requests: Iterator[bytes] = iter(self._requests.get, None)
-        super().__init__(address, method(requests))
-        # gRPC has a thread waiting on the queue, which must end even if this is only dropped.
-        self._end = weakref.finalize(self, self._requests.put, None)
-
-    async def send(self, message: bytes) -> None:
-        self._requests.put(message)
-
-    def cancel(self) -> None:
-        super().cancel()
-        self._end()
-
-
-class _Connection:
-    def __init__(self, target: Target) -> None:
-        self._address = target.address
-        self._target = target
-        self._channel: Any = (
-            grpc.insecure_channel(target.address, CHANNEL_OPTIONS)
-            if target.tls is None
-            else grpc.secure_channel(target.address, target.tls, CHANNEL_OPTIONS)
-        )
-
-    async def call(self, method: str, request: bytes, cluster: str | None) -> bytes:
-        try:
-            reply: bytes = self._channel.unary_unary(path_of(method))(
-                request, metadata=headers(self._target, cluster)
-            )
-        except grpc.RpcError as error:
-            raise _error(self._address, error) from None
-        return reply
-
-    def stream(self, method: str, request: bytes, cluster: str | None) -> _Replies:
-        call = self._channel.unary_stream(path_of(method))
-        return _Replies(self._address, call(request, metadata=headers(self._target, cluster)))
-
-    def duplex(self, method: str, cluster: str | None) -> _Duplex:
-        call = self._channel.stream_stream(path_of(method))
-        return _Duplex(self._address, partial(call, metadata=headers(self._target, cluster)))
-
-    async def close(self) -> None:
-        self._channel.close()
-
-
 class _Lock:
     def __init__(self) -> None:
         self._lock = threading.Lock()
 
-    async def __aenter__(self) -> None:
-        self._lock.acquire()
+    async def hold(self, work: Callable[[], Awaitable[T]]) -> T:
+        with self._lock:
+            return await work()
 
-    async def __aexit__(self, *_: object) -> None:
-        self._lock.release()
+    def is_held(self) -> bool:
+        return self._lock.locked()
 
 
 class _Resumable(Generic[T]):
-    """Nothing cancels a blocking wait, so each wait is one call."""
+    """A wait with no time limit makes the call itself. Any other wait needs a thread for it."""
 
-    def __init__(self, step: Callable[[], Coroutine[Any, Any, T]]) -> None:
-        self._step = step
+    def __init__(self, runtime: "BlockingRuntime", step: Callable[[], Coroutine[Any, Any, T]]):
+        self._runtime, self._step = runtime, step
+        self._job: futures.Future[T] | None = None
 
-    async def wait(self) -> T:
-        return await self._step()
+    async def wait(self, seconds: float | None) -> T:
+        if self._job is None and seconds is None:
+            return await self._step()
+        job = self._job = self._job or self._runtime.spawn(self._step())
+        if not futures.wait([job], seconds).done:
+            raise TimeoutError
+        self._job = None
+        return job.result()
+
+
+class _Hub:
+    """The event loop of gevent."""
+
+    def current(self) -> object:
+        return import_module("gevent").get_hub()
+
+    def watch(self, file: int, callback: Callable[[], None]) -> Callable[[], object]:
+        watcher = import_module("gevent").get_hub().loop.io(file, 1)
+        watcher.start(callback)
+        return lambda: (watcher.stop(), watcher.close())
+
+    def event(self) -> Any:
+        return import_module("gevent.event").Event()
+
+    async def wait(self, event: Any) -> None:
+        event.wait()
+
+    async def let_others_run(self) -> None:
+        import_module("gevent").sleep(0)
 
 
 class _Event(threading.Event):
@@ -130,8 +85,13 @@ class BlockingRuntime:
     def event(self) -> _Event:
         return _Event()
 
-    def connect(self, target: Target) -> _Connection:
-        return _Connection(target)
+    def connect_with_grpcio(self, target: Target) -> GrpcConnection:
+        return GrpcConnection(target)
+
+    def native_waiter(self) -> Waiter:
+        # A wait that blocked its thread would stop every greenlet.
+        has_greenlets = is_patched_by_gevent("threading") or is_patched_by_gevent("socket")
+        return LoopWaiter(_Hub()) if has_greenlets else ThreadWaiter()
 
     def lock(self) -> _Lock:
         return _Lock()
@@ -155,4 +115,4 @@ class BlockingRuntime:
         futures.wait(jobs, seconds, futures.FIRST_COMPLETED)
 
     def resumable(self, step: Callable[[], Coroutine[Any, Any, T]]) -> _Resumable[T]:
-        return _Resumable(step)
+        return _Resumable(self, step)

@@ -20,8 +20,8 @@ use tokio::time::timeout;
 use self::session::{Session, State};
 use self::statement::Statement;
 use crate::cli::commands::writes::Write;
-use crate::cli::jsonl::LINE_BYTES;
 use crate::cli::output::Format;
+use crate::text::jsonl::LINE_BYTES;
 use crate::text::lines::Lines;
 
 /// How often the node is told that an open transaction is only waiting for its next command.
@@ -41,7 +41,9 @@ pub(super) async fn run(client: Client, format: Format) -> Result<()> {
 /// The key and the value of `line`, if it is a `put`.
 pub(crate) fn put_of(line: &str) -> Option<[bytes::Bytes; 2]> {
     match statement::parse(line) {
-        Ok(Some(Statement::Write(Write::Put { key, value, .. }))) => Some([key, value]),
+        Ok(Some(Statement::Write(Write::Put { key, value, .. }))) => {
+            Some([key, value.typed().ok()??])
+        }
         _ => None,
     }
 }

@@ -14,8 +14,8 @@ use crate::cli::commands::coordination::say_locked;
 use crate::cli::commands::keys::{self, Style};
 use crate::cli::commands::options::At;
 use crate::cli::commands::writes::committed;
-use crate::cli::jsonl;
 use crate::cli::output::{self, Format};
+use crate::text::jsonl;
 
 pub(super) struct Session {
     client: Client,
@@ -59,8 +59,17 @@ impl Session {
         result
     }
 
-    async fn dispatch(&mut self, statement: Statement) -> Result<()> {
+    async fn dispatch(&mut self, mut statement: Statement) -> Result<()> {
         let (client, style, format) = (&self.client, self.style, self.style.format);
+        if let Statement::Write(write) = &mut statement
+            && let Some(content) = write.content()
+        {
+            ensure!(
+                !content.reads_standard_input(),
+                "standard input has the shell's commands; name a file"
+            );
+            content.load(format)?;
+        }
         match (statement, &mut self.state) {
             (Statement::Explain(help), _) => {
                 Ok(format.say(|| help.trim_end().into(), || json!({ "help": help }))?)
@@ -96,13 +105,13 @@ impl Session {
                     || output::point(point),
                 )?)
             }
-            (Statement::Get { key, versions }, state) => {
+            (Statement::Get { key, versions, raw }, state) => {
                 let entry = match state {
                     State::Open(txn) => txn.get_entry(&key).await?,
                     _ => keys::read(client, &At::default(), &key).await?,
                 };
                 match entry {
-                    Some(entry) => Style { versions, ..style }.print_value(&entry),
+                    Some(entry) => Style { versions, raw, ..style }.print_value(&entry),
                     None => Ok(format.say(|| ABSENT.into(), || jsonl::entry(&key, None))?),
                 }
             }

@@ -20,7 +20,7 @@ use crate::text::escape::unescape;
     help_template = "{about}\n\n{subcommands}{after-help}"
 )]
 #[command(
-    after_help = r#"Quote a word that has spaces. \\, \n, \r, \t and \xNN are escapes. For more: help scan"#
+    after_help = r#"Quote a word that has spaces, unless it is a value in JSON. \\, \n, \r, \t and \xNN are escapes. For more: help scan"#
 )]
 struct Line {
     #[command(subcommand)]
@@ -51,6 +51,9 @@ pub(super) enum Statement {
         /// Also print the version that last wrote the key
         #[arg(long)]
         versions: bool,
+        /// Print exactly the value's bytes
+        #[arg(long, conflicts_with = "versions")]
+        raw: bool,
     },
     #[command(flatten)]
     Write(Write<NoTarget>),
@@ -153,6 +156,7 @@ mod tests {
         fn what_is_printed_can_be_typed_back(key: Vec<u8>, value in r#"[-#"' \\a1x\n\u{a0}\u{2028}]{0,6}|\(none\)"#) {
             let line = format!("put {}\t{}", words::quote(&key), words::quote(value.as_bytes()));
             let Ok(Some(Statement::Write(Write::Put { key: typed_key, value: typed, .. }))) = parse(&line) else { panic!("{line}") };
+            let typed = typed.typed().unwrap().unwrap();
             prop_assert_eq!((&typed_key[..], &typed[..]), (&key[..], value.as_bytes()));
         }
     }

@@ -1,5 +1,8 @@
 //! `ordino import` and `export`.
 
+mod databases;
+mod rows;
+
 use crate::command_line::{fails, succeeds};
 use crate::support::{Server, connect, on, piped, write};
 

@@ -3,6 +3,7 @@
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
+use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
@@ -31,6 +32,35 @@ pub(crate) fn entry(key: &[u8], value: Option<&[u8]>) -> Value {
     let (key, value) = (field("key", key), value.map(|value| field("value", value)));
     let value = value.map_or(("value".into(), Value::Null), |(name, text)| (name, text.into()));
     Map::from_iter([(key.0, key.1.into()), value]).into()
+}
+
+/// A point in JSON. The stamp is in hexadecimal, because many readers of JSON round a 64-bit number.
+pub(crate) fn point(version: u64, stamp: u64) -> Value {
+    serde_json::json!({ "version": version, "stamp": format!("{stamp:016x}") })
+}
+
+/// The fields of a JSON object, in order, and with any repeats.
+pub(crate) struct Object<'a>(pub(crate) Vec<(String, &'a RawValue)>);
+
+impl<'a> Deserialize<'a> for Object<'a> {
+    fn deserialize<D: Deserializer<'a>>(json: D) -> Result<Self, D::Error> {
+        json.deserialize_map(Self(Vec::new()))
+    }
+}
+
+impl<'a> Visitor<'a> for Object<'a> {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.write_str("a JSON object")
+    }
+
+    fn visit_map<M: MapAccess<'a>>(mut self, mut map: M) -> Result<Self, M::Error> {
+        while let Some(field) = map.next_entry()? {
+            self.0.push(field);
+        }
+        Ok(self)
+    }
 }
 
 #[derive(Deserialize)]
@@ -64,7 +94,12 @@ pub(crate) fn parse(line: &str) -> Result<(Bytes, Bytes), String> {
     Ok((key, value))
 }
 
-fn bytes(name: &str, json: Option<&RawValue>, base64: Option<String>) -> Result<Bytes, String> {
+/// The bytes that a field stands for. `base64` is the field whose name ends in `_base64`.
+pub(crate) fn bytes(
+    name: &str,
+    json: Option<&RawValue>,
+    base64: Option<String>,
+) -> Result<Bytes, String> {
     match (json.map(RawValue::get), base64) {
         (Some("null"), None) => Err(format!("the {name} is null; leave the line out, or quote it")),
         (Some(string), None) if string.starts_with('"') => serde_json::from_str::<String>(string)
