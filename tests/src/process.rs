@@ -1,7 +1,6 @@
 //! Child processes.
 
 use std::collections::BTreeSet;
-use std::net::TcpListener;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
@@ -9,6 +8,7 @@ use std::{fs, thread};
 
 use rustix::process::{Pid, Resource, Rlimit, Signal, kill_process, prlimit};
 use tempfile::NamedTempFile;
+use tokio::net::TcpSocket;
 
 /// The time limit for a wait. It is long, because the machine may be busy with other tests.
 const WAIT_LIMIT: Duration = Duration::from_secs(60);
@@ -222,7 +222,13 @@ fn launch(command: &mut Command) -> (Child, NamedTempFile) {
 /// for outgoing connections, so they stay free while a server restarts.
 pub fn free_port() -> u16 {
     static GIVEN: Mutex<BTreeSet<u16>> = Mutex::new(BTreeSet::new());
-    let is_free = |port| TcpListener::bind(("127.0.0.1", port)).is_ok();
+    // The socket must not listen. A child that another thread is starting holds a copy of it for a moment, and a
+    // listening copy would keep the server from its port.
+    let is_free = |port| {
+        let socket = TcpSocket::new_v4().unwrap();
+        socket.set_reuseaddr(true).unwrap();
+        socket.bind(([127, 0, 0, 1], port).into()).is_ok()
+    };
     let mut ports = std::iter::repeat_with(|| 2 * rand::random_range(5_000..16_000u16));
     ports
         .find(|&port| GIVEN.lock().unwrap().insert(port) && is_free(port) && is_free(port + 1))

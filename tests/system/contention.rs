@@ -11,7 +11,7 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 use tonic::{Code, Status};
 
-use crate::support::{Client, Cluster, Store};
+use crate::support::{Client, Cluster, Store, eventually};
 
 const KEYS: usize = 1000;
 const ATTEMPTS: usize = 20;
@@ -35,12 +35,12 @@ fn overwrite(client: &Client) -> (JoinSet<()>, Arc<AtomicUsize>) {
     (writers, commits)
 }
 
-/// Runs `trial` repeatedly, each time after checking that the short writers are committing. `trial` returns how
-/// many attempts it took.
+/// Runs `trial` repeatedly, each time after checking that the short writers are committing. `trial` gets its
+/// number and the count of their commits, and returns how many attempts it took.
 async fn among_short_writers(
     cluster: &Cluster,
     trials: usize,
-    trial: impl AsyncFn(usize) -> usize,
+    trial: impl AsyncFn(usize, &AtomicUsize) -> usize,
 ) {
     let (mut writers, commits) = overwrite(&cluster.client(0));
     let mut attempts = Vec::new();
@@ -50,7 +50,7 @@ async fn among_short_writers(
             assert!(writers.try_join_next().is_none(), "a short writer failed");
             tokio::time::sleep(Duration::from_millis(1)).await;
         }
-        attempts.push(trial(number).await);
+        attempts.push(trial(number, &commits).await);
     }
     attempts.sort();
     println!("attempts: median {}, most {}", attempts[trials / 2], attempts[trials - 1]);
@@ -68,10 +68,18 @@ async fn a_long_writer_finishes_among_short_ones_on_another_node() {
         let mut options = Options::default();
         options.ordering = ordering;
         let node = Node::open_with(&cluster.store.url(), options).await.unwrap();
-        among_short_writers(&cluster, 100, async |number| {
+        among_short_writers(&cluster, 100, async |number, commits| {
             let attempts = AtomicUsize::new(0);
             let long = async |txn: &mut Transaction| {
-                attempts.fetch_add(1, SeqCst);
+                // On a busy machine the reads could all fit between two batches of short writes. So the first
+                // attempt waits until some short writer has begun a commit after its snapshot, and finished it.
+                if attempts.fetch_add(1, SeqCst) == 0 {
+                    let before = commits.load(SeqCst);
+                    eventually("a short writer commits", async || {
+                        commits.load(SeqCst) > before + 16
+                    })
+                    .await;
+                }
                 for number in 0..KEYS {
                     txn.get(key(number)).await?;
                 }
@@ -104,7 +112,7 @@ async fn a_long_writer_finishes_over_grpc_without_a_retry_key() {
         txn.commit_with([(key(number), "long".into())]).await
     };
     let trials = std::env::var("TRIALS").map_or(3, |trials| trials.parse().unwrap());
-    among_short_writers(&cluster, trials, async |number| {
+    among_short_writers(&cluster, trials, async |number, _| {
         for attempts in 1..=ATTEMPTS {
             let started = Instant::now();
             let ended = attempt(number).await;
