@@ -1,9 +1,11 @@
 """The programs of `test_interruptions.py`. Each needs a process of its own."""
 
+import gc
 import os
 import random
 import signal
 import sys
+import threading
 
 scenario, kind, address, store = sys.argv[1:]
 if scenario.startswith("greenlets"):
@@ -51,6 +53,28 @@ def ctrl_c():
             wait()
     db.transact(increment)
     db.close()
+    assert threading.main_thread().is_alive()
+
+
+def no_lock_in_the_main_thread():
+    """Ctrl-C inside `grpcio` can leave a lock held. Inside `is_alive`, it marks the thread as dead."""
+    unsafe = set()
+
+    def note(frame, *_):
+        file, name = frame.f_code.co_filename, frame.f_code.co_name
+        if file.endswith("grpc/_channel.py") or name == "is_alive":
+            unsafe.add(name)
+
+    with open_client() as db:
+        sys.setprofile(note)
+        db.transact(increment)
+        db.history("count")
+        db.watch().close()
+        with pytest.raises(ordino.Error):
+            db.resolve("not an id")
+        gc.collect()
+        sys.setprofile(None)
+    assert not unsafe
 
 
 def greenlets():

@@ -117,3 +117,15 @@ def test_a_watcher_that_is_polled_faster_than_the_round_trip_delivers(start):
     node = start().address
     with contextlib.closing(Proxy(node, delay=0.05)) as route:
         asyncio.run(main(node, route.address))
+
+
+def test_a_kept_stream_follows_its_node_into_a_new_cluster(start, connect):
+    store = start(role="store")
+    node = start("--ordering=lock", role="node", repository=f"store://{store.address}")
+    db = connect(node.address)
+    db.put("k", "old")
+    store.kill()
+    start(role="store", listen=store.address)
+    assert db.transact(lambda txn: txn.get("k")) is None
+    assert db.put("k", "new").version == 1
+    assert connect(node.address).get("k") == b"new"

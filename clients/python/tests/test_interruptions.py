@@ -13,7 +13,14 @@ import ordino
 @pytest.mark.parametrize("kind", ["grpcio", "native", "embedded"])
 @pytest.mark.parametrize(
     "scenario",
-    ["ctrl_c", "greenlets", "greenlets_with_real_threads", "exit_without_closing", "fork"],
+    [
+        "ctrl_c",
+        "no_lock_in_the_main_thread",
+        "greenlets",
+        "greenlets_with_real_threads",
+        "exit_without_closing",
+        "fork",
+    ],
 )
 def test_a_program_survives(start, scenario, kind):
     store = f"store://{start(role='store').address}"

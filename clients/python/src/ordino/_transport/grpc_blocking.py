@@ -38,14 +38,29 @@ class _Shield:
     def __init__(self) -> None:
         self._idle: list[queue.SimpleQueue[Any]] = []
         self._process = os.getpid()
+        self._dropped: queue.SimpleQueue[list[Any] | None] = _new_queue()
+        if not _has_greenlets():
+            self._start_thread(functools.partial(_clear_each, self._dropped))
+
+    def holder_for(self, owner: object) -> list[Any]:
+        """A list that another thread empties once `owner` is gone.
+
+        A call of `grpcio` takes its lock when it is deleted, so the main thread must not delete it.
+        """
+        holder: list[Any] = []
+        if not _has_greenlets():
+            weakref.finalize(owner, self._dropped.put, holder).atexit = False
+        return holder
 
     def run(self, function: Callable[[], T]) -> T:
         is_main = threading.current_thread() is threading.main_thread()
-        # A thread cannot be relied on at the exit, and the child of a fork has none of the helpers.
-        has_helpers = threading.main_thread().is_alive() and self._process == os.getpid()
-        if not is_main or not has_helpers or sys.is_finalizing() or _has_greenlets():
+        # No other thread runs at the exit, and the child of a fork has none of the helpers.
+        has_helpers = not sys.is_finalizing() and self._process == os.getpid()
+        if not is_main or not has_helpers or _has_greenlets():
             return function()
         work = self._idle.pop() if self._idle else self._start_helper()
+        if work is None:
+            return function()
         done: queue.SimpleQueue[tuple[T, BaseException | None]] = _new_queue()
         work.put((function, done))
         result, error = done.get()
@@ -53,7 +68,7 @@ class _Shield:
             raise error
         return result
 
-    def _start_helper(self) -> "queue.SimpleQueue[Any]":
+    def _start_helper(self) -> "queue.SimpleQueue[Any] | None":
         work: queue.SimpleQueue[Any] = _new_queue()
 
         def serve(function: Callable[[], object], done: "queue.SimpleQueue[Any]") -> None:
@@ -70,12 +85,25 @@ class _Shield:
                 serve(*task)
                 del task
 
-        threading.Thread(target=help_until_closed, name="ordino", daemon=True).start()
-        return work
+        return work if self._start_thread(help_until_closed) else None
+
+    def _start_thread(self, work: Callable[[], None]) -> bool:
+        try:
+            threading.Thread(target=work, name="ordino", daemon=True).start()
+        except RuntimeError:
+            # From Python 3.12 on, a handler of `atexit` cannot start a thread.
+            return False
+        return True
 
     def close(self) -> None:
+        self._dropped.put(None)
         while self._idle:
             self._idle.pop().put(None)
+
+
+def _clear_each(holders: "queue.SimpleQueue[list[Any] | None]") -> None:
+    for holder in iter(holders.get, None):
+        holder.clear()
 
 
 class _Stream:
@@ -83,22 +111,31 @@ class _Stream:
 
     def __init__(self, connection: "GrpcConnection", start: Callable[[], object]) -> None:
         self._address, self._shield = connection.target.address, connection.shield
-        self._call: Any = self._shield.run(start)
+        self._call = self._shield.holder_for(self)
+        self._shield.run(lambda: self._call.append(start()))
 
     async def next(self) -> bytes | None:
+        message = self._shield.run(self._receive)
+        if isinstance(message, Exception):
+            raise message
+        return message
+
+    def _receive(self) -> bytes | Exception | None:
+        """Returns an error in place of raising it, because `grpcio`'s error is the call itself."""
         try:
-            message: bytes | None = self._shield.run(lambda: next(self._call, None))
+            message: bytes | None = next(self._call[0], None)
         except grpc.RpcError as error:
+            error.__traceback__ = None
             trailers: Any = error.trailing_metadata()
             details = dict(trailers or ()).get("grpc-status-details-bin")
-            raise from_status(self._address, error.code().name, error.details(), details) from None
+            return from_status(self._address, error.code().name, error.details(), details)
         return message
 
     async def cluster(self) -> str | None:
-        return cluster_in(self._shield.run(self._call.initial_metadata))
+        return cluster_in(self._shield.run(lambda: self._call[0].initial_metadata()))
 
     def cancel(self) -> None:
-        self._shield.run(self._call.cancel)
+        self._shield.run(lambda: self._call[0].cancel())
 
 
 class _Duplex(_Stream):
@@ -146,12 +183,14 @@ class GrpcConnection:
         )
 
     def stream(self, method: str, request: bytes, cluster: str | None) -> _Stream:
-        call, metadata = self._channel.unary_stream(path_of(method)), headers(self.target, cluster)
-        return _Stream(self, lambda: call(request, metadata=metadata))
+        path, metadata = path_of(method), headers(self.target, cluster)
+        return _Stream(self, lambda: self._channel.unary_stream(path)(request, metadata=metadata))
 
     def duplex(self, method: str, cluster: str | None) -> _Duplex:
-        call, metadata = self._channel.stream_stream(path_of(method)), headers(self.target, cluster)
-        return _Duplex(self, functools.partial(call, metadata=metadata))
+        path, metadata = path_of(method), headers(self.target, cluster)
+        return _Duplex(
+            self, lambda sent: self._channel.stream_stream(path)(sent, metadata=metadata)
+        )
 
     async def close(self) -> None:
         self.shield.run(self._channel.close)
