@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{KeyRange, Marks, USER_TAG, limits};
+use crate::{KeyRange, Marks, USER_TAG, etcd, limits};
 
 const WAITER_TAG: u8 = b'm';
 const PLACE_TAG: u8 = b'n';
@@ -26,6 +26,7 @@ pub fn describe(key: &[u8]) -> Option<&'static str> {
         WAITER_TAG | PLACE_TAG => Some("a lock"),
         LEASE_TAG => Some("a lease"),
         QUEUE_TAG => Some("a queue"),
+        etcd::CONTROL_TAG | etcd::KEY_TAG => Some("etcd's keys"),
         _ => Some("the record of an idempotency key"),
     }
 }
@@ -48,6 +49,13 @@ pub struct LeaseRecord {
     pub ttl_ms: u64,
     /// The name of the token that may use the lease.
     pub owner: Option<String>,
+}
+
+impl LeaseRecord {
+    /// If etcd's API granted the lease, the name of the token that asked for it, which may be empty.
+    pub fn etcd_owner(&self) -> Option<&str> {
+        self.owner.as_deref()?.strip_prefix(etcd::LEASE_OWNER)
+    }
 }
 
 /// The keys of the lease that has this id.
@@ -82,10 +90,23 @@ impl LeaseKeys {
         self.key(b'w')
     }
 
+    /// The keys of all leases.
+    pub fn all() -> KeyRange {
+        KeyRange { start: vec![LEASE_TAG].into(), end: vec![LEASE_TAG + 1].into() }
+    }
+
     /// The lease, if `key` is a heartbeat.
     pub fn of_heartbeat(key: &[u8]) -> Option<Self> {
-        let lease = Self(u64::from_be_bytes(*key.get(1..)?.first_chunk()?));
-        (lease.heartbeat() == key).then_some(lease)
+        Self::named_in(key).filter(|lease| lease.heartbeat() == key)
+    }
+
+    /// The lease, if `key` holds a lease's record.
+    pub fn of_record(key: &[u8]) -> Option<Self> {
+        Self::named_in(key).filter(|lease| lease.record() == key)
+    }
+
+    fn named_in(key: &[u8]) -> Option<Self> {
+        Some(Self(u64::from_be_bytes(*key.get(1..)?.first_chunk()?)))
     }
 }
 

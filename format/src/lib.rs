@@ -12,6 +12,7 @@ mod counter;
 mod data;
 mod deferred;
 mod error;
+pub mod etcd;
 mod expiry;
 mod head;
 mod ids;
@@ -51,7 +52,7 @@ pub use self::pack::{Pack, Packed, PackedValue, Packer};
 pub use self::record::{
     ConflictSet, KeyRange, KeyWrite, Record, Request, Reservation, WrittenValue,
 };
-pub use self::reports::{NodeReport, SequencerReport};
+pub use self::reports::{EtcdReport, NodeReport, SequencerReport};
 pub use self::versions::FormatVersion;
 
 /// A value that is stored as one row.

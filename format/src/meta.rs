@@ -37,6 +37,11 @@ impl Cluster {
     pub fn row_key() -> Key {
         Space::Meta.key("cluster")
     }
+
+    /// The key of an empty row that exists if a restore founded the cluster.
+    pub fn restored_key() -> Key {
+        Space::Meta.key("restored")
+    }
 }
 
 /// How far the log has been folded into *current* and *history*, and how much of the past is left.

@@ -61,6 +61,30 @@ impl NodeReport {
     }
 }
 
+/// Where a node serves etcd's API. The row is written together with the node's report. It is not part of the
+/// report, because older releases must be able to read that.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct EtcdReport {
+    /// The time in the node's report. If the two differ, the node has restarted without the port.
+    pub time_ms: u64,
+    /// The URL for clients.
+    pub url: String,
+}
+
+impl Row for EtcdReport {}
+
+impl EtcdReport {
+    /// The key of the row that goes with the [`NodeReport`] under `report`.
+    pub fn key(report: &Key) -> Key {
+        Space::Meta.key([b"etcd/", &report.bytes[..]].concat())
+    }
+
+    /// Finds every node's row.
+    pub fn scan() -> Scan {
+        scan_rows_of("etcd")
+    }
+}
+
 /// What a sequencer says about itself, in the write with which it takes the lease. A release that knows only
 /// format 1 leaves the row as it was, so the row describes the leader only if the ids match.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

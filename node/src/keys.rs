@@ -1,7 +1,7 @@
 //! The limits on users' keys and values, and the tag that sets users' keys apart from Ordino's own.
 
 use bytes::Bytes;
-use ordino_format::{USER_TAG, limits};
+use ordino_format::{KeyRange, USER_TAG, limits};
 
 use crate::error::{ErrorKind, Result, check_limit};
 
@@ -40,6 +40,14 @@ pub(crate) fn check_writes(keys: usize, bytes: usize) -> Result<()> {
 /// A user's key as it is logged and stored.
 pub(crate) fn tagged(key: &[u8]) -> Bytes {
     [&[USER_TAG], key].concat().into()
+}
+
+/// The tagged keys of the users' keys that start with `prefix`.
+pub(crate) fn tagged_range(prefix: &[u8]) -> KeyRange {
+    let start = tagged(prefix);
+    // The tag is below 0xff, so there is always a byte to raise.
+    let raised = start.iter().rposition(|&byte| byte < 0xff).unwrap_or(0);
+    KeyRange { end: [&start[..raised], &[start[raised] + 1]].concat().into(), start }
 }
 
 /// The lowest key that is above `key`.

@@ -72,6 +72,7 @@ pub mod internals {
     pub use crate::maintenance::retention::describe_period;
     pub use crate::maintenance::status::{NodeView, Status};
     pub use crate::options::Tuning;
+    pub use crate::replica::Lineage;
     pub use crate::transaction::early_id::EarlyId;
     pub use crate::transaction::get::ReadMode;
     pub use ordino_api::internals::quoted;

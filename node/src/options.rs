@@ -59,6 +59,9 @@ pub struct Options {
     /// The node's name in `ordino status`. Give each node a different name. Default: the machine's name and a
     /// random number.
     pub name: Option<String>,
+    /// The URL at which this process serves etcd's API, for the other nodes to list.
+    #[doc(hidden)]
+    pub etcd_url: Option<String>,
 }
 
 impl Default for Options {
@@ -75,6 +78,7 @@ impl Default for Options {
             advertise: None,
             withhold_reads: false,
             name: None,
+            etcd_url: None,
         }
     }
 }

@@ -3,7 +3,8 @@
 use futures::stream::{BoxStream, StreamExt, TryStreamExt};
 use ordino_proto::v1::admin_client::AdminClient;
 use ordino_proto::v1::{
-    BackupRequest, BackupResponse, StatusRequest, StatusResponse, UpgradeRequest, UpgradeResponse,
+    BackupRequest, BackupResponse, CopyEtcdRequest, SkipEtcdRevisionsRequest, StatusRequest,
+    StatusResponse, UpgradeRequest, UpgradeResponse,
 };
 
 use crate::{Client, Result};
@@ -23,6 +24,25 @@ impl Client {
         self.on_any_node(|node| async move {
             let upgraded = AdminClient::new(node.channel()).upgrade(UpgradeRequest {}).await;
             Ok(upgraded.map_err(|status| node.error(&status))?.into_inner())
+        })
+        .await
+    }
+
+    #[doc(hidden)]
+    pub async fn skip_etcd_revisions(&self) -> Result<i64> {
+        self.on_any_node(|node| async move {
+            let request = SkipEtcdRevisionsRequest {};
+            let skipped = AdminClient::new(node.channel()).skip_etcd_revisions(request).await;
+            Ok(skipped.map_err(|status| node.error(&status))?.into_inner().revision)
+        })
+        .await
+    }
+
+    #[doc(hidden)]
+    pub async fn copy_etcd(&self, step: &CopyEtcdRequest) -> Result<i64> {
+        self.on_any_node(|node| async move {
+            let copied = AdminClient::new(node.channel()).copy_etcd(step.clone()).await;
+            Ok(copied.map_err(|status| node.error(&status))?.into_inner().revision)
         })
         .await
     }

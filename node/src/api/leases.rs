@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use ordino_api::LeaseId;
-use ordino_format::internal::{LeaseKeys, LockKeys};
+use ordino_format::internal::{LeaseKeys, LeaseRecord, LockKeys};
 use ordino_format::{Append, KeyRange, Lifetime, Point, Request, Version};
 use tokio::time::timeout;
 
@@ -24,7 +24,8 @@ impl Node {
     pub async fn grant_lease_as(&self, owner: Option<&str>, ttl: Duration) -> Result<LeaseId> {
         // An id is a positive 63-bit number, which every language can hold.
         let (ttl_ms, id) = (ttl_ms(ttl)?, self.0.follower.context.host.random() >> 1 | 1);
-        let start = async |txn: &mut Transaction| txn.start_lease(LeaseKeys(id), ttl_ms);
+        let record = LeaseRecord { ttl_ms, owner: owner.map(Into::into) };
+        let start = async |txn: &mut Transaction| txn.start_lease(LeaseKeys(id), &record);
         self.transact_as(owner, start).await.map(|_| LeaseId(id))
     }
 
@@ -38,7 +39,7 @@ impl Node {
     pub async fn revoke_lease_as(&self, owner: Option<&str>, lease: LeaseId) -> Result<()> {
         let lease = LeaseKeys(lease.0);
         let revoke = async |txn: &mut Transaction| match txn.live_lease(lease).await {
-            Ok(_) => txn.end_lease(lease).await,
+            Ok(_) => txn.end_lease(lease).await.map(drop),
             Err(error) if error.kind() == ErrorKind::Expired => Ok(()),
             Err(error) => Err(error),
         };

@@ -22,6 +22,7 @@ use crate::maintenance::tidy::keep_tidy;
 use crate::maintenance::upgrade::{Upgraded, upgrade};
 use crate::meters::Meters;
 use crate::options::{Options, Ordering, Tuning};
+use crate::replica::Lineage;
 use crate::replica::follower::{Follower, follow};
 
 /// The upper limit on how long a dead node's write set is kept, however long the timeout is.
@@ -216,6 +217,24 @@ impl Node {
     #[doc(hidden)]
     pub fn cluster_id(&self) -> [u8; 16] {
         self.0.follower.replica.load().cluster.id
+    }
+
+    /// The lineage of the snapshots that the node now gives out.
+    #[doc(hidden)]
+    pub fn lineage(&self) -> Lineage {
+        self.0.follower.replica.load().lineage
+    }
+
+    /// The node's source of randomness and of the time of day.
+    #[doc(hidden)]
+    pub fn host(&self) -> &dyn Host {
+        &*self.0.follower.context.host
+    }
+
+    /// The node's settings.
+    #[doc(hidden)]
+    pub fn options(&self) -> &Options {
+        &self.0.follower.context.options
     }
 
     /// The state of the whole cluster.

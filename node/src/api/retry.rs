@@ -46,7 +46,8 @@ impl Node {
     }
 
     /// Like `transact_with`, but also returns the point of the commit.
-    pub(crate) async fn transact_to_point<T, E: From<Error>>(
+    #[doc(hidden)]
+    pub async fn transact_to_point<T, E: From<Error>>(
         &self,
         begin: Begin,
         body: impl AsyncFnOnce(&mut Transaction) -> Result<T, E> + Clone,

@@ -105,11 +105,9 @@ impl Restore {
 
     /// Opens the repository to nodes.
     pub async fn finish(self) -> Result<()> {
-        self.apply(
-            Cluster::first_rows(&System, NewCluster::default(), self.version),
-            Cluster::row_key(),
-        )
-        .await
+        let mut write = Cluster::first_rows(&System, NewCluster::default(), self.version);
+        write.put(Cluster::restored_key(), Bytes::new());
+        self.apply(write, Cluster::row_key()).await
     }
 
     fn claim(&self, writes: u64) -> Bytes {

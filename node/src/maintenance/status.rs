@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ordino_format::{BackupPin, Head, Index, NodeReport, Retention, Row};
+use ordino_format::{BackupPin, EtcdReport, Head, Index, NodeReport, Retention, Row};
 use ordino_repository::{Condition, Page, Read, Space, Write};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
@@ -48,6 +48,8 @@ pub struct NodeView {
     pub age: Duration,
     /// Whether the node has stopped reporting.
     pub is_silent: bool,
+    /// Where the node serves etcd's API, if it has said so.
+    pub etcd_url: Option<String>,
 }
 
 /// The nodes' rows as this node last saw them, by key. Ages are measured from these sightings, so that no
@@ -99,8 +101,8 @@ impl Reporter {
 
     pub(crate) async fn status(&self) -> Result<Status> {
         let read = Head::search(Read::default().get(Index::key()).get(Retention::key()));
-        let read =
-            self.context.repository.read(read.scan(NodeReport::scan()).scan(BackupPin::scan()));
+        let read = read.scan(NodeReport::scan()).scan(BackupPin::scan()).scan(EtcdReport::scan());
+        let read = self.context.repository.read(read);
         let view =
             self.context.with_timeout("reading the repository", async { Ok(read.await?) }).await?;
         let head = Head::from_view(&view)?;
@@ -120,7 +122,11 @@ impl Reporter {
             if age >= SILENT {
                 report.lag = head.end.version.0.saturating_sub(report.version.0);
             }
-            NodeView { report, age, is_silent: age >= SILENT }
+            let etcd_url = match report.name == self.name {
+                true => self.context.options.etcd_url.clone(),
+                false => view.pages.get(3).and_then(|page| etcd_url(&report, page)),
+            };
+            NodeView { report, age, is_silent: age >= SILENT, etcd_url }
         }));
         nodes.sort_by(|a, b| a.report.name.cmp(&b.report.name));
         let index = Index::required(&Index::key(), view.values.first())?;
@@ -142,11 +148,15 @@ impl Reporter {
         }
         loop {
             let (report, mut write) = (self.own_report(), Write::default());
-            report.put(NodeReport::key(&self.name), &mut write);
+            let key = NodeReport::key(&self.name);
+            if let Some(url) = self.context.options.etcd_url.clone() {
+                EtcdReport { time_ms: report.time_ms, url }.put(EtcdReport::key(&key), &mut write);
+            }
+            report.put(key, &mut write);
             // Other tasks say so if the repository is in trouble.
             let _ = self.context.repository.write(write).await;
             let _ = self.delete_stale_reports().await;
-            // NodeView early if readiness changes. A node that has just started is about to be ready.
+            // Report early if readiness changes. A node that has just started is about to be ready.
             let change = async {
                 while self.health.is_ready() == report.ready {
                     sleep(REPORT / 20).await;
@@ -158,8 +168,8 @@ impl Reporter {
 
     pub(crate) async fn sign_off(&self) {
         if !self.context.alone {
-            let mut write = Write::default();
-            write.delete(NodeReport::key(&self.name));
+            let (key, mut write) = (NodeReport::key(&self.name), Write::default());
+            write.delete(EtcdReport::key(&key)).delete(key);
             let _ = timeout(SIGN_OFF, self.context.repository.write(write)).await;
         }
     }
@@ -171,7 +181,8 @@ impl Reporter {
         for (key, seen) in view.pages.iter().flat_map(|page| self.roster.observe(page)) {
             if seen.since.elapsed() >= FORGOTTEN {
                 let key = Space::Meta.key(key);
-                write.guard(key.clone(), Condition::Equals(seen.row)).delete(key);
+                write.guard(key.clone(), Condition::Equals(seen.row));
+                write.delete(EtcdReport::key(&key)).delete(key);
             }
         }
         if !write.changes.is_empty() {
@@ -194,4 +205,11 @@ impl Reporter {
             cache_misses: self.context.meters.misses.get(),
         }
     }
+}
+
+/// Finds the row that was written together with `report`.
+fn etcd_url(report: &NodeReport, page: &Page) -> Option<String> {
+    let key = EtcdReport::key(&NodeReport::key(&report.name));
+    let (_, row) = page.rows.iter().find(|(found, _)| *found == key.bytes)?;
+    EtcdReport::from_row(&key, row).ok().filter(|it| it.time_ms == report.time_ms).map(|it| it.url)
 }

@@ -60,7 +60,7 @@ pub(crate) struct Follower {
 impl Follower {
     /// Joins the cluster. The task [`follow`] must then run.
     pub(crate) async fn new(context: Arc<Context>) -> Result<Self> {
-        let replica = ArcSwap::from_pointee(join(&context).await?);
+        let replica = ArcSwap::from_pointee(join(&context, 0).await?);
         let (waiting, wake, healthy, score) = Default::default();
         Ok(Self { context, replica, waiting, wake, healthy, score })
     }
@@ -187,7 +187,7 @@ async fn sync_or_rejoin(follower: &Follower) -> Result<Synced> {
     for _ in 0..3 {
         let mut replica = follower.replica.load_full();
         if replica.has_failed() {
-            replica = Arc::new(join(&follower.context).await?);
+            replica = Arc::new(join(&follower.context, replica.rollbacks()).await?);
             tracing::info!(version = replica.end().version.0, "rejoined with an empty cache");
             follower.replica.store(Arc::clone(&replica));
             follower.context.meters.rejoins.increment(1);

@@ -5,19 +5,23 @@ use ordino_repository::{Read, Repository};
 
 use crate::context::Context;
 use crate::error::{ErrorKind, Result};
-use crate::replica::Replica;
 use crate::replica::past::{decode_past, past_read};
 use crate::replica::window::Window;
+use crate::replica::{Lineage, Replica};
 
-/// Builds an empty replica at the checkpoint, with the window as it was there.
-pub(crate) async fn join(context: &Context) -> Result<Replica> {
+/// Builds an empty replica at the checkpoint, with the window as it was there. The node has found
+/// `rollbacks` so far.
+pub(crate) async fn join(context: &Context, rollbacks: u64) -> Result<Replica> {
     let (repository, Context { host, options, tuning, .. }) = (&*context.repository, context);
     for _ in 0..3 {
         let cluster = Cluster::open(repository, &**host, tuning.new_cluster).await?;
+        let restored = repository.read(Read::default().get(Cluster::restored_key())).await?;
+        let is_restored = restored.values.iter().any(Option::is_some);
         if let Some((window, format)) =
             rebuild_window(repository, &cluster, tuning.page_rows).await?
         {
-            return Ok(Replica::new(cluster, window, format, options.cache_bytes));
+            let lineage = Lineage { cluster: cluster.id, is_restored, rollbacks };
+            return Ok(Replica::new((cluster, lineage), window, format, options.cache_bytes));
         }
     }
     Err(ErrorKind::Unavailable.because("the log is being deleted faster than the node can join"))

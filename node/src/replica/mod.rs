@@ -54,8 +54,23 @@ pub(crate) enum Fault {
     Panicked,
 }
 
+/// Says whether versions that clients have seen may be given out again.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Lineage {
+    /// The id of the cluster.
+    pub cluster: [u8; 16],
+    /// Whether a restore founded the cluster.
+    pub is_restored: bool,
+    /// How many times this node has found that the repository went back in time.
+    pub rollbacks: u64,
+}
+
 pub(crate) struct Replica {
     pub(crate) cluster: Cluster,
+    /// As of when the replica was built.
+    pub(crate) lineage: Lineage,
+    /// Whether the replica failed because the repository went back in time.
+    went_back: AtomicBool,
     pub(crate) cache: Cache,
     pub(crate) inbox: Inbox,
     pub(crate) origins: Origins,
@@ -89,7 +104,7 @@ pub(crate) struct Replica {
 impl Replica {
     /// `window` ends at the checkpoint, where the log has this `format`.
     pub(crate) fn new(
-        cluster: Cluster,
+        (cluster, lineage): (Cluster, Lineage),
         window: Window,
         format: FormatVersion,
         cache_bytes: usize,
@@ -98,6 +113,8 @@ impl Replica {
         let timeline = Arc::new(Timeline::new(version.0));
         Self {
             cluster,
+            lineage,
+            went_back: AtomicBool::new(false),
             cache: Cache::new(Arc::clone(&timeline), cache_bytes),
             inbox: Inbox::default(),
             origins: Origins::default(),
@@ -234,7 +251,13 @@ impl Replica {
         if self.has_failed() { Err(rejoined()) } else { Ok(()) }
     }
 
+    /// The rollbacks that the node has found, including any that ended this replica.
+    pub(crate) fn rollbacks(&self) -> u64 {
+        self.lineage.rollbacks + u64::from(self.went_back.load(SeqCst))
+    }
+
     pub(crate) fn fail(&self, fault: Fault) {
+        self.went_back.fetch_or(matches!(fault, Fault::WentBack), SeqCst);
         if self.floor.swap(FAILED, SeqCst) == FAILED {
             return;
         }

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ordino_format::Version;
+use ordino_format::{Version, Versioned};
 use ordino_repository::Key;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
@@ -31,7 +31,7 @@ pub(crate) struct WatchCache {
     /// Values, by the version of the commit that wrote them and by their tagged key.
     pub(crate) values: Arc<ReadCache<(Version, Bytes), Bytes>>,
     /// The values that commits replaced, by the version of the commit and by the tagged key.
-    pub(crate) previous: Arc<ReadCache<(Version, Bytes), Option<Bytes>>>,
+    pub(crate) previous: Arc<ReadCache<(Version, Bytes), Versioned>>,
     /// Pages of the log, by the version just before the page.
     pub(crate) pages: Arc<ReadCache<Version, Arc<[FoldedRecord]>>>,
     pub(crate) waiting: WantedValues,

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use ordino_format::{Expiry, KeyWrite, Lifetime, Version};
+use ordino_format::{Clock, Expiry, KeyWrite, Lifetime, Row, Version, Versioned};
 use ordino_repository::Read;
 
 use crate::error::{ErrorKind, Result};
@@ -14,6 +14,20 @@ use crate::replica::window::Logged;
 use crate::store::StoreReader;
 
 impl StoreReader<'_> {
+    /// The milliseconds until the deadline of a tagged key, by the clock as last stored. `None` if the key has no
+    /// deadline, or if the commit that has `written` the key is not folded yet.
+    pub(crate) async fn time_left(self, key: &Bytes, written: Version) -> Result<Option<u64>> {
+        let row = Versioned::current_key(key);
+        let (_, view) = self.read(Read::default().get(row.clone()).get(Clock::key())).await?;
+        let clock = Clock::optional(&Clock::key(), view.values.get(1))?.unwrap_or_default();
+        let row =
+            Versioned::optional(&row, view.values.first())?.filter(|it| it.version >= written);
+        Ok(match row.and_then(|row| row.expiry) {
+            Some(Expiry::Deadline(ms)) => Some(ms.saturating_sub(clock.now.as_millis() as u64)),
+            _ => None,
+        })
+    }
+
     /// The tagged keys of a lease, as of the last record that the replica has when the call ends.
     pub(crate) async fn keys_of_lease(self, lease: u64) -> Result<BTreeSet<Bytes>> {
         // The pages may come from several checkpoints. The log since the oldest of them corrects them all.

@@ -65,14 +65,6 @@ impl Transaction {
         Ok(found.map(|(version, value)| Entry::new(key, value.into(), version)))
     }
 
-    /// Reads a tagged key at the snapshot, ignoring the transaction's own writes. The key joins the conflict set.
-    pub(crate) async fn read_tagged(&mut self, key: &Bytes) -> Result<Option<Entry>> {
-        self.check()?;
-        let (version, value) = self.reader.read(key).await?;
-        self.depend_on_tagged(key);
-        Ok(value.map(|value| Entry::new(key.clone(), value.into(), version.0)))
-    }
-
     /// Reads as `get`, `get_for_update` or `peek` does, depending on `mode`.
     #[inline]
     async fn read(&mut self, key: &[u8], mode: ReadMode) -> Result<Option<Value>> {

@@ -8,11 +8,12 @@
 //! So no key outlives its lease, and a key that has been written again is never deleted by its old expiry.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use bytes::Bytes;
 use ordino_format::internal::{LeaseKeys, LeaseRecord};
 use ordino_format::{
-    Lifetime, Step, USER_TAG, Version, Versioned, corrupt, decode, encode, integer,
+    Lifetime, Step, USER_TAG, Version, Versioned, corrupt, decode, encode, etcd, integer,
 };
 
 use crate::error::{ErrorKind, Result};
@@ -27,40 +28,60 @@ impl Transaction {
         self.owner = owner.map(Into::into);
     }
 
-    /// `lease` must be a new random number.
-    pub(crate) fn start_lease(&mut self, lease: LeaseKeys, ttl_ms: u64) -> Result<()> {
+    /// `lease` must be a new random number, or the transaction must have read that there is no such lease.
+    #[doc(hidden)]
+    pub fn start_lease(&mut self, lease: LeaseKeys, record: &LeaseRecord) -> Result<()> {
         self.check_new_write("leases")?;
-        let record = LeaseRecord { ttl_ms, owner: self.owner.as_deref().map(Into::into) };
         let permanent = |value: Vec<u8>| Buffered::Value(Some(value.into()), Lifetime::Unlimited);
         self.writes.set_internal([
-            (lease.record(), permanent(encode(&record, Vec::new()))),
+            (lease.record(), permanent(encode(record, Vec::new()))),
             (lease.weight_counter(), permanent(b"0".into())),
-            (
-                lease.heartbeat(),
-                Buffered::Value(Some(Bytes::new()), Lifetime::Milliseconds(ttl_ms)),
-            ),
-        ])
+        ])?;
+        self.extend_lease(lease, Some(record.ttl_ms))
     }
 
     pub(crate) async fn renew_lease(&mut self, lease: LeaseKeys) -> Result<()> {
         let LeaseRecord { ttl_ms, .. } = self.live_lease(lease).await?;
-        self.write_tagged(lease.heartbeat(), Some(Bytes::new()), Lifetime::Milliseconds(ttl_ms))
+        self.extend_lease(lease, Some(ttl_ms))
+    }
+
+    /// Makes the lease last `ms` from now, or until it is extended again if that is `None`. The transaction must
+    /// have read or written the lease's record.
+    #[doc(hidden)]
+    pub fn extend_lease(&mut self, lease: LeaseKeys, ms: Option<u64>) -> Result<()> {
+        let lifetime = ms.map_or(Lifetime::Unlimited, Lifetime::Milliseconds);
+        self.write_tagged(lease.heartbeat(), Some(Bytes::new()), lifetime)
+    }
+
+    /// The record of a lease of any owner. The record joins the conflict set.
+    #[doc(hidden)]
+    pub async fn find_lease(&mut self, lease: LeaseKeys) -> Result<Option<LeaseRecord>> {
+        let undecodable = || corrupt(&Versioned::current_key(&lease.record()), "cannot be decoded");
+        let found = self.read_tagged(&lease.record()).await?;
+        Ok(found.map(|it| decode(&it.value).ok_or_else(undecodable)).transpose()?)
     }
 
     /// The lease's record, which joins the conflict set. Another token's lease looks like a lease that has ended.
     pub(crate) async fn live_lease(&mut self, lease: LeaseKeys) -> Result<LeaseRecord> {
-        let undecodable = || corrupt(&Versioned::current_key(&lease.record()), "cannot be decoded");
-        let found = self.read_tagged(&lease.record()).await?;
-        let record = found.map(|it| decode::<LeaseRecord>(&it.value).ok_or_else(undecodable));
+        let record = self.find_lease(lease).await?;
         let is_own = |it: &LeaseRecord| {
             self.owner.is_none()
                 || it.owner.is_none()
                 || it.owner.as_deref() == self.owner.as_deref()
         };
-        record.transpose()?.filter(is_own).ok_or_else(|| {
+        record.filter(is_own).ok_or_else(|| {
             let why = format_args!("the lease {} has ended, belongs to another token, or is newer than the transaction", lease.0);
             ErrorKind::Expired.because(why)
         })
+    }
+
+    /// About how many milliseconds the lease has left. `None` if its last renewal has no deadline yet.
+    #[doc(hidden)]
+    pub async fn time_left(&mut self, lease: LeaseKeys) -> Result<Option<u64>> {
+        let key = lease.heartbeat();
+        let Some(heartbeat) = self.peek_tagged(&key).await? else { return Ok(None) };
+        let left = self.reader.stored().time_left(&key, Version(heartbeat.version));
+        self.reader.follower.context.with_timeout("reading the repository", left).await
     }
 
     /// Checks that the lease exists, and has room for these tagged keys.
@@ -95,32 +116,50 @@ impl Transaction {
         self.writes.set_internal([(counter, write)])
     }
 
-    /// Deletes the lease, and all its keys.
-    pub(crate) async fn end_lease(&mut self, lease: LeaseKeys) -> Result<()> {
-        for key in self.keys_of(lease).await?.into_iter().chain([lease.weight_counter()]) {
+    /// Deletes the lease, and all its keys. Returns the tagged keys.
+    #[doc(hidden)]
+    pub async fn end_lease(&mut self, lease: LeaseKeys) -> Result<BTreeSet<Bytes>> {
+        let keys = self.keys_of(lease).await?;
+        for key in keys.iter().cloned().chain([lease.weight_counter()]) {
             self.delete_unless_written(key)?;
         }
+        if keys.iter().any(|key| key.starts_with(&[etcd::KEY_TAG])) {
+            self.write_tagged(etcd::LAST_CHANGE, Some(Bytes::new()), Lifetime::Unlimited)?;
+        }
         self.write_tagged(lease.record(), None, Lifetime::Unlimited)?;
-        self.write_tagged(lease.heartbeat(), None, Lifetime::Unlimited)
+        self.write_tagged(lease.heartbeat(), None, Lifetime::Unlimited).map(|()| keys)
     }
 
-    async fn keys_of(&self, lease: LeaseKeys) -> Result<BTreeSet<Bytes>> {
+    /// The tagged keys of a lease, at the snapshot or later.
+    #[doc(hidden)]
+    pub async fn keys_of(&self, lease: LeaseKeys) -> Result<BTreeSet<Bytes>> {
         let keys = self.reader.stored().keys_of_lease(lease.0);
         self.reader.follower.context.with_timeout("listing a lease's keys", keys).await
     }
 
     /// Deletes the tagged keys that were due at the version `as_of`, unless they have been given another
     /// lifetime since. A heartbeat ends its whole lease, so it must be the only key. Returns how many keys were due.
-    pub(crate) async fn delete_expired(&mut self, keys: &[Bytes], as_of: Version) -> Result<usize> {
+    ///
+    /// Commits have been possible for `uptime`. As in etcd, the holder of one of etcd's leases gets a whole time
+    /// to live after an outage, because it could not renew the lease meanwhile.
+    pub(crate) async fn delete_expired(
+        &mut self,
+        keys: &[Bytes],
+        as_of: Version,
+        uptime: Duration,
+    ) -> Result<usize> {
         let mut due = BTreeSet::from_iter(keys.iter().cloned());
         drop_rewritten(&self.reader.replica, as_of, &mut due)?;
         for key in &due {
-            match LeaseKeys::of_heartbeat(key) {
-                Some(lease) => {
-                    self.depend_on_tagged(key);
-                    self.end_lease(lease).await?;
-                }
-                None => self.delete_unless_written(key.clone())?,
+            let Some(lease) = LeaseKeys::of_heartbeat(key) else {
+                self.delete_unless_written(key.clone())?;
+                continue;
+            };
+            self.depend_on_tagged(key);
+            let record = self.find_lease(lease).await?.filter(|it| it.etcd_owner().is_some());
+            match record.map_or(0, |it| it.ttl_ms.saturating_sub(uptime.as_millis() as u64)) {
+                0 => drop(self.end_lease(lease).await?),
+                left => return self.extend_lease(lease, Some(left)).map(|()| 0),
             }
         }
         Ok(due.len())

@@ -5,6 +5,7 @@ mod buffer;
 mod early_conflict;
 pub(crate) mod early_id;
 pub(crate) mod get;
+mod layer;
 mod leases;
 pub(crate) mod marks;
 pub(crate) mod nesting;

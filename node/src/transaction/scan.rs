@@ -5,7 +5,7 @@ use ordino_api::Entry;
 use ordino_format::{KeyRange, USER_TAG, limits};
 
 use crate::error::{Result, check_limit};
-use crate::keys::{just_after, tagged};
+use crate::keys::{just_after, tagged, tagged_range};
 use crate::transaction::Transaction;
 
 /// The fewest rows to request from the store, however small the limit is, because some rows may be tombstones.
@@ -50,16 +50,16 @@ impl Scan {
 
     /// The keys that start with `prefix`.
     pub fn prefix(prefix: impl AsRef<[u8]>) -> Self {
-        let start = tagged(prefix.as_ref());
-        // The tag is below 0xff, so there is always a byte to raise.
-        let raised = start.iter().rposition(|&byte| byte < 0xff).unwrap_or(0);
-        let end = [&start[..raised], &[start[raised] + 1]].concat().into();
-        Self { longest_bound: prefix.as_ref().len(), ..Self::internal(KeyRange { start, end }) }
+        Self {
+            longest_bound: prefix.as_ref().len(),
+            ..Self::internal(tagged_range(prefix.as_ref()))
+        }
     }
 
     /// A range of tagged keys. If they are Ordino's own, the scan gives them with their tags, and does not see the
     /// transaction's own writes.
-    pub(crate) fn internal(range: KeyRange) -> Self {
+    #[doc(hidden)]
+    pub fn internal(range: KeyRange) -> Self {
         Self {
             range,
             limit: usize::MAX,

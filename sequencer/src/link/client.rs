@@ -51,6 +51,7 @@ pub struct Link {
     records: Pusher,
     up: AtomicBool,
     came_up: Notify,
+    came_up_at: Mutex<Instant>,
     /// Why it is down, for error messages.
     down_reason: Mutex<String>,
 }
@@ -60,12 +61,18 @@ impl Link {
     pub fn new() -> (Self, Queue) {
         let (records, queue) = queue::new();
         let down_reason = Mutex::new("still connecting".into());
-        (Self { records, up: AtomicBool::new(false), came_up: Notify::new(), down_reason }, queue)
+        let (up, came_up, came_up_at) = (false.into(), Notify::new(), Mutex::new(Instant::now()));
+        (Self { records, up, came_up, came_up_at, down_reason }, queue)
     }
 
     /// Whether a sequencer is answering, or the lock can be had.
     pub fn is_up(&self) -> bool {
         self.up.load(Ordering::SeqCst)
+    }
+
+    /// How long the link has been up without a break. Zero while it is down.
+    pub fn uptime(&self) -> Duration {
+        if self.is_up() { self.came_up_at.lock().elapsed() } else { Duration::ZERO }
     }
 
     /// Why the link last went down, or failed to come up.
@@ -144,7 +151,9 @@ impl Link {
     }
 
     pub(super) fn mark_up(&self) {
-        if !self.up.swap(true, Ordering::SeqCst) {
+        if !self.is_up() {
+            *self.came_up_at.lock() = Instant::now();
+            self.up.store(true, Ordering::SeqCst);
             self.came_up.notify_waiters();
         }
     }

@@ -18,6 +18,8 @@ use crate::gate::policy::Gate;
 use crate::gate::quota::Cap;
 use crate::protocols::grpc::port::serve_routes;
 use crate::protocols::ordino;
+#[cfg(feature = "etcd")]
+use {crate::cli::settings::EtcdSettings, crate::protocols::etcd, tokio::net::TcpListener};
 
 #[derive(Subcommand)]
 pub(crate) enum Role {
@@ -70,7 +72,15 @@ async fn node(process: Process<'_>, settings: &NodeSettings, mut options: Option
     policy.caps = (policy.caps)
         .with(Cap::Transactions, settings.max_transactions as usize)
         .with(Cap::Watchers, settings.max_watchers as usize);
-    let gate = Gate::new(policy, settings.listen)?;
+    #[cfg(not(feature = "etcd"))]
+    let gate = Gate::new(policy, &[settings.listen])?;
+    #[cfg(feature = "etcd")]
+    let gate = Gate::new(
+        policy,
+        &[settings.listen, settings.etcd.etcd_listen.unwrap_or(settings.listen)],
+    )?;
+    #[cfg(feature = "etcd")]
+    let etcd_listener = bind_etcd(&settings.etcd, &gate, &mut options).await?;
     let listener = bind(settings.listen).await?;
     let address = listener.local_addr()?;
     options.name = Some(format!("{}/{address}", gethostname::gethostname().display()));
@@ -104,11 +114,38 @@ async fn node(process: Process<'_>, settings: &NodeSettings, mut options: Option
     );
     process.announce("Ordino", address, hint);
     settings.access.log_if_connections_are_fewer();
-    let served =
-        ordino::serve(node.clone(), (listener, gate), settings.idle_timeout, process.stop).await;
+    let port = (listener, Arc::clone(&gate));
+    let served = ordino::serve(node.clone(), port, settings.idle_timeout, process.stop.clone());
+    #[cfg(feature = "etcd")]
+    let served = async {
+        let Some(listener) = etcd_listener else { return served.await };
+        tokio::try_join!(served, etcd::serve(node.clone(), (listener, gate), process.stop))
+            .map(drop)
+    };
+    let served = served.await;
     node.close().await;
     tracing::info!("stopped");
     served
+}
+
+/// Binds the etcd port, if the settings ask for it, and puts the port's URL into `options`.
+#[cfg(feature = "etcd")]
+async fn bind_etcd(
+    settings: &EtcdSettings,
+    gate: &Gate,
+    options: &mut Options,
+) -> Result<Option<TcpListener>> {
+    let Some(address) = settings.etcd_listen else {
+        anyhow::ensure!(settings.etcd_advertise.is_none(), "--etcd-advertise needs --etcd-listen");
+        return Ok(None);
+    };
+    let listener = bind(address).await?;
+    let address = listener.local_addr()?;
+    let url = format!("{}://{address}", if gate.has_tls() { "https" } else { "http" });
+    tracing::info!("etcd's API is at {url}");
+    options.etcd_url =
+        settings.etcd_advertise.clone().or((!address.ip().is_unspecified()).then_some(url));
+    Ok(Some(listener))
 }
 
 async fn sequencer(process: Process<'_>, settings: &SequencerSettings) -> Result<()> {
@@ -145,7 +182,7 @@ async fn sequencer(process: Process<'_>, settings: &SequencerSettings) -> Result
 
 async fn store(process: Process<'_>, settings: &StoreSettings) -> Result<()> {
     let (access, request_bytes) = (&settings.access, ordino_repository::STORE_MESSAGE_BYTES);
-    let gate = Gate::new(access.policy(), settings.listen)?;
+    let gate = Gate::new(access.policy(), &[settings.listen])?;
     let listener = bind(settings.listen).await?;
     let service = ordino_repository::store_service(&process.location).await?;
     let address = listener.local_addr()?;
@@ -156,15 +193,11 @@ async fn store(process: Process<'_>, settings: &StoreSettings) -> Result<()> {
     );
     process.announce("The store", address, hint);
     access.log_if_connections_are_fewer();
-    serve_routes(
-        tonic::service::Routes::new(service),
-        request_bytes,
-        |grpc| grpc,
-        (listener, gate),
-        || true,
-        &process.stop,
-    )
-    .await;
+    let (routes, port) = (tonic::service::Routes::new(service), (listener, Arc::clone(&gate)));
+    tokio::select! {
+        () = serve_routes(routes, request_bytes, |grpc| grpc, port, || true, &process.stop) => {}
+        () = gate.reload_and_report() => {}
+    }
     tracing::info!("stopped");
     Ok(())
 }

@@ -215,8 +215,38 @@ pub(crate) struct NodeSettings {
     #[arg(action = ArgAction::Set, num_args = 0..=1, default_missing_value = "true")]
     pub(crate) withhold_reads: bool,
 
+    #[cfg(feature = "etcd")]
+    #[command(flatten)]
+    pub(crate) etcd: EtcdSettings,
+
     #[command(flatten)]
     pub(crate) access: Access,
+}
+
+#[cfg(feature = "etcd")]
+#[derive(Args)]
+pub(crate) struct EtcdSettings {
+    /// Where to serve etcd's v3 API, such as 127.0.0.1:2379. Port 0 picks a free port [default: nowhere]
+    #[arg(long, env = "ORDINO_ETCD_LISTEN", value_name = "ADDR", value_parser = address)]
+    pub(crate) etcd_listen: Option<SocketAddr>,
+
+    /// The URL at which etcd's clients reach this node, for the list of members [default: the address it
+    /// listens on, unless that is 0.0.0.0]
+    #[arg(long, env = "ORDINO_ETCD_ADVERTISE", value_name = "URL", value_parser = url)]
+    pub(crate) etcd_advertise: Option<String>,
+}
+
+#[cfg(feature = "etcd")]
+fn url(text: &str) -> Result<String, String> {
+    let is_whole = |url: hyper::Uri| {
+        matches!(url.scheme_str(), Some("http" | "https"))
+            && url.port().is_some()
+            && url.path() == "/"
+    };
+    match text.parse().is_ok_and(is_whole) {
+        true => Ok(text.trim_end_matches('/').into()),
+        false => Err("write http://HOST:PORT or https://HOST:PORT".into()),
+    }
 }
 
 #[derive(Args)]

@@ -1,11 +1,11 @@
-//! Who may call on a port, and the caps on callers. The token and TLS files are reloaded when they change.
+//! Who may call on a server's ports, and the caps on callers. The token and TLS files are reloaded when they change.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, bail};
 use metrics::{describe_counter, describe_gauge, gauge};
 use parking_lot::RwLock;
 use tokio::sync::watch;
@@ -39,9 +39,9 @@ pub(crate) struct Gate {
 }
 
 impl Gate {
-    /// Reads the files that `policy` names. Fails if `address` is not loopback and callers are not
+    /// Reads the files that `policy` names. Fails if any of `addresses` is not loopback and callers are not
     /// authenticated, unless `policy` explicitly allows that.
-    pub(crate) fn new(policy: Policy, address: SocketAddr) -> Result<Self> {
+    pub(crate) fn new(policy: Policy, addresses: &[SocketAddr]) -> Result<Arc<Self>> {
         let tls_files = match (&policy.tls_cert, &policy.tls_key, &policy.tls_client_ca) {
             (None, None, None) => None,
             (Some(cert), Some(key), ca) => {
@@ -50,14 +50,15 @@ impl Gate {
             (None, None, Some(_)) => bail!("--tls-client-ca needs --tls-cert and --tls-key"),
             _ => bail!("give both --tls-cert and --tls-key, or neither"),
         };
-        let is_exposed = !address.ip().to_canonical().is_loopback();
+        let exposed = addresses.iter().find(|address| !address.ip().to_canonical().is_loopback());
         let asks_who = policy.tokens.is_some() || policy.tls_client_ca.is_some();
-        ensure!(
-            !is_exposed || asks_who || policy.allow_unauthenticated,
-            "anybody who reaches {address} could read and change all the data; pass --tokens FILE \
-             (`ordino token new` makes one) or --tls-client-ca FILE, or else --allow-unauthenticated"
-        );
-        if is_exposed && policy.tokens.is_some() && tls_files.is_none() {
+        if let Some(address) = exposed.filter(|_| !asks_who && !policy.allow_unauthenticated) {
+            bail!(
+                "anybody who reaches {address} could read and change all the data; pass --tokens FILE \
+                 (`ordino token new` makes one) or --tls-client-ca FILE, or else --allow-unauthenticated"
+            );
+        }
+        if exposed.is_some() && policy.tokens.is_some() && tls_files.is_none() {
             tracing::warn!("with no --tls-cert, tokens and data can be read on the network");
         }
 
@@ -68,12 +69,17 @@ impl Gate {
         let tls = tls_files.map(|paths| {
             Files::open(paths, Tls::new).map(|(files, tls)| (files, RwLock::new(Arc::new(tls))))
         });
-        Ok(Self {
+        Ok(Arc::new(Self {
             tokens: tokens.transpose()?,
             tls: tls.transpose()?,
             quota: Arc::new(Quota::new(String::new(), policy.caps)),
             reloaded: watch::Sender::new(()),
-        })
+        }))
+    }
+
+    #[cfg(feature = "etcd")]
+    pub(crate) fn has_tokens(&self) -> bool {
+        self.tokens.is_some()
     }
 
     pub(crate) fn has_tls(&self) -> bool {

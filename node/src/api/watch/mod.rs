@@ -17,14 +17,16 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
-use ordino_format::{KeyWrite, Point, Record, Stamp, Version, WrittenValue, limits};
+use ordino_format::{
+    KeyRange, KeyWrite, Point, Record, Stamp, USER_TAG, Version, WrittenValue, limits,
+};
 use tokio::time::{Instant, sleep_until};
 
 use crate::api::node::Node;
 use crate::api::watch::previous::previous_value;
 use crate::api::watch::values::{LOADS, PART_BYTES, PendingRecord, first_part};
 use crate::error::{ErrorKind, Result, check_limit};
-use crate::keys::tagged;
+use crate::keys::tagged_range;
 use crate::replica::follower::Follower;
 use crate::replica::past::{FoldedRecord, decode_past, past_read};
 use crate::replica::window::Fit;
@@ -42,7 +44,7 @@ const PAGE_WRITES: usize = 4096;
 /// Which keys to watch, and from when. The default is from now.
 #[derive(Clone, Debug)]
 pub struct Watch {
-    prefixes: Vec<Bytes>,
+    ranges: Vec<KeyRange>,
     after: Option<(Version, Option<Stamp>)>,
     wants_previous: bool,
 }
@@ -62,8 +64,14 @@ impl Watch {
     /// another prefix.
     #[doc(hidden)]
     pub fn prefixes(prefixes: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Self {
-        let prefixes = prefixes.into_iter().map(|it| tagged(it.as_ref())).collect();
-        Self { prefixes, after: None, wants_previous: false }
+        Self::internal(prefixes.into_iter().map(|it| tagged_range(it.as_ref())).collect())
+    }
+
+    /// Ranges of tagged keys, which must be sorted and must not overlap. Only users' keys are delivered without
+    /// their tags.
+    #[doc(hidden)]
+    pub fn internal(ranges: Vec<KeyRange>) -> Self {
+        Self { ranges, after: None, wants_previous: false }
     }
 
     /// Also delivers the value that each write replaced, in [`Change::previous`].
@@ -93,19 +101,22 @@ pub struct Change {
     pub writes: Vec<(Bytes, Option<Bytes>)>,
     /// For each write, what its key held before the commit. Empty without [`Watch::with_previous`].
     pub previous: Vec<Option<Bytes>>,
+    /// For each previous value, the version that wrote it, or 0 if the key was absent.
+    #[doc(hidden)]
+    pub previous_versions: Vec<u64>,
 }
 
 impl Change {
     fn progress_mark(point: Point) -> Self {
-        Self { point, writes: Vec::new(), previous: Vec::new() }
+        Self { point, writes: Vec::new(), previous: Vec::new(), previous_versions: Vec::new() }
     }
 }
 
 /// A stream of commits. It delivers them in order, and each exactly once.
 pub struct Watcher {
     follower: Arc<Follower>,
-    /// The watched prefixes, tagged.
-    prefixes: Vec<Bytes>,
+    /// The watched keys, tagged.
+    ranges: Vec<KeyRange>,
     wants_previous: bool,
     cursor: Point,
     /// The records after the cursor that have been read but not yet delivered.
@@ -123,8 +134,9 @@ pub struct Watcher {
 impl Node {
     /// Follows the commits of the whole cluster. If the starting point is no longer retained, the error is
     /// [`ErrorKind::OutOfRange`], with an [`oldest_version`](crate::Error::oldest_version).
-    pub async fn watch(&self, Watch { prefixes, after, wants_previous }: Watch) -> Result<Watcher> {
-        let longest = prefixes.iter().map(|prefix| prefix.len() - 1).max().unwrap_or(0);
+    pub async fn watch(&self, Watch { ranges, after, wants_previous }: Watch) -> Result<Watcher> {
+        let prefixes = ranges.iter().filter_map(|range| range.start.strip_prefix(&[USER_TAG]));
+        let longest = prefixes.map(<[u8]>::len).max().unwrap_or(0);
         check_limit("the bytes in a prefix", longest, limits::KEY_BYTES)?;
         let follower = Arc::clone(&self.0.follower);
         let start = async {
@@ -138,7 +150,7 @@ impl Node {
         let (page, source, gathered) = Default::default();
         Ok(Watcher {
             follower,
-            prefixes,
+            ranges,
             wants_previous,
             cursor,
             page,
@@ -158,10 +170,11 @@ impl Watcher {
     pub async fn next(&mut self) -> Result<Change> {
         loop {
             match self.next_part().await {
-                Ok((Change { point, writes, previous }, has_more)) => {
+                Ok((Change { point, writes, previous, previous_versions }, has_more)) => {
                     let whole = self.gathered.get_or_insert_with(|| Change::progress_mark(point));
                     whole.writes.extend(writes);
                     whole.previous.extend(previous);
+                    whole.previous_versions.extend(previous_versions);
                     if let Some(whole) = self.gathered.take_if(|_| !has_more) {
                         return Ok(whole);
                     }
@@ -183,6 +196,12 @@ impl Watcher {
             (self.page, self.gathered) = Default::default();
         }
         part.inspect(|_| self.has_begun = true)
+    }
+
+    /// Starts or stops delivering previous values. Call it only between two commits.
+    #[doc(hidden)]
+    pub fn deliver_previous(&mut self, wants_previous: bool) {
+        self.wants_previous = wants_previous;
     }
 
     /// The approximate memory of the watcher's current page of the log.
@@ -242,7 +261,7 @@ impl Watcher {
     /// The next part of `due`, which is the page's first record.
     async fn read_part(&self, replica: &Arc<Replica>, due: &PendingRecord) -> Result<Change> {
         let mut writes = first_part(&self.follower, replica, due).await?;
-        let (mut previous, mut bytes) = (Vec::new(), 0);
+        let (mut previous, mut previous_versions, mut bytes) = (Vec::new(), Vec::new(), 0);
         while self.wants_previous && previous.len() < writes.len() && bytes < PART_BYTES {
             let upcoming = || {
                 let all = self
@@ -255,14 +274,15 @@ impl Watcher {
                     .collect()
             };
             let write = (due.point.version, due.writes[previous.len()].key.clone());
-            let value = previous_value(&self.follower, replica, write, upcoming).await?;
-            bytes += value.as_ref().map_or(0, Bytes::len);
-            previous.push(value);
+            let row = previous_value(&self.follower, replica, write, upcoming).await?;
+            bytes += row.value.as_ref().map_or(0, Bytes::len);
+            previous_versions.push(row.value.as_ref().map_or(0, |_| row.version.0));
+            previous.push(row.value);
         }
         if self.wants_previous {
             writes.truncate(previous.len());
         }
-        Ok(Change { point: due.point, writes, previous })
+        Ok(Change { point: due.point, writes, previous, previous_versions })
     }
 
     async fn read_page(&self, replica: &Arc<Replica>) -> Result<VecDeque<PendingRecord>> {
@@ -312,9 +332,9 @@ impl Watcher {
                 Record::Request(request) if committed => &request.writes[..],
                 _ => &[],
             };
-            let watched = self.prefixes.iter().flat_map(|prefix| {
-                let from_prefix = &all[all.partition_point(|write| write.key < prefix)..];
-                from_prefix.iter().take_while(move |write| write.key.starts_with(prefix))
+            let watched = self.ranges.iter().flat_map(|range| {
+                let from_start = &all[all.partition_point(|write| write.key < range.start)..];
+                from_start.iter().take_while(move |write| write.key < range.end)
             });
             let writes: VecDeque<_> = watched.cloned().collect();
             // A record with no watched writes only moves the cursor, so the next record replaces it.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use ordino_format::Version;
+use ordino_format::{Version, Versioned};
 
 use crate::api::watch::values::{ENTRY_BYTES, PART_BYTES};
 use crate::error::Result;
@@ -22,8 +22,8 @@ pub(super) async fn previous_value(
     replica: &Arc<Replica>,
     write: Replacement,
     upcoming: impl Fn() -> Vec<Replacement>,
-) -> Result<Option<Bytes>> {
-    let find = |all: &BTreeMap<_, Option<Bytes>>| all.get(&write).cloned();
+) -> Result<Versioned> {
+    let find = |all: &BTreeMap<_, Versioned>| all.get(&write).cloned();
     let read = || load(Arc::clone(follower), Arc::clone(replica), upcoming());
     replica.watch_cache.previous.get(&follower.context, find, read).await
 }
@@ -33,25 +33,25 @@ async fn load(
     follower: Arc<Follower>,
     replica: Arc<Replica>,
     wanted: Vec<Replacement>,
-) -> Result<(Vec<(Replacement, Option<Bytes>)>, usize)> {
+) -> Result<(Vec<(Replacement, Versioned)>, usize)> {
     let (stored, before) = (StoreReader::new(&follower, &replica), |it: Version| Version(it.0 - 1));
     let unfolded = replica.unfolded_until(wanted.last().map_or(Version(0), |(last, _)| *last));
     let (mut found, mut folded, mut bytes) = (Vec::new(), Vec::new(), 0);
     for (place, (version, key)) in wanted.into_iter().enumerate() {
-        let value = match unfolded.last_write(&key, before(version)) {
-            Some(Written::Known(row)) => Some(row.value),
+        let row = match unfolded.last_write(&key, before(version)) {
+            Some(Written::Known(row)) => Some(row),
             // Each of these takes a read of its own, so only the value that is needed now is read.
             Some(Written::InWriteSet(_)) if place > 0 => continue,
             Some(Written::InWriteSet(at)) => match stored.piece(at.id, at.piece).await? {
-                Some(piece) => Some(piece.value(&key)),
+                Some(piece) => Some(Versioned::new(at.version, piece.value(&key))),
                 None => stored.indexed(at.version).await.map(|()| None)?,
             },
             None => None,
         };
-        match value {
-            Some(value) => {
-                bytes += value.as_ref().map_or(0, Bytes::len);
-                found.push(((version, key), value));
+        match row {
+            Some(row) => {
+                bytes += row.value.as_ref().map_or(0, Bytes::len);
+                found.push(((version, key), row));
             }
             None => folded.push((version, key)),
         }
@@ -62,10 +62,10 @@ async fn load(
     if !folded.is_empty() {
         let keys = Vec::from_iter(folded.iter().map(|(version, key)| (key, before(*version))));
         let rows = stored.first_at(&keys).await?;
-        found.extend(folded.into_iter().zip(rows).map(|(write, row)| (write, row.value)));
+        found.extend(folded.into_iter().zip(rows));
     }
-    let memory = |((_, key), value): &(Replacement, Option<Bytes>)| {
-        ENTRY_BYTES + key.len() + value.as_ref().map_or(0, Bytes::len)
+    let memory = |((_, key), row): &(Replacement, Versioned)| {
+        ENTRY_BYTES + key.len() + row.value.as_ref().map_or(0, Bytes::len)
     };
     let bytes = found.iter().map(memory).sum();
     Ok((found, bytes))

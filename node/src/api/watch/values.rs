@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use ordino_format::{
-    CommitId, KeyWrite, Piece, Point, Row, Version, Versioned, WrittenValue, corrupt,
+    CommitId, KeyWrite, Piece, Point, Row, USER_TAG, Version, Versioned, WrittenValue, corrupt,
 };
 use ordino_repository::Read;
 
@@ -35,7 +35,7 @@ pub(super) struct PendingRecord {
     pub(super) writes: VecDeque<KeyWrite>,
 }
 
-/// Returns the next part of `due`'s writes, with untagged keys. A part has at least one write,
+/// Returns the next part of `due`'s writes. Users' keys lose their tags. A part has at least one write,
 /// unless `due` has none.
 pub(super) async fn first_part(
     follower: &Arc<Follower>,
@@ -67,7 +67,7 @@ pub(super) async fn first_part(
             }
         };
         bytes += FRAMING_BYTES + write.key.len() + value.as_ref().map_or(0, Bytes::len);
-        part.push((write.key.slice(1..), value));
+        part.push((write.key.slice(usize::from(write.key.starts_with(&[USER_TAG]))..), value));
         if bytes >= PART_BYTES {
             break;
         }

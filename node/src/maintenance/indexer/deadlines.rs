@@ -156,7 +156,7 @@ async fn commit(
     let attempt = async || {
         let reader = Reader::new(Arc::clone(&committer.follower), Arc::clone(replica));
         let mut txn = Transaction::new(reader, Some(committer), begin);
-        let count = txn.delete_expired(keys, as_of).await?;
+        let count = txn.delete_expired(keys, as_of, committer.link.uptime()).await?;
         txn.commit().await.map(|_| count)
     };
     let mut result: Result<_> = attempt().await;

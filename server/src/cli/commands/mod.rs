@@ -3,6 +3,8 @@
 mod backup;
 mod content;
 mod coordination;
+#[cfg(feature = "etcd")]
+mod etcd;
 mod files;
 mod import;
 mod keys;
@@ -144,6 +146,10 @@ pub(crate) enum Command {
         #[command(flatten)]
         target: Target,
     },
+    /// Copy a running etcd into the cluster, or skip the revisions of etcd's API
+    #[cfg(feature = "etcd")]
+    #[command(subcommand)]
+    Etcd(etcd::Action),
     /// Make tokens for the --tokens file of a node or a store
     #[command(subcommand)]
     Token(token::Action),
@@ -203,6 +209,8 @@ impl Command {
                 backup::run(&target.connect().await?, &file, force, format).await
             }
             Self::Upgrade(target) => upgrade::run(&target.connect().await?, format).await,
+            #[cfg(feature = "etcd")]
+            Self::Etcd(action) => action.run(format).await,
             Self::Token(action) => token::run(action, format),
             Self::Restore { file, destination } => restore::run(&file, &destination, format).await,
             Self::Import { import, target } => import.run(&target, format).await,

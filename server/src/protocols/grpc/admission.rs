@@ -21,7 +21,7 @@ const SMALL_REQUEST_BYTES: usize = 4096;
 
 #[derive(Clone)]
 pub(crate) struct Grpc {
-    pub(super) routes: Routes,
+    pub(crate) routes: Routes,
     /// The largest request that carries users' data.
     pub(crate) request_bytes: usize,
 }
@@ -41,17 +41,38 @@ impl Protocol for Grpc {
         request: Request<Incoming>,
     ) -> (Response<Body>, Option<Caller>) {
         let method = Method::at(request.uri().path());
+        if is_grpc(&request) {
+            return self.serve(connection, request, method).await;
+        }
+        let refusal = connection.admit(method.needs, request.headers()).err();
+        connection.note_failure();
+        let refusal = refusal.unwrap_or(Refusal::Denied("this is not a gRPC call".into()));
+        (Status::from(refusal).into_http(), None)
+    }
+}
+
+impl Grpc {
+    /// Admits and answers a request for which [`is_grpc`] holds.
+    pub(crate) async fn serve(
+        self,
+        connection: Arc<Connection>,
+        request: Request<Incoming>,
+        method: Method,
+    ) -> (Response<Body>, Option<Caller>) {
         let limit = if method.is_large { self.request_bytes } else { SMALL_REQUEST_BYTES };
-        let admitted = match connection.admit(method.needs, request.headers()) {
-            Ok(_) if !is_grpc(&request) => Err(Refusal::Denied("this is not a gRPC call".into())),
-            admitted => admitted,
-        };
+        let admitted = connection.admit(method.needs, request.headers());
         let request = request.map(Requests::new);
         let stream = method.is_stream.then(|| request.body().clone());
         let (response, caller) = match admitted {
             Ok(caller) => {
                 let mut request = request.map(|body| {
-                    intake::checked_body(body, caller.clone(), limit, method.is_stream)
+                    intake::checked_body(
+                        body,
+                        caller.clone(),
+                        limit,
+                        method.nesting,
+                        method.is_stream,
+                    )
                 });
                 request.extensions_mut().insert(caller.clone());
                 let Ok(response) = self.routes.oneshot(request).await;
@@ -76,16 +97,18 @@ impl Protocol for Grpc {
 
 /// What kind of call a path names.
 #[derive(Default)]
-struct Method {
-    needs: Needs,
+pub(crate) struct Method {
+    pub(crate) needs: Needs,
     /// The method's requests carry users' data.
-    is_large: bool,
+    pub(crate) is_large: bool,
+    /// How many levels of messages inside a request can hold lists.
+    pub(crate) nesting: usize,
     /// A call of the method can have any number of requests.
-    is_stream: bool,
+    pub(crate) is_stream: bool,
 }
 
 impl Method {
-    fn at(path: &str) -> Self {
+    pub(crate) fn at(path: &str) -> Self {
         let (plain, (service, name)) = (Self::default(), path.rsplit_once('/').unwrap_or_default());
         let admin = Needs { needs_admin: true, ..plain.needs };
         match service {
@@ -99,8 +122,13 @@ impl Method {
                     ..plain.needs
                 },
                 is_large: true,
+                // On the stream, each request wraps a unary call's request.
+                nesting: usize::from(name == "Transact"),
                 is_stream: name == "Transact",
             },
+            "/ordino.v1.Admin" if name == "CopyEtcd" => {
+                Self { needs: admin, is_large: true, nesting: 1, ..plain }
+            }
             "/ordino.store.v1.Store" => Self { needs: admin, is_large: true, ..plain },
             _ if name == "ServerReflectionInfo" && service.starts_with("/grpc.reflection.") => {
                 Self { is_stream: true, ..plain }

@@ -60,9 +60,14 @@ struct Intake {
     is_stream: bool,
 }
 
-pub(super) fn checked_body(body: Requests, caller: Caller, limit: usize, is_stream: bool) -> Body {
-    // On a stream, each request wraps a unary call's request, so its lists are one level deeper.
-    let framing = Framing::new(limit, 1 + usize::from(is_stream));
+pub(super) fn checked_body(
+    body: Requests,
+    caller: Caller,
+    limit: usize,
+    nesting: usize,
+    is_stream: bool,
+) -> Body {
+    let framing = Framing::new(limit, 1 + nesting);
     let intake = Intake { body, caller, framing, limit, is_stream };
     Body::new(StreamBody::new(stream::try_unfold(intake, |mut intake| async {
         Ok::<_, Status>(intake.next().await?.map(|bytes| (Frame::data(bytes), intake)))

@@ -26,16 +26,15 @@ pub(crate) async fn serve_routes<P: Protocol>(
     routes: Routes,
     request_bytes: usize,
     extend: impl FnOnce(Grpc) -> P,
-    (listener, gate): (TcpListener, Gate),
+    (listener, gate): (TcpListener, Arc<Gate>),
     is_ready: impl Fn() -> bool,
     stop: &CancellationToken,
 ) {
-    let ((reporter, health), gate) = (tonic_health::server::health_reporter(), Arc::new(gate));
+    let (reporter, health) = tonic_health::server::health_reporter();
     let protocol = extend(Grpc { routes: routes.add_service(health).prepare(), request_bytes });
     tokio::select! {
         biased;
         () = report_health(reporter, || is_ready() && !stop.is_cancelled()) => {}
-        () = gate.reload_and_report() => {}
         () = listener::serve(&gate, listener, protocol, stop) => {}
         () = async { stop.cancelled().await; sleep(DRAIN).await } => {}
     }

@@ -17,6 +17,9 @@ const KEY: &str = "key_base64";
 /// The name under which an `ErrorInfo`'s metadata holds the horizon.
 const OLDEST: &str = "oldest_version";
 
+/// The start of the message for a request that is over its limit.
+pub(crate) const TOO_LARGE: &str = "the request is too large";
+
 fn status(code: Code, reason: &str, message: impl Into<String>) -> Status {
     with_facts(code, reason, message, HashMap::new())
 }
@@ -60,9 +63,7 @@ pub(crate) fn invalid(message: impl Into<String>) -> Status {
 }
 
 pub(crate) fn too_large(limit: usize, size: u64) -> Status {
-    invalid(format!(
-        "the request is too large: the limit on its bytes is {limit}, and this has {size}"
-    ))
+    invalid(format!("{TOO_LARGE}: the limit on its bytes is {limit}, and this has {size}"))
 }
 
 pub(crate) fn stalled() -> Status {

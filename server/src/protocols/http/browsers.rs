@@ -17,7 +17,7 @@ const PRIVATE_DOMAINS: [&str; 4] = [".localhost", ".internal", ".svc", ".cluster
 
 /// `is_guarded` says that the request has a token, or came over TLS. A page that has rebound its name has neither
 /// a token nor a certificate that matches.
-pub(super) fn refuse_pages(head: &Parts, is_guarded: bool) -> Result<(), Refusal> {
+pub(crate) fn refuse_pages(head: &Parts, is_guarded: bool) -> Result<(), Refusal> {
     // `none` means that the user typed the address.
     let site = head.headers.get("sec-fetch-site");
     if head.headers.contains_key(ORIGIN) || site.is_some_and(|site| site != "none") {

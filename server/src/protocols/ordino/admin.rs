@@ -2,6 +2,7 @@
 
 use futures::stream::BoxStream;
 use ordino_node::ErrorKind;
+use ordino_node::common::Scan;
 use ordino_node::internals::NodeView;
 use ordino_proto::v1::admin_server::Admin;
 use ordino_proto::v1::*;
@@ -11,6 +12,8 @@ use super::feeds;
 use super::kv::{KvService, Reply};
 use crate::gate::caller::Caller;
 use crate::gate::quota::Cap;
+#[cfg(feature = "etcd")]
+use crate::protocols::etcd::admin as etcd;
 use crate::protocols::grpc::status::{from_node, older_release_running};
 
 #[tonic::async_trait]
@@ -48,9 +51,25 @@ impl Admin for KvService {
         })?;
         Ok(Response::new(UpgradeResponse { from_format: upgraded.from, to_format: upgraded.to }))
     }
+
+    async fn skip_etcd_revisions(
+        &self,
+        request: Request<SkipEtcdRevisionsRequest>,
+    ) -> Reply<EtcdRevision> {
+        let _share = Caller::split(request)?.0.count_one(Cap::Transactions)?;
+        Ok(Response::new(EtcdRevision { revision: etcd::skip_revisions(&self.0.node).await? }))
+    }
+
+    async fn copy_etcd(&self, request: Request<CopyEtcdRequest>) -> Reply<EtcdRevision> {
+        let (caller, step) = Caller::split(request)?;
+        let _share = caller.count_one(Cap::Transactions)?;
+        // The admin grant alone lets a token read everything, but write nothing.
+        caller.may_write_all(&Scan::all())?;
+        Ok(Response::new(EtcdRevision { revision: etcd::copy(&self.0.node, step).await? }))
+    }
 }
 
-fn node_status(NodeView { report, age, is_silent }: NodeView) -> NodeStatus {
+fn node_status(NodeView { report, age, is_silent, .. }: NodeView) -> NodeStatus {
     let state = match (is_silent, report.ready) {
         (true, _) => NodeState::Silent,
         (false, true) => NodeState::Ready,
@@ -68,5 +87,21 @@ fn node_status(NodeView { report, age, is_silent }: NodeView) -> NodeStatus {
         cache_bytes: report.cache_bytes,
         cache_reads: report.cache_reads,
         cache_misses: report.cache_misses,
+    }
+}
+
+/// The answers of a build that has no etcd layer.
+#[cfg(not(feature = "etcd"))]
+mod etcd {
+    use ordino_node::Node;
+    use ordino_proto::v1::CopyEtcdRequest;
+    use tonic::Status;
+
+    pub(super) async fn skip_revisions(_: &Node) -> Result<i64, Status> {
+        Err(Status::unimplemented("this node was built without the feature `etcd`"))
+    }
+
+    pub(super) async fn copy(node: &Node, _: CopyEtcdRequest) -> Result<i64, Status> {
+        skip_revisions(node).await
     }
 }

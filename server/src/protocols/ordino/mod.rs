@@ -34,7 +34,7 @@ use crate::session::open::OpenTransactions;
 /// Serves until `stop`, then lets the calls under way finish.
 pub(crate) async fn serve(
     node: Node,
-    port: (TcpListener, Gate),
+    (listener, gate): (TcpListener, Arc<Gate>),
     idle_timeout: Duration,
     stop: CancellationToken,
 ) -> anyhow::Result<()> {
@@ -55,10 +55,11 @@ pub(crate) async fn serve(
         // Many tools still know only the v1alpha version of reflection.
         .add_service(reflection().build_v1alpha()?);
     let with_json = |grpc| JsonOrGrpc { calls: Arc::clone(&calls), grpc };
-    let is_ready = || calls.node.is_ready();
+    let (port, is_ready) = ((listener, Arc::clone(&gate)), || calls.node.is_ready());
     tokio::select! {
         () = serve_routes(routes, REQUEST_BYTES, with_json, port, is_ready, &calls.stop) => {}
         () = calls.open.expire() => {}
+        () = gate.reload_and_report() => {}
     }
     Ok(())
 }

@@ -1,0 +1,109 @@
+//! What the etcd layer stores. Its keys are apart from users' keys, under two tags of their own.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::{decode, encode};
+
+/// The tag of [`LAST_CHANGE`] and of [`Numbering::KEY`].
+pub const CONTROL_TAG: u8 = b's';
+/// The tag of the keys that etcd's clients write.
+pub const KEY_TAG: u8 = b't';
+
+/// Every commit that writes one of etcd's keys writes this key too. So this key's version gives the current
+/// revision. The value is an [`EventOrder`].
+pub const LAST_CHANGE: Bytes = Bytes::from_static(&[CONTROL_TAG, b'c']);
+
+/// The start of the owner of a lease that etcd's API has granted. No token's name has a zero byte.
+pub const LEASE_OWNER: &str = "etcd\0";
+
+/// How versions of the log become revisions.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Numbering {
+    /// The cluster that wrote this value. A restore founds a new cluster, which then finds another id here.
+    pub cluster: [u8; 16],
+    /// A commit's revision is its version plus this.
+    pub offset: i64,
+    /// The oldest revision that may be read. `None` means the revision of the commit that wrote this value.
+    pub compacted: Option<i64>,
+    /// The id of a copy from another etcd that has not finished.
+    pub copy: Option<u64>,
+}
+
+impl Numbering {
+    /// The tagged key that holds the value.
+    pub const KEY: Bytes = Bytes::from_static(&[CONTROL_TAG, b'n']);
+}
+
+/// What is stored in front of a key's value.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct KeyHeader {
+    /// The revision of this write.
+    pub modified: Modified,
+    /// The revision that created the key. `None` means that this write did.
+    pub created: Option<i64>,
+    /// How many times the key has been put since it was created. etcd calls this the key's version.
+    pub puts: i64,
+    /// The key's lease, or 0.
+    pub lease: i64,
+}
+
+/// The revision of a write.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Modified {
+    /// The version of the commit, plus this offset. A writer cannot know the version in advance.
+    Offset(i64),
+    /// The revision that the key had in the etcd that it was copied from.
+    Copied(i64),
+}
+
+impl KeyHeader {
+    /// The header, and then `value`.
+    pub fn join(&self, value: &[u8]) -> Bytes {
+        let mut stored = encode(self, Vec::with_capacity(value.len() + 32));
+        stored.extend_from_slice(value);
+        stored.into()
+    }
+
+    /// The reverse of [`join`](Self::join).
+    pub fn split(stored: &Bytes) -> Option<(Self, Bytes)> {
+        let (header, value) = postcard::take_from_bytes(stored).ok()?;
+        Some((header, stored.slice(stored.len() - value.len()..)))
+    }
+}
+
+/// The order of a commit's events. The log sorts a commit's writes by key, whereas etcd reports them in the order
+/// of the request's operations.
+///
+/// Each element is a key and the number of the operation that wrote it. The keys that follow it, up to the next
+/// element, were written by the same operation. The list is empty if the two orders agree.
+#[derive(Debug, Default, PartialEq)]
+pub struct EventOrder(Vec<(Bytes, u32)>);
+
+impl EventOrder {
+    /// `writes` is sorted by key, and gives the number of the operation that wrote each key.
+    pub fn new<'a>(writes: impl Iterator<Item = (&'a Bytes, u32)> + Clone) -> Self {
+        if writes.clone().is_sorted_by_key(|(_, operation)| operation) {
+            return Self::default();
+        }
+        let mut runs = Vec::from_iter(writes.map(|(key, operation)| (key.clone(), operation)));
+        runs.dedup_by_key(|(_, operation)| *operation);
+        Self(runs)
+    }
+
+    /// A stable sort of the writes by this number puts them in the order of their operations.
+    pub fn rank(&self, key: &[u8]) -> u32 {
+        let runs = &self.0[..self.0.partition_point(|(first, _)| first <= key)];
+        runs.last().map_or(0, |(_, operation)| *operation)
+    }
+
+    /// An empty list takes no bytes.
+    pub fn encode(&self) -> Bytes {
+        if self.0.is_empty() { Bytes::new() } else { encode(&self.0, Vec::new()).into() }
+    }
+
+    /// The reverse of [`encode`](Self::encode).
+    pub fn decode(value: &[u8]) -> Option<Self> {
+        if value.is_empty() { Some(Self::default()) } else { decode(value).map(Self) }
+    }
+}
