@@ -63,7 +63,7 @@ pub struct Cli {
     /// For transfers, `read`, `ycsb` and `expiry`: the number of keys
     #[arg(long, help_heading = "Over a store", value_parser = value_parser!(u32).range(1..=10_000_000))]
     keys: Option<u32>,
-    /// For transfers: the number of clients
+    /// For transfers and `etcd`: the number of clients
     #[arg(long, help_heading = "Over a store", value_parser = value_parser!(u16).range(1..=5000))]
     clients: Option<u16>,
     /// For transfers: the number of accounts in each transfer
@@ -106,6 +106,8 @@ pub enum Workload {
     Expiry,
     /// The Python client, embedded and remote, beside `redis-py` or `psycopg`
     Python,
+    /// etcd's API, on one `ordino serve` and on etcd: gets, lists, puts, swaps and watches
+    Etcd,
     /// One cached read, compared with a `HashMap`
     Read,
     /// YCSB A, B, C, E and F, with a cache that holds all of the data, and then a tenth of it
@@ -249,6 +251,7 @@ impl Cli {
             }
             Workload::Counter => workloads::counter::run(run).await,
             Workload::Python => workloads::python::run(run).await,
+            Workload::Etcd => workloads::etcd::run(run, self.clients.map_or(64, usize::from)).await,
             Workload::Queue => workloads::queue::run(run).await,
             Workload::QueueLong => workloads::queue::run_long(run).await,
             Workload::Expiry => workloads::expiry::run(run, self.keys.unwrap_or(1_000_000)).await,

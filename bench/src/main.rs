@@ -21,7 +21,7 @@ static ALLOCATOR: ordino::Allocator = ordino::Allocator;
 fn main() -> ExitCode {
     let done = match std::env::args_os().nth(1).as_ref().and_then(|first| first.to_str()) {
         // The benchmark runs its own binary as the servers, so that it needs no other binary.
-        Some("sequencer" | "node" | "store") => return ordino::main(),
+        Some("sequencer" | "serve" | "node" | "store") => return ordino::main(),
         Some("suite") => suite::Suite::parse_from(std::env::args_os().skip(1)).run(),
         _ => run(cli::Cli::parse()),
     };

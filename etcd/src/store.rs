@@ -3,7 +3,7 @@
 //! etcd's clients send no stamp, so they cannot notice that the store has lost writes. Once this node has noticed
 //! a rollback or a restore, it serves nothing until it has skipped the revisions.
 
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use ordino_node::{Begin, Node, Point, Scan, Transaction};
@@ -36,12 +36,15 @@ pub(crate) struct Store {
     /// How many of the rollbacks that the node has found have been followed by a skip.
     skipped_rollbacks: AtomicU64,
     skip_is_needed: Notify,
+    /// The highest current revision that this node has read. A skip goes past it, whatever the clock says.
+    highest_revision: AtomicI64,
 }
 
 impl Store {
     pub(crate) fn new(node: Node) -> Self {
         let member_id = member_id(node.options().name.as_deref().unwrap_or_default());
-        Self { node, member_id, skipped_rollbacks: 0.into(), skip_is_needed: Notify::new() }
+        let (skipped_rollbacks, skip_is_needed, highest_revision) = Default::default();
+        Self { node, member_id, skipped_rollbacks, skip_is_needed, highest_revision }
     }
 
     pub(crate) fn header(&self, revision: i64) -> Option<ResponseHeader> {
@@ -71,6 +74,9 @@ impl Store {
     /// Every transaction of a client starts with this.
     pub(crate) async fn revisions(&self, txn: &mut Transaction) -> Result<Revisions> {
         let revisions = Revisions::read(txn).await?;
+        if revisions.current > self.highest_revision.load(SeqCst) {
+            self.highest_revision.fetch_max(revisions.current, SeqCst);
+        }
         match revisions.numbering.copy {
             Some(_) => Err(Error::Copying),
             None if self.must_skip(&revisions) => Err(Error::Renumbering),
@@ -126,7 +132,8 @@ impl Store {
             if !self.must_skip(&revisions) {
                 return Result::<_>::Ok(None);
             }
-            let offset = revisions.skip((&self.node, txn), 0, revisions.numbering.copy)?;
+            let seen = self.highest_revision.load(SeqCst);
+            let offset = revisions.skip((&self.node, txn), seen, revisions.numbering.copy)?;
             Ok(Some((offset, revisions.lineage.rollbacks)))
         };
         let (skipped, point) = self.node.transact_to_point(Begin::default(), skip).await?;

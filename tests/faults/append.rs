@@ -10,10 +10,10 @@ use crate::clients::Clients;
 const CLIENTS: usize = 6;
 /// The number of lists in use at any time. As elements are appended, the clients move on to new lists, so that
 /// no list grows long.
-const LIVE_LISTS: u64 = 8;
-const ELEMENTS_A_LIST: u64 = 40;
+pub const LIVE_LISTS: u64 = 8;
+pub const ELEMENTS_A_LIST: u64 = 40;
 
-fn operation(elements: &AtomicU64) -> Operation {
+pub fn operation(elements: &AtomicU64) -> Operation {
     let list = elements.load(SeqCst) / ELEMENTS_A_LIST + rand::random_range(0..LIVE_LISTS);
     (list, rand::random_bool(0.5).then(|| elements.fetch_add(1, SeqCst)))
 }

@@ -12,7 +12,7 @@ use tonic::{Code, Status};
 
 /// The time limit of a call. It is shorter than some pauses, so that clients also give up on
 /// commits that are still in progress.
-const CALL_TIMEOUT: Duration = Duration::from_millis(1500);
+pub const CALL_TIMEOUT: Duration = Duration::from_millis(1500);
 
 #[derive(Clone, Default)]
 pub struct Tally {

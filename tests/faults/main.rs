@@ -1,12 +1,13 @@
 //! Kills, pauses and disconnects real processes on real stores, while workloads check the results.
 //!
 //! `FAULT_SECONDS=600` sets how long the faults go on. The cluster starts in storage format 1,
-//! and is upgraded halfway through. The workload of tools starts then.
+//! and is upgraded halfway through. The workloads of tools and of the etcd port start then.
 
 mod append;
 mod audit;
 mod blind;
 mod clients;
+mod etcd;
 mod maintenance;
 mod nemesis;
 mod ranges;
@@ -71,21 +72,25 @@ async fn run(name: &str, deployment: (Store, Maintenance), ordering: &str) {
 
     let (upgrade, addresses) =
         (upgrade_after(Duration::from_secs(seconds) / 2, nemesis.clients()), nemesis.addresses());
-    let tools = async {
+    let (etcd, store_url) = (nemesis.etcd_clients(), nemesis.store_url());
+    let after_the_upgrade = async {
         upgrade.await;
-        tools::run(&clients, addresses).await
+        tokio::join!(
+            tools::run(&clients, addresses, (&store_url, ordering)),
+            etcd::run(&clients, etcd)
+        )
     };
     let audit = audit::Audit::start(repository.clone());
     // The nemesis gets its own thread, because it blocks while a store restarts.
     let runtime = tokio::runtime::Handle::current();
     let faults =
         tokio::task::spawn_blocking(move || (runtime.block_on(nemesis.run(until)), nemesis));
-    let (lists, relaxed, ranges, blind, tools) = tokio::join!(
+    let (lists, relaxed, ranges, blind, (tools, on_etcd)) = tokio::join!(
         append::run(&clients, Isolation::Serializable),
         append::run(&clients, Isolation::Snapshot),
         ranges::run(&clients),
         blind::run(&clients),
-        tools
+        after_the_upgrade
     );
     let (faults, _nemesis) = faults.await.unwrap();
     indexed(&*repository).await;
@@ -104,7 +109,7 @@ async fn run(name: &str, deployment: (Store, Maintenance), ordering: &str) {
     assert!(all.eq(seen.state), "the watcher's writes add up to the data");
     println!(
         "{name}, {seconds} s: {} commits; checked {lists} serializable and {relaxed} snapshot list transactions, \
-         {ranges} seats and {blind} blind writes, {tools}; {} found \
+         {ranges} seats and {blind} blind writes, {on_etcd} list transactions on the etcd port, {tools}; {} found \
          committed and {} aborted by Resolve; {repeats} repeated requests dropped; the watcher moved {} times; faults {faults:?}",
         logged.len(),
         tally.resolved_committed,

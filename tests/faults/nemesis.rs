@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use ordino_tests::{Client, Cluster, Process, Proxy, Server, Store, free_port};
+use ordino_tests::etcd::EtcdClient;
+use ordino_tests::{Client, Cluster, Process, Proxy, Server, Store, WITH_ETCD, free_port};
 use rand::prelude::*;
 use tokio::time::{Instant, sleep};
 
@@ -12,8 +13,17 @@ use crate::maintenance::Maintenance;
 /// The flags of each node. One node has a small cache, which keeps eviction busy, and one node withholds its
 /// conflict sets, as in the thesis's protocol. The short history in `ALL_NODES` keeps garbage collection busy.
 const FLAGS: [&[&str]; 3] = [&["--cache-size", "64KiB"], &["--withhold-reads"], &[]];
-const ALL_NODES: &[&str] =
-    &["--history", "30s", "--timeout", "2s", "--idle-timeout", "5s", "--startup-wait", "5m"];
+const ALL_NODES: &[&str] = &[
+    WITH_ETCD,
+    "--history",
+    "30s",
+    "--timeout",
+    "2s",
+    "--idle-timeout",
+    "5s",
+    "--startup-wait",
+    "5m",
+];
 
 pub const SEQUENCER: &str = "--ordering=sequencer";
 pub const LOCK: &str = "--ordering=lock";
@@ -69,6 +79,15 @@ impl Nemesis {
 
     pub fn clients(&self) -> Vec<Client> {
         self.cluster.nodes.iter().map(Server::client).collect()
+    }
+
+    pub fn etcd_clients(&self) -> Vec<EtcdClient> {
+        self.cluster.nodes.iter().map(Server::etcd).collect()
+    }
+
+    /// The URL under which nodes reach the store.
+    pub fn store_url(&self) -> String {
+        self.maintenance.url(&self.cluster.store, &self.store_proxy)
     }
 
     pub fn addresses(&self) -> Vec<String> {

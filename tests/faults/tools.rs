@@ -1,4 +1,5 @@
-//! A workload of counters, a lock, a queue and keys that expire, through the Rust client.
+//! A workload of counters, a lock, a queue and keys that expire, through the Rust client. The counter is
+//! also changed in JSON over HTTP, and by a node that is embedded in Python.
 //!
 //! Each transaction also appends to a ledger. The ledgers say what really committed, so the final checks are exact
 //! even if a client never learns an outcome.
@@ -9,11 +10,14 @@ use std::time::{Duration, SystemTime};
 use ordino_client::{
     AddOptions, Begin, Bytes, Client, ErrorKind, LockOptions, Result, Scan, Transaction, Watch,
 };
-use ordino_tests::eventually;
+use ordino_tests::{Process, eventually, python};
 use parking_lot::Mutex;
-use tokio::time::sleep;
+use serde_json::{Value, json};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::{sleep, timeout};
 
-use crate::clients::Clients;
+use crate::clients::{CALL_TIMEOUT, Clients};
 
 /// Every user's key of this workload starts with this.
 pub const PREFIX: &str = "tool/";
@@ -25,8 +29,12 @@ struct Tools {
     acknowledged: Mutex<Vec<Bytes>>,
 }
 
-/// Runs once the cluster has been upgraded. Returns a summary.
-pub async fn run(clients: &Clients, nodes: Vec<String>) -> String {
+/// Runs once the cluster has been upgraded. The embedded node takes the store's URL and the flag for the ordering.
+/// Returns a summary.
+pub async fn run(clients: &Clients, nodes: Vec<String>, (store, ordering): (&str, &str)) -> String {
+    let mut python = python("tests/faults/embedded.py");
+    python.args([store, ordering.trim_start_matches("--ordering=")]);
+    let mut python = Process::spawn(python);
     let mut connected = None;
     eventually("a node answers", async || {
         connected = Client::connect(&nodes).await.ok();
@@ -34,13 +42,14 @@ pub async fn run(clients: &Clients, nodes: Vec<String>) -> String {
     })
     .await;
     let tools = Tools { client: connected.unwrap(), acknowledged: Mutex::default() };
-    let work = clients.repeat(9, async |number| {
+    let work = clients.repeat(10, async |number| {
         let done = match number {
             0..3 => tools.trade().await,
             3..5 => tools.hold_the_lock().await,
             5 => tools.push().await,
             6..8 => tools.do_a_job(rand::random_bool(0.1)).await.map(drop),
-            _ => tools.put_expiring().await,
+            8 => tools.put_expiring().await,
+            _ => return tools.trade_over_http(&nodes).await,
         };
         let is_bug = |kind| {
             matches!(kind, ErrorKind::Invalid | ErrorKind::Corrupt | ErrorKind::Misconfigured)
@@ -48,7 +57,17 @@ pub async fn run(clients: &Clients, nodes: Vec<String>) -> String {
         done.unwrap_or_else(|error| assert!(!is_bug(error.kind()), "{error}"));
     });
     tokio::select! {
-        summary = async { work.await; tools.check().await } => summary,
+        summary = async {
+            work.await;
+            eventually("Python has committed", async || python.output().contains("acknowledged")).await;
+            assert!(python.is_running());
+            // It may be killed in the middle of a commit.
+            python.kill();
+            let output = python.output();
+            let keys = output.lines().filter_map(|line| line.strip_prefix("acknowledged ")?.strip_suffix('.'));
+            tools.acknowledged.lock().extend(keys.map(|key| Bytes::from(key.to_owned())));
+            tools.check().await
+        } => summary,
         () = tools.watch() => unreachable!(),
     }
 }
@@ -59,6 +78,18 @@ fn number(value: &[u8]) -> i64 {
 
 fn now_ms() -> i64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap().as_millis() as i64
+}
+
+/// The answer to `POST /v1/execute`, unless the connection fails.
+async fn post(node: &str, body: &str) -> Option<Value> {
+    let head = "POST /v1/execute HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\nContent-Type: application/json";
+    let (mut stream, mut answer) = (TcpStream::connect(node).await.ok()?, String::new());
+    stream
+        .write_all(format!("{head}\r\nContent-Length: {}\r\n\r\n{body}", body.len()).as_bytes())
+        .await
+        .ok()?;
+    stream.read_to_string(&mut answer).await.ok()?;
+    serde_json::from_str(answer.split_once("\r\n\r\n")?.1).ok()
 }
 
 impl Tools {
@@ -85,6 +116,31 @@ impl Tools {
             txn.add_with("tool/stock", amount, AddOptions::default().floor(0))
         })
         .await
+    }
+
+    /// Sends one request to one node after another, under the same idempotency key, until it gets an answer.
+    async fn trade_over_http(&self, nodes: &[String]) {
+        let (amount, id) = (rand::random_range(-3..3), rand::random_range(0..i64::MAX));
+        let writes = json!([
+            {"op": "add", "key": "tool/stock", "amount": amount, "floor": 0},
+            {"op": "append", "prefix": "tool/trades/", "value": amount},
+            {"op": "append", "prefix": "tool/requests/", "value": id},
+        ]);
+        let request = json!({"writes": writes, "idempotency_key": id.to_string()}).to_string();
+        for node in nodes.iter().cycle().skip(id as usize % nodes.len()).take(20) {
+            let Ok(Some(answer)) = timeout(CALL_TIMEOUT, post(node, &request)).await else {
+                continue;
+            };
+            match (answer["appended"][0]["key"].as_str(), answer["reason"].as_str()) {
+                (Some(key), _) => return self.acknowledged.lock().push(key.to_owned().into()),
+                (None, Some("OUT_OF_BOUNDS")) => return,
+                (
+                    None,
+                    Some("UNAVAILABLE" | "OUTCOME_UNKNOWN" | "OVERLOADED" | "NEEDS_UPGRADE"),
+                ) => sleep(SECOND / 10).await,
+                _ => panic!("{answer}"),
+            }
+        }
     }
 
     async fn hold_the_lock(&self) -> Result<()> {
@@ -169,18 +225,31 @@ impl Tools {
         assert!(pushed == done, "a job was lost, or was acknowledged twice");
 
         eventually("every key expires", async || self.scan("ttl/").await.is_empty()).await;
-        let (trades, holders) = (self.ledger("trades").await, self.ledger("holders").await);
-        let stock = self.scan("stock").await.pop().map_or(0, |(_, stock)| stock);
+        // A commit that was given up on may still land, so one snapshot gives both the counter and its ledger.
+        let (all, holders, requests) =
+            (self.scan("").await, self.ledger("holders").await, self.ledger("requests").await);
+        let under = |prefix: &str| {
+            Vec::from_iter(
+                all.iter().filter(|(key, _)| key.starts_with(prefix.as_bytes())).map(|(_, it)| *it),
+            )
+        };
+        let (trades, stock) = (under("tool/trades/"), under("tool/stock").pop().unwrap_or(0));
         assert_eq!(stock, trades.iter().sum::<i64>(), "the counter is not exact");
+        assert_eq!(
+            BTreeSet::from_iter(&requests).len(),
+            requests.len(),
+            "a request over HTTP was applied twice"
+        );
         assert!(holders.is_sorted(), "an earlier holder of the lock committed after a later one");
-        let keys = BTreeSet::from_iter(self.scan("").await.into_iter().map(|(key, _)| key));
+        let keys = BTreeSet::from_iter(all.iter().map(|(key, _)| key));
         assert!(
             self.acknowledged.lock().iter().all(|key| keys.contains(key)),
             "an append was lost"
         );
         format!(
-            "{} adds, {} commits under a lock and {} jobs",
+            "{} adds, of which {} over HTTP, {} commits under a lock and {} jobs",
             trades.len(),
+            requests.len(),
             holders.len(),
             done.len()
         )

@@ -34,6 +34,10 @@ pub fn tagged(key: &[u8]) -> Bytes {
     [b"u", key].concat().into()
 }
 
+pub fn is_etcds(tagged: &[u8]) -> bool {
+    matches!(tagged[0], etcd::CONTROL_TAG | etcd::KEY_TAG)
+}
+
 /// What `steps` make of `value`, or `None` if they fail.
 pub fn count<'a>(
     value: Option<&Bytes>,
@@ -135,7 +139,9 @@ impl Data {
         let is_due = |key: &Bytes| matches!(self.0[key].ends, Some(Ends::At(time)) if time <= now);
         let ended = self.0.keys().filter_map(|key| LeaseKeys::of_heartbeat(key));
         let ended = Vec::from_iter(ended.filter(|lease| is_deleted(&lease.record())));
-        let deleted = self.0.iter().filter(|(key, _)| is_deleted(key));
+        // etcd's clients register no intents, and may delete their keys at any time.
+        let is_clients = |key: &Bytes| ended.is_empty() && is_etcds(key);
+        let deleted = self.0.iter().filter(|(key, _)| is_deleted(key) && !is_clients(key));
         let name = |(key, held): (&Bytes, &Held)| {
             let own = ended
                 .iter()

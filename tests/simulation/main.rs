@@ -7,6 +7,7 @@
 
 mod client;
 mod data;
+mod etcd;
 mod historian;
 mod intent;
 mod model;
@@ -84,6 +85,13 @@ const MUST_HAPPEN: &[&str] = &[
     "lease, lock or claim lost",
     "stored answer",
     "previous values",
+    "etcd: swap",
+    "etcd: failed compare",
+    "etcd: read of the past",
+    "etcd: compacted",
+    "etcd: events",
+    "etcd: progress",
+    "etcd: revisions skipped",
     "needs an upgrade",
     "upgrade",
     "upgrade lost to the indexer",

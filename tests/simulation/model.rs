@@ -12,7 +12,7 @@ use bytes::Bytes;
 use ordino_repository::{Key, Space, Write};
 use ordino_sequencer::format::*;
 
-use crate::data::{Data, Writes, count};
+use crate::data::{Data, Writes, count, is_etcds};
 use crate::intent::Intent;
 use crate::tools::{IDEMPOTENCY_RETENTION, ONCE, STOCK};
 
@@ -69,6 +69,8 @@ pub struct Model {
     pub intents: BTreeMap<CommitId, Intent>,
     /// The leases that clients have asked to revoke.
     pub revoked: BTreeSet<u64>,
+    /// Where each value of etcd's keys was put.
+    etcd_puts: HashMap<Bytes, Point>,
     pub rollbacks: usize,
     /// The true time of the write that is being observed.
     pub now: Duration,
@@ -102,6 +104,19 @@ impl Model {
     pub fn states_since(&self, start: Point) -> impl Iterator<Item = &State> {
         let steps = self.history(self.head.as_ref().unwrap().end);
         steps.take_while(move |step| step.point.version >= start.version).map(|step| &*step.state)
+    }
+
+    /// The data at each position of the log, from its head back.
+    pub fn data_back_from_head(&self) -> impl Iterator<Item = &Data> {
+        self.head.iter().flat_map(|head| self.history(head.end)).map(|step| &*step.data)
+    }
+
+    /// The data before and after each position that any history of the log has had, newest first.
+    pub fn all_data(&self) -> impl Iterator<Item = (&Data, &Data)> {
+        self.steps
+            .iter()
+            .rev()
+            .map(|step| (&*step.parent.map_or(step, |it| &self.steps[it]).data, &*step.data))
     }
 
     /// The state just before the record at `point`.
@@ -396,6 +411,15 @@ impl Model {
         if let Some(all_writes) = all_writes {
             self.check_commit(record.id().unwrap(), after, &all_writes);
             Arc::make_mut(&mut data).apply(&all_writes);
+            if all_writes.keys().any(|key| is_etcds(key)) {
+                for value in crate::etcd::check_commit(&self.step(after).data, &data) {
+                    let first = self.etcd_puts.insert(value, point);
+                    assert!(
+                        first.is_none_or(|first| !self.follows(after, first)),
+                        "a put was applied twice"
+                    );
+                }
+            }
             for (key, held) in all_writes.into_iter().filter(|(key, _)| key.starts_with(b"u")) {
                 let (key, value) = (key.slice(1..), held.map(|held| held.value));
                 match &value {

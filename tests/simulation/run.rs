@@ -20,6 +20,7 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use crate::client::{Client, ClientNotes};
+use crate::data::is_etcds;
 use crate::intent::Intent;
 use crate::network::Wires;
 use crate::process::Process;
@@ -78,6 +79,8 @@ struct Cluster {
     alone: bool,
     /// Whether each node picks its own ordering during the storm. Sequencers run during such a storm too.
     mixed: bool,
+    /// Whether the nodes also have clients of the etcd layer.
+    has_etcd: bool,
     /// A seat is a place for one node or sequencer. This holds the latest process in each seat, and a client of
     /// its node once the node has joined.
     seats: Mutex<Vec<(Process, Option<Client>)>>,
@@ -122,6 +125,7 @@ impl Cluster {
             keys: world.pick(&[4, 16, 60]),
             alone,
             mixed: !alone && world.chance(0.15),
+            has_etcd: world.chance(0.4),
             seats: Mutex::default(),
             storm_over: CancellationToken::new(),
             world,
@@ -204,7 +208,8 @@ impl Cluster {
         let (world, notes) = (Arc::clone(&self.world), Arc::clone(&self.notes));
         let client = Client { world, notes, node, keys: self.keys, alone: self.alone };
         let writers = (0..3).map(|_| client.clone().run().boxed());
-        for run in writers.chain([
+        let etcd = self.has_etcd.then(|| client.clone().run_etcd().boxed());
+        for run in writers.chain(etcd).chain([
             client.clone().run_historian().boxed(),
             client.clone().run_tools().boxed(),
             client.clone().run_tools().boxed(),
@@ -349,6 +354,15 @@ impl Cluster {
         };
         let model = self.world.model.lock();
         let index = model.index.as_ref().unwrap();
+        let keys = keys
+            + model
+                .data_back_from_head()
+                .next()
+                .unwrap()
+                .0
+                .keys()
+                .filter(|key| is_etcds(key))
+                .count();
         let kept =
             |space| rows(space).iter().all(|(key, _)| key[..8] > index.window_start.to_key()[..]);
         index.horizon == model.head.as_ref().unwrap().end.version

@@ -1,6 +1,10 @@
 //! Clusters of real processes.
 
+use crate::etcd::EtcdClient;
 use crate::{Client, Process, Store, eventually, free_port, open, ordino, progress};
+
+/// Among a node's flags, this opens the etcd port, on the port after the node's own.
+pub const WITH_ETCD: &str = "--etcd-listen";
 
 /// An Ordino process that keeps its address when it is restarted.
 pub struct Server {
@@ -15,7 +19,8 @@ impl Server {
         let port = free_port();
         let address = format!("127.0.0.1:{port}");
         let mut command = ordino(&[role, "--repository", url, "--listen", &address]);
-        command.args(flags);
+        let etcd = format!("--etcd-listen=127.0.0.1:{}", port + 1);
+        command.args(flags.iter().map(|flag| if *flag == WITH_ETCD { &*etcd } else { flag }));
         Self { process: Process::spawn(command), port, address }
     }
 
@@ -34,6 +39,15 @@ impl Server {
 
     pub fn client(&self) -> Client {
         Client::new(&self.address)
+    }
+
+    /// The node must have the flag [`WITH_ETCD`].
+    pub fn etcd_address(&self) -> String {
+        format!("127.0.0.1:{}", self.port + 1)
+    }
+
+    pub fn etcd(&self) -> EtcdClient {
+        EtcdClient::new(&self.etcd_address())
     }
 }
 

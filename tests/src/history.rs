@@ -29,6 +29,15 @@ fn asked(&(list, element): &Operation) -> Value {
     json!([if element.is_some() { "append" } else { "r" }, list, element])
 }
 
+/// The completed operation on a list that has `value`, and the list's new value if the operation is an append.
+fn complete(operation @ (list, element): &Operation, value: &str) -> (Value, Option<String>) {
+    match element {
+        None => (json!(["r", list, parse(value)]), None),
+        // The element is padded, so that the longer lists are too large to be stored inline in the log.
+        Some(element) => (asked(operation), Some(format!("{value} {element:80}"))),
+    }
+}
+
 impl History {
     pub fn new(prefix: &'static str) -> Self {
         Self { prefix, lines: Mutex::default() }
@@ -52,20 +61,33 @@ impl History {
         plan: &[Operation],
     ) -> Result<(Vec<Value>, Vec<(String, String)>), Status> {
         let (mut done, mut puts) = (Vec::new(), BTreeMap::new());
-        for operation @ (list, element) in plan {
-            let key = format!("{}{list}", self.prefix);
-            let value = txn.get(&key).await?.unwrap_or_default();
-            let Some(element) = element else {
-                done.push(json!(["r", list, parse(&value)]));
-                continue;
-            };
-            // The element is padded, so that the longer lists are too large to be stored inline in the log.
-            let value = format!("{value} {element:80}");
-            txn.put(&key, &value).await?;
-            puts.insert(key, value);
-            done.push(asked(operation));
+        for operation in plan {
+            let key = format!("{}{}", self.prefix, operation.0);
+            let (completed, new) = complete(operation, &txn.get(&key).await?.unwrap_or_default());
+            done.push(completed);
+            if let Some(value) = new {
+                txn.put(&key, &value).await?;
+                puts.insert(key, value);
+            }
         }
         Ok((done, puts.into_iter().collect()))
+    }
+
+    /// Like [`perform`](Self::perform), on values that have already been read.
+    pub fn perform_on(
+        &self,
+        read: BTreeMap<String, String>,
+        plan: &[Operation],
+    ) -> (Vec<Value>, BTreeMap<String, String>) {
+        let (mut done, mut puts) = (Vec::new(), BTreeMap::new());
+        for operation in plan {
+            let key = format!("{}{}", self.prefix, operation.0);
+            let (completed, new) =
+                complete(operation, puts.get(&key).or(read.get(&key)).map_or("", |it| it));
+            done.push(completed);
+            puts.extend(new.map(|value| (key, value)));
+        }
+        (done, puts)
     }
 
     /// `done` is `None` if the transaction did not commit.
@@ -74,6 +96,11 @@ impl History {
             Some(done) => self.record("ok", process, done),
             None => self.record("fail", process, plan.iter().map(asked).collect()),
         }
+    }
+
+    /// Records that the transaction may have committed, or may yet. Its process must not be used again.
+    pub fn give_up(&self, process: usize, plan: &[Operation]) {
+        self.record("info", process, plan.iter().map(asked).collect());
     }
 
     pub fn committed(&self) -> usize {

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use ordino_repository::{Read, Repository, Space};
+use bytes::Bytes;
+use ordino_repository::{Key, Read, Repository, Space, Write, Written};
 use ordino_sequencer::format::{Cluster, FormatVersion, Head, Index, NewCluster, Row};
 use ordino_sequencer::host::System;
 
@@ -51,4 +52,25 @@ pub async fn indexed(repository: &dyn Repository) {
         index.checkpoint == head.end
     })
     .await;
+}
+
+pub async fn apply(
+    repository: &dyn Repository,
+    changes: impl IntoIterator<Item = (Key, Option<Bytes>)>,
+) {
+    let mut write = Write::default();
+    write.changes.extend(changes);
+    assert_eq!(repository.write(write).await.unwrap(), Written::Applied);
+}
+
+/// Every row of a small store, as changes for [`apply`].
+pub async fn dump(repository: &dyn Repository) -> Vec<(Key, Option<Bytes>)> {
+    let mut read = Read::default();
+    read.scans.extend(Space::ALL.iter().map(|space| space.scan(100_000)));
+    let pages = Space::ALL.iter().zip(repository.read(read).await.unwrap().pages);
+    pages
+        .flat_map(|(space, page)| {
+            page.rows.into_iter().map(|(key, row)| (space.key(key), Some(row)))
+        })
+        .collect()
 }

@@ -155,20 +155,34 @@ pub fn psql(url: &str, query: &str) -> String {
     String::from_utf8(ended.stdout).unwrap().trim().to_owned()
 }
 
-/// A command for one of Postgres's programs. Debian does not put the server's programs on `PATH`.
-fn program(name: &str, directory: &Path) -> Command {
+/// The path of one of Postgres's programs. Debian does not put the server's programs on `PATH`.
+pub fn postgres_program(name: &str) -> PathBuf {
     let versions = fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
     let found = versions
         .map(|version| version.path().join("bin").join(name))
         .chain([Path::new("/usr/sbin").join(name)])
         .filter(|path| path.exists())
         .max();
-    let mut command = Command::new(found.unwrap_or(PathBuf::from(name)));
+    found.unwrap_or(PathBuf::from(name))
+}
+
+fn program(name: &str, directory: &Path) -> Command {
+    let mut command = Command::new(postgres_program(name));
+    run_in(&mut command, directory);
+    command
+}
+
+/// Makes `command` run in `directory` as a user that may run Postgres, and gives the directory to that user.
+pub fn run_as_postgres_user(command: &mut Command, directory: &Path) {
+    set_owner_and_mode(directory, 0o700);
+    run_in(command, directory);
+}
+
+fn run_in(command: &mut Command, directory: &Path) {
     command.current_dir(directory);
     if geteuid().is_root() {
         command.uid(NOBODY).gid(NOBODY);
     }
-    command
 }
 
 fn write_private(path: &Path, content: &str) {

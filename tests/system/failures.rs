@@ -4,44 +4,24 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 use std::time::Duration;
 
-use bytes::Bytes;
 use futures::future::BoxFuture;
 use ordino_node::internals::{Parts, Tuning};
 use ordino_node::{CommitId, ErrorKind, Node, Options, Version};
 use ordino_proto::v1::begin_request::Freshness;
 use ordino_proto::v1::{BeginRequest, Outcome};
-use ordino_repository::{Error, Key, Read, Repository, Space, View, Write, Written, async_trait};
+use ordino_repository::{Error, Read, Repository, Space, View, Write, Written, async_trait};
 use ordino_sequencer::format::{Head, Index, Piece, Row};
 use ordino_sequencer::link::{Channel, Network};
 use tonic::Code;
 
 use crate::command_line::fails;
 use crate::support::{
-    Client, Cluster, Redis, Store, eventually, indexed, open, ordino, progress, reason, rows,
+    Client, Cluster, Redis, Store, apply, dump, eventually, indexed, open, ordino, progress,
+    reason, rows,
 };
 
 fn begin(freshness: Freshness, stamp: Option<u64>) -> BeginRequest {
     BeginRequest { freshness: Some(freshness), stamp, ..Default::default() }
-}
-
-async fn apply(
-    repository: &dyn Repository,
-    changes: impl IntoIterator<Item = (Key, Option<Bytes>)>,
-) {
-    let mut write = Write::default();
-    write.changes.extend(changes);
-    assert_eq!(repository.write(write).await.unwrap(), Written::Applied);
-}
-
-async fn dump(repository: &dyn Repository) -> Vec<(Key, Option<Bytes>)> {
-    let mut read = Read::default();
-    read.scans.extend(Space::ALL.iter().map(|space| space.scan(100_000)));
-    let pages = Space::ALL.iter().zip(repository.read(read).await.unwrap().pages);
-    pages
-        .flat_map(|(space, page)| {
-            page.rows.into_iter().map(|(key, row)| (space.key(key), Some(row)))
-        })
-        .collect()
 }
 
 /// Commits enough data to push all earlier records out of the window.

@@ -7,9 +7,9 @@ use serde_json::{Value, json};
 use crate::support::{Certificates, Server, Tokens, piped};
 
 /// The status and the body of the answer. A `body` makes the request a POST of JSON.
-fn curl(url: &str, flags: &[&str], body: Option<&str>) -> (u16, Value) {
+pub fn curl(url: &str, flags: &[&str], body: Option<&str>) -> (u16, Value) {
     let mut command = Command::new("curl");
-    command.args(["-sS", "--noproxy", "*", "-w", "%{http_code}", url]).args(flags);
+    command.args(["-sS", "--noproxy", "*", "-w", "\n%{http_code}", url]).args(flags);
     command.args(
         body.iter().flat_map(|_| ["-H", "Content-Type: application/json", "--data-binary", "@-"]),
     );

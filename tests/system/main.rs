@@ -19,6 +19,7 @@ mod contention;
 mod decoders;
 mod disk;
 mod embedded;
+mod etcd;
 mod exactly_once;
 mod execute;
 mod failures;

@@ -56,6 +56,27 @@ pub(super) fn python() -> Plan {
     plan(compare::jobs(PYTHON), 2.0, |results, _| Ok(compare::to_table(results, PYTHON)))
 }
 
+const ON_ETCD: &str = "etcd --store=postgres";
+const TO_ETCD: [&str; 2] = ["ordino", "etcd"];
+
+#[rustfmt::skip]
+const ETCD: &[Comparison] = &[
+    (ON_ETCD, "etcd-put", TO_ETCD, "Puts of random keys", 2.0),
+    (ON_ETCD, "etcd-put-new", TO_ETCD, "Puts of new keys", 2.0),
+    (ON_ETCD, "etcd-cas", TO_ETCD, "Compare-and-swap", 2.0),
+    (ON_ETCD, "etcd-get", TO_ETCD, "Linearizable gets", 2.0),
+    (ON_ETCD, "etcd-list", TO_ETCD, "A list of 10,000 keys", 1.0),
+    (ON_ETCD, "etcd-list-paged", TO_ETCD, "The same in pages of 500", 1.0),
+    (ON_ETCD, "etcd-watch", TO_ETCD, "A put reaches 1,000 watchers on 10 streams", 1.0),
+    (ON_ETCD, "etcd-watch-streams", TO_ETCD, "The same on 1,000 streams", 1.0),
+    (ON_ETCD, "etcd-put-alone", TO_ETCD, "Puts from one client", NONE),
+    (ON_ETCD, "etcd-put-one-key", TO_ETCD, "Puts of one key, from all the clients", NONE),
+];
+
+pub(super) fn etcd() -> Plan {
+    plan(compare::jobs(ETCD), 2.0, |results, _| Ok(compare::to_table(results, ETCD)))
+}
+
 #[rustfmt::skip]
 const DISTANT: &[Comparison] = &[
     ("transfer --distance-ms=1", "transfer", DIRECT, "Redis, `WATCH`/`MULTI`", NONE),

@@ -3,6 +3,7 @@
 pub mod anatomy;
 pub mod counter;
 pub mod enterprise;
+pub mod etcd;
 pub mod expiry;
 pub mod python;
 pub mod queue;

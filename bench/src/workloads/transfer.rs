@@ -67,7 +67,7 @@ impl Transfer {
     }
 
     pub async fn on_etcd(self, run: &Run<'_>) -> Result<Report> {
-        let etcd = Etcd::start().await?;
+        let etcd = Etcd::start()?;
         self.load(&etcd).await?;
         self.measure_fastest_setup(&Run { server: None, ..run.clone() }, "etcd", &[etcd]).await
     }

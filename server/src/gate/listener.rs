@@ -40,8 +40,18 @@ pub(crate) const STALL: Duration = Duration::from_secs(30);
 /// The buffer of an HTTP/1.1 connection. It also limits a request's path and headers.
 const HTTP1_BUFFER_BYTES: usize = 32 << 10;
 
+/// A connection's bytes, after any TLS.
+pub(crate) trait Socket: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
+
+impl<S: AsyncRead + AsyncWrite + Unpin + Send + 'static> Socket for S {}
+
 /// A protocol that runs on top of HTTP, such as gRPC.
 pub(crate) trait Protocol: Clone + Send + Sync + 'static {
+    /// Lets the protocol change a connection's bytes before they are parsed as HTTP.
+    fn adapt(socket: impl Socket) -> impl Socket {
+        socket
+    }
+
     /// Answers one request. It must pass [`Connection::admit`] before it does anything else. If the request was
     /// admitted, the caller is returned too, and stays counted until the answer has been sent.
     fn call(
@@ -113,10 +123,10 @@ async fn serve_connection(
     }
 }
 
-async fn serve_http(
+async fn serve_http<P: Protocol>(
     connection: &Arc<Connection>,
-    protocol: impl Protocol,
-    stream: impl AsyncRead + AsyncWrite + Unpin + 'static,
+    protocol: P,
+    stream: impl Socket,
     stop: &CancellationToken,
 ) -> anyhow::Result<()> {
     let mut builder = auto::Builder::new(TokioExecutor::new());
@@ -131,7 +141,7 @@ async fn serve_http(
         let answer = protocol.clone().call(Arc::clone(&called), request);
         answer.map(|(response, caller)| Ok::<_, Infallible>(response.map(|it| counted(it, caller))))
     });
-    let mut http = Box::pin(builder.serve_connection(TokioIo::new(stream), service));
+    let mut http = Box::pin(builder.serve_connection(TokioIo::new(P::adapt(stream)), service));
     tokio::select! {
         biased;
         ended = &mut http => return ended.map_err(anyhow::Error::from_boxed),

@@ -1,7 +1,7 @@
 //! The code blocks of the manual. `build.rs` uses this too.
 
 /// The pages whose code blocks are all run.
-pub const PAGES: [&str; 9] = [
+pub const PAGES: [&str; 10] = [
     "README.md",
     "docs/rust.md",
     "docs/python.md",
@@ -9,6 +9,7 @@ pub const PAGES: [&str; 9] = [
     "docs/command-line.md",
     "docs/import.md",
     "docs/http.md",
+    "docs/etcd.md",
     "docs/operations.md",
     "docs/security.md",
 ];

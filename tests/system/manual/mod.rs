@@ -80,7 +80,7 @@ impl Sandbox {
     fn new(page: &str) -> Self {
         let (redis, postgres) = (Redis::start(), page.contains(POSTGRES).then(Postgres::start));
         let mut addresses = Vec::from_iter(postgres.as_ref().map(|it| (POSTGRES.into(), it.url())));
-        let ports = [7400, 7401, 7410, 7412, 9400].map(|port| (port, free_port()));
+        let ports = [2379, 7400, 7401, 7410, 7412, 9400].map(|port| (port, free_port()));
         for (theirs, ours) in ports.into_iter().chain([(6379, redis.port)]) {
             addresses.push((format!("127.0.0.1:{theirs}"), format!("127.0.0.1:{ours}")));
         }
@@ -99,7 +99,8 @@ impl Sandbox {
         let listen =
             if script.contains("ordino sequencer") { "127.0.0.1:7410" } else { "127.0.0.1:7400" };
         bash.args(["-eo", "pipefail", "-c", &self.local(script)]).current_dir(folder).env_clear();
-        bash.env("PATH", format!("{}:/usr/bin:/bin", folder.display())).env("HOME", folder);
+        let path = format!("{}:{}", folder.display(), std::env::var("PATH").unwrap());
+        bash.env("PATH", path).env("HOME", folder);
         bash.env("ORDINO_NODE", self.local("127.0.0.1:7400"))
             .env("ORDINO_LISTEN", self.local(listen));
         bash

@@ -16,6 +16,7 @@ use ordino_etcd::{Error, member_id};
 use tokio::time::timeout;
 use tonic::{Request, Response, Status};
 
+use super::authority::UNKNOWN_HOST;
 use super::errors::capped;
 use super::services::{Reply, Services};
 use crate::gate::caller::Caller;
@@ -62,7 +63,10 @@ impl Services {
     /// This node's URL, if it listens on every address and has been told none to advertise.
     fn url_as_reached(&self, origin: Option<&Origin>) -> String {
         let scheme = if self.gate.has_tls() { "https" } else { "http" };
-        match origin.and_then(|origin| origin.authority.as_ref()) {
+        match origin
+            .and_then(|origin| origin.authority.as_ref())
+            .filter(|it| it.host() != UNKNOWN_HOST)
+        {
             Some(authority) => format!(
                 "{scheme}://{}:{}",
                 authority.host(),

@@ -2,6 +2,7 @@
 //! connections, tokens, caps and JSON.
 
 pub(crate) mod admin;
+mod authority;
 mod caller;
 mod errors;
 mod gateway;
@@ -35,12 +36,13 @@ use tonic::Status;
 use tonic::body::Body;
 use tonic::service::Routes;
 
+use self::authority::{Mended, Mender};
 use self::gateway::Gateway;
 use self::membership::Origin;
 use self::services::Services;
 use crate::gate::caller::Caller;
 use crate::gate::connection::Connection;
-use crate::gate::listener::Protocol;
+use crate::gate::listener::{Protocol, Socket};
 use crate::gate::policy::Gate;
 use crate::protocols::grpc::admission::{Grpc, Method, is_grpc};
 use crate::protocols::grpc::port::serve_routes;
@@ -111,6 +113,10 @@ struct EtcdPort {
 }
 
 impl Protocol for EtcdPort {
+    fn adapt(socket: impl Socket) -> impl Socket {
+        Mended(socket, Mender::default())
+    }
+
     async fn call(
         self,
         connection: Arc<Connection>,
