@@ -89,7 +89,7 @@ impl Memory {
         let _ = self.resize(self.bytes.saturating_sub(bytes));
     }
 
-    fn resize(&mut self, bytes: usize) -> Result<()> {
+    pub(crate) fn resize(&mut self, bytes: usize) -> Result<()> {
         if bytes / MEMORY_STEP != self.bytes / MEMORY_STEP {
             self.share.resize(bytes - bytes % MEMORY_STEP)?;
         }

@@ -11,7 +11,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[derive(Clone, Debug, thiserror::Error)]
 #[allow(missing_docs, reason = "each variant has its text")]
 pub enum Error {
-    /// It holds the oldest revision at which a watch can start.
+    /// It holds the oldest revision that can be read.
     #[error("etcdserver: mvcc: required revision has been compacted")]
     Compacted(i64),
     #[error("etcdserver: mvcc: required revision is a future revision")]

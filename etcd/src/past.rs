@@ -9,9 +9,10 @@ use ordino_node::{Begin, ErrorKind, Node, Transaction, Version};
 use crate::error::{Error, Result};
 use crate::revisions::{Revisions, last_change};
 
-/// Opens a snapshot of `revision`, which must be below the current revision.
+/// Opens a snapshot of `revision`, which must not be above the current revision.
 pub(crate) async fn open(node: &Node, revisions: &Revisions, revision: i64) -> Result<Transaction> {
-    let mut version = revisions.version_of(revision);
+    let is_current = revision == revisions.current;
+    let mut version = if is_current { revisions.version } else { revisions.version_of(revision) };
     loop {
         match at(node, version).await {
             Ok(txn) => return revisions.check_lineage(txn.lineage()).map(|()| txn),
@@ -36,7 +37,7 @@ async fn last_version_like(
         let found = async { last_change(&mut at(node, probe).await?).await }.await;
         match (found.map(|version| revisions.revision_at(version)), unchanged) {
             (Ok(last), _) if last <= revision => unchanged = Some(probe),
-            (Ok(last), None) => return Err(Error::Compacted(last.saturating_add(1))),
+            (Ok(last), None) => return Err(Error::Compacted(last)),
             (Ok(last), Some(_)) => changed = revisions.version_of(last),
             (Err(error), _) => (probe, unchanged) = (horizon_in(error)?, None),
         }

@@ -7,7 +7,7 @@
 //! with, so its revisions do not change.
 
 use bytes::Bytes;
-use ordino_format::etcd::{LAST_CHANGE, Numbering};
+use ordino_format::etcd::{CopyState, LAST_CHANGE, Numbering, Summary};
 use ordino_format::{decode, encode};
 use ordino_node::internals::Lineage;
 use ordino_node::{Begin, Node, Transaction};
@@ -63,6 +63,11 @@ impl Revisions {
         revision.saturating_sub(self.numbering.offset).max(0).cast_unsigned()
     }
 
+    /// The id of a copy from another etcd that has not finished.
+    pub(crate) fn running_copy(&self) -> Option<u64> {
+        self.numbering.copy.filter(|copy| !copy.has_finished).map(|copy| copy.id)
+    }
+
     /// Whether the cluster was restored from a backup, and no skip has followed.
     pub(crate) fn are_from_a_backup(&self) -> bool {
         match self.numbered_at {
@@ -78,12 +83,12 @@ impl Revisions {
         is_same.then_some(()).ok_or(Error::Renumbering)
     }
 
-    /// Makes the transaction's commit take a revision. `order` is the encoded order of its events.
-    pub(crate) fn note_change(&self, txn: &mut Transaction, order: Bytes) -> Result<()> {
+    /// Makes the transaction's commit take a revision.
+    pub(crate) fn note_change(&self, txn: &mut Transaction, summary: &Summary) -> Result<()> {
         if self.numbered_at.is_none() {
             store(txn, self.numbering)?;
         }
-        Ok(txn.write_layer(LAST_CHANGE, Some(order), None)?)
+        Ok(txn.write_layer(LAST_CHANGE, Some(summary.encode()), None)?)
     }
 
     pub(crate) fn compact(&self, txn: &mut Transaction, revision: i64) -> Result<()> {
@@ -98,7 +103,7 @@ impl Revisions {
         &self,
         (node, txn): (&Node, &mut Transaction),
         beyond: i64,
-        copy: Option<u64>,
+        copy: Option<CopyState>,
     ) -> Result<i64> {
         let now = node.host().now_ms().saturating_mul(1000).min(LATEST_TIME).cast_signed();
         let least = self.revision_at(self.version).max(beyond).saturating_add(LEAST_SKIP);

@@ -77,7 +77,7 @@ impl Store {
         if revisions.current > self.highest_revision.load(SeqCst) {
             self.highest_revision.fetch_max(revisions.current, SeqCst);
         }
-        match revisions.numbering.copy {
+        match revisions.running_copy() {
             Some(_) => Err(Error::Copying),
             None if self.must_skip(&revisions) => Err(Error::Renumbering),
             None => Ok(revisions),

@@ -11,7 +11,7 @@ pub const CONTROL_TAG: u8 = b's';
 pub const KEY_TAG: u8 = b't';
 
 /// Every commit that writes one of etcd's keys writes this key too. So this key's version gives the current
-/// revision. The value is an [`EventOrder`].
+/// revision. The value is a [`Summary`].
 pub const LAST_CHANGE: Bytes = Bytes::from_static(&[CONTROL_TAG, b'c']);
 
 /// The start of the owner of a lease that etcd's API has granted. No token's name has a zero byte.
@@ -26,8 +26,17 @@ pub struct Numbering {
     pub offset: i64,
     /// The oldest revision that may be read. `None` means the revision of the commit that wrote this value.
     pub compacted: Option<i64>,
-    /// The id of a copy from another etcd that has not finished.
-    pub copy: Option<u64>,
+    /// The last copy from another etcd, if there has been one.
+    pub copy: Option<CopyState>,
+}
+
+/// A copy from another etcd.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct CopyState {
+    /// A random number.
+    pub id: u64,
+    /// Until this is set, etcd's clients are refused.
+    pub has_finished: bool,
 }
 
 impl Numbering {
@@ -72,38 +81,49 @@ impl KeyHeader {
     }
 }
 
-/// The order of a commit's events. The log sorts a commit's writes by key, whereas etcd reports them in the order
-/// of the request's operations.
-///
-/// Each element is a key and the number of the operation that wrote it. The keys that follow it, up to the next
-/// element, were written by the same operation. The list is empty if the two orders agree.
-#[derive(Debug, Default, PartialEq)]
-pub struct EventOrder(Vec<(Bytes, u32)>);
+/// What a watcher needs to know of a commit, besides its writes.
+#[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Summary {
+    /// The log sorts a commit's writes by key, whereas etcd reports them in the order of the request's operations.
+    /// Each element here is a tagged key and the number of the operation that wrote it. The keys that follow it, up
+    /// to the next element, were written by the same operation. The list is empty if the two orders agree.
+    runs: Vec<(Bytes, u32)>,
+    /// The lowest tagged key that the commit deleted, and the highest if it deleted several. This outlasts the
+    /// commit's record and its tombstones.
+    pub deleted: Option<(Bytes, Option<Bytes>)>,
+}
 
-impl EventOrder {
-    /// `writes` is sorted by key, and gives the number of the operation that wrote each key.
-    pub fn new<'a>(writes: impl Iterator<Item = (&'a Bytes, u32)> + Clone) -> Self {
-        if writes.clone().is_sorted_by_key(|(_, operation)| operation) {
-            return Self::default();
+impl Summary {
+    /// `writes` is sorted by key. Each has the number of its operation, and says whether it is a delete.
+    pub fn new<'a>(writes: impl Iterator<Item = (&'a Bytes, u32, bool)> + Clone) -> Self {
+        let mut deletes = writes.clone().filter(|(.., is_delete)| *is_delete).map(|(key, ..)| key);
+        let deleted = deletes.next().map(|first| (first.clone(), deletes.last().cloned()));
+        if writes.clone().is_sorted_by_key(|(_, operation, _)| operation) {
+            return Self { runs: Vec::new(), deleted };
         }
-        let mut runs = Vec::from_iter(writes.map(|(key, operation)| (key.clone(), operation)));
+        let mut runs = Vec::from_iter(writes.map(|(key, operation, _)| (key.clone(), operation)));
         runs.dedup_by_key(|(_, operation)| *operation);
-        Self(runs)
+        Self { runs, deleted }
+    }
+
+    /// The summary of a commit that only deletes these sorted keys.
+    pub fn of_deletes<'a>(keys: impl Iterator<Item = &'a Bytes> + Clone) -> Self {
+        Self::new(keys.map(|key| (key, 0, true)))
     }
 
     /// A stable sort of the writes by this number puts them in the order of their operations.
     pub fn rank(&self, key: &[u8]) -> u32 {
-        let runs = &self.0[..self.0.partition_point(|(first, _)| first <= key)];
+        let runs = &self.runs[..self.runs.partition_point(|(first, _)| first <= key)];
         runs.last().map_or(0, |(_, operation)| *operation)
     }
 
-    /// An empty list takes no bytes.
+    /// The usual summary, of puts in the order of their keys, takes no bytes.
     pub fn encode(&self) -> Bytes {
-        if self.0.is_empty() { Bytes::new() } else { encode(&self.0, Vec::new()).into() }
+        if *self == Self::default() { Bytes::new() } else { encode(self, Vec::new()).into() }
     }
 
     /// The reverse of [`encode`](Self::encode).
     pub fn decode(value: &[u8]) -> Option<Self> {
-        if value.is_empty() { Some(Self::default()) } else { decode(value).map(Self) }
+        if value.is_empty() { Some(Self::default()) } else { decode(value) }
     }
 }

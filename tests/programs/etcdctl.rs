@@ -25,6 +25,8 @@ pub fn run(mut cluster: Cluster) {
 
     assert_eq!(run("put fruit/apple red") + &run("put fruit/lime green"), "OK\nOK\n");
     assert_eq!(run("get --prefix fruit/ --order=DESCEND --limit=1"), "fruit/lime\ngreen\n");
+    let urls = endpoints(&cluster, "http://");
+    assert_eq!(output_of(command(&urls, "get fruit/lime")).unwrap(), "fruit/lime\ngreen\n");
     let mut watch = spawn("watch --prefix fruit/ --rev=1 --prev-kv");
     let txn = "txn <<END\nvalue(\"fruit/apple\") = \"red\"\n\nput fruit/apple ripe\ndel fruit/lime\n\nget fruit/apple\n\nEND";
     assert_eq!(run(txn), "SUCCESS\n\nOK\n\n1\n");

@@ -6,7 +6,7 @@
 use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use ordino_format::etcd::{EventOrder, KeyHeader, Modified};
+use ordino_format::etcd::{KeyHeader, Modified, Summary};
 use ordino_node::internals::check_write;
 use ordino_node::{ErrorKind, Transaction, limits};
 
@@ -63,9 +63,9 @@ impl Outcome {
         if self.writes.is_empty() {
             return Ok(false);
         }
-        let order =
-            EventOrder::new(self.writes.iter().map(|(key, (operation, _))| (key, *operation)));
-        self.revisions.note_change(txn, order.encode())?;
+        let writes =
+            self.writes.iter().map(|(key, (operation, put))| (key, *operation, put.is_none()));
+        self.revisions.note_change(txn, &Summary::new(writes))?;
         let modified = Modified::Offset(self.revisions.numbering.offset);
         for (key, (_, put)) in std::mem::take(&mut self.writes) {
             let lease = put.as_ref().and_then(|put| keys::lease_of(put.lease));

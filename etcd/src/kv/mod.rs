@@ -56,7 +56,7 @@ impl Etcd {
             };
             if needs_strict_snapshot && txn.restart_strictly().await? {
                 drop(outcome);
-                outcome = evaluate((store, counts), caller, txn, request).await;
+                outcome = Box::pin(evaluate((store, counts), caller, txn, request)).await;
             }
             let mut outcome = outcome?;
             outcome.buffer_writes(txn).map(|has_written| (outcome, has_written))

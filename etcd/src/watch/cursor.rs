@@ -1,9 +1,9 @@
 //! Reads the log as a series of changes, each with the events of one revision.
 
 use bytes::Bytes;
-use ordino_format::etcd::{CONTROL_TAG, EventOrder, KEY_TAG, LAST_CHANGE, Numbering};
+use ordino_format::etcd::{CONTROL_TAG, KEY_TAG, LAST_CHANGE, Numbering, Summary};
 use ordino_format::{KeyRange, decode};
-use ordino_node::{Node, Version, Watch};
+use ordino_node::{Node, Scan, Transaction, Version, Watch};
 
 use crate::caller::Memory;
 use crate::error::{Error, Result};
@@ -18,7 +18,9 @@ pub(super) struct Change {
     pub(super) revision: i64,
     /// Sorted by tagged key.
     pub(super) events: Vec<(Bytes, Event)>,
-    order: EventOrder,
+    summary: Summary,
+    /// Set if the commit's record is gone, and the events were worked out from the keys that it left.
+    is_rebuilt: bool,
     pub(super) has_previous: bool,
     /// The memory of the events.
     pub(super) bytes: usize,
@@ -34,10 +36,21 @@ impl Change {
         !self.within(keys).is_empty()
     }
 
+    /// Whether the change has everything that a watcher of `keys` must be told.
+    pub(super) fn is_whole(&self, keys: &KeyRange, wants_previous: bool) -> bool {
+        if !self.is_rebuilt {
+            return true;
+        }
+        let may_lack_deletes = matches!(&self.summary.deleted, Some((first, Some(last))) if *first < keys.end && keys.start <= *last);
+        let is_creation =
+            |(_, event): &(_, Event)| event.kv.as_ref().is_some_and(|it| it.version == 1);
+        !may_lack_deletes && (!wants_previous || self.within(keys).iter().all(is_creation))
+    }
+
     /// The events in the order of their operations.
     pub(super) fn events_in_order(&self, keys: &KeyRange) -> impl Iterator<Item = &Event> {
         let mut events = Vec::from_iter(self.within(keys));
-        events.sort_by_key(|(key, _)| self.order.rank(key));
+        events.sort_by_key(|(key, _)| self.summary.rank(key));
         events.into_iter().map(|(_, event)| event)
     }
 }
@@ -49,6 +62,8 @@ pub(super) struct Cursor {
     pub(super) position: Revisions,
     /// Whether the next change is to have the previous values.
     pub(super) wants_previous: bool,
+    /// A change to give out before any from the log.
+    rebuilt: Option<Change>,
     memory: Memory,
 }
 
@@ -59,25 +74,38 @@ impl Cursor {
         node: &Node,
         (mut position, after): (Revisions, i64),
         ranges: Vec<KeyRange>,
-        memory: Memory,
+        mut memory: Memory,
     ) -> Result<Self> {
+        let (ranges, mut rebuilt) = (merged(ranges), None);
         if after < position.current {
-            position.version = past::open(node, &position, after).await?.snapshot().version.0;
-            position.current = after;
+            let snapshot = match past::open(node, &position, after).await {
+                // Go's client resumes a quiet watch at the revision of its `created` response, however old that is.
+                Err(Error::Compacted(oldest)) if oldest - 1 == after => {
+                    let mut snapshot = past::open(node, &position, oldest).await?;
+                    rebuilt = Some(rebuild(&mut snapshot, oldest, &ranges, &mut memory).await?);
+                    snapshot
+                }
+                opened => opened?,
+            };
+            (position.version, position.current) = (snapshot.snapshot().version.0, after);
         }
         let control = KeyRange { start: vec![CONTROL_TAG].into(), end: vec![KEY_TAG].into() };
-        let watch = Watch::internal([control].into_iter().chain(merged(ranges)).collect());
+        let watch = Watch::internal([control].into_iter().chain(ranges).collect());
         let watcher = node.watch(watch.after_version(Version(position.version))).await?;
-        Ok(Self { node: node.clone(), watcher, position, wants_previous: false, memory })
+        Ok(Self { node: node.clone(), watcher, position, wants_previous: false, rebuilt, memory })
     }
 
     /// The next change, or `None` if there has been none for about a second. After an error, or if the future is
     /// dropped, the cursor must not be used again.
     pub(super) async fn next(&mut self) -> Result<Option<Change>> {
+        if let Some(change) = self.rebuilt.take() {
+            self.position.current = change.revision;
+            return Ok(Some(change));
+        }
         let (mut change, mut has_revision) =
             (Change { has_previous: self.wants_previous, ..Change::default() }, false);
         self.watcher.deliver_previous(self.wants_previous);
-        self.memory.remove(self.memory.bytes());
+        self.memory.resize(self.watcher.memory())?;
         loop {
             let (part, has_more) = self.watcher.next_part().await?;
             self.position.check_lineage(self.node.lineage())?;
@@ -87,9 +115,9 @@ impl Cursor {
             for (key, value) in part.writes {
                 let old = previous.next().and_then(|(old, version)| Some((old?, version)));
                 if key == LAST_CHANGE {
-                    let order = EventOrder::decode(&value.unwrap_or_default());
-                    (change.order, has_revision) =
-                        (order.ok_or_else(|| Error::undecodable(&key))?, true);
+                    let summary = Summary::decode(&value.unwrap_or_default());
+                    (change.summary, has_revision) =
+                        (summary.ok_or_else(|| Error::undecodable(&key))?, true);
                 } else if key == Numbering::KEY {
                     self.check_numbering(&value.unwrap_or_default())?;
                 } else {
@@ -99,17 +127,17 @@ impl Cursor {
                         Some(value) => (EventType::Put, keys::decode(&key, &value, version)?),
                         None => (EventType::Delete, deleted(&key, change.revision)),
                     };
-                    self.memory
-                        .add(keys::memory(&kv) + prev_kv.as_ref().map_or(0, keys::memory))?;
+                    change.bytes += keys::memory(&kv) + prev_kv.as_ref().map_or(0, keys::memory);
                     change.events.push((key, Event { r#type: kind.into(), kv: Some(kv), prev_kv }));
                 }
             }
+            self.memory.resize(self.watcher.memory() + change.bytes)?;
             if !has_more {
                 self.position.version = version;
                 if has_revision {
                     self.position.current = change.revision;
                 }
-                return Ok(has_revision.then_some(Change { bytes: self.memory.bytes(), ..change }));
+                return Ok(has_revision.then_some(change));
             }
         }
     }
@@ -119,6 +147,33 @@ impl Cursor {
             decode(value).ok_or_else(|| Error::undecodable(&Numbering::KEY))?;
         (numbering.offset == self.position.numbering.offset).then_some(()).ok_or(Error::Renumbering)
     }
+}
+
+/// Works out the change that made `revision` from a snapshot of that revision.
+async fn rebuild(
+    snapshot: &mut Transaction,
+    revision: i64,
+    ranges: &[KeyRange],
+    memory: &mut Memory,
+) -> Result<Change> {
+    let mut change = Change { revision, is_rebuilt: true, ..Change::default() };
+    let Some(last) = snapshot.peek_tagged(&LAST_CHANGE).await? else { return Ok(change) };
+    change.summary = Summary::decode(&last.value).ok_or_else(|| Error::undecodable(&last.key))?;
+    let event = |kind: EventType, kv| Event { r#type: kind.into(), kv: Some(kv), prev_kv: None };
+    for mut scan in ranges.iter().cloned().map(Scan::internal) {
+        while let Some(page) = snapshot.next_entries(&mut scan, true).await? {
+            for entry in page.into_iter().filter(|entry| entry.version == last.version) {
+                let kv = keys::decode(&entry.key, &entry.value, entry.version)?;
+                memory.add(keys::memory(&kv))?;
+                change.events.push((entry.key, event(EventType::Put, kv)));
+            }
+        }
+    }
+    if let Some((key, None)) = &change.summary.deleted {
+        change.events.push((key.clone(), event(EventType::Delete, deleted(key, revision))));
+        change.events.sort_by(|(a, _), (b, _)| a.cmp(b));
+    }
+    Ok(Change { bytes: memory.bytes(), ..change })
 }
 
 fn deleted(tagged: &Bytes, mod_revision: i64) -> KeyValue {

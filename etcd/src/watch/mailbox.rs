@@ -22,45 +22,66 @@ pub(super) enum Letter {
 }
 
 pub(super) struct Mailbox {
-    /// Each letter comes with the memory that was counted for it.
-    letters: Mutex<(VecDeque<(Arc<Watcher>, Letter, usize)>, Memory)>,
+    contents: Mutex<Contents>,
     pub(super) arrived: Notify,
+}
+
+struct Contents {
+    /// Each letter comes with the memory that was counted for it.
+    letters: VecDeque<(Arc<Watcher>, Letter, usize)>,
+    /// The memory of the letters that have been taken, and may not have been sent yet.
+    taken_bytes: usize,
+    memory: Memory,
 }
 
 impl Mailbox {
     pub(super) fn new(memory: Memory) -> Self {
-        Self { letters: Mutex::new((VecDeque::new(), memory)), arrived: Notify::new() }
+        let contents = Contents { letters: VecDeque::new(), taken_bytes: 0, memory };
+        Self { contents: Mutex::new(contents), arrived: Notify::new() }
     }
 
     /// Returns false if there is no room.
     pub(super) fn post(&self, watcher: &Arc<Watcher>, change: &Arc<Change>) -> bool {
-        let (letters, memory) = &mut *self.letters.lock();
-        // The stream's watchers share the change, so it is counted once.
-        let is_shared = matches!(letters.back(), Some((_, Letter::Change(last), _)) if Arc::ptr_eq(last, change));
-        let bytes = LETTER_BYTES + if is_shared { 0 } else { change.bytes };
-        if (!is_shared && memory.bytes() >= FULL_BYTES) || memory.add(bytes).is_err() {
+        let Contents { letters, memory, .. } = &mut *self.contents.lock();
+        // The stream's watchers share the change, so only its last letter counts it.
+        let shared = letters.back_mut().filter(
+            |(_, letter, _)| matches!(letter, Letter::Change(last) if Arc::ptr_eq(last, change)),
+        );
+        let more = LETTER_BYTES + if shared.is_some() { 0 } else { change.bytes };
+        if (shared.is_none() && memory.bytes() >= FULL_BYTES) || memory.add(more).is_err() {
             return false;
         }
+        shared.into_iter().for_each(|(.., bytes)| *bytes = LETTER_BYTES);
         if letters.is_empty() {
             self.arrived.notify_one();
         }
-        letters.push_back((Arc::clone(watcher), Letter::Change(Arc::clone(change)), bytes));
+        letters.push_back((
+            Arc::clone(watcher),
+            Letter::Change(Arc::clone(change)),
+            LETTER_BYTES + change.bytes,
+        ));
         true
     }
 
     pub(super) fn post_dropped(&self, watcher: Arc<Watcher>, next: i64) {
-        self.letters.lock().0.push_back((watcher, Letter::Dropped(next), 0));
+        self.contents.lock().letters.push_back((watcher, Letter::Dropped(next), 0));
         self.arrived.notify_one();
     }
 
     pub(super) fn take(&self) -> Option<(Arc<Watcher>, Letter)> {
-        let (letters, memory) = &mut *self.letters.lock();
-        let (watcher, letter, bytes) = letters.pop_front()?;
-        memory.remove(bytes);
+        let contents = &mut *self.contents.lock();
+        let (watcher, letter, bytes) = contents.letters.pop_front()?;
+        contents.taken_bytes += bytes;
         Some((watcher, letter))
     }
 
+    /// Stops counting the letters that have been taken.
+    pub(super) fn note_all_sent(&self) {
+        let Contents { taken_bytes, memory, .. } = &mut *self.contents.lock();
+        memory.remove(std::mem::take(taken_bytes));
+    }
+
     pub(super) fn is_empty(&self) -> bool {
-        self.letters.lock().0.is_empty()
+        self.contents.lock().letters.is_empty()
     }
 }

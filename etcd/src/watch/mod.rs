@@ -12,10 +12,12 @@
 //! 3. Progress is reported only for live watchers, and only when nothing is waiting to be sent. So it never overtakes
 //!    an event.
 
+mod catch_up;
 mod cursor;
 mod hub;
 mod mailbox;
 mod stream;
+mod task;
 mod watcher;
 
 pub(crate) use self::hub::Hub;

@@ -4,14 +4,16 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::StreamExt;
 use futures::future::{BoxFuture, OptionFuture};
 use futures::stream::{self, BoxStream, Stream};
-use futures::{FutureExt, StreamExt};
-use tokio::sync::oneshot;
 use tokio::time::{Instant, Interval, MissedTickBehavior, interval_at, sleep};
+use tonic::Status;
 
-use super::cursor::{Change, Cursor};
+use super::catch_up::{Behind, CatchUp, Step};
+use super::cursor::Change;
 use super::mailbox::{Letter, Mailbox};
+use super::task::in_a_task;
 use super::watcher::Watcher;
 use crate::Etcd;
 use crate::caller::{Access, Caller, Memory, Resource, Share};
@@ -26,9 +28,13 @@ use crate::store::RETRY_PAUSE;
 /// would no longer be retained.
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(5);
 /// How many requests share one read of the current revision.
-const REQUESTS_AT_ONCE: usize = 256;
+const REQUESTS_AT_ONCE: usize = 64;
+/// How many rounds in a row may fail on a cap before their watchers are cancelled. That takes about five seconds.
+const CAPPED_ROUNDS: u32 = 25;
 /// The watch id of a response that is about no single watcher.
 const NO_WATCHER: i64 = -1;
+
+type Requests = Vec<Result<WatchRequest>>;
 
 impl Etcd {
     /// Answers a stream of requests. The responses go on after the requests have ended, and wait out any outage.
@@ -37,21 +43,20 @@ impl Etcd {
         caller: Arc<dyn Caller>,
         requests: impl Stream<Item = Result<WatchRequest>> + Send + 'static,
     ) -> BoxStream<'static, Result<WatchResponse>> {
-        let mut ticks = interval_at(Instant::now() + PROGRESS_INTERVAL, PROGRESS_INTERVAL);
-        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let watches = Box::new(Watches {
             etcd: self.clone(),
             mailbox: Arc::new(Mailbox::new(Memory::of(&*caller))),
+            catch_up: CatchUp::new(self.clone(), Arc::clone(&caller)),
             caller,
             requests: requests.ready_chunks(REQUESTS_AT_ONCE).chain(stream::pending()).boxed(),
+            unanswered: None,
             open: BTreeMap::new(),
             next_id: 0,
-            behind: BTreeMap::new(),
-            catch_up: None,
+            capped_rounds: 0,
             is_turn_of_mail: false,
             due: VecDeque::new(),
-            progress_wanted: None,
-            ticks,
+            progress_goals: Vec::new(),
+            ticks: None,
         });
         stream::try_unfold(watches, |mut it| async { Ok(Some((it.next().await?, it))) }).boxed()
     }
@@ -60,24 +65,29 @@ impl Etcd {
 struct Watches {
     etcd: Etcd,
     caller: Arc<dyn Caller>,
-    requests: BoxStream<'static, Vec<Result<WatchRequest>>>,
+    requests: BoxStream<'static, Requests>,
+    /// Requests that are waiting for a read of the current revision.
+    unanswered: Option<(Requests, BoxFuture<'static, Result<Revisions>>)>,
     mailbox: Arc<Mailbox>,
+    catch_up: CatchUp,
     /// By id.
     open: BTreeMap<i64, Open>,
     next_id: i64,
-    /// The ids of the watchers that are behind, each with the first revision that it has not been given.
-    behind: BTreeMap<i64, i64>,
-    catch_up: Option<CatchUp>,
-    /// The mailbox and the catch-up take turns, so that neither can starve the other.
+    capped_rounds: u32,
+    /// The mailbox gets every other turn, so that it can neither starve the rest nor be starved.
     is_turn_of_mail: bool,
     due: VecDeque<Due>,
-    /// The client has asked for progress, when the current revision was this.
-    progress_wanted: Option<i64>,
-    ticks: Interval,
+    /// The current revisions at the oldest and the newest request for progress that have no answer yet.
+    progress_goals: Vec<i64>,
+    /// It starts with the first watcher that asks for progress.
+    ticks: Option<Interval>,
 }
 
 struct Open {
     watcher: Arc<Watcher>,
+    /// While the watcher is live, the lowest revision that may be reported as its progress. The hub may be behind
+    /// what the watcher has already been told.
+    least_progress: Option<i64>,
     has_had_events: bool,
     _counted: Box<dyn Share>,
 }
@@ -88,50 +98,52 @@ enum Due {
     Events(Arc<Watcher>, Arc<Change>),
 }
 
-/// One read of the log, for the watchers that were behind when it began.
-struct CatchUp {
-    watchers: Vec<Arc<Watcher>>,
-    step: BoxFuture<'static, Result<Step>>,
-}
-
-struct Step {
-    cursor: Cursor,
-    change: Option<Change>,
-    /// The current revision when the read began. The watchers join the hub only once they are past it, or a change
-    /// that the hub cannot read would be passed back and forth for ever.
-    goal: i64,
+/// An error as etcd gives it in the reason for a cancellation.
+fn reason(error: Error) -> String {
+    let status = Status::from(error);
+    format!("rpc error: code = {:?} desc = {}", status.code(), status.message())
 }
 
 impl Watches {
     async fn next(&mut self) -> Result<WatchResponse> {
-        let etcd = self.etcd.clone();
         loop {
             if let Some(response) = self.take_due() {
                 return Ok(response);
             }
-            let advanced = etcd.0.hub.advanced.notified();
-            if let Some(revision) = self.progress_to_report() {
-                self.progress_wanted = None;
-                return Ok(self.response(NO_WATCHER, revision));
-            }
-            self.start_catching_up(Duration::ZERO);
+            self.mailbox.note_all_sent();
             self.is_turn_of_mail ^= true;
-            let has_mail = !self.mailbox.is_empty();
-            let step = OptionFuture::from(self.catch_up.as_mut().map(|it| &mut it.step));
-            tokio::select! {
-                biased;
-                Some(requests) = self.requests.next() => self.answer(requests).await?,
-                _ = self.ticks.tick(), if !has_mail => self.report_to_quiet_watchers(),
-                Some(step) = step, if !(has_mail && self.is_turn_of_mail) => self.after_step(step)?,
-                () = std::future::ready(()), if has_mail => self.read_a_letter(),
-                () = self.mailbox.arrived.notified() => {}
-                () = advanced, if self.progress_wanted.is_some() => {}
+            if !(self.is_turn_of_mail && self.read_a_letter()) {
+                self.do_anything().await?;
             }
         }
     }
 
+    /// Waits until there is something to do, and does it.
+    async fn do_anything(&mut self) -> Result<()> {
+        let etcd = self.etcd.clone();
+        let advanced = etcd.0.hub.advanced.notified();
+        if self.answer_request_for_progress() {
+            return Ok(());
+        }
+        let (has_mail, is_reading) = (!self.mailbox.is_empty(), self.unanswered.is_some());
+        let revisions = OptionFuture::from(self.unanswered.as_mut().map(|(_, read)| read));
+        let tick =
+            OptionFuture::from(self.ticks.as_mut().filter(|_| !has_mail).map(Interval::tick));
+        tokio::select! {
+            biased;
+            Some(revisions) = revisions => self.answer(revisions)?,
+            Some(requests) = self.requests.next(), if !is_reading => self.read_revisions_for(requests, Duration::ZERO),
+            Some(_) = tick => self.report_to_quiet_watchers(),
+            (watchers, step) = self.catch_up.next(), if !self.catch_up.is_idle() => self.after_step(watchers, step)?,
+            () = std::future::ready(()), if has_mail => {}
+            () = self.mailbox.arrived.notified() => {}
+            () = advanced, if !self.progress_goals.is_empty() => {}
+        }
+        Ok(())
+    }
+
     fn response(&self, watch_id: i64, revision: i64) -> WatchResponse {
-        WatchResponse { header: self.etcd.0.store.header(revision), watch_id, ..Default::default() }
+        WatchResponse { header: self.etcd.header(revision), watch_id, ..Default::default() }
     }
 
     fn send(&mut self, response: WatchResponse) {
@@ -144,37 +156,52 @@ impl Watches {
                 Due::Response(response) => return Some(response),
                 Due::Events(watcher, change) => (watcher, change),
             };
-            let header = self.etcd.0.store.header(change.revision);
-            for response in watcher.responses(&change, header).into_iter().rev() {
+            for response in
+                watcher.responses(&change, self.etcd.header(change.revision)).into_iter().rev()
+            {
                 self.open.entry(watcher.id).and_modify(|open| open.has_had_events = true);
                 self.due.push_front(Due::Response(response));
             }
         }
     }
 
-    /// Whether the client has not cancelled the watcher. Its id may have been used again.
-    fn is_open(&self, watcher: &Watcher) -> bool {
-        self.open.get(&watcher.id).is_some_and(|open| open.watcher.serial == watcher.serial)
+    /// `None` if the client has cancelled the watcher. Its id may have been used again.
+    fn entry(&mut self, watcher: &Watcher) -> Option<&mut Open> {
+        self.open.get_mut(&watcher.id).filter(|open| open.watcher.serial == watcher.serial)
     }
 
-    fn read_a_letter(&mut self) {
-        match self.mailbox.take().filter(|(watcher, _)| self.is_open(watcher)) {
-            Some((watcher, Letter::Change(change))) => {
-                self.due.push_back(Due::Events(watcher, change))
+    /// Returns whether there was a letter.
+    fn read_a_letter(&mut self) -> bool {
+        let Some((watcher, letter)) = self.mailbox.take() else { return false };
+        match (self.entry(&watcher), letter) {
+            (Some(_), Letter::Change(change)) => self.due.push_back(Due::Events(watcher, change)),
+            (Some(open), Letter::Dropped(next)) => {
+                open.least_progress = None;
+                self.catch_up.add([Behind { watcher, next }]);
             }
-            Some((watcher, Letter::Dropped(next))) => _ = self.behind.insert(watcher.id, next),
-            None => {}
+            (None, _) => {}
         }
+        true
     }
 
-    async fn answer(&mut self, requests: Vec<Result<WatchRequest>>) -> Result<()> {
+    fn read_revisions_for(&mut self, requests: Requests, pause: Duration) {
         let etcd = self.etcd.clone();
-        let revisions = loop {
-            match etcd.0.store.newest_revisions().await {
-                Err(error) if error.is_transient() => sleep(RETRY_PAUSE).await,
-                result => break result?,
+        let read = async move {
+            if !pause.is_zero() {
+                sleep(pause).await;
             }
+            etcd.0.store.newest_revisions().await
         };
+        self.unanswered = Some((requests, in_a_task(self.etcd.node(), read)));
+    }
+
+    fn answer(&mut self, revisions: Result<Revisions>) -> Result<()> {
+        let requests = self.unanswered.take().map(|(requests, _)| requests).unwrap_or_default();
+        if revisions.as_ref().is_err_and(Error::is_transient) {
+            self.read_revisions_for(requests, RETRY_PAUSE);
+            return Ok(());
+        }
+        let revisions = revisions?;
         for request in requests {
             match request?.request_union {
                 Some(RequestUnion::CreateRequest(create)) => {
@@ -189,10 +216,11 @@ impl Watches {
                     }
                 }
                 Some(RequestUnion::CancelRequest(it)) => {
-                    self.cancel(it.watch_id, revisions.current, 0)
+                    self.cancel(self.response(it.watch_id, revisions.current))
                 }
                 Some(RequestUnion::ProgressRequest(_)) => {
-                    self.progress_wanted = Some(revisions.current)
+                    self.progress_goals.truncate(1);
+                    self.progress_goals.push(revisions.current);
                 }
                 None => {}
             }
@@ -207,10 +235,6 @@ impl Watches {
         revisions: &Revisions,
     ) -> Result<(), String> {
         let keys = Watcher::keys_of(&request);
-        let reason = |error| {
-            let status = tonic::Status::from(error);
-            format!("rpc error: code = {:?} desc = {}", status.code(), status.message())
-        };
         self.caller.require(Access::Read, &keys).map_err(reason)?;
         if keys.start == keys.end && !request.range_end.is_empty() {
             return Err("mvcc: watcher range is empty".into());
@@ -222,11 +246,17 @@ impl Watches {
         } else if self.open.contains_key(&id) {
             return Err("mvcc: duplicate watch ID provided on the WatchStream".into());
         }
+        let _counted = self.caller.take_one(Resource::Watchers).map_err(reason)?;
         // Keep nothing of the request that could be large.
         (request.key, request.range_end) = Default::default();
         let filters = [FilterType::Noput, FilterType::Nodelete].map(i32::from);
         request.filters = filters.into_iter().filter(|it| request.filters.contains(it)).collect();
-        let _counted = self.caller.take_one(Resource::Watchers).map_err(reason)?;
+        if request.progress_notify && self.ticks.is_none() {
+            let ticks = self
+                .ticks
+                .insert(interval_at(Instant::now() + PROGRESS_INTERVAL, PROGRESS_INTERVAL));
+            ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        }
 
         let next = match request.start_revision {
             0 => revisions.current.saturating_add(1),
@@ -234,112 +264,106 @@ impl Watches {
         };
         let watcher =
             Arc::new(Watcher { serial: self.etcd.0.hub.next_serial(), id, keys, request });
-        self.open
-            .insert(id, Open { watcher: Arc::clone(&watcher), has_had_events: false, _counted });
+        self.open.insert(
+            id,
+            Open {
+                watcher: Arc::clone(&watcher),
+                least_progress: None,
+                has_had_events: false,
+                _counted,
+            },
+        );
         metrics::gauge!("ordino_etcd_watchers").increment(1);
         self.send(WatchResponse { created: true, ..self.response(id, revisions.current) });
+        let behind = Behind { watcher, next };
         if next < revisions.compacted {
-            self.cancel(id, revisions.current, revisions.compacted);
-        } else if next <= revisions.current
-            || !self.etcd.0.hub.join(&watcher, &self.mailbox, next, revisions)
-        {
-            self.behind.insert(id, next);
+            self.cancel(WatchResponse {
+                compact_revision: revisions.compacted,
+                ..self.response(id, revisions.current)
+            });
+        } else if next <= revisions.current || !self.join_the_hub(&behind, revisions) {
+            self.catch_up.add([behind]);
         }
         Ok(())
     }
 
-    /// `compact_revision` is 0 if the client asked for this.
-    fn cancel(&mut self, id: i64, revision: i64, compact_revision: i64) {
-        if let Some(open) = self.open.remove(&id) {
+    fn join_the_hub(&mut self, Behind { watcher, next }: &Behind, position: &Revisions) -> bool {
+        let has_joined = self.etcd.0.hub.join(watcher, &self.mailbox, *next, position);
+        if let Some(open) = self.entry(watcher).filter(|_| has_joined) {
+            open.least_progress = Some(watcher.request.start_revision.max(next - 1));
+        }
+        has_joined
+    }
+
+    /// Ends the watcher that `response` names, if there is one, and sends the response.
+    fn cancel(&mut self, response: WatchResponse) {
+        if let Some(open) = self.open.remove(&response.watch_id) {
             self.etcd.0.hub.leave(&open.watcher);
-            self.behind.remove(&id);
+            self.catch_up.forget(&open.watcher);
             metrics::gauge!("ordino_etcd_watchers").decrement(1);
-            self.send(WatchResponse {
-                canceled: true,
-                compact_revision,
-                ..self.response(id, revision)
-            });
+            self.send(WatchResponse { canceled: true, ..response });
         }
     }
 
-    /// Starts a read of the log after `pause`, if some watchers are behind and no read is under way.
-    fn start_catching_up(&mut self, pause: Duration) {
-        let None = self.catch_up else { return };
-        let Some(&first) = self.behind.values().min() else { return };
-        let watchers = self.behind.keys().filter_map(|id| self.open.get(id));
-        let watchers = Vec::from_iter(watchers.map(|open| Arc::clone(&open.watcher)));
-        let ranges = watchers.iter().map(|it| it.keys.clone()).collect();
-        let wants_previous = watchers.iter().any(|it| it.request.prev_kv);
-        let (etcd, memory) = (self.etcd.clone(), Memory::of(&*self.caller));
-        let open = async move {
-            if !pause.is_zero() {
-                sleep(pause).await;
-            }
-            let revisions = etcd.0.store.newest_revisions().await?;
-            if first < revisions.compacted {
-                return Err(Error::Compacted(revisions.compacted));
-            }
-            let mut cursor =
-                Cursor::open(etcd.node(), (revisions, first.saturating_sub(1)), ranges, memory)
-                    .await?;
-            cursor.wants_previous = wants_previous;
-            Ok(Step { cursor, change: None, goal: revisions.current })
-        };
-        self.catch_up = Some(CatchUp { watchers, step: self.in_a_task(open) });
+    fn cancel_as_compacted(&mut self, watcher: &Watcher, compact_revision: i64) {
+        self.cancel(WatchResponse {
+            compact_revision,
+            ..self.response(watcher.id, compact_revision)
+        });
     }
 
-    /// The stream stands still whenever its client does not read. A step must not stand still with it, because other
-    /// watchers may be queued behind the step for a read of the store.
-    fn in_a_task(
-        &self,
-        step: impl Future<Output = Result<Step>> + Send + 'static,
-    ) -> BoxFuture<'static, Result<Step>> {
-        let (mut report, done) = oneshot::channel();
-        self.etcd.node().host().spawn(Box::pin(async move {
-            tokio::select! {
-                biased;
-                () = report.closed() => {}
-                result = step => drop(report.send(result)),
-            }
-        }));
-        done.map(|result| result.unwrap_or(Err(Error::Stopped))).boxed()
-    }
-
-    fn after_step(&mut self, step: Result<Step>) -> Result<()> {
-        let mut watchers = self.catch_up.take().map(|it| it.watchers).unwrap_or_default();
-        watchers.retain(|watcher| self.is_open(watcher));
-        let Step { mut cursor, change, goal } = match step {
+    fn after_step(&mut self, mut watchers: Vec<Behind>, step: Result<Step>) -> Result<()> {
+        watchers.retain(|it| self.entry(&it.watcher).is_some());
+        let step = match step {
             Ok(step) => step,
-            Err(Error::Compacted(oldest)) => {
-                let too_old =
-                    self.behind.iter().filter(|(_, next)| **next < oldest).map(|(id, _)| *id);
-                Vec::from_iter(too_old).into_iter().for_each(|id| self.cancel(id, oldest, oldest));
-                return Ok(());
-            }
-            Err(error) if error.is_transient() => {
-                self.start_catching_up(RETRY_PAUSE);
-                return Ok(());
-            }
-            Err(error) => return Err(error),
+            Err(error) => return self.after_failure(watchers, error),
         };
-        let (change, position) = (change.map(Arc::new), cursor.position);
-        watchers.retain(|watcher| {
-            let Some(next) = self.behind.get_mut(&watcher.id) else { return false };
-            let due =
-                change.as_ref().filter(|it| it.revision >= *next && it.touches(&watcher.keys));
-            self.due.extend(due.map(|change| Due::Events(Arc::clone(watcher), Arc::clone(change))));
-            *next = position.current.saturating_add(1).max(*next);
-            let has_joined = position.current >= goal
-                && self.etcd.0.hub.join(watcher, &self.mailbox, *next, &position);
-            if has_joined {
-                self.behind.remove(&watcher.id);
+        let position = step.cursor.position;
+        self.capped_rounds *= u32::from(step.change.is_none());
+        watchers.retain_mut(|behind| {
+            let watcher = &behind.watcher;
+            match step.change.as_ref().filter(|change| change.revision >= behind.next) {
+                Some(change) if !change.is_whole(&watcher.keys, watcher.request.prev_kv) => {
+                    self.cancel_as_compacted(watcher, change.revision.saturating_add(1));
+                    return false;
+                }
+                Some(change) if change.touches(&watcher.keys) => {
+                    self.due.push_back(Due::Events(Arc::clone(watcher), Arc::clone(change)))
+                }
+                _ => {}
             }
-            !has_joined
+            behind.next = position.current.saturating_add(1).max(behind.next);
+            position.current < step.goal || !self.join_the_hub(behind, &position)
         });
         if !watchers.is_empty() {
-            let step =
-                async move { cursor.next().await.map(|change| Step { cursor, change, goal }) };
-            self.catch_up = Some(CatchUp { watchers, step: self.in_a_task(step) });
+            self.catch_up.resume(watchers, step);
+        }
+        Ok(())
+    }
+
+    fn after_failure(&mut self, mut watchers: Vec<Behind>, error: Error) -> Result<()> {
+        match error {
+            Error::Compacted(oldest) => {
+                let too_old = Vec::from_iter(watchers.extract_if(.., |it| it.next < oldest));
+                too_old.iter().for_each(|it| self.cancel_as_compacted(&it.watcher, oldest));
+                self.catch_up.add(watchers);
+            }
+            Error::TooManyRequests if self.capped_rounds >= CAPPED_ROUNDS => {
+                self.capped_rounds = 0;
+                for Behind { watcher, next } in watchers {
+                    let cancel_reason = reason(Error::TooManyRequests);
+                    self.cancel(WatchResponse {
+                        cancel_reason,
+                        ..self.response(watcher.id, next.saturating_sub(1))
+                    });
+                }
+            }
+            Error::TooManyRequests => {
+                self.capped_rounds += 1;
+                self.catch_up.add_after_a_failure(watchers);
+            }
+            error if error.is_transient() => self.catch_up.add_after_a_failure(watchers),
+            error => return Err(error),
         }
         Ok(())
     }
@@ -350,30 +374,30 @@ impl Watches {
         self.etcd.0.hub.reached().filter(|_| self.mailbox.is_empty())
     }
 
-    /// The answer to a request for progress, once every watcher has reached the revision at which it was made.
-    fn progress_to_report(&self) -> Option<i64> {
-        let wanted = self.progress_wanted?;
-        if self.open.is_empty() {
-            return Some(wanted);
-        }
-        let reached = self
-            .progress_of_live_watchers()
-            .filter(|it| *it >= wanted && self.behind.is_empty())?;
-        self.open
-            .values()
-            .all(|open| open.watcher.request.start_revision <= reached)
-            .then_some(reached)
+    /// Answers once every watcher has reached the revision at which the request was made. Returns whether it has.
+    fn answer_request_for_progress(&mut self) -> bool {
+        let (Some(&oldest), Some(&newest)) =
+            (self.progress_goals.first(), self.progress_goals.last())
+        else {
+            return false;
+        };
+        let suits_all = |reached: &i64| {
+            *reached >= oldest && self.open.values().all(|open| open.may_be_told(*reached))
+        };
+        let reached =
+            if self.open.is_empty() { Some(newest) } else { self.progress_of_live_watchers() };
+        let Some(reached) = reached.filter(suits_all) else { return false };
+        self.progress_goals.retain(|goal| *goal > reached);
+        self.send(self.response(NO_WATCHER, reached));
+        true
     }
 
     fn report_to_quiet_watchers(&mut self) {
         let Some(reached) = self.progress_of_live_watchers() else { return };
-        let header = self.etcd.0.store.header(reached);
-        for (&watch_id, Open { watcher, has_had_events, .. }) in &mut self.open {
-            let is_quiet = !std::mem::take(has_had_events) && !self.behind.contains_key(&watch_id);
-            if is_quiet
-                && watcher.request.progress_notify
-                && watcher.request.start_revision <= reached
-            {
+        let header = self.etcd.header(reached);
+        for (&watch_id, open) in &mut self.open {
+            let is_quiet = !std::mem::take(&mut open.has_had_events);
+            if is_quiet && open.watcher.request.progress_notify && open.may_be_told(reached) {
                 self.due.push_back(Due::Response(WatchResponse {
                     header,
                     watch_id,
@@ -381,6 +405,12 @@ impl Watches {
                 }));
             }
         }
+    }
+}
+
+impl Open {
+    fn may_be_told(&self, progress: i64) -> bool {
+        self.least_progress.is_some_and(|least| least <= progress)
     }
 }
 

@@ -123,8 +123,10 @@ impl Transaction {
         for key in keys.iter().cloned().chain([lease.weight_counter()]) {
             self.delete_unless_written(key)?;
         }
-        if keys.iter().any(|key| key.starts_with(&[etcd::KEY_TAG])) {
-            self.write_tagged(etcd::LAST_CHANGE, Some(Bytes::new()), Lifetime::Unlimited)?;
+        let summary =
+            etcd::Summary::of_deletes(keys.iter().filter(|key| key.starts_with(&[etcd::KEY_TAG])));
+        if summary.deleted.is_some() {
+            self.write_tagged(etcd::LAST_CHANGE, Some(summary.encode()), Lifetime::Unlimited)?;
         }
         self.write_tagged(lease.record(), None, Lifetime::Unlimited)?;
         self.write_tagged(lease.heartbeat(), None, Lifetime::Unlimited).map(|()| keys)

@@ -104,10 +104,10 @@ impl Drop for JoinOnDrop {
     }
 }
 
-/// The error for a directory that another process holds.
+/// The error for a directory that is locked.
 fn in_use() -> Error {
     Error::misconfigured(
-        "another process has it open; to share it, serve it with `ordino store` and use store://HOST:PORT",
+        "it is already open, in this or another process; to share it, serve it with `ordino store` and use store://HOST:PORT",
     )
 }
 

@@ -1,11 +1,13 @@
 //! `ordino etcd copy`.
 
+use ordino_proto::v1::copy_etcd_request::Step;
+use ordino_proto::v1::{CopyEtcdRequest, EtcdCopyEnd, EtcdKey, EtcdPage};
 use tonic::Code;
 
 use super::{COMPACTED, assert_fails, one_node};
 use crate::command_line::{fails, succeeds};
 use crate::support::etcd::*;
-use crate::support::{Tokens, eventually, free_port, on};
+use crate::support::{Tokens, connect, eventually, free_port, on};
 
 fn everything() -> RangeRequest {
     RangeRequest { range_end: bytes([0]), ..get("\0") }
@@ -81,6 +83,30 @@ async fn half_a_copy_is_never_served() {
             if mend == "--abandon" { 0 } else { 99 }
         );
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_copy_that_has_lost_a_page_cannot_finish() {
+    let (node, ordino) = one_node(&[]).await;
+    let client = connect(std::slice::from_ref(&node)).await;
+    let send = async |step| client.copy_etcd(&CopyEtcdRequest { id: 7, step: Some(step) }).await;
+    let finish = Step::Finish(EtcdCopyEnd { revision: 5, keys: 1 });
+    send(Step::Start(true)).await.unwrap();
+    let refusal = send(finish.clone()).await.unwrap_err().to_string();
+    assert!(refusal.contains("some keys are missing"), "{refusal}");
+    assert_fails(ordino.get("k").await, Code::FailedPrecondition, "has not finished");
+
+    let key = EtcdKey {
+        key: bytes("k"),
+        create_revision: 5,
+        mod_revision: 5,
+        version: 1,
+        ..Default::default()
+    };
+    send(Step::Page(EtcdPage { keys: vec![key], ..Default::default() })).await.unwrap();
+    let revision = send(finish.clone()).await.unwrap();
+    assert_eq!(send(finish).await.unwrap(), revision, "a repeat changes nothing");
+    assert_eq!(ordino.get("k").await.unwrap().unwrap().mod_revision, 5);
 }
 
 #[tokio::test(flavor = "multi_thread")]

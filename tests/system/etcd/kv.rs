@@ -10,12 +10,11 @@ use ordino_repository::{Read, Space, View, async_trait};
 use ordino_sequencer::format::FormatVersion;
 use tonic::Code;
 
-use super::{COMPACTED, assert_fails, one_node, two_nodes};
+use super::{assert_fails, one_node, two_nodes};
 use crate::support::etcd::request_op::Request;
 use crate::support::etcd::*;
 use crate::support::{
-    Cluster, Hooked, Hooks, Store, WITH_ETCD, create_cluster, eventually, indexed, open, progress,
-    with_lock,
+    Cluster, Hooked, Hooks, Store, WITH_ETCD, create_cluster, indexed, open, with_lock,
 };
 
 #[tokio::test(flavor = "multi_thread")]
@@ -115,45 +114,6 @@ async fn a_cluster_in_format_1_says_how_to_upgrade() {
     assert_fails(etcd.put("k", "").await, Code::FailedPrecondition, "run `ordino upgrade`");
     cluster.client(0).upgrade().await.unwrap();
     etcd.put("k", "").await.unwrap();
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn the_last_revision_stays_readable_however_old_it_is() {
-    let (cluster, [etcd, other]) = two_nodes(&["--history=3s"]).await;
-    let (first, last) = (etcd.put("k", "1").await.unwrap(), etcd.put("k", "2").await.unwrap());
-    let repository = open(&cluster.store.url()).await;
-    eventually("the horizon is far past the last revision", async || {
-        cluster.client(0).put("native", "").await.unwrap();
-        progress(&*repository).await.1.horizon.0 > last as u64 + 20
-    })
-    .await;
-    assert_eq!(other.revision().await.unwrap(), last);
-
-    // A client reads, another writes, and the first goes on from the revision that it has read.
-    let newest = etcd.put("k", "3").await.unwrap();
-    assert_eq!(
-        other.range(RangeRequest { revision: last, ..get("k") }).await.unwrap().kvs[0].value,
-        "2"
-    );
-    let mut resumed = other
-        .watch(WatchCreateRequest { prev_kv: true, ..watch(get("k"), last + 1) })
-        .await
-        .unwrap();
-    let event = resumed.events(1).await.remove(0);
-    assert_eq!(
-        (event.kv.unwrap().mod_revision, event.prev_kv.unwrap().mod_revision),
-        (newest, last)
-    );
-
-    assert_fails(
-        other.range(RangeRequest { revision: first, ..get("k") }).await,
-        Code::OutOfRange,
-        COMPACTED,
-    );
-    let mut too_old = other.watch(watch(get("k"), first)).await.unwrap();
-    assert!(too_old.next().await.created);
-    let cancelled = too_old.next().await;
-    assert!(cancelled.canceled && cancelled.compact_revision > last, "{cancelled:?}");
 }
 
 /// Counts the rows that scans of *current* return.

@@ -4,6 +4,7 @@ mod access;
 mod copy;
 mod differential;
 mod gateway;
+mod history;
 mod kv;
 mod leases;
 mod locks;

@@ -36,6 +36,52 @@ async fn progress_never_overtakes_an_event() {
     }
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn a_flood_of_requests_for_progress_holds_up_neither_events_nor_answers() {
+    let (_cluster, [writer, reader]) = two_nodes(&[]).await;
+    let mut stream = reader.watch(watch(get("k"), 0)).await.unwrap();
+    assert!(stream.next().await.created);
+    let (mut written, mut seen, mut reached) = (Vec::new(), Vec::new(), 0);
+    for _ in 0..50 {
+        written.push(writer.put("k", "").await.unwrap());
+        (0..500).for_each(|_| stream.ask_for_progress());
+    }
+    while Some(&reached) < written.last() {
+        match stream.next().await {
+            response if response.events.is_empty() => {
+                reached = revision(response.header);
+                assert_eq!(seen, written[..written.partition_point(|it| *it <= reached)]);
+            }
+            response => seen.extend(revisions(&response.events)),
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_watcher_that_is_far_behind_does_not_hold_up_a_later_one() {
+    const WRITES: usize = 400;
+    let (_node, etcd) = one_node(&[]).await;
+    let first = etcd.put("large", vec![0; 100_000]).await.unwrap();
+    for _ in 1..WRITES {
+        etcd.put("large", vec![0; 100_000]).await.unwrap();
+    }
+    let last = etcd.put("small", "").await.unwrap();
+    let mut stream = etcd.watch(watch(get("large"), first)).await.unwrap();
+    assert!(stream.next().await.created);
+    let mut received = stream.next().await.events.len();
+    stream.create(watch(get("small"), last));
+    loop {
+        match stream.next().await {
+            response if response.watch_id == 0 => received += response.events.len(),
+            response if response.created => {}
+            response => break assert_eq!(revisions(&response.events), [last]),
+        }
+        // A slow client.
+        tokio::time::sleep(std::time::Duration::from_millis(20)).await;
+    }
+    assert!(received < WRITES, "the later watcher had to wait for the earlier one");
+}
+
 #[tokio::test]
 async fn a_future_start_gets_neither_events_nor_progress_before_it() {
     let (_node, etcd) = one_node(&[]).await;

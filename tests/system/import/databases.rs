@@ -95,6 +95,7 @@ async fn a_query_reads_one_snapshot_and_cannot_write() {
         ("--query=SELECT 1) x; COMMIT; DROP TABLE t; SELECT * FROM (SELECT 1", "multiple commands"),
         ("--table=t; DROP TABLE t", "invalid name"),
         ("--table=absent", "does not exist"),
+        ("--table=Absent", "put a name with capitals in double quotes"),
         ("--query=SELECT * FROM t UNION ALL SELECT * FROM t", "rows 1 and 2 both have the key t/1"),
         ("--query=SELECT * FROM t a, t b -- a join", "two columns are named"),
     ] {

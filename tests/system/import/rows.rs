@@ -80,7 +80,7 @@ fn cells_have_the_types_that_the_user_gives() {
 
 #[test]
 fn a_file_that_could_be_misread_is_refused_with_the_line_and_the_cause() {
-    let cases: [(&[&str], &[u8], &str); 24] = [
+    let cases: [(&[&str], &[u8], &str); 25] = [
         (&[], b"id,sum,note\n1,1,200.00,", "line 2: it has 4 cells"),
         (&["--encoding=shift_jis"], b"id,a\n1,\xff", "line 2: this is not valid Shift_JIS"),
         (&["--type=b=number"], b"{\"id\": 1}", "there is no column \"b\""),
@@ -104,6 +104,7 @@ fn a_file_that_could_be_misread_is_refused_with_the_line_and_the_cause() {
         (&[], b"{\"users\": [{\"id\": 1}]}", r#"the columns are ["users"]"#),
         (&[], b"[{\"id\": 1},\n{\"id\": 2}", "line 2: a row must be followed by , or ]"),
         (&[], b"[{\"id\": 1}]\n[]", "line 2: there is more after the array"),
+        (&[], b"[{\"id\": 1},]", "the last one has no comma after it"),
         (&[], b"[[1]]", "line 1: a row must be a JSON object"),
     ];
     for (flags, file, why) in cases {

@@ -42,7 +42,11 @@ class Point:
 
 def split(point: Point | int) -> tuple[int, int | None]:
     """The version, and its stamp if that is known."""
-    return (point.version, point.stamp) if isinstance(point, Point) else (point, None)
+    if isinstance(point, Point):
+        return point.version, point.stamp
+    if not isinstance(point, int):
+        raise TypeError(f"a point is a Point or a version, not {type(point).__name__}")
+    return point, None
 
 
 @dataclass(frozen=True, kw_only=True)

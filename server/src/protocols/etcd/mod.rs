@@ -4,8 +4,10 @@
 pub(crate) mod admin;
 mod authority;
 mod caller;
+mod direct;
 mod errors;
 mod gateway;
+mod gathering;
 mod membership;
 mod methods;
 mod services;
@@ -38,8 +40,10 @@ use tonic::service::Routes;
 
 use self::authority::{Mended, Mender};
 use self::gateway::Gateway;
+use self::gathering::Gathering;
 use self::membership::Origin;
-use self::services::Services;
+use self::methods::Served;
+use self::services::{REQUEST_BYTES, Services};
 use crate::gate::caller::Caller;
 use crate::gate::connection::Connection;
 use crate::gate::listener::{Protocol, Socket};
@@ -47,8 +51,6 @@ use crate::gate::policy::Gate;
 use crate::protocols::grpc::admission::{Grpc, Method, is_grpc};
 use crate::protocols::grpc::port::serve_routes;
 
-/// etcd's default limit on a message. The limit on a write is lower.
-const REQUEST_BYTES: usize = 2 << 20;
 /// A node that has been unable to commit for this long counts as having no leader. A failover takes less.
 const CUT_OFF_AFTER: Duration = Duration::from_secs(3);
 const READINESS_POLL: Duration = Duration::from_millis(100);
@@ -83,8 +85,9 @@ pub(crate) async fn serve(
         .add_service(MaintenanceServer::from_arc(shared()))
         .add_service(AuthServer::from_arc(shared()));
     let has_tokens = gate.has_tokens();
-    let gateway = Arc::new(Gateway::new(node.clone(), has_tokens)?);
-    let protocol = |grpc| EtcdPort { grpc, gateway, has_tokens };
+    let gateway = Gateway::new(node.clone(), has_tokens)?;
+    let protocol =
+        |grpc| EtcdPort(Arc::new(Parts { grpc, services: shared(), gateway, has_tokens }));
     // The watchers' hub gets a task of its own, so that it never holds up new connections.
     let _background = AbortOnDropHandle::new(tokio::spawn(async move { etcd.run().await }));
     tokio::select! {
@@ -106,15 +109,18 @@ async fn notice_outages(node: &Node, cut_off: &watch::Sender<bool>) {
 }
 
 #[derive(Clone)]
-struct EtcdPort {
+struct EtcdPort(Arc<Parts>);
+
+struct Parts {
     grpc: Grpc,
-    gateway: Arc<Gateway>,
+    services: Arc<Services>,
+    gateway: Gateway,
     has_tokens: bool,
 }
 
 impl Protocol for EtcdPort {
     fn adapt(socket: impl Socket) -> impl Socket {
-        Mended(socket, Mender::default())
+        Gathering::new(Mended(socket, Mender::default()))
     }
 
     async fn call(
@@ -123,23 +129,48 @@ impl Protocol for EtcdPort {
         mut request: Request<Incoming>,
     ) -> (Response<Body>, Option<Caller>) {
         let has_token = move_token(request.headers_mut());
-        let is_anonymous = self.has_tokens && !has_token;
+        let (parts, is_anonymous) = (&*self.0, self.0.has_tokens && !has_token);
         if !is_grpc(&request) {
-            return Box::pin(self.gateway.call(self.grpc, connection, request, is_anonymous)).await;
+            return Box::pin(parts.gateway.call(
+                parts.grpc.clone(),
+                connection,
+                request,
+                is_anonymous,
+            ))
+            .await;
         }
+        let served = methods::at_grpc_path(request.uri().path());
+        if let Some((served, call)) =
+            served.and_then(|it| Some((it, direct::Call::named(it.names().1)?)))
+        {
+            let (answer, caller) = call
+                .serve(&parts.services, &connection, request, served.count_call(is_anonymous))
+                .await;
+            let refuse = |status| errors::in_etcds_words(status, is_anonymous).into_http();
+            return (answer.unwrap_or_else(refuse), caller);
+        }
+        Box::pin(parts.route(connection, request, served, is_anonymous)).await
+    }
+}
+
+impl Parts {
+    /// Passes a gRPC call to its service.
+    async fn route(
+        &self,
+        connection: Arc<Connection>,
+        mut request: Request<Incoming>,
+        served: Option<&Served>,
+        is_anonymous: bool,
+    ) -> (Response<Body>, Option<Caller>) {
         let path = request.uri().path();
-        let (method, refusal) = match methods::at_grpc_path(path) {
-            Some(served) => {
-                if served.is_public {
-                    let origin = Origin::of(&connection, request.uri(), request.headers());
-                    request.extensions_mut().insert(origin);
-                }
-                (served.count_call(is_anonymous), None)
-            }
+        let (method, refusal) = match served {
+            Some(served) => (served.count_call(is_anonymous), None),
             None if path.starts_with("/grpc.health.v1.Health/") => (Method::at(path), None),
             None => (Method::default(), Some(methods::unimplemented(path))),
         };
-        let (response, caller) = self.grpc.serve(connection, request, method).await;
+        let origin = Origin::of(&connection, request.uri(), request.headers());
+        request.extensions_mut().insert(origin);
+        let (response, caller) = self.grpc.clone().serve(connection, request, method).await;
         let failure =
             response.body().is_end_stream().then(|| Status::from_header_map(response.headers()));
         match failure.flatten() {

@@ -5,6 +5,7 @@ use std::task::Poll;
 
 use futures::stream::{self, BoxStream, Stream};
 use futures::{FutureExt, StreamExt, TryStreamExt};
+use hyper::HeaderMap;
 use ordino_etcd::proto::election_server::Election;
 use ordino_etcd::proto::kv_server::Kv;
 use ordino_etcd::proto::lease_server::Lease;
@@ -36,18 +37,26 @@ pub(super) struct Services {
 }
 
 /// An admitted call.
-struct Call {
-    caller: Caller,
+pub(super) struct Call {
+    pub(super) caller: Caller,
     /// The client would rather fail than wait on a node that is cut off.
     needs_leader: bool,
 }
 
+/// etcd's default limit on a message. The limit on a write is lower.
+pub(super) const REQUEST_BYTES: usize = 2 << 20;
 /// The error for an answer that is over a cap. After a write, only a timeout is honest.
-const AFTER_A_READ: Error = Error::TooManyRequests;
-const AFTER_A_WRITE: Error = Error::TimedOut;
+pub(super) const AFTER_A_READ: Error = Error::TooManyRequests;
+pub(super) const AFTER_A_WRITE: Error = Error::TimedOut;
+/// After this error, clients open the stream again.
+const IN_A_STREAM: Error = Error::TimedOut;
 
 impl Call {
-    fn reply<T: Message>(&self, result: Result<T>, if_capped: Error) -> Result<T, Status> {
+    pub(super) fn reply<T: Message>(
+        &self,
+        result: Result<T>,
+        if_capped: Error,
+    ) -> Result<T, Status> {
         let message = result.map_err(|error| status_for(&self.caller, error))?;
         match self.caller.count_answer_bytes(message.encoded_len()).map_err(capped) {
             Ok(()) => Ok(message),
@@ -61,13 +70,18 @@ impl Call {
 }
 
 impl Services {
-    fn split<T>(&self, request: Request<T>) -> Result<(Call, T), Status> {
-        let needs_leader = request.metadata().get("hasleader").is_some_and(|it| it == "true");
+    pub(super) fn call(&self, caller: Caller, headers: &HeaderMap) -> Result<Call, Status> {
+        let needs_leader = headers.get("hasleader").is_some_and(|it| it == "true");
         if needs_leader && *self.is_cut_off.borrow() {
             return Err(Error::NoLeader.into());
         }
+        Ok(Call { caller, needs_leader })
+    }
+
+    fn split<T>(&self, mut request: Request<T>) -> Result<(Call, T), Status> {
+        let headers = std::mem::take(request.metadata_mut()).into_headers();
         let (caller, message) = Caller::split(request)?;
-        Ok((Call { caller, needs_leader }, message))
+        Ok((self.call(caller, &headers)?, message))
     }
 
     /// Completes when a call that waits, or a stream, must end.
@@ -107,7 +121,7 @@ impl Services {
             Poll::Ready(error) => Poll::Ready(Some(Err(error))),
             Poll::Pending => responses.poll_next_unpin(context),
         });
-        Ok(Response::new(interrupted.map(move |result| call.reply(result, AFTER_A_READ)).boxed()))
+        Ok(Response::new(interrupted.map(move |result| call.reply(result, IN_A_STREAM)).boxed()))
     }
 }
 

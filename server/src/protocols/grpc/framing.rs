@@ -7,7 +7,7 @@
 use bytes::{Bytes, BytesMut};
 use prost::encoding::{self, DecodeContext, WireType};
 
-const HEADER_BYTES: usize = 5;
+pub(crate) const HEADER_BYTES: usize = 5;
 /// The memory that a list's element takes once it is decoded, in a vector that grows by doubling.
 const FIELD_BYTES: usize = 128;
 /// The fields of a shorter message are not counted.

@@ -74,6 +74,30 @@ pub(super) fn checked_body(
     })))
 }
 
+/// Receives the request of a unary call, without its framing.
+#[cfg(feature = "etcd")]
+pub(crate) async fn only_message(
+    body: Incoming,
+    caller: Caller,
+    limit: usize,
+    nesting: usize,
+) -> Result<Bytes, Status> {
+    let (body, framing) = (Requests::new(body), Framing::new(limit, 1 + nesting));
+    let mut intake = Intake { body, caller, framing, limit, is_stream: false };
+    let (framed, rest) = (intake.next().await?.unwrap_or_default(), intake.next().await?);
+    match framed.split_first_chunk() {
+        Some((&[0, a, b, c, d], message))
+            if rest.is_none() && u32::from_be_bytes([a, b, c, d]) as usize == message.len() =>
+        {
+            Ok(framed.slice_ref(message))
+        }
+        Some((&[1, ..], _)) => {
+            Err(Status::unimplemented("the server takes no compressed requests"))
+        }
+        _ => Err(status::invalid("the call must have exactly one request")),
+    }
+}
+
 impl Intake {
     async fn next(&mut self) -> Result<Option<Bytes>, Status> {
         while let Some(chunk) = self.chunk().await? {

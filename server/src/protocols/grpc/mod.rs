@@ -2,6 +2,6 @@
 
 pub(crate) mod admission;
 pub(crate) mod framing;
-mod intake;
+pub(crate) mod intake;
 pub(crate) mod port;
 pub(crate) mod status;

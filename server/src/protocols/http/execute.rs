@@ -136,6 +136,9 @@ fn write(fields: &mut Fields) -> Parsed<Kind> {
             name: fields.bytes("name")?,
             fence: fields.required("fence")?,
         }),
-        Some(other) => return Err(format!("there is no op {}", excerpt(other))),
+        Some(other) => {
+            let known = "put, delete, delete_range, add, min, max, append, push, acknowledge and require_lock";
+            return Err(format!("there is no op {}; the ops are {known}", excerpt(other)));
+        }
     })
 }

@@ -27,7 +27,8 @@ impl<'a> Fields<'a> {
         if !json.trim_start().starts_with('{') {
             return Err("this is not a JSON object".into());
         }
-        let Object(fields) = serde_json::from_str(json).map_err(|error| error.to_string())?;
+        let Object(fields) =
+            serde_json::from_str(json).map_err(|why| format!("this is not valid JSON: {why}"))?;
         Self(fields.into_iter().map(|(name, it)| (name, Field::Json(it))).collect()).finish(take)
     }
 
@@ -77,7 +78,7 @@ impl<'a> Fields<'a> {
     }
 
     pub(super) fn bytes(&mut self, name: &str) -> Parsed<Bytes> {
-        self.optional_bytes(name)?.ok_or_else(|| format!("there is no {name}"))
+        self.optional_bytes(name)?.ok_or_else(|| format!("there is no {name} field"))
     }
 
     /// A number, a Boolean or a text. A number may be in a string, because JavaScript would round a large one.
@@ -94,11 +95,12 @@ impl<'a> Fields<'a> {
             Some(Field::Json(json)) => jsonl::bytes(name, Some(json), None)?,
             Some(Field::Plain(bytes)) => bytes,
         };
-        String::from_utf8_lossy(&bytes).parse().map(Some).map_err(|why| format!("{name}: {why}"))
+        let text = String::from_utf8_lossy(&bytes);
+        text.parse().map(Some).map_err(|why| format!("{name}: {why}, in {}", excerpt(&text)))
     }
 
     pub(super) fn required<T: FromStr<Err: std::fmt::Display>>(&mut self, name: &str) -> Parsed<T> {
-        self.parse(name)?.ok_or_else(|| format!("there is no {name}"))
+        self.parse(name)?.ok_or_else(|| format!("there is no {name} field"))
     }
 
     /// Parses each element of an array, which may be absent.

@@ -11,7 +11,7 @@ use ordino_etcd::proto::KeyValue;
 use ordino_node::internals::quoted;
 use ordino_node::limits;
 use ordino_proto::v1::copy_etcd_request::Step;
-use ordino_proto::v1::{CopyEtcdRequest, EtcdKey, EtcdPage};
+use ordino_proto::v1::{CopyEtcdRequest, EtcdCopyEnd, EtcdKey, EtcdPage};
 use serde_json::json;
 
 use self::source::{Credentials, Source};
@@ -19,8 +19,11 @@ use super::files::counting_bar;
 use super::options::Target;
 use crate::cli::output::{self, Format};
 
-/// A step of a copy takes no further key once it has this many bytes.
-const STEP_BYTES: usize = 4 << 20;
+/// A step of a copy takes no further key once it has this many bytes. With the largest value on top, the step is still
+/// under the 4 MiB that a node's `Admin` service accepts.
+const STEP_BYTES: usize = 1 << 20;
+/// More than the revisions and the lease of a key take in a step.
+const KEY_OVERHEAD: usize = 100;
 /// The most leases with no keys in one step.
 const STEP_LEASES: usize = 1000;
 
@@ -56,8 +59,10 @@ impl Action {
                 )?)
             }
             Self::Copy { source: None, target, .. } => {
-                let revision =
-                    Copy::start(target.connect().await?).await?.step(Step::FinishAfter(0)).await?;
+                let revision = Copy::start(target.connect().await?)
+                    .await?
+                    .step(Step::Finish(EtcdCopyEnd::default()))
+                    .await?;
                 Ok(format.say(
                     || "the cluster has no keys of etcd's API".into(),
                     || json!({ "revision": revision }),
@@ -99,7 +104,7 @@ impl Copy {
             keys += page.len() as u64;
             let (mut page, mut step, mut bytes) = (page.into_iter().peekable(), Vec::new(), 0);
             while let Some(key) = page.next() {
-                bytes += key.key.len() + key.value.len();
+                bytes += key.key.len() + key.value.len() + KEY_OVERHEAD;
                 step.push(checked(key)?);
                 if bytes >= STEP_BYTES || page.peek().is_none() {
                     let leases = Vec::from_iter(step.iter().map(|key| key.lease));
@@ -114,7 +119,7 @@ impl Copy {
             self.send(&mut source, Vec::new(), leases).await?;
         }
         let (from, newest) = (source.revision, source.newest_revision().await?);
-        let revision = self.step(Step::FinishAfter(newest)).await?;
+        let revision = self.step(Step::Finish(EtcdCopyEnd { revision: newest, keys })).await?;
         bar.finish_and_clear();
         if newest > from {
             format.warn(&format!(

@@ -87,7 +87,7 @@ impl FileSource {
         text.by_ref().take(PEEK_BYTES as u64).read_to_end(&mut start)?;
         ensure!(
             !start.contains(&0),
-            "it has zero bytes, so it is not UTF-8 text; save it as UTF-8, or try --encoding utf-16le"
+            "it has NUL bytes, so it is not UTF-8 text; unpack it if it is compressed, save it as CSV if it is a spreadsheet, or try --encoding utf-16le"
         );
         let looks_like_json = matches!(start.trim_ascii_start().first(), Some(b'{' | b'['));
         let text: &mut dyn BufRead = &mut BufReader::new(start.chain(text));

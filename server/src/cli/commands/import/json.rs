@@ -55,6 +55,9 @@ impl Cursor<'_> {
     fn object(&mut self, first: Option<u8>) -> Result<Box<RawValue>> {
         match first {
             Some(b'{') => {}
+            Some(b']') => {
+                bail!("a row must be a JSON object, and the last one has no comma after it")
+            }
             Some(_) => bail!("a row must be a JSON object"),
             None => bail!("the file ends inside its array"),
         }

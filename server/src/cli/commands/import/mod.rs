@@ -90,6 +90,9 @@ impl Import {
 /// `client` is `None` in a dry run.
 fn import(source: &mut dyn Source, client: Option<&Client>, format: Format) -> Result<()> {
     let (count, samples) = check(source, format).context("nothing was imported")?;
+    if count == 0 {
+        format.warn("the source has no entries");
+    }
     let Some(client) = client else {
         for Entry { key, value, .. } in &samples {
             let text = || format!("{}\t{}", escape(key), escape(value));

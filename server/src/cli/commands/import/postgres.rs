@@ -5,6 +5,7 @@ use futures::TryStreamExt;
 use ordino_repository::Location;
 use ordino_repository::sources::{self, PostgresClient};
 use tokio::runtime::Handle;
+use tokio_postgres::error::SqlState;
 use tokio_postgres::types::Type;
 
 use super::rows::Shape;
@@ -39,8 +40,13 @@ impl PostgresSource {
                     .client
                     .query_typed("SELECT $1::regclass::text", &[(&table, Type::TEXT)])
                     .await;
-                let name: String =
-                    found.map_err(explain)?.first().context("no answer")?.try_get(0)?;
+                let found = found.map_err(|error| match error.code() {
+                    Some(&SqlState::UNDEFINED_TABLE) if table.contains(char::is_uppercase) => {
+                        anyhow!("{}; put a name with capitals in double quotes", explain(error))
+                    }
+                    _ => explain(error),
+                })?;
+                let name: String = found.first().context("no answer")?.try_get(0)?;
                 format!("SELECT * FROM {name}")
             }
             (None, Some(query)) => query.trim_end().trim_end_matches(';').into(),

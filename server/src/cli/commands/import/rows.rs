@@ -133,7 +133,10 @@ impl Shape {
         let cell = |name: &str| {
             let (_, cell) = (row.iter().find(|(found, _)| *found == name))
                 .ok_or_else(|| no_such_column(name, row.iter().map(|(name, _)| *name)))?;
-            ensure!(!cell.is_null(), "the column {name:?} is null");
+            ensure!(
+                !cell.is_null(),
+                "the column {name:?} is null; give it a value, or leave the row out"
+            );
             Ok(cell)
         };
         let key = self.key.fill(|name| {
