@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import functools
 import threading
+from datetime import datetime
 
 import pytest
 
@@ -140,6 +141,11 @@ def test_a_body_that_has_not_run_is_a_type_error(start, body):
         with pytest.raises(TypeError):
             client.transact(body)
         assert stored(client) == {}
+
+
+def test_a_time_in_place_of_a_version_is_explained(start):
+    with ordino.connect(start().address) as client, pytest.raises(TypeError, match="a version"):
+        client.transact(lambda txn: txn.get("k"), at=datetime.now())
 
 
 def test_a_body_may_return_a_generator_over_what_it_has_read(start):

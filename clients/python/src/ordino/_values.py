@@ -44,8 +44,8 @@ def split(point: Point | int) -> tuple[int, int | None]:
     """The version, and its stamp if that is known."""
     if isinstance(point, Point):
         return point.version, point.stamp
-    if not isinstance(point, int):
-        raise TypeError(f"a point is a Point or a version, not {type(point).__name__}")
+    if isinstance(point, datetime):
+        raise TypeError("give a Point or a version; `history` has the time of each version")
     return point, None
 
 
