@@ -4,6 +4,7 @@ import asyncio
 import inspect
 import json
 import os
+import signal
 import subprocess
 import threading
 from functools import partial
@@ -24,6 +25,11 @@ class Server:
         self.process = subprocess.Popen([*command, *flags], stdout=subprocess.PIPE, env={})
         with self.process.stdout as output:
             self.address = json.loads(output.readline())["listen"]
+
+    def freeze(self):
+        """Returns once every thread has stopped, which can be some time after the signal."""
+        self.process.send_signal(signal.SIGSTOP)
+        os.waitid(os.P_PID, self.process.pid, os.WSTOPPED)
 
     def kill(self):
         self.process.kill()

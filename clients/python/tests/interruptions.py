@@ -1,5 +1,6 @@
 """The programs of `test_interruptions.py`. Each needs a process of its own."""
 
+import atexit
 import gc
 import os
 import random
@@ -106,6 +107,13 @@ def exit_without_closing():
     left_open = open_client()
     left_open.transact(increment)
     left_open = left_open, left_open.begin(), left_open.watch(), left_open.get("count")
+
+    # The exit stops daemon threads wherever they are, and that may be inside a lock of `grpcio`.
+    atexit._run_exitfuncs()
+    for state in [it for it in gc.get_objects() if type(it).__name__ == "_RPCState"]:
+        taker = threading.Thread(target=state.condition.acquire)
+        taker.start()
+        taker.join()
 
 
 def fork():

@@ -1,6 +1,5 @@
 """Ctrl-C, gevent, forks, and a cluster that stops answering."""
 
-import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -58,7 +57,7 @@ def test_retry_for_ends_the_calls_that_get_no_answer(start, connect, frozen):
     db = connect(node.address, retry_for=0.5)
     with connect(node.address).begin() as txn:
         txn.put("k", "early")
-    (store if frozen == "store" else node).process.send_signal(signal.SIGSTOP)
+    (store if frozen == "store" else node).freeze()
     for call in lambda db: db.get("k"), lambda db: db.begin(), WRITES[1], WRITES[2]:
         with pytest.raises(ordino.UnavailableError, match="retry_for has passed"):
             call(db)
@@ -83,5 +82,5 @@ def test_a_kept_stream_that_its_node_has_closed_is_replaced(start, connect):
 
 def test_a_short_retry_for_still_lets_a_call_move_to_a_healthy_node(two_nodes, connect):
     db = connect([node.address for node in two_nodes], retry_for=0.5)
-    two_nodes[0].process.send_signal(signal.SIGSTOP)
+    two_nodes[0].freeze()
     assert [db.begin().get("k") for _ in two_nodes] == [None, None]

@@ -106,7 +106,7 @@ def test_a_lease_keeps_itself_alive_while_a_node_hangs(start, connect):
     client, healthy = connect([node.address for node in nodes]), connect(nodes[0].address)
     with pytest.raises(KeyError), client.lease(ttl=4) as lease:
         client.transact(lambda txn: txn.put("member", "", lease=lease))
-        nodes[1].process.send_signal(signal.SIGSTOP)
+        nodes[1].freeze()
         healthy.transact(lambda txn: txn.put("timer", "", ttl=7))
         wait_until(lambda: read(healthy, "timer") is None)
         assert read(healthy, "member") == b""

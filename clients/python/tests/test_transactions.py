@@ -1,5 +1,4 @@
 import asyncio
-import signal
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
@@ -140,7 +139,7 @@ def test_bad_input_is_an_error_at_once_and_applies_nothing(client, connect, star
 def test_a_node_that_hangs_is_left_for_another(two_nodes, connect):
     client = connect([node.address for node in two_nodes])
     assert [client.transact(increment) for _ in range(4)] == [1, 2, 3, 4]
-    two_nodes[0].process.send_signal(signal.SIGSTOP)
+    two_nodes[0].freeze()
     assert [client.transact(increment) for _ in range(4)] == [5, 6, 7, 8]
 
 

@@ -32,24 +32,27 @@ class _Shield:
     """Runs the main thread's calls of `grpcio` in other threads.
 
     Ctrl-C raises an exception in the main thread, between any two steps. Inside `grpcio` that can
-    leave a lock held, which blocks every later call on the connection.
+    leave a lock held, which blocks every later call on the connection. The exit stops other threads
+    in the same way, so from then on the main thread must not touch `grpcio` at all.
     """
 
     def __init__(self) -> None:
         self._idle: list[queue.SimpleQueue[Any]] = []
         self._process = os.getpid()
-        self._dropped: queue.SimpleQueue[list[Any] | None] = _new_queue()
+        self._held: dict[int, list[Any]] = {}
+        self._dropped: queue.SimpleQueue[int | None] = _new_queue()
         if not _has_greenlets():
-            self._start_thread(functools.partial(_clear_each, self._dropped))
+            self._start_thread(functools.partial(_hold, self._held, self._dropped))
 
     def holder_for(self, owner: object) -> list[Any]:
         """A list that another thread empties once `owner` is gone.
 
-        A call of `grpcio` takes its lock when it is deleted, so the main thread must not delete it.
+        A call or a channel takes its lock when it is deleted, so the main thread must not delete it.
         """
         holder: list[Any] = []
         if not _has_greenlets():
-            weakref.finalize(owner, self._dropped.put, holder).atexit = False
+            self._held[id(holder)] = holder
+            weakref.finalize(owner, self._dropped.put, id(holder)).atexit = False
         return holder
 
     def run(self, function: Callable[[], T]) -> T:
@@ -101,9 +104,10 @@ class _Shield:
             self._idle.pop().put(None)
 
 
-def _clear_each(holders: "queue.SimpleQueue[list[Any] | None]") -> None:
-    for holder in iter(holders.get, None):
-        holder.clear()
+def _hold(held: dict[int, list[Any]], dropped: "queue.SimpleQueue[int | None]") -> None:
+    """The exit does not unwind this thread, so whatever it still holds is never deleted."""
+    for key in iter(dropped.get, None):
+        held.pop(key).clear()
 
 
 class _Stream:
@@ -135,7 +139,8 @@ class _Stream:
         return cluster_in(self._shield.run(lambda: self._call[0].initial_metadata()))
 
     def cancel(self) -> None:
-        self._shield.run(lambda: self._call[0].cancel())
+        if not sys.is_finalizing():
+            self._shield.run(lambda: self._call[0].cancel())
 
 
 class _Duplex(_Stream):
@@ -181,6 +186,7 @@ class GrpcConnection:
             if tls is None
             else grpc.secure_channel(target.address, tls, CHANNEL_OPTIONS)
         )
+        self.shield.holder_for(self).append(self._channel)
 
     def stream(self, method: str, request: bytes, cluster: str | None) -> _Stream:
         path, metadata = path_of(method), headers(self.target, cluster)
@@ -193,5 +199,6 @@ class GrpcConnection:
         )
 
     async def close(self) -> None:
-        self.shield.run(self._channel.close)
+        if not sys.is_finalizing():
+            self.shield.run(self._channel.close)
         self.shield.close()
