@@ -80,6 +80,8 @@ const TABLE: &[Row] = &[
     ("ordino.v1.Admin/Status", |_| vec![], [No, No]),
     ("ordino.v1.Admin/Backup", |_| vec![], [No, No]),
     ("ordino.v1.Admin/Upgrade", |_| vec![], [No, No]),
+    ("ordino.v1.Admin/SkipEtcdRevisions", |_| vec![], [No, No]),
+    ("ordino.v1.Admin/CopyEtcd", |_| vec![], [No, No]),
     ("ordino.store.v1.Store/Read", |_| vec![], [No, No]),
     ("ordino.store.v1.Store/Write", |_| vec![], [No, No]),
     // The request is `list_services`.
@@ -154,6 +156,8 @@ async fn every_call_answers_each_token_as_the_table_says() {
                 _ if path.starts_with("grpc.health.") => Yes,
                 Some(token) if *token == reader => answers[0],
                 Some(token) if *token == other => answers[1],
+                // A copy also needs a grant to write every key.
+                Some(token) if *token == owner && path.ends_with("/CopyEtcd") => No,
                 Some(token) if *token == owner => Yes,
                 _ => Unauthenticated,
             };

@@ -77,6 +77,8 @@ impl Cursor {
         mut memory: Memory,
     ) -> Result<Self> {
         let (ranges, mut rebuilt) = (merged(ranges), None);
+        // An empty store has a revision that no commit has made.
+        let after = after.max(position.revision_at(0));
         if after < position.current {
             let snapshot = match past::open(node, &position, after).await {
                 // Go's client resumes a quiet watch at the revision of its `created` response, however old that is.

@@ -1,6 +1,7 @@
 //! Checks two promises about later releases: they open the data that this release stored, and their `.proto`
 //! files only add to this release's.
 
+mod etcd;
 mod fixtures;
 mod protos;
 mod tools;

@@ -83,6 +83,16 @@ async fn a_watcher_that_is_far_behind_does_not_hold_up_a_later_one() {
 }
 
 #[tokio::test]
+async fn a_watch_from_the_revision_of_an_empty_store_gets_progress() {
+    let (_node, etcd) = one_node(&[]).await;
+    let mut stream = etcd.watch(watch(get("k"), 1)).await.unwrap();
+    assert!(stream.next().await.created);
+    stream.ask_for_progress();
+    let progress = stream.next().await;
+    assert_eq!((progress.watch_id, revision(progress.header)), (-1, 1));
+}
+
+#[tokio::test]
 async fn a_future_start_gets_neither_events_nor_progress_before_it() {
     let (_node, etcd) = one_node(&[]).await;
     let start = etcd.put("k", "").await.unwrap() + 5;

@@ -3,10 +3,13 @@
 //! The `h2` crate flushes after every message of 256 bytes or more. A change that concerns a thousand watchers would
 //! then take a thousand system calls. So a flush that follows a write only wakes the connection's task again. In
 //! that next turn the task flushes with nothing new to write, and the bytes are sent.
+//!
+//! Only HTTP/2 is treated so. With HTTP/1.1, `hyper` starts its idle timer once a flush has succeeded.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
+use std::time::{Duration, Instant};
 
 use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
@@ -15,16 +18,22 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 const GATHERED_BYTES: usize = 32 << 10;
 /// A write of this many bytes is worth a system call of its own.
 const LARGE_BYTES: usize = 8 << 10;
+/// A flush is not put off once bytes have been held for this long.
+const LONGEST_HOLD: Duration = Duration::from_millis(1);
 
 pub(super) struct Gathering<S> {
     stream: S,
     unsent: BytesMut,
+    held_since: Option<Instant>,
     has_written_since_flush: bool,
+    /// `None` until the client's first bytes have come.
+    is_http2: Option<bool>,
 }
 
 impl<S: AsyncWrite + Unpin> Gathering<S> {
     pub(super) fn new(stream: S) -> Self {
-        Self { stream, unsent: BytesMut::new(), has_written_since_flush: false }
+        let (unsent, held_since, has_written_since_flush, is_http2) = Default::default();
+        Self { stream, unsent, held_since, has_written_since_flush, is_http2 }
     }
 
     fn poll_send(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -35,7 +44,7 @@ impl<S: AsyncWrite + Unpin> Gathering<S> {
             }
         }
         // An idle connection keeps no buffer.
-        self.unsent = BytesMut::new();
+        (self.unsent, self.held_since) = (BytesMut::new(), None);
         Poll::Ready(Ok(()))
     }
 }
@@ -55,13 +64,15 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Gathering<S> {
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let (this, length) = (self.get_mut(), parts.iter().map(|part| part.len()).sum());
-        if length >= LARGE_BYTES || this.unsent.len() + length > GATHERED_BYTES {
+        let passes_through = length >= LARGE_BYTES || this.is_http2 != Some(true);
+        if passes_through || this.unsent.len() + length > GATHERED_BYTES {
             ready!(this.poll_send(context))?;
         }
-        if length >= LARGE_BYTES {
+        if passes_through {
             return Pin::new(&mut this.stream).poll_write_vectored(context, parts);
         }
         parts.iter().for_each(|part| this.unsent.extend_from_slice(part));
+        this.held_since.get_or_insert_with(Instant::now);
         this.has_written_since_flush = true;
         Poll::Ready(Ok(length))
     }
@@ -71,7 +82,9 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Gathering<S> {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        if std::mem::take(&mut self.has_written_since_flush) {
+        if std::mem::take(&mut self.has_written_since_flush)
+            && self.held_since.is_some_and(|since| since.elapsed() < LONGEST_HOLD)
+        {
             context.waker().wake_by_ref();
             return Poll::Ready(Ok(()));
         }
@@ -91,6 +104,9 @@ impl<S: AsyncRead + Unpin> AsyncRead for Gathering<S> {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(context, buffer)
+        let start = buffer.filled().len();
+        ready!(Pin::new(&mut self.stream).poll_read(context, buffer))?;
+        self.is_http2.get_or_insert_with(|| buffer.filled()[start..].starts_with(b"PRI "));
+        Poll::Ready(Ok(()))
     }
 }
