@@ -17,8 +17,9 @@ mod watch;
 use std::time::Duration;
 
 use ordino_proto::v1::Isolation;
+use ordino_repository::{Repository, Space, Write};
 use ordino_sequencer::format::FormatVersion;
-use ordino_tests::{Client, Store, create_cluster, indexed, open, progress, reason};
+use ordino_tests::{Client, Store, create_cluster, eventually, indexed, open, progress, reason};
 use tokio::time::{Instant, sleep, timeout};
 
 use clients::Clients;
@@ -93,6 +94,7 @@ async fn run(name: &str, deployment: (Store, Maintenance), ordering: &str) {
         after_the_upgrade
     );
     let (faults, _nemesis) = faults.await.unwrap();
+    wait_until_writable(&*repository).await;
     indexed(&*repository).await;
     assert_eq!(progress(&*repository).await.1.checkpoint_format, FormatVersion::NEWEST);
     let audit::Findings { commits: logged, visible: versions, repeats } = audit.finish().await;
@@ -116,6 +118,15 @@ async fn run(name: &str, deployment: (Store, Maintenance), ordering: &str) {
         tally.resolved_aborted,
         seen.moves,
     );
+}
+
+/// After a full disk, an embedded store goes on serving reads until it opens its files again, and fails them meanwhile.
+/// Only a write shows that it has recovered.
+async fn wait_until_writable(repository: &dyn Repository) {
+    let mut probe = Write::default();
+    probe.delete(Space::Meta.key("probe"));
+    eventually("the store takes writes", async || repository.write(probe.clone()).await.is_ok())
+        .await;
 }
 
 /// Asks one node after another to upgrade the storage format, until a node succeeds.
