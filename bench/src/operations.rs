@@ -41,7 +41,7 @@ pub async fn failover(store: Store) -> Result<Figures> {
         let mut seconds = Vec::new();
         for round in 0..20 {
             let (leader, client) = (cluster.leader().await, cluster.client(round));
-            // Commit just before the signal, so that the standby must wait for the whole lease.
+            // Commit just before the signal, so that the whole lease is left.
             client.put("before", round).await?;
             let started = Instant::now();
             strike(&mut cluster.sequencers[leader].process);

@@ -4,6 +4,7 @@
 use std::sync::Arc;
 
 use ordino_repository::Repository;
+use ordino_sequencer::LeaseLength;
 use ordino_sequencer::host::Host;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
@@ -19,6 +20,7 @@ pub(crate) struct Context {
     pub(crate) tuning: Tuning,
     /// No other process can reach the repository, so this node hears of every commit first.
     pub(crate) alone: bool,
+    pub(crate) lease: LeaseLength,
     pub(crate) meters: Meters,
     /// Cancelled when the node closes.
     pub(crate) closed: CancellationToken,

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use ordino_format::{NewCluster, limits};
 use ordino_repository::Namespace;
+use ordino_sequencer::LeaseLength;
 
 pub(crate) const DEFAULT_HISTORY: Duration = Duration::from_secs(600);
 
@@ -53,6 +54,9 @@ pub struct Options {
     /// The `HOST` or `HOST:PORT` at which other nodes reach this node's sequencer, if that differs from the
     /// bound address.
     pub advertise: Option<String>,
+    /// How long this node's sequencer, or this node while it holds the lock, may hang before another process takes
+    /// over. It is from 300 milliseconds to a minute. Default: 1.2 seconds.
+    pub lease: Duration,
     /// Send commit requests without their conflict sets at first, as the thesis does. Requests are smaller,
     /// but are sent again more often. Default: only very large conflict sets are withheld.
     pub withhold_reads: bool,
@@ -76,6 +80,7 @@ impl Default for Options {
             ordering: Ordering::default(),
             sequencer: None,
             advertise: None,
+            lease: LeaseLength::DEFAULT,
             withhold_reads: false,
             name: None,
             etcd_url: None,

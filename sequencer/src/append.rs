@@ -1,5 +1,4 @@
-//! Appending to the log, and the lease that gives the right to append. Sequencers and nodes that use the
-//! lock share this code.
+//! Appending to the log. Sequencers and nodes that use the lock share this code.
 
 use std::time::Duration;
 
@@ -7,12 +6,7 @@ use bytes::Bytes;
 use ordino_format::Error;
 use ordino_format::{Batch, CommitId, FormatVersion, Head, Index, Piece, Record, Row};
 use ordino_repository::{Condition, Repository, Write, Written};
-use tokio::time::Instant;
 
-/// How long the lease's holder may leave the head unchanged before another process takes over, if the store
-/// is fast. See [`WriteTimes`].
-pub(crate) const SHORTEST_LEASE: Duration = Duration::from_millis(1200);
-const LONGEST_LEASE: Duration = Duration::from_secs(15);
 /// A batch gets one more second of lease for each of this many bytes.
 const BYTES_A_SECOND: usize = 4 << 20;
 
@@ -160,48 +154,4 @@ pub(crate) async fn swap_head(
 ) -> Result<Option<Head>, Error> {
     let written = replace_head(repository, old, &new, Write::default()).await?;
     Ok((written == Written::Applied).then_some(new))
-}
-
-/// How long this process's latest writes of the head took. A lease that is shorter than a write would
-/// run out while its holder is at work, and the lead would change hands again and again.
-#[derive(Default)]
-pub(crate) struct WriteTimes([Duration; 8]);
-
-impl WriteTimes {
-    /// The lease to ask for.
-    pub(crate) fn lease(&self) -> Duration {
-        let slowest = self.0.iter().max().copied().unwrap_or_default();
-        (3 * slowest).clamp(SHORTEST_LEASE, LONGEST_LEASE)
-    }
-
-    /// Makes a write, and notes its time if it gets an answer.
-    pub(crate) async fn time<T>(
-        &mut self,
-        write: impl Future<Output = Result<T, Error>>,
-    ) -> Result<T, Error> {
-        let (started, written) = (Instant::now(), write.await?);
-        self.0.rotate_right(1);
-        self.0[0] = started.elapsed();
-        Ok(written)
-    }
-}
-
-/// Detects when another process's lease has run out: two reads of the head, a whole lease apart, find the
-/// same row. Only this process's own clock is used.
-#[derive(Default)]
-pub(crate) struct LeaseWatch(Option<(Head, Instant)>);
-
-impl LeaseWatch {
-    /// Reads the head, and says whether its lease is free or has run out.
-    pub(crate) async fn read(
-        &mut self,
-        repository: &dyn Repository,
-    ) -> Result<(Head, bool), Error> {
-        let asked = Instant::now();
-        let head = Head::read(repository).await?;
-        self.0.take_if(|(watched, _)| *watched != head);
-        let (_, since) = self.0.get_or_insert_with(|| (head.clone(), Instant::now()));
-        let lease = Duration::from_millis(head.leader.as_ref().map_or(0, |leader| leader.lease_ms));
-        Ok((head, asked.saturating_duration_since(*since) >= lease))
-    }
 }

@@ -6,6 +6,7 @@
 mod append;
 #[doc(hidden)]
 pub mod host;
+mod lease;
 #[doc(hidden)]
 pub mod link;
 #[doc(hidden)]
@@ -15,3 +16,6 @@ pub mod supervise;
 
 #[doc(hidden)]
 pub use ordino_format::{self as format, Error};
+
+#[doc(hidden)]
+pub use self::lease::LeaseLength;

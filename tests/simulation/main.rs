@@ -39,6 +39,7 @@ const MUST_HAPPEN: &[&str] = &[
     "resolved as aborted",
     "resolved as forgotten",
     "takeover",
+    "takeover before the lease ran out",
     "lock broken",
     "orderings mixed",
     "reservation",

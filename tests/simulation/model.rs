@@ -66,6 +66,8 @@ pub struct Model {
     /// The store's current head and index rows. They are `None` while the store is empty.
     pub head: Option<Head>,
     pub index: Option<Index>,
+    /// The true time of the last write of the head.
+    head_written: Duration,
     pub intents: BTreeMap<CommitId, Intent>,
     /// The leases that clients have asked to revoke.
     pub revoked: BTreeSet<u64>,
@@ -263,11 +265,16 @@ impl Model {
                 }),
                 Some(_) if end != Some(head.end) => panic!("the head is not at the end of the log"),
                 Some(Head { leader: Some(old), epoch, .. }) if head.epoch > *epoch => {
-                    self.count(if old.is_lock() { "lock broken" } else { "takeover" })
+                    let is_early = self.now < self.head_written + Duration::from_millis(old.lease_ms);
+                    self.count(match (old.is_lock(), is_early) {
+                        (true, _) => "lock broken",
+                        (false, true) => "takeover before the lease ran out",
+                        (false, false) => "takeover",
+                    })
                 }
                 Some(_) => {}
             }
-            self.head = Some(head);
+            (self.head, self.head_written) = (Some(head), self.now);
         }
         let retention =
             get(Retention::key()).map(|row| Retention::from_row(&Retention::key(), &row).unwrap());

@@ -41,7 +41,16 @@ impl Wires {
             subscribers.iter().for_each(|inbox| send(&sender, inbox, &message, true));
         });
         self.0.lock().insert(address.into(), (inbox, Vec::new()));
+        tokio::spawn(self.clone().close_at_death(process.clone(), address.into()));
         Endpoint { address: address.into(), channel, keyring: Keyring::default() }
+    }
+
+    /// The connections of a dead process close, unless its whole machine has died.
+    async fn close_at_death(self, process: Process, address: String) {
+        process.killed.cancelled().await;
+        if process.world.chance(0.7) {
+            self.0.lock()[&address].1.iter().for_each(|inbox| drop(inbox.messages.send(None)));
+        }
     }
 
     pub fn network(&self, process: &Process) -> Arc<dyn Network> {
@@ -57,7 +66,9 @@ impl Network for Dialler {
             let Self(wires, process) = self;
             process.world.network_delay(process.world.fault_rates().link).await;
             let mut ports = wires.0.lock();
-            let port = ports.get_mut(address).filter(|(inbox, _)| !inbox.messages.is_closed());
+            // A refusal by a live sequencer can make a standby take over while the leader is still at work.
+            let is_refused = process.world.chance(5.0 * process.world.fault_rates().link);
+            let port = ports.get_mut(address).filter(|(inbox, _)| !is_refused && !inbox.messages.is_closed());
             let (sequencer, subscribers) = port.ok_or(io::ErrorKind::ConnectionRefused)?;
             let (sender, sequencer) = (process.clone(), sequencer.clone());
             let (inbox, channel) =

@@ -11,6 +11,7 @@ use futures::FutureExt;
 use ordino_node::internals::{Parts, Tuning};
 use ordino_node::{Node, Options, Ordering, Scan};
 use ordino_repository::{Read, Space};
+use ordino_sequencer::LeaseLength;
 use ordino_sequencer::format::internal::QueueKeys;
 use ordino_sequencer::format::{FormatVersion, NewCluster};
 use ordino_sequencer::host::Host;
@@ -115,6 +116,7 @@ impl Cluster {
         options.idempotency_retention = IDEMPOTENCY_RETENTION;
         options.timeout = Duration::from_millis(world.pick(&[500, 3000]));
         options.ordering = if world.chance(0.3) { Ordering::Lock } else { Ordering::Sequencer };
+        options.lease = Duration::from_millis(world.pick(&[300, 1200, 1200]));
         let alone = world.chance(0.1);
         Self {
             disk: Arc::new(Disk::new(&world)),
@@ -169,7 +171,9 @@ impl Cluster {
 
     async fn run_sequencer(self: Arc<Self>, process: Process, repository: Arc<Connection>) {
         let endpoint = self.wires.listen(&process, &process.name);
-        let sequencer = Sequencer::new(repository, Arc::new(process), endpoint, false);
+        let (network, lease) = (self.wires.network(&process), LeaseLength::new(self.options.lease));
+        let sequencer = Sequencer::new(repository, Arc::new(process), endpoint, network, false)
+            .with_lease(lease.unwrap());
         sequencer.with_new_cluster(self.tuning.new_cluster).run(CancellationToken::new()).await;
     }
 

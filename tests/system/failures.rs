@@ -48,6 +48,25 @@ async fn a_standby_takes_over_from_a_sequencer_that_is_paused_or_killed() {
 }
 
 #[tokio::test]
+async fn only_a_leader_that_hangs_is_given_its_whole_lease() {
+    let store = Store::redis();
+    let start = |marker| {
+        let mut sequencer = Server::spawn("sequencer", &store.url(), &["--lease", "1m"]);
+        sequencer.process.wait_for(marker);
+        sequencer
+    };
+    let (mut first, mut second) = (start("leading"), start("watching the leader's process"));
+    let node = Server::start("node", &store.url(), &["--timeout", "4s"]).await;
+    first.process.pause();
+    node.client().put("while", "paused").await.unwrap_err();
+    assert!(!second.process.output().contains("leading"));
+
+    first.process.kill();
+    second.process.wait_for("the leader's process has died");
+    eventually("commits resume", async || node.client().put("after", "kill").await.is_ok()).await;
+}
+
+#[tokio::test]
 async fn a_strict_begin_sees_a_commit_that_no_message_told_of() {
     struct Unplugged;
     impl Network for Unplugged {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ordino_repository::{Location, Repository};
+use ordino_sequencer::LeaseLength;
 use ordino_sequencer::host::{Host, System, Tasks};
 use ordino_sequencer::link::{self, Endpoint, Network, ZeroMq};
 use ordino_sequencer::service::Sequencer;
@@ -134,8 +135,10 @@ impl Node {
     pub async fn assemble(parts: Parts, options: Options) -> Result<Self> {
         let Parts { repository, host, network, sequencer, alone, tuning } = parts;
         let (meters, closed) = (Meters::new(), CancellationToken::new());
+        let lease = LeaseLength::new(options.lease);
+        let lease = lease.map_err(|why| ErrorKind::Misconfigured.because(why))?;
         let context =
-            Arc::new(Context { repository, host, options, tuning, alone, meters, closed });
+            Arc::new(Context { repository, host, options, tuning, alone, lease, meters, closed });
         let follower = Arc::new(Follower::new(Arc::clone(&context)).await?);
         let committer = Arc::new(Committer::new(Arc::clone(&follower)));
         let health = Arc::new(Health::new(Arc::clone(&committer)));
@@ -146,7 +149,7 @@ impl Node {
         let resigning = node.resigned.clone().drop_guard();
         if let Some(endpoint) = sequencer {
             let (repository, host) = (Arc::clone(&context.repository), Arc::clone(&context.host));
-            let sequencer = Sequencer::new(repository, host, endpoint, alone);
+            let sequencer = Sequencer::new(repository, host, endpoint, Arc::clone(&network), alone).with_lease(lease);
             let run =
                 sequencer.with_new_cluster(context.tuning.new_cluster).run(context.closed.clone());
             node.tasks.spawn(async move {

@@ -54,7 +54,7 @@ impl Committer {
     pub(crate) async fn run_link(self: Arc<Self>, network: Arc<dyn Network>) {
         let (link, follower, unsent) =
             (&self.link, &*self.follower, &mut *self.unsent.lock().await);
-        let Context { repository, host, options, alone, .. } = &*follower.context;
+        let Context { repository, host, options, alone, lease, .. } = &*follower.context;
         let cluster = || follower.replica.load().cluster.clone();
         // After a panic, the link may still count as up.
         link.mark_down("still connecting");
@@ -64,7 +64,7 @@ impl Committer {
             }
             Ordering::Lock => {
                 let on_failure = || self.persister.note_failure();
-                link.run_with_lock(unsent, &**repository, &**host, *alone, follower, &on_failure)
+                link.run_with_lock(unsent, &**repository, &**host, (*alone, *lease), follower, &on_failure)
                     .await
             }
         }

@@ -25,7 +25,12 @@ const PUSH_BYTES: usize = 256 << 10;
 const CONNECT: Duration = Duration::from_secs(10);
 /// The pause between looks at the head, while there is no sequencer or it is silent.
 const POLL: Duration = Duration::from_millis(100);
-/// After this much silence, which is over two heartbeats, the node checks whether another sequencer leads.
+/// That pause just after a connection has closed, when a standby is probably about to take over.
+const FAST_POLL: Duration = Duration::from_millis(20);
+/// How long the node looks so often.
+const FAST_POLL_FOR: Duration = Duration::from_millis(500);
+/// After this much silence, which is over two heartbeats, the node checks whether another sequencer leads. It
+/// checks sooner if the lease is short.
 const CHECK_LEADER_AFTER: Duration = Duration::from_millis(500);
 /// A silence after which the sockets are rebuilt, though the sequencer is the same.
 const RECONNECT_AFTER: Duration = Duration::from_secs(2);
@@ -114,16 +119,17 @@ impl Link {
         listener: &dyn Listener,
     ) {
         let (mut failures, started) = (FailureLog::new("reach a sequencer"), Instant::now());
+        let mut pace = Pace { fast_until: started };
         loop {
             let cluster = cluster();
-            let found = find(self, repository, network, cluster.key, listener).await;
+            let found = find(self, repository, network, cluster.key, listener, pace).await;
             let found = found.inspect_err(|why| self.mark_down(why));
             // Processes start in any order, and a node's own sequencer starts after it.
             let too_early_to_complain = found.is_err() && started.elapsed() < RECONNECT_AFTER;
             let Some((head, channel)) =
                 (if too_early_to_complain { None } else { failures.note(found) })
             else {
-                sleep(POLL).await;
+                sleep(pace.pause()).await;
                 continue;
             };
             let connection = Connection {
@@ -141,6 +147,9 @@ impl Link {
                 broken = connection.receive(incoming) => broken,
                 broken = connection.send(queue, &mut outgoing) => broken,
             };
+            if self.is_up() {
+                pace.fast_until = Instant::now() + FAST_POLL_FOR;
+            }
             self.mark_down(&why);
             // Origins resend once the link is back, so the records that are still queued would only be
             // duplicates.
@@ -165,12 +174,25 @@ impl Link {
     }
 }
 
+/// How often a node that has no sequencer looks at the head.
+#[derive(Clone, Copy)]
+struct Pace {
+    fast_until: Instant,
+}
+
+impl Pace {
+    fn pause(self) -> Duration {
+        if Instant::now() < self.fast_until { FAST_POLL } else { POLL }
+    }
+}
+
 async fn find(
     link: &Link,
     repository: &dyn Repository,
     network: &dyn Network,
     key: Key,
     listener: &dyn Listener,
+    pace: Pace,
 ) -> Result<(Head, Channel), String> {
     let head = Head::read(repository).await.map_err(|error| error.to_string())?;
     listener.end(head.end);
@@ -179,13 +201,18 @@ async fn find(
         "none is running; start `ordino sequencer`, or give every node ordering = \"lock\"",
     )?;
     let no_answer = format!("{} does not answer", leader.address);
-    // A paused sequencer accepts the connection and then sends nothing. Stop waiting for it as soon as
-    // another sequencer leads.
+    // A paused sequencer accepts the connection and then sends nothing, and the address of a dead container
+    // does not answer at all. Stop waiting as soon as another sequencer leads.
     let replaced = async {
-        sleep(CHECK_LEADER_AFTER).await;
-        link.mark_down(&no_answer);
-        while still_leads(&head, repository, listener).await {
-            sleep(POLL).await;
+        let started = Instant::now();
+        loop {
+            sleep(pace.pause()).await;
+            if started.elapsed() >= CHECK_LEADER_AFTER {
+                link.mark_down(&no_answer);
+            }
+            if !still_leads(&head, repository, listener).await {
+                return;
+            }
         }
     };
     let connected = tokio::select! {
@@ -236,7 +263,9 @@ struct Connection<'a> {
 
 impl Connection<'_> {
     async fn receive(&self, mut incoming: BoxStream<'static, Bytes>) -> Result<Infallible, String> {
-        let (mut heard, mut patience) = (Instant::now(), CHECK_LEADER_AFTER);
+        let lease = Duration::from_millis(self.head.leader.as_ref().map_or(0, |it| it.lease_ms));
+        let usual_patience = (lease / 2).clamp(POLL, CHECK_LEADER_AFTER);
+        let (mut heard, mut patience) = (Instant::now(), usual_patience);
         loop {
             let Ok(message) = timeout(patience, incoming.next()).await else {
                 self.check_leader(heard).await?;
@@ -252,7 +281,7 @@ impl Connection<'_> {
                 None if message.is_empty() => {}
                 None => return Err("it now serves another cluster".into()),
             }
-            (heard, patience) = (Instant::now(), CHECK_LEADER_AFTER);
+            (heard, patience) = (Instant::now(), usual_patience);
         }
     }
 

@@ -12,7 +12,7 @@ use futures::{Stream, StreamExt, sink, stream};
 use tokio::net::TcpStream;
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 
-use super::seal::{Opener, refusal};
+use super::seal::{Opener, Sealer, refusal};
 use super::zmq::{report, split};
 use super::zmtp::{Frames, Peer, frame, introduction};
 use super::{Channel, Key, Network, Port, Sealed};
@@ -36,12 +36,30 @@ impl Network for ZeroMq {
                 drop(sub.to);
             };
             let incoming = messages(Peer::Pub, sub.from).take_until(push_closed);
-            let outgoing = sink::unfold(push.to, |mut to, message: Bytes| async move {
-                to.write(&frame(&message)).await.map(|()| to)
-            });
-            Ok(Channel { incoming: incoming.boxed(), outgoing: Box::pin(outgoing) })
+            Ok(channel(incoming, push.to))
         })
     }
+
+    fn connect_without_subscribing<'a>(
+        &'a self,
+        address: &'a str,
+        key: Key,
+    ) -> BoxFuture<'a, io::Result<Channel>> {
+        Box::pin(async move {
+            let push = dial(split(address)?, &key, Port::Requests).await?;
+            Ok(channel(messages(Peer::Pull, push.from), push.to))
+        })
+    }
+}
+
+fn channel(
+    incoming: impl Stream<Item = Bytes> + Send + 'static,
+    push: Sealer<OwnedWriteHalf>,
+) -> Channel {
+    let outgoing = sink::unfold(push, |mut to, message: Bytes| async move {
+        to.write(&frame(&message)).await.map(|()| to)
+    });
+    Channel { incoming: incoming.boxed(), outgoing: Box::pin(outgoing) }
 }
 
 async fn dial(

@@ -22,8 +22,9 @@ use tokio::time::{sleep, timeout};
 
 use super::queue::Queue;
 use super::{Link, Listener};
-use crate::append::{Appended, LeaseWatch, PendingRecords, WriteTimes, swap_head};
+use crate::append::{Appended, PendingRecords, swap_head};
 use crate::host::{FailureLog, Host};
+use crate::lease::{LeaseLength, LeaseWatch, WriteTimes};
 
 /// How often an idle node looks at the head, and the pause after a failure.
 const POLL: Duration = Duration::from_millis(100);
@@ -41,7 +42,7 @@ impl Link {
         queue: &mut Queue,
         repository: &dyn Repository,
         host: &dyn Host,
-        alone: bool,
+        (alone, lease): (bool, LeaseLength),
         listener: &dyn Listener,
         on_failed_write: &(dyn Fn() + Sync),
     ) {
@@ -56,7 +57,7 @@ impl Link {
             alone,
             id,
             watch,
-            write_times: WriteTimes::default(),
+            write_times: WriteTimes::new(lease),
             turns: (0, 0),
         };
         let mut failures = FailureLog::new("take the lock");
@@ -132,7 +133,8 @@ impl Locker<'_> {
 
     /// Reads the head, and says whether this node may take the lock.
     async fn look(&mut self) -> Result<(Head, bool), String> {
-        let (head, is_free) = self.watch.read(self.repository).await.map_err(|e| e.to_string())?;
+        let sighting = self.watch.read(self.repository).await.map_err(|e| e.to_string())?;
+        let (is_free, head) = (sighting.is_free(), sighting.head);
         self.listener.end(head.end);
         let rival = head.leader.as_ref().filter(|it| !is_free && !self.alone && it.id != self.id);
         if let Some(sequencer) = rival.filter(|rival| !rival.is_lock()) {

@@ -52,4 +52,13 @@ pub struct Endpoint {
 pub trait Network: Send + Sync + 'static {
     /// Opens a channel to the sequencer at `address`, which must hold `key` too.
     fn connect<'a>(&'a self, address: &'a str, key: Key) -> BoxFuture<'a, io::Result<Channel>>;
+
+    /// Like [`connect`](Self::connect), for a standby. The channel need not carry what the sequencer publishes.
+    fn connect_without_subscribing<'a>(
+        &'a self,
+        address: &'a str,
+        key: Key,
+    ) -> BoxFuture<'a, io::Result<Channel>> {
+        self.connect(address, key)
+    }
 }

@@ -24,8 +24,10 @@ use crate::supervise::panics;
 
 /// How often to ask the system for a free port in the hope that the next one is free too.
 const PORT_TRIES: usize = 32;
-/// The most connections to one port, and so the most nodes in a cluster.
-const CONNECTIONS: usize = 512;
+/// The most nodes in a cluster. Each has a connection to both ports.
+const NODES: usize = 512;
+/// The most standbys that hold a connection to the port for requests. Every node may host a standby.
+const STANDBYS: usize = 512;
 /// How long a new connection has to prove that it holds the key. If too many handshakes are pending, the
 /// oldest connection is closed.
 const HANDSHAKE: Duration = Duration::from_secs(5);
@@ -33,17 +35,18 @@ const HANDSHAKE: Duration = Duration::from_secs(5);
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 /// Accepts connections for ever, and relays each peer that holds the key to `socket` through a proxy. Peers
-/// without the key do not count towards `CONNECTIONS`.
+/// without the key do not count towards the cap on connections.
 async fn accept(listener: &TcpListener, kind: Peer, socket: &PrivateSocket, keyring: &Keyring) {
     let (path, most_pending) = (socket.path(), FileUse::NewLinkConnections.limit());
     let (mut proxies, mut handshakes) = (JoinSet::new(), JoinSet::new());
+    let most_connections = if let Peer::Sub = kind { NODES } else { NODES + STANDBYS };
     let mut pending_handshakes = VecDeque::<AbortHandle>::new();
     loop {
         tokio::select! {
             biased;
             Some(shaken) = handshakes.join_next() => {
                 while proxies.try_join_next().is_some() {}
-                if let Ok(Some(peer)) = shaken && proxies.len() < CONNECTIONS {
+                if let Ok(Some(peer)) = shaken && proxies.len() < most_connections {
                     proxies.spawn(proxy(kind, peer, path.clone(), keyring.clone()));
                 }
             }

@@ -8,7 +8,7 @@ use ordino_format::Head;
 use tokio::task::coop::unconstrained;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::{BEAT, Sequencer};
+use super::Sequencer;
 use crate::append::{Appended, PendingRecords, swap_head};
 use crate::link::{Channel, Envelope, Published, Pushed};
 
@@ -22,7 +22,8 @@ impl Sequencer {
     /// Acts as the leader. Returns when the head differs from what this process last read or wrote.
     pub(super) async fn lead(&mut self, mut head: Head, envelope: Envelope) -> Result<(), Error> {
         loop {
-            let beat_due = Instant::now() + BEAT;
+            self.readiness.set(true);
+            let beat_due = Instant::now() + self.write_times.setting.beat();
             let mut waiting = PendingRecords::default();
             while waiting.is_empty() && Instant::now() < beat_due {
                 waiting = self.gather(beat_due, &envelope).await;

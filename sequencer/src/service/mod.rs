@@ -19,7 +19,10 @@
 //! head for a whole lease, and writes a head with epoch 2. A wakes and tries to append. The guard fails, so
 //! nothing is written or published. A reads the head, finds that B leads, and stands by. The origins of the
 //! lost batch hear nothing, and send their requests to B.
+//!
+//! B does not wait for the lease if A's process seems to have died. If B is wrong about that, the same guard stops A.
 
+mod leader_watch;
 mod leading;
 mod meters;
 mod standing_by;
@@ -32,38 +35,61 @@ use std::time::Duration;
 use ordino_format::Error;
 use ordino_format::{Cluster, Head, Leader, NewCluster};
 use ordino_repository::Repository;
-use tokio::time::sleep;
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
 use self::meters::Meters;
-use crate::append::{WriteTimes, swap_head};
+use crate::append::swap_head;
 use crate::host::{FailureLog, Host};
-use crate::link::{Endpoint, Envelope};
+use crate::lease::{LeaseLength, WriteTimes};
+use crate::link::{Endpoint, Envelope, Network};
 use crate::supervise::panics_with_cleanup;
 
-/// How often an idle leader renews the lease and sends a heartbeat.
-const BEAT: Duration = Duration::from_millis(200);
 /// How often a standby reads the head, and the pause after a failure of the repository.
 const POLL: Duration = Duration::from_millis(100);
+/// A sequencer that has had no answer from the repository for this long is not ready. A call may take 5 s.
+const UNREADY_AFTER: Duration = Duration::from_secs(6);
+
+/// Whether a sequencer leads, or could take over.
+#[derive(Clone, Default)]
+pub struct Readiness(Arc<Mutex<Option<Instant>>>);
+
+impl Readiness {
+    /// Whether the sequencer's latest call of the repository succeeded, and not long ago.
+    pub fn is_ready(&self) -> bool {
+        self.0.lock().is_some_and(|at| at.elapsed() < UNREADY_AFTER)
+    }
+
+    fn set(&self, is_ready: bool) {
+        *self.0.lock() = is_ready.then(Instant::now);
+    }
+}
 
 /// A sequencer, leading or standing by.
 pub struct Sequencer {
     repository: Arc<dyn Repository>,
     host: Arc<dyn Host>,
     endpoint: Endpoint,
+    network: Arc<dyn Network>,
     id: u64,
     alone: bool,
     new_cluster: NewCluster,
     write_times: WriteTimes,
+    /// Until then, this process takes over only from a leader whose lease has run out.
+    next_early_takeover: Instant,
+    readiness: Readiness,
     meters: Meters,
 }
 
 impl Sequencer {
-    /// `alone` says that no other process can reach the repository, so that no lease is needed.
+    /// A standby reaches the leader over `network`. `alone` says that no other process can reach the repository, so
+    /// that no lease is needed.
     pub fn new(
         repository: Arc<dyn Repository>,
         host: Arc<dyn Host>,
         endpoint: Endpoint,
+        network: Arc<dyn Network>,
         alone: bool,
     ) -> Self {
         Self {
@@ -71,9 +97,12 @@ impl Sequencer {
             repository,
             host,
             endpoint,
+            network,
             alone,
             new_cluster: NewCluster::default(),
-            write_times: WriteTimes::default(),
+            write_times: WriteTimes::new(LeaseLength::default()),
+            next_early_takeover: Instant::now(),
+            readiness: Readiness::default(),
             meters: Meters::new(),
         }
     }
@@ -83,6 +112,16 @@ impl Sequencer {
         Self { new_cluster, ..self }
     }
 
+    /// Sets the lease that this sequencer asks for.
+    pub fn with_lease(self, lease: LeaseLength) -> Self {
+        Self { write_times: WriteTimes::new(lease), ..self }
+    }
+
+    /// A handle that follows this sequencer's state.
+    pub fn readiness(&self) -> Readiness {
+        self.readiness.clone()
+    }
+
     /// Serves through every failure until `stop`, then hands the lease back.
     pub async fn run(mut self, stop: CancellationToken) {
         stop.run_until_cancelled(async {
@@ -90,6 +129,7 @@ impl Sequencer {
             while panics_with_cleanup("sequencer", self.serve(), || leading.set(0)).await {}
         })
         .await;
+        self.readiness.set(false);
         // If this fails, the lease runs out by itself.
         let _ = tokio::time::timeout(self.write_times.lease(), self.resign()).await;
     }
@@ -99,6 +139,7 @@ impl Sequencer {
         loop {
             let term = self.term(&mut failures).await;
             if failures.note(term).is_none() {
+                self.readiness.set(false);
                 sleep(POLL).await;
             }
         }
@@ -109,7 +150,7 @@ impl Sequencer {
         let (repository, host) = (Arc::clone(&self.repository), Arc::clone(&self.host));
         let cluster = Cluster::open(&*repository, &*host, self.new_cluster).await?;
         self.endpoint.keyring.set(cluster.key);
-        let head = self.stand_by().await?;
+        let head = self.stand_by(&cluster).await?;
         // Read again: during the wait the store may have been emptied, and a new cluster founded in it.
         let cluster = Cluster::open(&*repository, &*host, self.new_cluster).await?;
         self.endpoint.keyring.set(cluster.key);

@@ -1,14 +1,46 @@
+use std::io;
+
 use bytes::Bytes;
-use futures::{SinkExt, StreamExt};
+use futures::future::BoxFuture;
+use futures::{SinkExt, StreamExt, sink, stream};
 use ordino_repository::{Namespace, Read, Write, Written};
 use tokio::task::JoinHandle;
 
+use super::leader_watch::GRACE;
 use super::*;
-use crate::append::SHORTEST_LEASE;
-
 use crate::host::System;
 use crate::link::{Channel, Published, Pushed, local};
 use ordino_format::*;
+
+const LEASE: Duration = LeaseLength::DEFAULT;
+
+/// A standby's way to the leader. While it is cut, its connections close and new ones are refused.
+#[derive(Default)]
+struct Wire(Mutex<CancellationToken>);
+
+impl Wire {
+    fn cut(&self) {
+        self.0.lock().cancel();
+    }
+
+    fn mend(&self) {
+        *self.0.lock() = CancellationToken::new();
+    }
+}
+
+impl Network for Wire {
+    fn connect<'a>(&'a self, _: &'a str, _: [u8; 32]) -> BoxFuture<'a, io::Result<Channel>> {
+        let cut = self.0.lock().clone();
+        Box::pin(async move {
+            if cut.is_cancelled() {
+                return Err(io::ErrorKind::ConnectionRefused.into());
+            }
+            let incoming = stream::pending().take_until(cut.cancelled_owned()).boxed();
+            let outgoing = Box::pin(sink::drain().sink_map_err(|never| match never {}));
+            Ok(Channel { incoming, outgoing })
+        })
+    }
+}
 
 /// A running sequencer, and a node's channel to it.
 struct Running {
@@ -20,12 +52,16 @@ struct Running {
 
 impl Running {
     async fn start(repository: &Arc<dyn Repository>) -> Self {
+        Self::start_on(repository, &Arc::default()).await
+    }
+
+    async fn start_on(repository: &Arc<dyn Repository>, wire: &Arc<Wire>) -> Self {
         let cluster = Cluster::open(&**repository, &System, NewCluster::default()).await.unwrap();
         let ((endpoint, network), stop) = (local(), CancellationToken::new());
-        let sequencer = Sequencer::new(Arc::clone(repository), Arc::new(System), endpoint, false);
+        let sequencer = Sequencer::new(Arc::clone(repository), Arc::new(System), endpoint, wire.clone(), false);
         let task = tokio::spawn(sequencer.run(stop.clone()));
         let channel = network.connect("", cluster.key).await.unwrap();
-        sleep(BEAT).await;
+        sleep(LeaseLength::default().beat()).await;
         Self { channel, envelope: Envelope::new(&cluster), stop, task }
     }
 
@@ -121,11 +157,11 @@ async fn a_standby_takes_over_only_from_a_leader_that_is_gone() {
     let epoch = async || Head::read(&*repository).await.unwrap().epoch;
     let first = Running::start(&repository).await;
     let mut second = Running::start(&repository).await;
-    sleep(SHORTEST_LEASE * 10).await;
+    sleep(LEASE * 10).await;
     assert_eq!(epoch().await, 1);
 
     first.task.abort();
-    sleep(SHORTEST_LEASE + POLL * 3).await;
+    sleep(LEASE + POLL * 3).await;
     assert_eq!(epoch().await, 2);
     second.push(Record::Cancel(id(1)).encode()).await;
     assert_eq!(second.next_batch().await.end.version, Version(1));
@@ -148,6 +184,75 @@ async fn a_deposed_leader_appends_nothing() {
 
     deposed.push(Record::Cancel(id(1)).encode()).await;
 
-    assert!(tokio::time::timeout(SHORTEST_LEASE, deposed.next_batch()).await.is_err());
+    assert!(tokio::time::timeout(LEASE, deposed.next_batch()).await.is_err());
     assert_eq!(Head::read(&*repository).await.unwrap(), head);
+}
+
+async fn epoch(repository: &Arc<dyn Repository>) -> u64 {
+    Head::read(&**repository).await.unwrap().epoch
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_standby_does_not_wait_for_the_lease_of_a_dead_leader() {
+    let (repository, wire) = (memory().await, Arc::default());
+    let leader = Running::start(&repository).await;
+    let _standby = Running::start_on(&repository, &wire).await;
+    leader.task.abort();
+    wire.cut();
+    sleep(GRACE / 2).await;
+    assert_eq!(epoch(&repository).await, 1);
+    sleep(GRACE).await;
+    assert_eq!(epoch(&repository).await, 2);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_standby_leaves_a_leader_alone_that_is_appending_or_can_be_reached_again() {
+    let (repository, wire) = (memory().await, Arc::default());
+    let mut leader = Running::start(&repository).await;
+    let _standby = Running::start_on(&repository, &wire).await;
+    wire.cut();
+    wire.mend();
+    sleep(LEASE * 2).await;
+    assert_eq!(epoch(&repository).await, 1);
+
+    wire.cut();
+    for number in 0..10 {
+        leader.push(Record::Cancel(id(number)).encode()).await;
+        sleep(GRACE / 4).await;
+    }
+    sleep(LEASE * 2).await;
+    assert_eq!(epoch(&repository).await, 1, "the leader has proved that it is alive");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_standby_that_never_reached_the_leader_waits_for_the_lease() {
+    let (repository, wire) = (memory().await, Arc::<Wire>::default());
+    let leader = Running::start(&repository).await;
+    wire.cut();
+    let _standby = Running::start_on(&repository, &wire).await;
+    leader.task.abort();
+    sleep(LEASE / 2).await;
+    assert_eq!(epoch(&repository).await, 1);
+    sleep(LEASE).await;
+    assert_eq!(epoch(&repository).await, 2);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_sequencer_takes_over_early_at_most_once_a_lease() {
+    let (repository, wire) = (memory().await, Arc::<Wire>::default());
+    let appoint = async |id| {
+        let (old, mut write) = (Head::read(&*repository).await.unwrap(), Write::default());
+        let leader = Some(Leader { id, address: "elsewhere".into(), lease_ms: 60_000 });
+        old.replace(&Head { epoch: old.epoch + 1, leader, ..old.clone() }, &mut write);
+        assert_eq!(repository.write(write).await.unwrap(), Written::Applied);
+        wire.mend();
+        sleep(LEASE).await;
+        wire.cut();
+        sleep(LEASE).await;
+    };
+    let _sequencer = Running::start_on(&repository, &wire).await;
+    appoint(1).await;
+    assert_eq!(epoch(&repository).await, 3);
+    appoint(2).await;
+    assert_eq!(epoch(&repository).await, 4);
 }

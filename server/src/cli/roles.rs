@@ -6,7 +6,9 @@ use anyhow::{Result, bail};
 use clap::Subcommand;
 use ordino_format::{Cluster, NewCluster};
 use ordino_node::{Node, Options};
+use ordino_sequencer::LeaseLength;
 use ordino_sequencer::host::System;
+use ordino_sequencer::link::ZeroMq;
 use ordino_sequencer::service::Sequencer;
 
 use crate::cli::output::Format;
@@ -89,6 +91,7 @@ async fn node(process: Process<'_>, settings: &NodeSettings, mut options: Option
         Ordering::Sequencer => ordino_node::Ordering::Sequencer,
         Ordering::Lock => ordino_node::Ordering::Lock,
     };
+    options.lease = settings.cluster.lease;
     options.cache_bytes = settings.cache_size;
     options.history = settings.history;
     options.is_history_given = settings.is_history_given;
@@ -175,7 +178,9 @@ async fn sequencer(process: Process<'_>, settings: &SequencerSettings) -> Result
 
     let hint = format_args!("Nodes will look for it at {}", endpoint.address);
     process.announce("The sequencer", bound, hint);
-    Sequencer::new(repository, Arc::new(System), endpoint, false).run(process.stop).await;
+    let lease = LeaseLength::new(settings.cluster.lease).map_err(anyhow::Error::msg)?;
+    let sequencer = Sequencer::new(repository, Arc::new(System), endpoint, Arc::new(ZeroMq), false);
+    sequencer.with_lease(lease).run(process.stop).await;
     tracing::info!("stopped");
     Ok(())
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use clap::{ArgAction, Args, ValueEnum};
 use ordino_repository::{FileUse, Namespace};
+use ordino_sequencer::LeaseLength;
 use tracing_subscriber::filter::Targets;
 
 use crate::cli::output::Format;
@@ -71,6 +72,10 @@ pub(crate) struct ClusterSettings {
     /// How commits are put in order. Use the same value for every process of a cluster
     #[arg(long, env = "ORDINO_ORDERING", value_name = "HOW", default_value = "sequencer")]
     pub(crate) ordering: Ordering,
+
+    /// How long a sequencer, or a node that holds the lock, may hang before another takes over
+    #[arg(long, env = "ORDINO_LEASE", value_name = "DURATION", default_value = "1200ms", value_parser = lease)]
+    pub(crate) lease: Duration,
 
     /// How long to wait, at start, for a store that is not up yet
     #[arg(long, env = "ORDINO_STARTUP_WAIT", value_name = "DURATION", default_value = "5s", value_parser = duration)]
@@ -296,6 +301,12 @@ fn period(text: &str) -> Result<Duration, String> {
     Some(duration(text)?)
         .filter(|period| !period.is_zero())
         .ok_or_else(|| "it must be more than 0".into())
+}
+
+fn lease(text: &str) -> Result<Duration, String> {
+    let length = duration(text)?;
+    LeaseLength::new(length)?;
+    Ok(length)
 }
 
 fn retention(text: &str) -> Result<Duration, String> {
