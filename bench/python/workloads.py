@@ -91,14 +91,16 @@ def measure_reads(get_directly: Callable[[bytes], bytes | None]) -> None:
 
 
 @contextmanager
-def transfers_on_ordino(transport: Literal["native", "grpcio"]) -> Iterator[Step]:
+def transfers_on_ordino(
+    transport: Literal["native", "grpcio"], *, optimistic: bool = False
+) -> Iterator[Step]:
     def transfer(txn: ordino.Transaction) -> None:
         keys = [f"account/{number}" for number in random.sample(range(KEYS), 2)]
         for key, balance, change in zip(keys, txn.get_many(keys), (-1, 1), strict=True):
             txn.put(key, str(int(balance or b"") + change))
 
     with ordino.connect(NODES, transport=transport) as db:
-        yield partial(db.transact, transfer)
+        yield partial(partial(db.transact, optimistic=True) if optimistic else db.transact, transfer)
 
 
 @contextmanager
@@ -132,6 +134,7 @@ def measure_transfers(postgres: psycopg.Connection) -> None:
         db.execute(writes={f"account/{number}": "0" for number in range(KEYS)})
         for system, transport in TRANSPORTS.items():
             in_processes(system, partial(transfers_on_ordino, transport))
+        in_processes("ordino-optimistic", partial(transfers_on_ordino, "native", optimistic=True))
         totals = [sum(balance for _, balance in db.scan_json("account/"))]
     postgres.execute("CREATE TABLE accounts (id int PRIMARY KEY, balance int) WITH (fillfactor=80)")
     postgres.execute("INSERT INTO accounts SELECT generate_series(0, %s::int), 0", [KEYS - 1])

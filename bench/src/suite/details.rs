@@ -49,6 +49,7 @@ const PYTHON: &[Comparison] = &[
     ("python --store=postgres", "python-reads", DIRECT, "Embedded, to `psycopg`", NONE),
     ("python --store=postgres", "python-get", DIRECT, "Remote, to `psycopg`", NONE),
     ("python --store=postgres", "python-transfer", DIRECT, "Remote, to `psycopg`", 0.7),
+    ("python --store=postgres", "python-transfer", OPTIMISTIC, "Optimistic, to the same", NONE),
     ("python --store=postgres", "python-transfer", GRPCIO, "The same with no native part", NONE),
 ];
 

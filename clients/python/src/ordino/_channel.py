@@ -4,7 +4,7 @@ import contextlib
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import Literal
 
 from . import _kv
@@ -26,6 +26,7 @@ CLOSED_WITHIN = 1.0
 
 INTERRUPTED = "the transaction ended when a call of it was interrupted"
 
+_NO_ANSWER = _kv.TransactResponse()
 _ROLLBACK = _kv.TransactRequest(rollback={}).SerializeToString()
 
 
@@ -82,9 +83,9 @@ class Channel:
 
         await self._lock.hold(check)
 
-    async def call(self, call: _kv.TransactRequest | None) -> _kv.TransactResponse:
+    def call(self, call: _kv.TransactRequest | None) -> Awaitable[_kv.TransactResponse]:
         """Sends what is queued, and then `call`. Returns the last answer."""
-        return await self._lock.hold(lambda: self._call(call))
+        return self._lock.hold(lambda: self._call(call))
 
     async def _call(self, call: _kv.TransactRequest | None) -> _kv.TransactResponse:
         # If another thread ends the transaction from here on, it cancels this stream.
@@ -139,7 +140,7 @@ class Channel:
     async def _exchange(
         self, stream: Duplex, calls: list[_kv.TransactRequest]
     ) -> _kv.TransactResponse:
-        answer = _kv.TransactResponse()
+        answer = _NO_ANSWER
         for first in range(0, len(calls), UNANSWERED):
             some = calls[first : first + UNANSWERED]
             for call in some:
@@ -149,12 +150,12 @@ class Channel:
                 await self.node.next(stream, self.backoff.give_up_at())
                 self._unread -= 1
             for call in some:
-                give_up_at = self.backoff.give_up_at() + ANSWER_TIME * call.HasField("commit")
+                kind = call.WhichOneof("call")
+                give_up_at = self.backoff.give_up_at() + ANSWER_TIME * (kind == "commit")
                 answer = await self.node.expect(stream, _kv.TransactResponse, give_up_at)
-                kind = answer.WhichOneof("answer")
-                if kind == "failure":
-                    raise from_failure(answer.failure)
-                if kind != call.WhichOneof("call"):
+                if answer.WhichOneof("answer") != kind:
+                    if answer.HasField("failure"):
+                        raise from_failure(answer.failure)
                     raise MisconfiguredError("the server does not answer as an Ordino node does")
                 if kind == "begin":
                     self.begun = answer.begin

@@ -51,10 +51,11 @@ async def _run(body: Callable[[Transaction], object], txn: Transaction, nesting:
     """Runs `body` once, and ends `txn`."""
     async with txn:
         try:
-            with nesting.run():
+            with nesting:
                 result = body(txn)
                 result = await result if inspect.isawaitable(result) else result
-            check_has_run(result, txn)
+            if result is not None:
+                check_has_run(result, txn)
         except Exception:
             await txn._check_reads()
             raise

@@ -4,8 +4,7 @@ Such a transaction conflicts with itself. Running it again would repeat the inne
 and never succeed.
 """
 
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection
 from contextvars import ContextVar
 
 from ._errors import ConflictError, Error, InvalidError
@@ -28,16 +27,15 @@ class Nesting:
         `execute` made the commit.
         """
 
-    @contextmanager
-    def run(self) -> Iterator[None]:
+    def __enter__(self) -> None:
+        """Starts a run of the body."""
         self._inner_writes, self._is_running = {}, True
-        token = _ENCLOSING.set((*_ENCLOSING.get(), self))
-        try:
-            yield
-        finally:
-            # A task that the body started keeps its context, and may go on for long.
-            self._is_running = False
-            _ENCLOSING.reset(token)
+        self._token = _ENCLOSING.set((*_ENCLOSING.get(), self))
+
+    def __exit__(self, *_: object) -> None:
+        # A task that the body started keeps its context, and may go on for long.
+        self._is_running = False
+        _ENCLOSING.reset(self._token)
 
     def check(self, failure: Error, snapshot: int) -> None:
         """Fails if the last run, which read `snapshot`, lost to a commit of its own body.

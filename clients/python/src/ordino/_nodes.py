@@ -189,9 +189,12 @@ class Nodes:
             raise InvalidError("the client is closed")
         self._nodes = self._nodes or self._connect_all()
         first = next(self._turns) % len(self._nodes)
+        nodes = self._nodes[first:] + self._nodes[:first]
         for node in self._nodes:
-            node.probe_if_due()
-        return sorted(self._nodes[first:] + self._nodes[:first], key=lambda node: node.failed_at)
+            if node.failed_at:
+                node.probe_if_due()
+                nodes.sort(key=lambda node: node.failed_at)
+        return nodes
 
     async def on_any(self, call: Callable[[Node], Awaitable[T]], may_repeat: bool = True) -> T:
         """Tries each node once, and once more if the cluster turns out to have a new name."""

@@ -96,6 +96,8 @@ def check_names(options: Mapping[str, object], known: frozenset[str]) -> None:
 
 
 def begin_request(options: BeginOptions) -> _kv.BeginRequest:
+    if not options:
+        return _kv.BeginRequest(isolation=_kv.ISOLATION_SERIALIZABLE)
     check_names(options, BeginOptions.__optional_keys__)
     levels = {"serializable": _kv.ISOLATION_SERIALIZABLE, "snapshot": _kv.ISOLATION_SNAPSHOT}
     isolation = levels.get(options.get("isolation", "serializable"))

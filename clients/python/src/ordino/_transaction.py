@@ -121,10 +121,11 @@ class Transaction(Writes):
             values = {key: self._unsent[key] for key in listed if key in self._unsent}
         wanted = [key for key in dict.fromkeys(listed) if key not in values]
         while wanted:
-            request = _kv.GetManyRequest(keys=wanted[:KEYS_A_CALL], mode=how)
-            found = (
-                await self._channel.call(_kv.TransactRequest(get_many=request))
-            ).get_many.values
+            call = _kv.TransactRequest()
+            # Filling a message in place is much cheaper than passing it to a constructor.
+            call.get_many.keys.extend(wanted[:KEYS_A_CALL])
+            call.get_many.mode = how
+            found = (await self._channel.call(call)).get_many.values
             if not found:
                 raise MisconfiguredError("the server does not answer as an Ordino node does")
             values.update(zip(wanted, map(value_of, found), strict=False))
@@ -215,7 +216,7 @@ class Transaction(Writes):
 
         Returns where the commit is in the log, or the snapshot if nothing was written.
         """
-        if self._is_first_run and self._has_written:
+        if self._is_first_run and self._has_written and self._channel.begun is None:
             # A transaction that has made no reads gains nothing from a fresher snapshot.
             self._channel.skip_strict_begin()
         try:
@@ -268,12 +269,15 @@ class Transaction(Writes):
             self._may_be_stale = False
 
     async def _commit_writes(self) -> Point:
-        writes = [_kv.Write(key=key, value=value) for key, value in self._unsent.items()]
-        wait_ms = self._channel.backoff.sequencer_wait_ms()
-        commit = _kv.CommitRequest(writes=writes, sequencer_wait_ms=wait_ms)
+        commit = (call := _kv.TransactRequest()).commit
+        for key, value in self._unsent.items():
+            commit.writes.add(key=key, value=value)
+        if (wait_ms := self._channel.backoff.sequencer_wait_ms()) is not None:
+            commit.sequencer_wait_ms = wait_ms
+        commit.SetInParent()
         try:
-            done = await self._channel.call(_kv.TransactRequest(commit=commit))
-            return Point(done.commit.version, done.commit.stamp)
+            done = (await self._channel.call(call)).commit
+            return Point(done.version, done.stamp)
         except (CutOffError, OutcomeUnknownError) as lost:
             self._channel.failure = unknown_outcome(await self.id(), lost)
             is_time_up = isinstance(lost, TimeUpError)
