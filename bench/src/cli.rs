@@ -144,6 +144,8 @@ pub enum Workload {
     Capacity,
     /// How soon a new node starts to serve
     Join,
+    /// What keys, reads, commits and nodes cost the store
+    Sizing,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -153,6 +155,9 @@ enum StoreKind {
     File,
     /// Needs a build with `--features ordino/rocksdb`
     Rocksdb,
+    /// Two shards. Needs a build with `--features mongodb`
+    #[cfg(feature = "mongodb")]
+    Mongodb,
 }
 
 fn seconds(text: &str) -> Result<Duration, &'static str> {
@@ -167,6 +172,8 @@ impl Cli {
             StoreKind::Postgres => Store::postgres(),
             StoreKind::File => Store::file(),
             StoreKind::Rocksdb => Store::rocksdb(),
+            #[cfg(feature = "mongodb")]
+            StoreKind::Mongodb => Store::mongodb(),
         }
     }
 
@@ -183,6 +190,9 @@ impl Cli {
             Workload::SoakStopped => operations::soak(store()?, long, true).await?,
             Workload::Capacity => operations::capacity(store()?).await?,
             Workload::Join => operations::join(store()?).await?,
+            Workload::Sizing => {
+                crate::sizing::run(store()?, self.seconds.unwrap_or(Duration::from_secs(3))).await?
+            }
             _ => return Ok(None),
         }))
     }

@@ -6,6 +6,7 @@ mod distance;
 mod measure;
 mod operations;
 mod report;
+mod sizing;
 mod stm;
 mod suite;
 mod systems;

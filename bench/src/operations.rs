@@ -130,17 +130,17 @@ pub async fn soak(store: Store, duration: Duration, stop_a_node: bool) -> Result
     Ok(figures)
 }
 
-fn key(number: usize) -> String {
+pub fn key(number: usize) -> String {
     format!("key/{number:08}")
 }
 
 /// Text that depends on the key, and that a store cannot compress much.
-fn value(number: usize, bytes: usize) -> String {
+pub fn value(number: usize, bytes: usize) -> String {
     let rng = SmallRng::seed_from_u64(number as u64);
     rng.sample_iter(rand::distr::Alphanumeric).take(bytes).map(char::from).collect()
 }
 
-async fn load(client: &Client, keys: std::ops::Range<usize>, value_bytes: usize) -> Result<()> {
+pub async fn load(client: &Client, keys: std::ops::Range<usize>, value_bytes: usize) -> Result<()> {
     let batch = ((2 << 20) / value_bytes).min(5000);
     for first in keys.clone().step_by(batch) {
         let puts = (first..keys.end.min(first + batch))

@@ -8,7 +8,7 @@
 use async_trait::async_trait;
 use bytes::Bytes;
 
-use crate::{Condition, Error, Key, Read, Repository, Space, View, Write, Written};
+use crate::{Condition, Error, Finding, Key, Read, Repository, Space, View, Write, Written};
 
 /// The spaces whose loss nothing else would show.
 const WATCHED: [Space; 2] = [Space::Current, Space::History];
@@ -106,5 +106,9 @@ impl<R: Repository> Repository for Anchored<R> {
             }
         }
         Err(Error::unavailable("the store was emptied during the write"))
+    }
+
+    async fn check_settings(&self) -> Result<Vec<Finding>, Error> {
+        self.0.check_settings().await
     }
 }

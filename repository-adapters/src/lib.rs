@@ -1,7 +1,7 @@
 //! The store under Ordino: ordered bytes to bytes, with no knowledge of transactions.
 //!
 //! [`Repository`] is the whole contract, and [`open`] picks an adapter by URL. Each adapter but
-//! `memory:` is a cargo feature: `file`, `postgres`, `redis` and `store` by default, and `rocksdb`.
+//! `memory:` is a cargo feature: `file`, `postgres`, `redis` and `store` by default, and `mongodb` and `rocksdb`.
 
 // The adapters share helpers. A build that leaves some adapters out leaves some helpers unused.
 #![cfg_attr(
@@ -16,8 +16,11 @@ pub mod conformance;
 mod embedded;
 mod error;
 mod files;
+mod findings;
 mod location;
 mod metered;
+#[cfg(feature = "mongodb")]
+mod mongodb;
 mod namespace;
 #[cfg(feature = "postgres")]
 mod postgres;
@@ -30,7 +33,7 @@ mod server_url;
 pub mod sources;
 #[cfg(feature = "store")]
 mod store;
-#[cfg(any(feature = "postgres", feature = "redis", feature = "store"))]
+#[cfg(any(feature = "mongodb", feature = "postgres", feature = "redis", feature = "store"))]
 mod tls;
 
 use std::sync::Arc;
@@ -41,6 +44,8 @@ pub use call::{Condition, Guard, Key, Page, Read, Scan, Space, View, Write, Writ
 pub use error::{Error, ErrorKind};
 #[doc(hidden)]
 pub use files::FileUse;
+#[doc(hidden)]
+pub use findings::{Finding, Severity};
 pub use location::Location;
 #[doc(hidden)]
 pub use metered::metered;
@@ -69,6 +74,12 @@ pub trait Repository: Send + Sync + 'static {
     /// After an error of kind [`ErrorKind::Uncertain`], the write may have happened, or may still
     /// happen. After any other error, the write did not happen.
     async fn write(&self, write: Write) -> Result<Written, Error>;
+
+    /// Checks the store's settings, for `ordino doctor` and the status. It changes nothing.
+    #[doc(hidden)]
+    async fn check_settings(&self) -> Result<Vec<Finding>, Error> {
+        Ok(Vec::new())
+    }
 }
 
 /// Connects to the store at `location`, and uses only the part of the store that `namespace` names.
@@ -109,6 +120,14 @@ async fn open_for(
             Kind::Redis(_) => return Err(left_out("redis")),
             #[cfg(not(feature = "postgres"))]
             Kind::Postgres(_) => return Err(left_out("postgres")),
+            #[cfg(not(feature = "mongodb"))]
+            Kind::MongoDb(_) => {
+                return Err(Error::misconfigured(
+                    "this build has no MongoDB; build with `--features mongodb`",
+                ));
+            }
+            #[cfg(feature = "mongodb")]
+            Kind::MongoDb(url) => Arc::new(Anchored(mongodb::MongoDb::open(url, namespace).await?)),
             #[cfg(feature = "redis")]
             Kind::Redis(url) => Arc::new(Anchored(redis::Redis::open(url, namespace).await?)),
             #[cfg(feature = "postgres")]

@@ -7,7 +7,7 @@ use std::str::FromStr;
 use crate::Error;
 use crate::server_url::ServerUrl;
 
-const FORMS: &str = "redis://, rediss://, redis+sentinel://, postgres://, rocksdb:PATH, file:PATH, store://, stores:// or memory:";
+const FORMS: &str = "redis://, rediss://, redis+sentinel://, redis+cluster://, postgres://, mongodb://, rocksdb:PATH, file:PATH, store://, stores:// or memory:";
 
 /// A repository URL that has been checked. It prints without its secrets.
 #[derive(Clone, PartialEq, Eq)]
@@ -22,6 +22,7 @@ pub(crate) enum Kind {
     RocksDb(PathBuf),
     Redis(ServerUrl),
     Postgres(ServerUrl),
+    MongoDb(ServerUrl),
     Store(ServerUrl),
 }
 
@@ -50,7 +51,9 @@ impl FromStr for Location {
             "memory" => Err("nothing may follow \"memory:\"".into()),
             "file" => path(rest).map(Kind::File),
             "rocksdb" => path(rest).map(Kind::RocksDb),
-            "redis" | "rediss" | "redis+sentinel" | "rediss+sentinel" => server().map(Kind::Redis),
+            "redis" | "rediss" | "redis+sentinel" | "rediss+sentinel" | "redis+cluster"
+            | "rediss+cluster" => server().map(Kind::Redis),
+            "mongodb" | "mongodb+srv" => server().map(Kind::MongoDb),
             "postgres" | "postgresql" => server().map(Kind::Postgres),
             "store" | "stores" => server().map(Kind::Store),
             _ => Err(format!("unknown scheme {scheme:?}; use {FORMS}")),
@@ -75,7 +78,9 @@ impl fmt::Display for Location {
             Kind::Memory => write!(f, "memory:"),
             Kind::File(path) => write!(f, "file:{}", path.display()),
             Kind::RocksDb(path) => write!(f, "rocksdb:{}", path.display()),
-            Kind::Redis(url) | Kind::Postgres(url) | Kind::Store(url) => url.fmt(f),
+            Kind::Redis(url) | Kind::Postgres(url) | Kind::MongoDb(url) | Kind::Store(url) => {
+                url.fmt(f)
+            }
         }
     }
 }
@@ -132,6 +137,8 @@ mod tests {
             "redis+sentinel://a,b/main?sentinel_password=hunter2",
             "postgres://me:hunter2@a:1,b:2/db",
             "postgres:///db?host=/run&password=hunter2",
+            "mongodb://me:hunter2@a:1,b:2/db?replicaSet=main",
+            "mongodb://a/?authMechanismProperties=AWS_SESSION_TOKEN:hunter2",
             "host=db password=hunter2",
         ] {
             assert!(!shown(url).contains("hunter2"), "{}", shown(url));

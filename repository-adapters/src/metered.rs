@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use metrics::{Counter, Histogram, counter, describe_counter, describe_histogram, histogram};
 use tokio::time::Instant;
 
-use crate::{Error, Read, Repository, View, Write, Written};
+use crate::{Error, Finding, Read, Repository, View, Write, Written};
 
 /// `store`, reporting its calls to the process's `metrics` recorder.
 pub fn metered(store: Arc<dyn Repository>) -> Arc<dyn Repository> {
@@ -66,5 +66,9 @@ impl Repository for Metered {
     async fn write(&self, write: Write) -> Result<Written, Error> {
         self.writes.bytes.increment(write.bytes() as u64);
         self.writes.time(self.store.write(write)).await
+    }
+
+    async fn check_settings(&self) -> Result<Vec<Finding>, Error> {
+        self.store.check_settings().await
     }
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 
-use crate::{Error, Key, Read, Repository, View, Write, Written};
+use crate::{Error, Finding, Key, Read, Repository, View, Write, Written};
 
 /// The name of one cluster's part of a store. The default is `ordino`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -85,5 +85,9 @@ impl Repository for Prefixed {
         write.guards.iter_mut().for_each(|guard| guard.key = self.key(&guard.key));
         write.changes = write.changes.into_iter().map(|(key, to)| (self.key(&key), to)).collect();
         self.store.write(write).await
+    }
+
+    async fn check_settings(&self) -> Result<Vec<Finding>, Error> {
+        self.store.check_settings().await
     }
 }

@@ -114,7 +114,7 @@ impl ServerUrl {
         self.options.keys().next().map_or(Ok(()), unknown)
     }
 
-    fn with_secrets(&self) -> String {
+    pub(crate) fn with_secrets(&self) -> String {
         let credentials =
             self.credentials.as_ref().map(|both| format!("{}@", both.replace('@', "%40")));
         let options: Vec<_> =
@@ -143,7 +143,9 @@ impl fmt::Display for ServerUrl {
             // `redis-cli` takes a lone word here for the password, and `store://` for the token.
             None => HIDDEN.into(),
         });
-        let is_secret = |name: String| name.contains("pass") || name == "token";
+        let is_secret = |name: String| {
+            name.contains("pass") || name == "token" || name == "authmechanismproperties"
+        };
         let secrets =
             shown.options.iter_mut().filter(|(name, _)| is_secret(name.to_ascii_lowercase()));
         secrets.for_each(|(_, value)| *value = HIDDEN.into());

@@ -1,6 +1,7 @@
 //! Runs a transaction until its outcome is known, whatever faults occur.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use futures::future::join_all;
@@ -24,13 +25,18 @@ pub struct Tally {
 
 pub struct Clients {
     nodes: Vec<Client>,
-    until: Instant,
+    is_stopped: AtomicBool,
     tally: Mutex<Tally>,
 }
 
 impl Clients {
-    pub fn new(nodes: Vec<Client>, until: Instant) -> Self {
-        Self { nodes, until, tally: Mutex::default() }
+    pub fn new(nodes: Vec<Client>) -> Self {
+        Self { nodes, is_stopped: AtomicBool::new(false), tally: Mutex::default() }
+    }
+
+    /// Ends the workloads.
+    pub fn stop(&self) {
+        self.is_stopped.store(true, SeqCst);
     }
 
     pub fn tally(&self) -> Tally {
@@ -44,7 +50,7 @@ impl Clients {
     /// Runs `count` clients. Each client calls `step` with its number, over and over until the faults end.
     pub async fn repeat(&self, count: usize, step: impl AsyncFn(usize)) {
         let client = async |number| {
-            while Instant::now() < self.until {
+            while !self.is_stopped.load(SeqCst) {
                 step(number).await;
                 sleep(Duration::from_millis(rand::random_range(0..40))).await;
             }

@@ -37,6 +37,17 @@ async fn on_redis_with_sentinel() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn on_redis_cluster() {
+    run("Redis Cluster", Maintenance::redis_cluster(), SEQUENCER).await;
+}
+
+#[cfg(feature = "mongodb")]
+#[tokio::test(flavor = "multi_thread")]
+async fn on_mongodb() {
+    run("MongoDB", Maintenance::mongodb(), SEQUENCER).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn on_postgres() {
     run("Postgres", Maintenance::postgres().await, SEQUENCER).await;
 }
@@ -69,7 +80,7 @@ async fn run(name: &str, deployment: (Store, Maintenance), ordering: &str) {
     let mut nemesis = Nemesis::start(deployment, ordering).await;
     let watcher = watch::MovingWatcher::start(nemesis.addresses()).await;
     let until = Instant::now() + Duration::from_secs(seconds);
-    let clients = Clients::new(nemesis.clients(), until);
+    let clients = Clients::new(nemesis.clients());
 
     let (upgrade, addresses) =
         (upgrade_after(Duration::from_secs(seconds) / 2, nemesis.clients()), nemesis.addresses());
@@ -84,16 +95,20 @@ async fn run(name: &str, deployment: (Store, Maintenance), ordering: &str) {
     let audit = audit::Audit::start(repository.clone());
     // The nemesis gets its own thread, because it blocks while a store restarts.
     let runtime = tokio::runtime::Handle::current();
-    let faults =
-        tokio::task::spawn_blocking(move || (runtime.block_on(nemesis.run(until)), nemesis));
-    let (lists, relaxed, ranges, blind, (tools, on_etcd)) = tokio::join!(
+    let faults = async {
+        let run = move || (runtime.block_on(nemesis.run(until)), nemesis);
+        let ended = tokio::task::spawn_blocking(run).await;
+        clients.stop();
+        ended.unwrap()
+    };
+    let ((faults, _nemesis), lists, relaxed, ranges, blind, (tools, on_etcd)) = tokio::join!(
+        faults,
         append::run(&clients, Isolation::Serializable),
         append::run(&clients, Isolation::Snapshot),
         ranges::run(&clients),
         blind::run(&clients),
         after_the_upgrade
     );
-    let (faults, _nemesis) = faults.await.unwrap();
     wait_until_writable(&*repository).await;
     indexed(&*repository).await;
     assert_eq!(progress(&*repository).await.1.checkpoint_format, FormatVersion::NEWEST);

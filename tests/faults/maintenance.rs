@@ -1,6 +1,8 @@
-//! Events in the operation of a store: a switchover, a failover, or a full disk.
+//! Events in the operation of a store: a switchover, a failover, a migration, or a full disk.
 
-use ordino_tests::{Postgres, Proxy, Redis, Sentinel, SmallDisk, Store};
+#[cfg(feature = "mongodb")]
+use ordino_tests::MongoCluster;
+use ordino_tests::{Migration, Postgres, Proxy, Redis, RedisCluster, Sentinel, SmallDisk, Store};
 use tempfile::TempDir;
 
 /// The other parts of a deployment, besides the server that the cluster's `Store` represents.
@@ -13,6 +15,11 @@ pub enum Maintenance {
     /// The Redis replica, which swaps roles with the master, and the sentinel.
     Failover(Redis, Sentinel),
     FullDisk(SmallDisk),
+    /// The migration of a Redis Cluster's slot, while one is under way.
+    SlotMigration(Option<Migration>),
+    /// An election in a shard of MongoDB, and then the migration of a chunk.
+    #[cfg(feature = "mongodb")]
+    Sharding,
 }
 
 impl Maintenance {
@@ -30,6 +37,15 @@ impl Maintenance {
         (Store::Redis(master), Self::Failover(replica, sentinel))
     }
 
+    pub fn redis_cluster() -> (Store, Self) {
+        (Store::RedisCluster(RedisCluster::start()), Self::SlotMigration(None))
+    }
+
+    #[cfg(feature = "mongodb")]
+    pub fn mongodb() -> (Store, Self) {
+        (Store::MongoDb(MongoCluster::start(3)), Self::Sharding)
+    }
+
     pub fn small_disk(scheme: &str) -> (Store, Self) {
         let disk = SmallDisk::new(2048);
         (Store::shared_in(scheme, TempDir::new_in(disk.path("")).unwrap()), Self::FullDisk(disk))
@@ -43,7 +59,7 @@ impl Maintenance {
                 through_proxy.replace('@', &format!("@127.0.0.1:{},", standby.port))
             }
             Self::Failover(_, sentinel) => format!("{}?min_replicas=1", sentinel.url()),
-            Self::None | Self::FullDisk(_) => through_proxy,
+            _ => through_proxy,
         }
     }
 
@@ -54,7 +70,7 @@ impl Maintenance {
                 store.url().replace('@', &format!("@127.0.0.1:{},", standby.port))
             }
             Self::Failover(_, sentinel) => format!("{}?min_replicas=1", sentinel.url()),
-            Self::None | Self::FullDisk(_) => store.url(),
+            _ => store.url(),
         }
     }
 
@@ -65,6 +81,9 @@ impl Maintenance {
             Self::Switchover(..) => Some("switchover"),
             Self::Failover(..) => Some("Sentinel failover"),
             Self::FullDisk(_) => Some("full disk"),
+            Self::SlotMigration(_) => Some("slot migration"),
+            #[cfg(feature = "mongodb")]
+            Self::Sharding => Some("election and chunk migration"),
         }
     }
 
@@ -83,16 +102,31 @@ impl Maintenance {
                 std::mem::swap(master, replica);
             }
             (Self::FullDisk(disk), _) => disk.fill(),
+            (Self::SlotMigration(migration), Store::RedisCluster(cluster)) => {
+                // None, some or all of the keys stay moved for the length of the event.
+                let keys = [0, 5, 100][rand::random_range(0..3)];
+                migration.insert(cluster.begin_migration()).move_keys(keys);
+            }
+            #[cfg(feature = "mongodb")]
+            (Self::Sharding, Store::MongoDb(cluster)) => {
+                cluster.hold_election();
+                cluster.choose_next_victim();
+            }
             _ => unreachable!("there is no maintenance for this store"),
         }
     }
 
-    pub fn end(&mut self) {
-        match self {
+    pub fn end(&mut self, store: &mut Store) {
+        match (self, store) {
             // Until the sentinel has made the old master a replica, `min_replicas` holds commits back.
-            Self::Failover(replica, _) => replica.wait_until_following(),
-            Self::FullDisk(disk) => disk.free(),
-            Self::None | Self::Switchover(..) => {}
+            (Self::Failover(replica, _), _) => replica.wait_until_following(),
+            (Self::FullDisk(disk), _) => disk.free(),
+            (Self::SlotMigration(migration), Store::RedisCluster(cluster)) => {
+                cluster.owner = migration.take().unwrap().finish();
+            }
+            #[cfg(feature = "mongodb")]
+            (Self::Sharding, Store::MongoDb(cluster)) => cluster.migrate_chunk(),
+            _ => {}
         }
     }
 }

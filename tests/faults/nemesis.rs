@@ -106,7 +106,7 @@ impl Nemesis {
                 *dealt.entry(Fault::Maintenance(name)).or_default() += 1;
                 self.maintenance.begin(&mut self.cluster.store, &mut self.store_proxy);
                 sleep(Duration::from_millis(rand::random_range(500..2500))).await;
-                self.maintenance.end();
+                self.maintenance.end(&mut self.cluster.store);
                 next_maintenance = Instant::now() + Duration::from_secs(rand::random_range(5..30));
                 continue;
             }
@@ -132,7 +132,7 @@ impl Nemesis {
                     Fault::Pause(victim) => self.process(victim, which).pause(),
                     Fault::DelayLink => self.hold_publications(Some(which % 2)),
                     Fault::Maintenance(_) => unreachable!("it is not in the deck"),
-                    Fault::CutStore => self.store_proxy.cut_all(),
+                    Fault::CutStore => self.cut_store(),
                     Fault::CutLink => {
                         self.link_proxies.iter().skip(which % 2).step_by(2).for_each(Proxy::cut_all)
                     }
@@ -179,6 +179,18 @@ impl Nemesis {
             }
             Fault::DelayLink => self.hold_publications(None),
             Fault::CutStore | Fault::CutLink | Fault::Maintenance(_) => {}
+        }
+    }
+
+    fn cut_store(&mut self) {
+        self.store_proxy.cut_all();
+        // A redirection leads past the proxy. So the masters close their connections themselves.
+        if let Store::RedisCluster(cluster) = &self.cluster.store {
+            cluster.masters.iter().filter(|master| !master.process.is_paused()).for_each(
+                |master| {
+                    master.ask("CLIENT KILL TYPE normal");
+                },
+            );
         }
     }
 

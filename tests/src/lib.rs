@@ -2,6 +2,7 @@
 //!
 //! A server that is missing or does not come up is a panic, never a skipped test.
 
+mod browser;
 mod certificates;
 mod client;
 mod cluster;
@@ -11,10 +12,13 @@ pub mod etcd;
 mod history;
 mod inspect;
 mod lossy;
+#[cfg(feature = "mongodb")]
+mod mongodb;
 mod postgres;
 mod process;
 mod proxy;
 mod redis;
+mod redis_cluster;
 mod store;
 mod tokens;
 
@@ -24,6 +28,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
+pub use self::browser::Browser;
 pub use self::certificates::Certificates;
 pub use self::client::{Client, Txn, reason};
 pub use self::cluster::{Cluster, Server, WITH_ETCD};
@@ -31,10 +36,13 @@ pub use self::disk::SmallDisk;
 pub use self::history::{History, Operation};
 pub use self::inspect::{apply, create_cluster, dump, indexed, open, open_in, progress, rows};
 pub use self::lossy::LossyProxy;
+#[cfg(feature = "mongodb")]
+pub use self::mongodb::{MongoCluster, MongoServer};
 pub use self::postgres::{PgBouncer, Postgres, postgres_program, psql, run_as_postgres_user};
 pub use self::process::{Process, free_port, processor_time};
 pub use self::proxy::{Cut, Proxy};
 pub use self::redis::{Redis, Sentinel};
+pub use self::redis_cluster::{Migration, RedisCluster};
 pub use self::store::Store;
 pub use self::tokens::Tokens;
 

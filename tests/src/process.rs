@@ -10,6 +10,8 @@ use rustix::process::{Pid, Resource, Rlimit, Signal, kill_process, prlimit};
 use tempfile::NamedTempFile;
 use tokio::net::TcpSocket;
 
+use crate::wait_until;
+
 /// The time limit for a wait. It is long, because the machine may be busy with other tests.
 const WAIT_LIMIT: Duration = Duration::from_secs(60);
 
@@ -152,6 +154,13 @@ impl Process {
     pub fn pause(&mut self) {
         self.signal(Signal::STOP);
         self.signal_children(Signal::STOP);
+        // The signal takes a moment to stop the process.
+        wait_until("the process has stopped", || !self.is_running() || self.is_paused());
+    }
+
+    pub fn is_paused(&self) -> bool {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.id()));
+        status.is_ok_and(|status| status.contains("\nState:\tT"))
     }
 
     /// Sends SIGCONT to the process and its children.

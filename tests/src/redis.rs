@@ -114,8 +114,12 @@ impl Sentinel {
     }
 }
 
-fn ask(port: u16, words: &str) -> String {
+pub(crate) fn ask(port: u16, words: &str) -> String {
+    ask_in_words(port, words.split(' '))
+}
+
+pub(crate) fn ask_in_words<'a>(port: u16, words: impl Iterator<Item = &'a str>) -> String {
     let mut command = Command::new("redis-cli");
-    command.args(["-h", "127.0.0.1", "-p", &port.to_string()]).args(words.split(' '));
+    command.args(["-h", "127.0.0.1", "-p", &port.to_string()]).args(words);
     String::from_utf8_lossy(&command.output().unwrap().stdout).trim().to_owned()
 }

@@ -2,11 +2,16 @@
 
 use tempfile::TempDir;
 
-use crate::{Postgres, Process, Redis, Server};
+#[cfg(feature = "mongodb")]
+use crate::MongoCluster;
+use crate::{Postgres, Process, Redis, RedisCluster, Server};
 
 pub enum Store {
     Redis(Redis),
+    RedisCluster(RedisCluster),
     Postgres(Postgres),
+    #[cfg(feature = "mongodb")]
+    MongoDb(MongoCluster),
     /// `ordino store`, and the directory that it serves.
     Shared(Server, TempDir),
 }
@@ -14,6 +19,16 @@ pub enum Store {
 impl Store {
     pub fn redis() -> Self {
         Self::Redis(Redis::start())
+    }
+
+    /// A Redis Cluster in which the slot never stops migrating.
+    pub fn redis_cluster() -> Self {
+        Self::RedisCluster(RedisCluster::start().keep_migrating())
+    }
+
+    #[cfg(feature = "mongodb")]
+    pub fn mongodb() -> Self {
+        Self::MongoDb(MongoCluster::start(1))
     }
 
     pub fn postgres() -> Self {
@@ -43,6 +58,9 @@ impl Store {
     pub fn url(&self) -> String {
         match self {
             Self::Redis(redis) => redis.url(),
+            Self::RedisCluster(cluster) => cluster.url(),
+            #[cfg(feature = "mongodb")]
+            Self::MongoDb(cluster) => cluster.router().url(),
             Self::Postgres(postgres) => postgres.url(),
             Self::Shared(server, _) => format!("store://{}", server.address),
         }
@@ -51,6 +69,9 @@ impl Store {
     pub fn port(&self) -> u16 {
         match self {
             Self::Redis(redis) => redis.port,
+            Self::RedisCluster(cluster) => cluster.masters[cluster.owner].port,
+            #[cfg(feature = "mongodb")]
+            Self::MongoDb(cluster) => cluster.router().port,
             Self::Postgres(postgres) => postgres.port,
             Self::Shared(server, _) => server.port,
         }
@@ -64,6 +85,11 @@ impl Store {
     pub fn processor_time(&self) -> f64 {
         match self {
             Self::Redis(redis) => redis.process.processor_time(),
+            Self::RedisCluster(cluster) => {
+                cluster.masters.iter().map(|it| it.process.processor_time()).sum()
+            }
+            #[cfg(feature = "mongodb")]
+            Self::MongoDb(cluster) => cluster.processor_time(),
             Self::Postgres(postgres) => postgres.process.processor_time(),
             Self::Shared(server, _) => server.process.processor_time(),
         }
@@ -72,6 +98,9 @@ impl Store {
     pub fn process(&mut self) -> &mut Process {
         match self {
             Self::Redis(redis) => &mut redis.process,
+            Self::RedisCluster(cluster) => &mut cluster.masters[cluster.owner].process,
+            #[cfg(feature = "mongodb")]
+            Self::MongoDb(cluster) => cluster.victim(),
             Self::Postgres(postgres) => &mut postgres.process,
             Self::Shared(server, _) => &mut server.process,
         }
@@ -81,6 +110,9 @@ impl Store {
     pub fn restart(&mut self) {
         match self {
             Self::Redis(redis) => redis.restart(),
+            Self::RedisCluster(cluster) => cluster.restart(),
+            #[cfg(feature = "mongodb")]
+            Self::MongoDb(cluster) => cluster.restart_victim(),
             Self::Postgres(postgres) => postgres.restart(),
             Self::Shared(server, _) => {
                 server.process.restart();

@@ -22,6 +22,9 @@ macro_rules! tests {
     };
 }
 for_each_store!(tests);
+tests!(redis_cluster);
+#[cfg(feature = "mongodb")]
+tests!(mongodb);
 
 async fn money_is_conserved(store: Store) {
     move_money(store, &[], 1000).await;

@@ -18,7 +18,7 @@ fn lose(store: &Store, space: Space, suffixes: &[&str]) {
         Store::Postgres(postgres) => {
             postgres.sql(&format!("DELETE FROM ordino.ordino_rows WHERE space = {}", space.id()));
         }
-        Store::Shared(..) => unreachable!("its spaces share their files"),
+        _ => unreachable!("no test loses a space of such a store"),
     }
 }
 

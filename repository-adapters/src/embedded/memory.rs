@@ -8,7 +8,7 @@ use bytes::Bytes;
 use parking_lot::RwLock;
 
 use super::state::{self, Changes, Rows, State};
-use crate::{Error, Read, Repository, View, Write, Written};
+use crate::{Error, Finding, Read, Repository, View, Write, Written};
 
 type Map = BTreeMap<Vec<u8>, Bytes>;
 
@@ -34,6 +34,11 @@ impl Repository for Memory {
             };
         }
         Ok(written)
+    }
+
+    async fn check_settings(&self) -> Result<Vec<Finding>, Error> {
+        let text = "memory: loses all its data when the process ends; use file:PATH";
+        Ok(vec![Finding::warning(Finding::DURABILITY, text)])
     }
 }
 

@@ -29,7 +29,7 @@ pub(crate) use self::memory::Memory;
 pub(crate) use self::rocksdb::RocksDb;
 use self::state::{Changes, State};
 use self::writer::{Job, Slot, Writer};
-use crate::{Error, Read, Repository, View, Write, Written};
+use crate::{Error, Finding, Read, Repository, View, Write, Written};
 
 /// How many writes may queue for the writer thread. Further callers wait for room in the queue.
 const QUEUED_WRITES: usize = 256;
@@ -92,6 +92,13 @@ impl<E: Engine> Repository for Embedded<E> {
         let (reply, written) = oneshot::channel();
         self.jobs.send((write, reply)).await.map_err(|_| Error::unavailable(STOPPED))?;
         written.await.map_err(|_| Error::uncertain(STOPPED))?
+    }
+
+    async fn check_settings(&self) -> Result<Vec<Finding>, Error> {
+        Ok(vec![
+            Finding::good(Finding::DURABILITY, "every write is synced before it is visible"),
+            Finding::note(Finding::STANDBY, "the data is on one disk, so take regular backups"),
+        ])
     }
 }
 

@@ -8,6 +8,7 @@ mod parameters;
 mod passfile;
 mod pool;
 mod settings;
+mod settings_check;
 mod shortcut;
 mod ssl;
 mod verifier;
@@ -27,7 +28,7 @@ use self::settings::Settings;
 use self::shortcut::Shortcut;
 use crate::reconnect::ReadTimeLimit;
 use crate::server_url::ServerUrl;
-use crate::{Condition, Error, Key, Namespace, Read, Repository, View, Write, Written};
+use crate::{Condition, Error, Finding, Key, Namespace, Read, Repository, View, Write, Written};
 
 /// `get.sql` runs a query for each row, so a read of more rows than this uses the general function.
 const FEW_ROWS: usize = 6;
@@ -203,6 +204,10 @@ impl Repository for Postgres {
         let rows = self.pool.write(&self.write, arguments, write.bytes()).await?;
         let failed = rows.iter().map(|row| column::<i64>(row, 0).map(|index| index as usize));
         failed.collect::<Result<_, _>>().map(Written::unless)
+    }
+
+    async fn check_settings(&self) -> Result<Vec<Finding>, Error> {
+        settings_check::check(&self.pool, self.shortcut.is_some()).await
     }
 }
 

@@ -1,10 +1,13 @@
 //! `redis://`. A space is a hash of rows and a sorted set of their keys; a call is one Lua script.
 
+mod cluster;
 mod connection;
 mod fitness;
 mod replicas;
 mod sentinels;
 mod target;
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -14,17 +17,20 @@ use self::connection::Connection;
 pub(crate) use self::connection::connect_to_read;
 use crate::reconnect::ReadTimeLimit;
 use crate::server_url::ServerUrl;
-use crate::{Condition, Error, Guard, Key, Namespace, Read, Repository};
+use crate::{Condition, Error, Finding, Guard, Key, Namespace, Read, Repository};
 use crate::{Space, View, Write, Written};
 
 const READ: &str = include_str!("read.lua");
 const WRITE: &str = include_str!("write.lua");
 /// Changes in one Redis command. Lua's `unpack` fails at 8,000 values.
 const RUN: usize = 1000;
+/// The spaces that can become empty, at which Redis deletes their keys. The others always hold an anchor.
+const EMPTIABLE: [Space; 3] = [Space::WriteSets, Space::Log, Space::Verdicts];
 
 pub(crate) struct Redis {
     connection: Connection,
     read_limit: ReadTimeLimit,
+    has_written_placeholders: AtomicBool,
     /// The start of a call of each script: its hash and the keys.
     read: Cmd,
     write: Cmd,
@@ -46,9 +52,23 @@ impl Redis {
         Ok(Self {
             connection,
             read_limit: ReadTimeLimit::default(),
+            has_written_placeholders: AtomicBool::new(false),
             read: call(READ),
             write: call(WRITE),
         })
+    }
+
+    /// While a slot migrates, Redis Cluster takes a key that does not exist for a key that is on the other member.
+    /// It would refuse every script, and would stop a script half-way that had just emptied a space. So each space
+    /// keeps a row under the empty key, which callers can neither name nor see.
+    fn add_placeholders(&self, write: &mut Write) {
+        let is_first = !self.has_written_placeholders.load(Relaxed);
+        for space in EMPTIABLE {
+            if is_first || write.changes.iter().any(|(key, to)| key.space == space && to.is_none())
+            {
+                write.put(space.key(""), "");
+            }
+        }
     }
 }
 
@@ -78,7 +98,11 @@ impl Repository for Redis {
         Ok(read.answer(values, pages.into_iter().map(pair_up).collect()))
     }
 
-    async fn write(&self, write: Write) -> Result<Written, Error> {
+    async fn write(&self, mut write: Write) -> Result<Written, Error> {
+        let needs_placeholders = self.connection.is_cluster() && !write.changes.is_empty();
+        if needs_placeholders {
+            self.add_placeholders(&mut write);
+        }
         let mut call = self.write.clone();
         let runs =
             || write.guards.chunk_by(|a, b| a.key.space == b.key.space && verb(a) == verb(b));
@@ -97,7 +121,17 @@ impl Repository for Redis {
         add_runs(&mut call, "put", &puts);
         add_runs(&mut call, "delete", &deletes);
 
-        self.connection.eval(WRITE, &call, write.bytes()).await.map(Written::unless)
+        let written = Written::unless(self.connection.eval(WRITE, &call, write.bytes()).await?);
+        if needs_placeholders && written == Written::Applied {
+            self.has_written_placeholders.store(true, Relaxed);
+        }
+        Ok(written)
+    }
+
+    async fn check_settings(&self) -> Result<Vec<Finding>, Error> {
+        // In a cluster, this finds the master that holds the slot.
+        self.read(Read::default()).await?;
+        self.connection.check_settings().await
     }
 }
 

@@ -12,7 +12,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use redis::aio::MultiplexedConnection;
 use tokio::sync::Mutex;
 
-use super::connection::{classify, run_script};
+use super::connection::{Asking, classify, run_script};
 use crate::reconnect::call_timeout;
 use crate::{Error, ErrorKind, Namespace};
 
@@ -43,21 +43,27 @@ impl Barriers {
         &self,
         connection: &mut MultiplexedConnection,
         bytes: usize,
+        asking: Asking,
     ) -> Result<(), Error> {
         let started_earlier = self.started.load(SeqCst);
         let mut last = self.last.lock().await;
         if last.0 <= started_earlier {
             let number = self.started.fetch_add(1, SeqCst) + 1;
-            *last = (number, self.run(connection, bytes).await);
+            *last = (number, self.run(connection, bytes, asking).await);
         }
         last.1.clone()
     }
 
-    async fn run(&self, connection: &mut MultiplexedConnection, bytes: usize) -> Result<(), Error> {
+    async fn run(
+        &self,
+        connection: &mut MultiplexedConnection,
+        bytes: usize,
+        asking: Asking,
+    ) -> Result<(), Error> {
         let mut wait = redis::cmd("WAIT");
         wait.arg(self.replicas).arg((call_timeout(bytes) * 2 / 5).as_millis() as u64);
         let confirmed = async {
-            run_script::<()>(connection, SCRIPT, &self.write).await?;
+            run_script::<()>(connection, SCRIPT, &self.write, asking).await?;
             wait.query_async::<u32>(connection).await
         };
         match confirmed.await {

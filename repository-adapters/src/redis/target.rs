@@ -14,8 +14,9 @@ use crate::{Error, tls};
 pub(super) type Address = (String, u16);
 
 pub(super) struct Target {
-    /// The server, or its sentinels.
+    /// The server, its sentinels, or some members of its cluster.
     pub(super) hosts: Vec<Address>,
+    pub(super) is_cluster: bool,
     /// The master's name, and how to log in to the sentinels.
     pub(super) sentinel: Option<(String, RedisConnectionInfo)>,
     pub(super) login: RedisConnectionInfo,
@@ -39,8 +40,11 @@ impl Target {
             None
         };
         let hosts = url.hosts(if sentinel.is_some() { 26379 } else { 6379 })?;
-        if sentinel.is_none() && hosts.len() > 1 {
-            return Err(Error::misconfigured("several hosts need redis+sentinel://"));
+        let is_cluster = url.scheme.ends_with("+cluster");
+        if sentinel.is_none() && !is_cluster && hosts.len() > 1 {
+            return Err(Error::misconfigured(
+                "several hosts need redis+sentinel:// or redis+cluster://",
+            ));
         }
         let database = path
             .next()
@@ -48,6 +52,9 @@ impl Target {
             .filter(|_| path.next().is_none());
         let database =
             database.ok_or(Error::misconfigured("the path must be a database number"))?;
+        if is_cluster && database != 0 {
+            return Err(Error::misconfigured("a Redis Cluster has only the database 0"));
+        }
         let login = match (url.user(), url.password()) {
             // As `redis-cli` reads `redis://word@host`.
             (password, None) => login(None, password),
@@ -58,7 +65,14 @@ impl Target {
         let min_replicas =
             min_replicas.map_err(|_| Error::misconfigured("min_replicas must be a number"))?;
         url.expect_no_more_options()?;
-        Ok(Self { hosts, sentinel, login: login.set_db(database.into()), min_replicas, tls })
+        Ok(Self {
+            hosts,
+            is_cluster,
+            sentinel,
+            login: login.set_db(database.into()),
+            min_replicas,
+            tls,
+        })
     }
 
     /// The callers set the time limits.

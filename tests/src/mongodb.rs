@@ -1,0 +1,208 @@
+//! MongoDB servers: a standalone server, a replica set, or a cluster of two shards.
+
+use std::process::Command;
+
+use mongodb::bson::{Document, doc};
+use tempfile::TempDir;
+
+use crate::{Process, free_port, wait_until};
+
+const READY: &str = "Waiting for connections";
+const SHARDS: [&str; 2] = ["first", "second"];
+/// The collection that is sharded, for the default database and namespace.
+const DATA: &str = "ordino.ordino.data";
+
+/// One `mongod` or `mongos`.
+pub struct MongoServer {
+    pub process: Process,
+    pub port: u16,
+    _directory: TempDir,
+}
+
+impl MongoServer {
+    /// Starts `mongod`. With no arguments, it is a standalone server.
+    pub fn start(arguments: &[&str]) -> Self {
+        let mut server = Self::spawn("mongod", arguments);
+        server.process.wait_for(READY);
+        server
+    }
+
+    /// Starts a replica set that has one member.
+    pub fn replica_set() -> Self {
+        let server = Self::start(&["--replSet", "alone"]);
+        initiate("alone", &[&server]);
+        server
+    }
+
+    fn spawn(program: &str, arguments: &[&str]) -> Self {
+        let (port, directory) = (free_port(), TempDir::new().unwrap());
+        let mut command = Command::new(program);
+        command.args(["--bind_ip", "127.0.0.1", "--port", &port.to_string(), "--nounixsocket"]);
+        command.args(["--quiet", "--slowms", "10000"]).args(arguments);
+        command.args(["--setParameter", "diagnosticDataCollectionEnabled=false"]);
+        if program == "mongod" {
+            command.args(["--wiredTigerCacheSizeGB", "2", "--dbpath"]).arg(directory.path());
+        }
+        Self { process: Process::spawn(command), port, _directory: directory }
+    }
+
+    pub fn url(&self) -> String {
+        format!("mongodb://127.0.0.1:{}/ordino", self.port)
+    }
+
+    /// Runs a command on this server.
+    pub fn ask(&self, database: &str, command: Document) -> mongodb::error::Result<Document> {
+        let url = format!("{}?directConnection=true&serverSelectionTimeoutMS=5000", self.url());
+        let ask = async {
+            mongodb::Client::with_uri_str(url).await?.database(database).run_command(command).await
+        };
+        // The caller may be inside another runtime.
+        let runtime =
+            || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+        std::thread::scope(|scope| scope.spawn(|| runtime().block_on(ask)).join().unwrap())
+    }
+
+    fn is_primary(&self) -> bool {
+        let hello = self.ask("admin", doc! { "hello": 1 });
+        hello.is_ok_and(|hello| hello.get_bool("isWritablePrimary").unwrap())
+    }
+}
+
+/// Makes a replica set of `members`, and waits for its primary. Returns the set's address.
+fn initiate(name: &str, members: &[&MongoServer]) -> String {
+    let hosts = Vec::from_iter(members.iter().map(|member| format!("127.0.0.1:{}", member.port)));
+    let listed = (0..).zip(&hosts).map(|(id, host): (i32, _)| doc! { "_id": id, "host": host });
+    let config = doc! {
+        "_id": name,
+        "members": Vec::from_iter(listed),
+        "settings": { "electionTimeoutMillis": 3000, "heartbeatIntervalMillis": 500 },
+    };
+    members[0].ask("admin", doc! { "replSetInitiate": config }).unwrap();
+    wait_until("a primary is elected", || members.iter().any(|member| member.is_primary()));
+    format!("{name}/{}", hosts.join(","))
+}
+
+/// A router, two shards and a config server. The first shard holds the collections that are not sharded.
+pub struct MongoCluster {
+    /// The router, the second shard's only member, and then the members of the first shard.
+    servers: Vec<MongoServer>,
+    _config: MongoServer,
+    /// The index of the server that faults strike.
+    victim: usize,
+}
+
+impl MongoCluster {
+    /// The first shard gets this many members.
+    pub fn start(members: usize) -> Self {
+        let mut config = MongoServer::spawn("mongod", &["--configsvr", "--replSet", "config"]);
+        let member = |shard| {
+            // A range can return to a shard only once that shard has deleted its old copy.
+            let no_delay = "orphanCleanupDelaySecs=0";
+            MongoServer::spawn(
+                "mongod",
+                &["--shardsvr", "--replSet", shard, "--setParameter", no_delay],
+            )
+        };
+        let shards = [SHARDS[1]].into_iter().chain(vec![SHARDS[0]; members]);
+        let mut servers = Vec::from_iter(shards.map(member));
+        servers.iter_mut().chain([&mut config]).for_each(|it| _ = it.process.wait_for(READY));
+        let mut router =
+            MongoServer::spawn("mongos", &["--configdb", &initiate("config", &[&config])]);
+        let (second, first) = servers.split_first().unwrap();
+        let shards = [initiate(SHARDS[0], &Vec::from_iter(first)), initiate(SHARDS[1], &[second])];
+        router.process.wait_for(READY);
+        for shard in shards {
+            router.ask("admin", doc! { "addShard": shard }).unwrap();
+        }
+        router
+            .ask("admin", doc! { "enableSharding": "ordino", "primaryShard": SHARDS[0] })
+            .unwrap();
+        servers.insert(0, router);
+        Self { servers, _config: config, victim: 0 }
+    }
+
+    pub fn router(&self) -> &MongoServer {
+        &self.servers[0]
+    }
+
+    /// The process that faults strike. At first it is the router.
+    pub fn victim(&mut self) -> &mut Process {
+        &mut self.servers[self.victim].process
+    }
+
+    /// Makes faults strike the next server in turn.
+    pub fn choose_next_victim(&mut self) {
+        self.victim = (self.victim + 1) % self.servers.len();
+    }
+
+    pub fn restart_victim(&mut self) {
+        self.victim().restart();
+        self.victim().wait_for(READY);
+    }
+
+    /// The processor time of the router and the shards, in seconds.
+    pub fn processor_time(&self) -> f64 {
+        self.servers.iter().map(|server| server.process.processor_time()).sum()
+    }
+
+    /// The size of the files of the database `ordino`, on both shards together.
+    pub fn stored_bytes(&self) -> f64 {
+        self.router().ask("admin", doc! { "fsync": 1 }).unwrap();
+        let statistics = self.router().ask("ordino", doc! { "dbStats": 1 }).unwrap();
+        statistics.get("totalSize").unwrap().to_string().parse().unwrap()
+    }
+
+    /// Makes the first shard elect another primary.
+    pub fn hold_election(&self) {
+        let members = &self.servers[2..];
+        let mut old = None;
+        wait_until("there is a primary", || {
+            old = members.iter().position(MongoServer::is_primary);
+            old.is_some()
+        });
+        let successor = &members[(old.unwrap() + 1) % members.len()];
+        // A member that is behind the others cannot win, but a primary that steps down lets it catch up.
+        let step_down = doc! { "replSetStepDown": 2, "secondaryCatchUpPeriodSecs": 1 };
+        wait_until("another member is the primary", || {
+            let primary = members.iter().position(MongoServer::is_primary);
+            if primary == old {
+                let _ = members[old.unwrap()].ask("admin", step_down.clone());
+            } else if primary.is_none() {
+                let _ = successor.ask("admin", doc! { "replSetStepUp": 1 });
+            }
+            primary.is_some() && primary != old
+        });
+    }
+
+    /// Moves an eighth of the keys to the other shard.
+    pub fn migrate_chunk(&self) {
+        let (min, max) = (doc! { "_id": 0_i64 }, doc! { "_id": 1_i64 << 61 });
+        let owner = || {
+            let find = doc! { "find": "chunks", "filter": { "min": &min } };
+            let answer = self.router().ask("config", find).ok()?;
+            let chunks = answer.get_document("cursor").ok()?.get_array("firstBatch").ok()?;
+            Some(chunks.first()?.as_document()?.get_str("shard").ok()?.to_owned())
+        };
+        let mut old = None;
+        wait_until("the chunk is found", || {
+            old = owner();
+            old.is_some()
+        });
+        let to = SHARDS.into_iter().find(|shard| Some(*shard) != old.as_deref()).unwrap();
+        wait_until("the chunk has moved", || {
+            let command = doc! { "moveRange": DATA, "min": &min, "max": &max, "toShard": to };
+            if let Err(error) = self.router().ask("admin", command) {
+                println!("a migration failed: {}", error.kind);
+            }
+            owner().as_deref() == Some(to)
+        });
+    }
+
+    /// How many documents each shard has in a collection of the database `ordino`.
+    pub fn documents_by_shard(&self, collection: &str, filter: Document) -> [i32; 2] {
+        [&self.servers[2], &self.servers[1]].map(|shard| {
+            let count = doc! { "count": collection, "query": &filter };
+            shard.ask("ordino", count).unwrap().get_i32("n").unwrap()
+        })
+    }
+}
