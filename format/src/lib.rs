@@ -52,7 +52,7 @@ pub use self::pack::{Pack, Packed, PackedValue, Packer};
 pub use self::record::{
     ConflictSet, KeyRange, KeyWrite, Record, Request, Reservation, WrittenValue,
 };
-pub use self::reports::{EtcdReport, NodeReport, SequencerReport};
+pub use self::reports::{ActivityReport, EtcdReport, NodeReport, OpenTransaction, SequencerReport};
 pub use self::versions::FormatVersion;
 
 /// A value that is stored as one row.

@@ -1,5 +1,6 @@
 //! The rows in which running processes describe themselves. No verdict depends on these rows.
 
+use bytes::Bytes;
 use ordino_repository::{Key, Scan, Space};
 use serde::{Deserialize, Serialize};
 
@@ -82,6 +83,51 @@ impl EtcdReport {
     /// Finds every node's row.
     pub fn scan() -> Scan {
         scan_rows_of("etcd")
+    }
+}
+
+/// What a node has been doing. Like an [`EtcdReport`], the row is written together with the node's report.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct ActivityReport {
+    /// The time in the node's report. If the two differ, the node has restarted with an older release.
+    pub time_ms: u64,
+    /// The node's commits since it started.
+    pub commits: u64,
+    /// The time that those commits took together, in microseconds.
+    pub commit_micros: u64,
+    /// The node's conflicts since it started.
+    pub conflicts: u64,
+    /// The keys that have caused the most conflicts lately, each with its count. A long key is cut short.
+    pub contended: Vec<(Bytes, u64)>,
+    /// The oldest transactions that the node's clients have open.
+    pub oldest: Vec<OpenTransaction>,
+}
+
+/// A transaction that a client has open.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct OpenTransaction {
+    /// The time since its begin.
+    pub age_ms: u64,
+    /// The version that it reads.
+    pub snapshot: Version,
+    /// The name of the token that began it. It is empty if the node has no tokens.
+    pub token: String,
+}
+
+impl Row for ActivityReport {}
+
+impl ActivityReport {
+    /// The most keys, and the most transactions, in one report.
+    pub const LISTED: usize = 10;
+
+    /// The key of the row that goes with the [`NodeReport`] under `report`.
+    pub fn key(report: &Key) -> Key {
+        Space::Meta.key([b"activity/", &report.bytes[..]].concat())
+    }
+
+    /// Finds every node's row.
+    pub fn scan() -> Scan {
+        scan_rows_of("activity")
     }
 }
 

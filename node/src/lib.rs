@@ -22,6 +22,7 @@
 
 mod api;
 mod commit;
+mod contended_keys;
 mod context;
 mod error;
 mod keys;
@@ -70,7 +71,7 @@ pub mod internals {
     pub use crate::maintenance::backup::Backup;
     pub use crate::maintenance::restore::Restore;
     pub use crate::maintenance::retention::describe_period;
-    pub use crate::maintenance::status::{NodeView, Status};
+    pub use crate::maintenance::status::{NodeView, OldestTransactions, Status};
     pub use crate::options::Tuning;
     pub use crate::replica::Lineage;
     pub use crate::transaction::early_id::EarlyId;

@@ -3,20 +3,26 @@
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use metrics::{Counter, Gauge, Histogram, describe_counter, describe_gauge, describe_histogram};
 use ordino_format::Index;
 use tokio::time::Instant;
 
-use crate::error::ErrorKind;
+use crate::contended_keys::ContendedKeys;
+use crate::error::{Error, ErrorKind};
 
 const FAILURES: &str = "ordino_commit_failures_total";
 const PAGES: &str = "ordino_scan_pages_total";
+const ROWS: &str = "ordino_scan_rows_total";
 const STEPS: &str = "ordino_step_seconds";
 
 pub(crate) struct Meters {
-    pub(crate) commits: Counter,
-    pub(crate) conflicts: Counter,
+    pub(crate) commits: Tally,
+    /// The time that all the commits took together.
+    pub(crate) commit_micros: AtomicU64,
+    pub(crate) conflicts: Tally,
+    pub(crate) contended: ContendedKeys,
     pub(crate) stale_runs: Counter,
     pub(crate) resends: Counter,
     pub(crate) rejoins: Counter,
@@ -26,8 +32,8 @@ pub(crate) struct Meters {
     waiters: Gauge,
     pub(crate) reads: Tally,
     pub(crate) misses: Tally,
-    pub(crate) cached_pages: Counter,
-    pub(crate) stored_pages: Counter,
+    pub(crate) cached_pages: PageMeter,
+    pub(crate) stored_pages: PageMeter,
     pub(crate) steps: Steps,
     pub(crate) watchers: Gauge,
     failures: [Counter; 5],
@@ -44,10 +50,11 @@ pub(crate) struct Meters {
 pub(crate) struct Steps {
     pub(crate) begin: Histogram,
     pub(crate) load: Histogram,
+    pub(crate) scan: Histogram,
     pub(crate) validate: Histogram,
     pub(crate) persist: Histogram,
     pub(crate) sequence: Histogram,
-    pub(crate) commit: Histogram,
+    commit: Histogram,
     pub(crate) index: Histogram,
 }
 
@@ -62,6 +69,26 @@ impl Tally {
 
     pub(crate) fn get(&self) -> u64 {
         self.0.load(Relaxed)
+    }
+}
+
+/// Counts the pages that scans read from one source, and their rows.
+pub(crate) struct PageMeter {
+    pages: Counter,
+    rows: Counter,
+}
+
+impl PageMeter {
+    fn new(source: &'static str) -> Self {
+        Self {
+            pages: metrics::counter!(PAGES, "source" => source),
+            rows: metrics::counter!(ROWS, "source" => source),
+        }
+    }
+
+    pub(crate) fn add(&self, rows: usize) {
+        self.pages.increment(1);
+        self.rows.increment(rows as u64);
     }
 }
 
@@ -93,18 +120,18 @@ impl Meters {
     pub(crate) fn new() -> Self {
         describe_counter!(FAILURES, "Commits that failed, other than by a conflict");
         describe_counter!(PAGES, "Pages of scans, by where they were read");
+        describe_counter!(ROWS, "Rows in those pages");
         describe_histogram!(STEPS, "How long each step of a transaction took");
         let step = |name: &'static str| metrics::histogram!(STEPS, "step" => name);
         let tally = |name, help| Tally(AtomicU64::new(0), counter(name, help));
         Self {
-            commits: counter(
+            commit_micros: AtomicU64::new(0),
+            contended: ContendedKeys::new(),
+            commits: tally(
                 "ordino_commits_total",
                 "Transactions of this node that committed writes",
             ),
-            conflicts: counter(
-                "ordino_conflicts_total",
-                "Transactions that aborted with a conflict",
-            ),
+            conflicts: tally("ordino_conflicts_total", "Transactions that aborted with a conflict"),
             stale_runs: counter(
                 "ordino_stale_runs_total",
                 "Optimistic transactions that aborted because their reads may have been stale",
@@ -132,11 +159,12 @@ impl Meters {
             ),
             reads: tally("ordino_cache_reads_total", "Gets made by transactions that have ended"),
             misses: tally("ordino_cache_misses_total", "Gets that were not answered from memory"),
-            cached_pages: metrics::counter!(PAGES, "source" => "cache"),
-            stored_pages: metrics::counter!(PAGES, "source" => "store"),
+            cached_pages: PageMeter::new("cache"),
+            stored_pages: PageMeter::new("store"),
             steps: Steps {
                 begin: step("begin"),
                 load: step("load"),
+                scan: step("scan"),
                 validate: step("validate"),
                 persist: step("persist"),
                 sequence: step("sequence"),
@@ -166,10 +194,19 @@ impl Meters {
         }
     }
 
-    pub(crate) fn commit_failed(&self, kind: ErrorKind) {
+    pub(crate) fn committed(&self, took: Duration) {
+        self.commits.add(1);
+        self.commit_micros.fetch_add(took.as_micros() as u64, Relaxed);
+        self.steps.commit.record(took);
+    }
+
+    pub(crate) fn commit_failed(&self, error: &Error) {
         let [aborted, overloaded, unknown, unavailable, counter] = &self.failures;
-        let counter = match kind {
-            ErrorKind::Conflict => &self.conflicts,
+        let counter = match error.kind() {
+            ErrorKind::Conflict => {
+                error.key().inspect(|key| self.contended.note_conflict(key));
+                return self.conflicts.add(1);
+            }
             ErrorKind::Aborted => aborted,
             ErrorKind::Overloaded => overloaded,
             ErrorKind::OutcomeUnknown => unknown,

@@ -20,7 +20,10 @@ impl LeaseLength {
     /// Checks a setting.
     pub fn new(length: Duration) -> Result<Self, &'static str> {
         let allowed = Duration::from_millis(300)..=Duration::from_secs(60);
-        allowed.contains(&length).then_some(Self(length)).ok_or("the lease must be from 300ms to 1m")
+        allowed
+            .contains(&length)
+            .then_some(Self(length))
+            .ok_or("the lease must be from 300ms to 1m")
     }
 
     /// How often an idle leader renews the lease and sends a heartbeat.

@@ -20,17 +20,18 @@ pub async fn panics_with_cleanup(
     task: impl Future<Output = ()>,
     clean_up: impl FnOnce(),
 ) -> bool {
+    metrics::describe_counter!(
+        "ordino_task_panics_total",
+        "Background tasks that had to start again"
+    );
+    let panics = metrics::counter!("ordino_task_panics_total", "task" => name);
     let Err(panic) = AssertUnwindSafe(task).catch_unwind().await else { return false };
     let message = panic.downcast_ref::<String>().map(String::as_str);
     let message = message.or(panic.downcast_ref::<&str>().copied()).unwrap_or("no message");
     tracing::error!(
         "the {name} task panicked, and will start again; please report this bug: {message}"
     );
-    metrics::describe_counter!(
-        "ordino_task_panics_total",
-        "Background tasks that had to start again"
-    );
-    metrics::counter!("ordino_task_panics_total", "task" => name).increment(1);
+    panics.increment(1);
     clean_up();
     tokio::time::sleep(RESTART_PAUSE).await;
     true

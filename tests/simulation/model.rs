@@ -265,7 +265,8 @@ impl Model {
                 }),
                 Some(_) if end != Some(head.end) => panic!("the head is not at the end of the log"),
                 Some(Head { leader: Some(old), epoch, .. }) if head.epoch > *epoch => {
-                    let is_early = self.now < self.head_written + Duration::from_millis(old.lease_ms);
+                    let is_early =
+                        self.now < self.head_written + Duration::from_millis(old.lease_ms);
                     self.count(match (old.is_lock(), is_early) {
                         (true, _) => "lock broken",
                         (false, true) => "takeover before the lease ran out",

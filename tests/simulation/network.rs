@@ -68,7 +68,9 @@ impl Network for Dialler {
             let mut ports = wires.0.lock();
             // A refusal by a live sequencer can make a standby take over while the leader is still at work.
             let is_refused = process.world.chance(5.0 * process.world.fault_rates().link);
-            let port = ports.get_mut(address).filter(|(inbox, _)| !is_refused && !inbox.messages.is_closed());
+            let port = ports
+                .get_mut(address)
+                .filter(|(inbox, _)| !is_refused && !inbox.messages.is_closed());
             let (sequencer, subscribers) = port.ok_or(io::ErrorKind::ConnectionRefused)?;
             let (sender, sequencer) = (process.clone(), sequencer.clone());
             let (inbox, channel) =

@@ -305,3 +305,24 @@ async fn a_restore_outlasts_lost_answers_but_not_lost_writes() {
         "b\tvalue\n"
     );
 }
+
+#[tokio::test]
+async fn verify_needs_no_cluster_and_finds_any_damage() {
+    let (node, folder) = (Server::start("serve", "memory:", &[]).await, TempDir::new().unwrap());
+    node.client().put("key", "value").await.unwrap();
+    let file = folder.path().join("backup").display().to_string();
+    succeeds(on(&node, &["backup", &file]));
+    drop(node);
+    let printed = succeeds(ordino(&["backup", "--verify", &file]));
+    assert!(printed.starts_with("the backup is whole, and holds 1 key at version 1"), "{printed}");
+
+    let whole = std::fs::read(&file).unwrap();
+    let verify = |bytes: &[u8]| piped(ordino(&["backup", "--verify", "-"]), bytes).0;
+    assert!(verify(&whole) && !verify(&[&whole[..], b"\0"].concat()));
+    for place in (0..whole.len()).step_by(5) {
+        let mut damaged = whole.clone();
+        damaged[place] ^= 0x40;
+        assert!(!verify(&damaged) && !verify(&whole[..place]), "byte {place}");
+    }
+    assert_eq!(std::fs::read(&file).unwrap(), whole);
+}

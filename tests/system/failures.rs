@@ -16,8 +16,8 @@ use tonic::Code;
 
 use crate::command_line::fails;
 use crate::support::{
-    Client, Cluster, Redis, Store, apply, dump, eventually, indexed, open, ordino, progress,
-    reason, rows,
+    Client, Cluster, Redis, Server, Store, apply, dump, eventually, indexed, open, ordino,
+    progress, reason, rows,
 };
 
 fn begin(freshness: Freshness, stamp: Option<u64>) -> BeginRequest {

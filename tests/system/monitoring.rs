@@ -3,8 +3,11 @@
 use std::collections::BTreeMap;
 use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::process::Command;
 
 use ordino_client::ErrorKind;
+use prost::Message;
+use prost_types::FileDescriptorSet;
 use serde_json::Value;
 use tonic_types::StatusExt;
 
@@ -53,14 +56,26 @@ async fn status_shows_the_whole_cluster_from_any_node() {
     assert!(seen(&cluster, 1).is_null() && status(&cluster.nodes[0])["leader"].is_null());
 }
 
-/// Fetches a server's metrics. Each key is the name of a series, with its labels.
-fn scrape(server: &mut Server) -> BTreeMap<String, f64> {
-    let url = server.process.wait_for("metrics are at http://");
-    let mut stream = TcpStream::connect(url.trim_end_matches("/metrics")).unwrap();
-    stream.write_all(b"GET /metrics HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
+/// The address of a server's metrics port.
+pub fn metrics_address(server: &mut Server) -> String {
+    server.process.wait_for("metrics are at http://").trim_end_matches("/metrics").into()
+}
+
+/// Asks the metrics port for `path`, with these lines of headers. Returns the answer's head and its body.
+pub fn fetch(server: &mut Server, path: &str, headers: &str) -> (String, String) {
+    let mut stream = TcpStream::connect(metrics_address(server)).unwrap();
+    write!(stream, "GET {path} HTTP/1.1\r\n{headers}\r\n\r\n").unwrap();
     let mut answer = String::new();
     stream.read_to_string(&mut answer).unwrap();
-    let (head, body) = answer.split_once("\r\n\r\n").unwrap();
+    answer.split_once("\r\n\r\n").map(|(head, body)| (head.into(), body.into())).unwrap()
+}
+
+pub const LOCAL: &str = "Host: localhost";
+pub const METRICS: &str = "--metrics-listen=127.0.0.1:0";
+
+/// Fetches a server's metrics. Each key is the name of a series, with its labels.
+fn scrape(server: &mut Server) -> BTreeMap<String, f64> {
+    let (head, body) = fetch(server, "/metrics", LOCAL);
     assert!(
         head.starts_with("HTTP/1.1 200") && head.contains("text/plain; version=0.0.4"),
         "{head}"
@@ -113,6 +128,8 @@ async fn metrics_count_what_happened() {
         (r#"ordino_step_seconds_count{step="persist"}"#, 0),
         (r#"ordino_step_seconds_bucket{step="commit",le="+Inf"}"#, 2),
         (r#"ordino_repository_errors_total{call="write"}"#, 0),
+        (r#"ordino_rpc_seconds_count{service="ordino.v1.Kv",method="Commit"}"#, 4),
+        (r#"ordino_rpc_errors_total{service="ordino.v1.Kv",method="Commit",code="Aborted"}"#, 1),
         ("ordino_horizon_version", 0),
         ("ordino_storage_format", 2),
     ] {
@@ -125,6 +142,83 @@ async fn metrics_count_what_happened() {
     assert!(scrape(&mut sequencer)["ordino_sequencer_records_total"] >= 2.0);
     for server in [&mut node, &mut sequencer, &mut store] {
         assert!(scrape(server)[r#"ordino_repository_calls_total{call="write"}"#] >= 2.0);
+    }
+}
+
+#[tokio::test]
+async fn every_method_has_metrics_and_a_made_up_method_has_none() {
+    let mut node = Server::start("serve", "memory:", &[METRICS]).await;
+    let files = FileDescriptorSet::decode(ordino_proto::v1::FILE_DESCRIPTOR_SET).unwrap().file;
+    let own = files.iter().filter(|file| file.package() == "ordino.v1");
+    let methods = own.flat_map(|file| &file.service).flat_map(|service| {
+        service.method.iter().map(|method| (format!("ordino.v1.{}", service.name()), method.name()))
+    });
+    for (service, method) in methods.chain([("ordino.v1.Kv".into(), "MadeUp")]) {
+        let mut curl = Command::new("curl");
+        curl.args([
+            "-s",
+            "--http2-prior-knowledge",
+            "-H",
+            "content-type: application/grpc",
+            "-d",
+            "",
+        ]);
+        curl.arg(format!("http://{}/{service}/{method}", node.address)).output().unwrap();
+        let series =
+            format!(r#"ordino_rpc_seconds_count{{service="{service}",method="{method}"}}"#);
+        assert_eq!(
+            scrape(&mut node).get(&series),
+            (method != "MadeUp").then_some(&1.0),
+            "{method}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn the_dashboard_and_the_alerts_name_only_metrics_that_exist() {
+    let redis = Redis::start();
+    let mut servers = [Server::start("serve", &redis.url(), &[METRICS]).await];
+    let client = connect(&servers).await;
+    put(&client, "key", "value").await;
+    client.begin().await.unwrap().get("").await.unwrap_err();
+    let series = Vec::from_iter(scrape(&mut servers[0]).into_keys());
+
+    let read = |file| std::fs::read_to_string(checkout().join("deploy/monitoring").join(file));
+    let (dashboard, alerts) = (read("dashboard.json").unwrap(), read("alerts.yaml").unwrap());
+    assert!(serde_json::from_str::<Value>(&dashboard).unwrap()["panels"].is_array());
+    for text in [dashboard, alerts] {
+        let words = text.split(|char: char| !char.is_ascii_alphanumeric() && char != '_');
+        let names = Vec::from_iter(words.filter(|word| word.starts_with("ordino_")));
+        assert!(names.len() >= 10);
+        for name in names {
+            assert!(series.iter().any(|it| it.split('{').next() == Some(name)), "{name}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn every_role_is_healthy_while_it_runs_and_ready_while_its_store_answers() {
+    let codes = |server: &mut Server| {
+        ["/healthz", "/readyz"].map(|path| fetch(server, path, LOCAL).0[9..12].to_owned())
+    };
+    let mut store = Server::start("store", "memory:", &[METRICS]).await;
+    assert_eq!(codes(&mut store), ["200", "200"]);
+
+    let mut redis = Redis::start();
+    redis.process.kill();
+    let flags = [METRICS, "--startup-wait=5m"];
+    let mut servers =
+        ["node", "sequencer", "sequencer"].map(|role| Server::spawn(role, &redis.url(), &flags));
+    for is_up in [false, true, false, true] {
+        if is_up {
+            redis.restart()
+        } else {
+            redis.process.kill()
+        }
+        for server in &mut servers {
+            let expected = ["200", if is_up { "200" } else { "503" }];
+            eventually("the probes follow the store", async || codes(server) == expected).await;
+        }
     }
 }
 

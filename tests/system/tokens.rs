@@ -226,3 +226,35 @@ fn a_server_that_would_be_open_to_all_refuses_to_start() {
         fails(ordino(&[role, "--repository=memory:", "--tokens=/no/such/file"]), "cannot read");
     }
 }
+
+#[test]
+fn the_list_shows_each_tokens_grants_and_caps_but_no_token() {
+    let tokens = Tokens::default();
+    let made = [
+        tokens.add("shop --write cart/ --read price/ --read \\x1b[2J --max-transactions 5"),
+        tokens.add("operator --admin --read="),
+    ];
+    let listed = crate::command_line::succeeds(ordino(&["token", "list", &tokens.flag()]));
+    let cells = |line: &str| {
+        Vec::from_iter(
+            line.split("  ").map(str::trim).filter(|it| !it.is_empty()).map(String::from),
+        )
+    };
+    let mut rows = Vec::from_iter(listed.lines().skip(1).map(cells));
+    let file = std::fs::read_to_string(tokens.path()).unwrap();
+    assert!(rows.iter_mut().all(|row| file.contains(&row.remove(1))));
+    assert_eq!(
+        rows,
+        [
+            ["shop", "no", r#""price/" "\x1b[2J""#, r#""cart/""#, "transactions=5"],
+            ["operator", "yes", r#""""#, "-", "-"]
+        ]
+    );
+    assert!(made.iter().all(|token| !listed.contains(token)));
+
+    let as_json =
+        crate::command_line::succeeds(ordino(&["token", "list", "--json", &tokens.flag()]));
+    assert_eq!(crate::support::json_lines(&as_json)[0]["write"], serde_json::json!(["cart/"]));
+    tokens.edit("admin", "amdin");
+    crate::command_line::fails(ordino(&["token", "list", &tokens.flag()]), "unknown field `amdin`");
+}

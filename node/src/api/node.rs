@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use ordino_repository::{Location, Repository};
+use ordino_repository::{Finding, Location, Repository};
 use ordino_sequencer::LeaseLength;
 use ordino_sequencer::host::{Host, System, Tasks};
 use ordino_sequencer::link::{self, Endpoint, Network, ZeroMq};
@@ -18,7 +18,7 @@ use crate::maintenance::backup::Backup;
 use crate::maintenance::health::Health;
 use crate::maintenance::indexer::keep_indexing;
 use crate::maintenance::retention::{Voter, keep_retention, look_at_retention};
-use crate::maintenance::status::{Reporter, Status};
+use crate::maintenance::status::{OldestTransactions, Reporter, Status};
 use crate::maintenance::tidy::keep_tidy;
 use crate::maintenance::upgrade::{Upgraded, upgrade};
 use crate::meters::Meters;
@@ -149,7 +149,8 @@ impl Node {
         let resigning = node.resigned.clone().drop_guard();
         if let Some(endpoint) = sequencer {
             let (repository, host) = (Arc::clone(&context.repository), Arc::clone(&context.host));
-            let sequencer = Sequencer::new(repository, host, endpoint, Arc::clone(&network), alone).with_lease(lease);
+            let sequencer = Sequencer::new(repository, host, endpoint, Arc::clone(&network), alone)
+                .with_lease(lease);
             let run =
                 sequencer.with_new_cluster(context.tuning.new_cluster).run(context.closed.clone());
             node.tasks.spawn(async move {
@@ -244,6 +245,18 @@ impl Node {
     #[doc(hidden)]
     pub async fn status(&self) -> Result<Status> {
         self.0.reporter.status().await
+    }
+
+    /// Makes the node report the transactions that its server's clients have open. Only the first call counts.
+    #[doc(hidden)]
+    pub fn report_transactions_with(&self, list: OldestTransactions) {
+        let _ = self.0.reporter.oldest_transactions.set(list);
+    }
+
+    /// Checks the store's settings.
+    #[doc(hidden)]
+    pub async fn check_store(&self) -> Result<Vec<Finding>> {
+        Ok(self.0.follower.context.repository.check_settings().await?)
     }
 
     /// Starts to read every key at one version.

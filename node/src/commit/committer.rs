@@ -64,8 +64,15 @@ impl Committer {
             }
             Ordering::Lock => {
                 let on_failure = || self.persister.note_failure();
-                link.run_with_lock(unsent, &**repository, &**host, (*alone, *lease), follower, &on_failure)
-                    .await
+                link.run_with_lock(
+                    unsent,
+                    &**repository,
+                    &**host,
+                    (*alone, *lease),
+                    follower,
+                    &on_failure,
+                )
+                .await
             }
         }
     }

@@ -65,8 +65,7 @@ impl Committer {
         match driver.ticket.committed().map_or(result, Ok) {
             Ok(point) => {
                 self.starvation.committed(attempt);
-                context.meters.commits.increment(1);
-                context.meters.steps.commit.record(started.elapsed());
+                context.meters.committed(started.elapsed());
                 Ok(point)
             }
             Err(error) => Err(driver.fail(error).await),
@@ -248,7 +247,7 @@ impl Driver<'_> {
             self.reserve_if_starving(key).await;
         }
         let error = self.explain(error);
-        self.context.meters.commit_failed(error.kind());
+        self.context.meters.commit_failed(&error);
         error
     }
 

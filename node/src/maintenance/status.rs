@@ -1,15 +1,19 @@
 //! The state of the whole cluster. Nodes know nothing of each other, so each reports to the repository.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
-use ordino_format::{BackupPin, EtcdReport, Head, Index, NodeReport, Retention, Row};
-use ordino_repository::{Condition, Page, Read, Space, Write};
+use ordino_format::{
+    ActivityReport, BackupPin, EtcdReport, Head, Index, NodeReport, OpenTransaction, Retention, Row,
+};
+use ordino_repository::{Condition, Key, Page, Read, Space, Write};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
+use crate::contended_keys::most_contended;
 use crate::context::Context;
 use crate::error::Result;
 use crate::maintenance::health::Health;
@@ -39,6 +43,35 @@ pub struct Status {
     pub backups: usize,
 }
 
+impl Status {
+    /// The keys that have caused the most conflicts lately, on all the nodes together.
+    pub fn contended_keys(&self) -> Vec<(Bytes, u64)> {
+        let counts = self.running().flat_map(|(_, activity)| &activity.contended);
+        most_contended(counts.map(|(key, conflicts)| (key, conflicts)), ActivityReport::LISTED)
+    }
+
+    /// The oldest open transactions, each with its node's name.
+    pub fn oldest_transactions(&self) -> Vec<(&str, OpenTransaction)> {
+        let mut all = Vec::from_iter(self.running().flat_map(|(node, activity)| {
+            activity.oldest.iter().map(|open| {
+                let age_ms = open.age_ms.saturating_add(node.age.as_millis() as u64);
+                (&*node.report.name, OpenTransaction { age_ms, ..open.clone() })
+            })
+        }));
+        all.sort_by_key(|(_, open)| std::cmp::Reverse(open.age_ms));
+        all.truncate(ActivityReport::LISTED);
+        all
+    }
+
+    fn running(&self) -> impl Iterator<Item = (&NodeView, &ActivityReport)> {
+        let running = self.nodes.iter().filter(|node| !node.is_silent);
+        running.filter_map(|node| Some((node, node.activity.as_ref()?)))
+    }
+}
+
+/// Lists the oldest transactions that a server's clients have open, up to a given number.
+pub type OldestTransactions = Box<dyn Fn(usize) -> Vec<OpenTransaction> + Send + Sync>;
+
 /// What a node last reported.
 pub struct NodeView {
     /// The report. If the node is silent, `lag` is how far the log has moved past the node's reported
@@ -50,6 +83,8 @@ pub struct NodeView {
     pub is_silent: bool,
     /// Where the node serves etcd's API, if it has said so.
     pub etcd_url: Option<String>,
+    /// `None` if the node's release does not report its activity.
+    pub activity: Option<ActivityReport>,
 }
 
 /// The nodes' rows as this node last saw them, by key. Ages are measured from these sightings, so that no
@@ -86,6 +121,7 @@ pub(crate) struct Reporter {
     /// What the cluster's status calls this node.
     name: String,
     roster: Roster,
+    pub(crate) oldest_transactions: OnceLock<OldestTransactions>,
 }
 
 impl Reporter {
@@ -96,13 +132,19 @@ impl Reporter {
         };
         let name =
             context.options.name.clone().unwrap_or_else(unnamed).chars().take(NAME).collect();
-        Self { context, health, name, roster: Roster::default() }
+        Self {
+            context,
+            health,
+            name,
+            roster: Roster::default(),
+            oldest_transactions: OnceLock::new(),
+        }
     }
 
     pub(crate) async fn status(&self) -> Result<Status> {
         let read = Head::search(Read::default().get(Index::key()).get(Retention::key()));
         let read = read.scan(NodeReport::scan()).scan(BackupPin::scan()).scan(EtcdReport::scan());
-        let read = self.context.repository.read(read);
+        let read = self.context.repository.read(read.scan(ActivityReport::scan()));
         let view =
             self.context.with_timeout("reading the repository", async { Ok(read.await?) }).await?;
         let head = Head::from_view(&view)?;
@@ -122,11 +164,20 @@ impl Reporter {
             if age >= SILENT {
                 report.lag = head.end.version.0.saturating_sub(report.version.0);
             }
-            let etcd_url = match report.name == self.name {
-                true => self.context.options.etcd_url.clone(),
-                false => view.pages.get(3).and_then(|page| etcd_url(&report, page)),
+            let (etcd_url, activity) = match report.name == self.name {
+                true => (self.context.options.etcd_url.clone(), Some(self.own_activity(&report))),
+                false => {
+                    let (key, time_ms) = (NodeReport::key(&report.name), report.time_ms);
+                    let etcd = row_in::<EtcdReport>(view.pages.get(3), EtcdReport::key(&key));
+                    let activity =
+                        row_in::<ActivityReport>(view.pages.get(4), ActivityReport::key(&key));
+                    (
+                        etcd.filter(|it| it.time_ms == time_ms).map(|it| it.url),
+                        activity.filter(|it| it.time_ms == time_ms),
+                    )
+                }
             };
-            NodeView { report, age, is_silent: age >= SILENT, etcd_url }
+            NodeView { report, age, is_silent: age >= SILENT, etcd_url, activity }
         }));
         nodes.sort_by(|a, b| a.report.name.cmp(&b.report.name));
         let index = Index::required(&Index::key(), view.values.first())?;
@@ -152,6 +203,7 @@ impl Reporter {
             if let Some(url) = self.context.options.etcd_url.clone() {
                 EtcdReport { time_ms: report.time_ms, url }.put(EtcdReport::key(&key), &mut write);
             }
+            self.own_activity(&report).put(ActivityReport::key(&key), &mut write);
             report.put(key, &mut write);
             // Other tasks say so if the repository is in trouble.
             let _ = self.context.repository.write(write).await;
@@ -169,7 +221,7 @@ impl Reporter {
     pub(crate) async fn sign_off(&self) {
         if !self.context.alone {
             let (key, mut write) = (NodeReport::key(&self.name), Write::default());
-            write.delete(EtcdReport::key(&key)).delete(key);
+            delete_report(key, &mut write);
             let _ = timeout(SIGN_OFF, self.context.repository.write(write)).await;
         }
     }
@@ -182,7 +234,7 @@ impl Reporter {
             if seen.since.elapsed() >= FORGOTTEN {
                 let key = Space::Meta.key(key);
                 write.guard(key.clone(), Condition::Equals(seen.row));
-                write.delete(EtcdReport::key(&key)).delete(key);
+                delete_report(key, &mut write);
             }
         }
         if !write.changes.is_empty() {
@@ -205,11 +257,26 @@ impl Reporter {
             cache_misses: self.context.meters.misses.get(),
         }
     }
+
+    fn own_activity(&self, report: &NodeReport) -> ActivityReport {
+        let (meters, listed) = (&self.context.meters, ActivityReport::LISTED);
+        ActivityReport {
+            time_ms: report.time_ms,
+            commits: meters.commits.get(),
+            commit_micros: meters.commit_micros.load(Relaxed),
+            conflicts: meters.conflicts.get(),
+            contended: meters.contended.top(listed),
+            oldest: self.oldest_transactions.get().map_or_else(Vec::new, |list| list(listed)),
+        }
+    }
 }
 
-/// Finds the row that was written together with `report`.
-fn etcd_url(report: &NodeReport, page: &Page) -> Option<String> {
-    let key = EtcdReport::key(&NodeReport::key(&report.name));
-    let (_, row) = page.rows.iter().find(|(found, _)| *found == key.bytes)?;
-    EtcdReport::from_row(&key, row).ok().filter(|it| it.time_ms == report.time_ms).map(|it| it.url)
+/// Deletes the report under `key`, and the rows that go with it.
+fn delete_report(key: Key, write: &mut Write) {
+    write.delete(ActivityReport::key(&key)).delete(EtcdReport::key(&key)).delete(key);
+}
+
+fn row_in<R: Row>(page: Option<&Page>, key: Key) -> Option<R> {
+    let (_, row) = page?.rows.iter().find(|(found, _)| *found == key.bytes)?;
+    R::from_row(&key, row).ok()
 }

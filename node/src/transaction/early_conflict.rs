@@ -70,8 +70,8 @@ impl Transaction {
         };
         for decided in records.iter().filter(|decided| decided.committed) {
             if let Some(key) = decided.first_write_to(reads.indexed()) {
-                self.failure = Some(Error::conflict(decided.point.version, key));
-                self.reader.follower.context.meters.conflicts.increment(1);
+                let conflict = self.failure.insert(Error::conflict(decided.point.version, key));
+                self.reader.follower.context.meters.commit_failed(conflict);
                 self.claim.iter_mut().for_each(ReservationGuard::pass_on);
                 return self.note_loss();
             }

@@ -17,6 +17,7 @@ use ordino_repository::{Read, Space};
 
 use crate::error::Result;
 use crate::keys::{just_after, tagged};
+use crate::meters::Laps;
 use crate::replica::cache::entry::{self, Place, Source};
 use crate::replica::cache::ranges::CachedPage;
 use crate::replica::unfolded::Written;
@@ -154,7 +155,7 @@ impl Transaction {
             limits,
             wants_values,
         )?;
-        reader.follower.context.meters.cached_pages.increment(1);
+        reader.follower.context.meters.cached_pages.add(page.entries.len());
         Some(page)
     }
 
@@ -181,11 +182,13 @@ impl Transaction {
         let KeyRange { start, end } = scan.range.clone();
         let current =
             Space::Current.scan(count as u32).from(start).before(end).reverse(scan.reverse);
+        let (meters, mut laps) = (&reader.follower.context.meters, Laps::start());
         let (index, mut view) =
             reader.stored().read(Read::default().scan(current).budget(PAGE_BYTES as u32)).await?;
-        reader.follower.context.meters.stored_pages.increment(1);
-        check_retained(&index, version)?;
         let current = view.pages.pop().unwrap_or_default();
+        laps.record(&meters.steps.scan);
+        meters.stored_pages.add(current.rows.len());
+        check_retained(&index, version)?;
 
         // If a source was cut short, it may have more keys past its last key. So the page must end there.
         let mut range = scan.range.clone();

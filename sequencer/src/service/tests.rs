@@ -58,7 +58,8 @@ impl Running {
     async fn start_on(repository: &Arc<dyn Repository>, wire: &Arc<Wire>) -> Self {
         let cluster = Cluster::open(&**repository, &System, NewCluster::default()).await.unwrap();
         let ((endpoint, network), stop) = (local(), CancellationToken::new());
-        let sequencer = Sequencer::new(Arc::clone(repository), Arc::new(System), endpoint, wire.clone(), false);
+        let sequencer =
+            Sequencer::new(Arc::clone(repository), Arc::new(System), endpoint, wire.clone(), false);
         let task = tokio::spawn(sequencer.run(stop.clone()));
         let channel = network.connect("", cluster.key).await.unwrap();
         sleep(LeaseLength::default().beat()).await;

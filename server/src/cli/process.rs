@@ -2,6 +2,7 @@
 
 use std::io::{self, IsTerminal, Write};
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
@@ -15,7 +16,7 @@ use tracing_subscriber::prelude::*;
 
 use crate::cli::output::Format;
 use crate::cli::settings::Common;
-use crate::protocols::prometheus;
+use crate::protocols::monitoring::Monitor;
 
 /// The pause between tries to reach a store that is not up yet.
 const RETRY: Duration = Duration::from_millis(100);
@@ -25,6 +26,7 @@ pub(crate) struct Process<'a> {
     pub(crate) location: Location,
     /// Cancelled by SIGTERM or Ctrl-C.
     pub(crate) stop: CancellationToken,
+    pub(crate) monitor: Arc<Monitor>,
     format: Format,
 }
 
@@ -39,11 +41,12 @@ impl<'a> Process<'a> {
         };
         tracing_subscriber::registry().with(log).with(common.log.clone()).try_init()?;
         allow_more_files();
-        let process = Self { url, location: url.parse()?, stop: stop_signal()?, format };
+        let (location, stop) = (url.parse()?, stop_signal()?);
+        let process = Self { url, location, monitor: Monitor::new(stop.clone()), stop, format };
         if let Some(address) = common.metrics_listen {
             let listener = bind(address).await?;
             tracing::info!("metrics are at http://{}/metrics", listener.local_addr()?);
-            prometheus::start(listener)?;
+            process.monitor.listen(listener)?;
         }
         Ok(process)
     }

@@ -115,6 +115,7 @@ async fn node(process: Process<'_>, settings: &NodeSettings, mut options: Option
         "Try, in another terminal{token}:\n  {program} put greeting hello{flag}\n  {program} get greeting{flag}",
         program = program.display(),
     );
+    process.monitor.show(node.clone(), Arc::clone(&gate));
     process.announce("Ordino", address, hint);
     settings.access.log_if_connections_are_fewer();
     let port = (listener, Arc::clone(&gate));
@@ -180,6 +181,8 @@ async fn sequencer(process: Process<'_>, settings: &SequencerSettings) -> Result
     process.announce("The sequencer", bound, hint);
     let lease = LeaseLength::new(settings.cluster.lease).map_err(anyhow::Error::msg)?;
     let sequencer = Sequencer::new(repository, Arc::new(System), endpoint, Arc::new(ZeroMq), false);
+    let readiness = sequencer.readiness();
+    process.monitor.report_readiness(move || readiness.is_ready());
     sequencer.with_lease(lease).run(process.stop).await;
     tracing::info!("stopped");
     Ok(())
@@ -196,6 +199,7 @@ async fn store(process: Process<'_>, settings: &StoreSettings) -> Result<()> {
     let hint = format_args!(
         "Start sequencers and nodes with --repository {scheme}://{token}{address}{issuer}"
     );
+    process.monitor.report_readiness(|| true);
     process.announce("The store", address, hint);
     access.log_if_connections_are_fewer();
     let (routes, port) = (tonic::service::Routes::new(service), (listener, Arc::clone(&gate)));

@@ -4,8 +4,9 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use anyhow::Context;
 use clap::{ArgAction, Args, ValueEnum};
-use ordino_repository::{FileUse, Namespace};
+use ordino_repository::{FileUse, Location, Namespace};
 use ordino_sequencer::LeaseLength;
 use tracing_subscriber::filter::Targets;
 
@@ -24,8 +25,8 @@ pub(crate) struct Common {
     #[arg(long, env = "ORDINO_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
 
-    /// The store: redis://, rediss://, redis+sentinel://, postgres://, rocksdb:PATH, file:PATH,
-    /// store://, stores:// or memory:
+    /// The store: redis://, rediss://, redis+sentinel://, redis+cluster://, postgres://, mongodb://,
+    /// rocksdb:PATH, file:PATH, store://, stores:// or memory:
     // This is parsed later, because `clap` prints an invalid value and the URL may hold a password.
     #[arg(long, env = "ORDINO_REPOSITORY", value_name = "URL", hide_env_values = true)]
     pub(crate) repository: Option<String>,
@@ -38,25 +39,31 @@ pub(crate) struct Common {
     #[arg(long, env = "ORDINO_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
     pub(crate) log_format: Format,
 
-    /// Where to serve Prometheus metrics, at /metrics. Port 0 picks a free port [default: nowhere]
+    /// Where to serve /metrics, /healthz, /readyz and a node's status page. Port 0 picks a free port [default: nowhere]
     #[arg(long, env = "ORDINO_METRICS_LISTEN", value_name = "ADDR", value_parser = address)]
     pub(crate) metrics_listen: Option<SocketAddr>,
 }
 
-/// The settings of `restore`, which opens a store directly, as a server does.
+/// The settings of `restore` and `doctor`, which open a store directly, as a server does.
 #[derive(Args)]
 pub(crate) struct Destination {
     /// A TOML file of settings, such as a server's config file. Flags and variables override it
     #[arg(long, env = "ORDINO_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
 
-    /// The store to restore into
+    /// The store, as for a server
     #[arg(long, env = "ORDINO_REPOSITORY", value_name = "URL", hide_env_values = true)]
-    pub(crate) repository: Option<String>,
+    repository: Option<String>,
 
-    /// The namespace to restore into
+    /// The cluster's namespace in the store
     #[arg(long, env = "ORDINO_NAMESPACE", value_name = "NAME", default_value = "ordino")]
     pub(crate) namespace: Namespace,
+}
+
+impl Destination {
+    pub(crate) fn location(&self) -> anyhow::Result<Location> {
+        Ok(self.repository.as_deref().context("no repository; pass --repository URL")?.parse()?)
+    }
 }
 
 /// The settings that nodes and sequencers share.

@@ -6,12 +6,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
+use hyper::HeaderMap;
 use metrics::{describe_counter, describe_gauge, gauge};
 use parking_lot::RwLock;
 use tokio::sync::watch;
 
 use super::active_tokens::ActiveTokens;
 use super::quota::{Cap, Caps, Quota};
+use super::refusal::Refusal;
 use super::reload::Files;
 use super::tls::Tls;
 use super::tokens;
@@ -34,6 +36,8 @@ pub(crate) struct Gate {
     pub(super) tokens: Option<(Files, RwLock<ActiveTokens>)>,
     pub(super) tls: Option<(Files, RwLock<Arc<Tls>>)>,
     pub(super) quota: Arc<Quota>,
+    needs_certificate: bool,
+    allow_unauthenticated: bool,
     /// Signals each reload, so that every connection checks its tokens and certificate issuers again.
     pub(super) reloaded: watch::Sender<()>,
 }
@@ -73,13 +77,33 @@ impl Gate {
             tokens: tokens.transpose()?,
             tls: tls.transpose()?,
             quota: Arc::new(Quota::new(String::new(), policy.caps)),
+            needs_certificate: policy.tls_client_ca.is_some(),
+            allow_unauthenticated: policy.allow_unauthenticated,
             reloaded: watch::Sender::new(()),
         }))
     }
 
-    #[cfg(feature = "etcd")]
     pub(crate) fn has_tokens(&self) -> bool {
         self.tokens.is_some()
+    }
+
+    /// Checks that a request to another port, which has no TLS, would get the admin grant on this gate's own ports.
+    /// `is_loopback` says that the other port listens only on loopback.
+    pub(crate) fn require_admin(
+        &self,
+        headers: &HeaderMap,
+        is_loopback: bool,
+    ) -> Result<(), Refusal> {
+        let deny = |why: &str| Err(Refusal::Denied(why.into()));
+        match &self.tokens {
+            _ if self.needs_certificate => deny("this node asks for a client certificate"),
+            Some((_, tokens)) => match tokens.read().authenticate(headers)?.grants.admin {
+                true => Ok(()),
+                false => Err(Refusal::Unauthenticated("that token has no admin grant".into())),
+            },
+            None if is_loopback || self.allow_unauthenticated => Ok(()),
+            None => deny("this port is open to the network, and the node has no tokens"),
+        }
     }
 
     pub(crate) fn has_tls(&self) -> bool {

@@ -106,6 +106,11 @@ fn prefixes(written: &[String]) -> Result<Vec<Bytes>, String> {
 }
 
 pub(crate) fn parse(file: &SmallFile) -> Result<Vec<Entry>> {
+    Ok(parse_as_written(file)?.into_iter().map(|(_, entry)| entry).collect())
+}
+
+/// Like [`parse`], and also returns each entry as it is written.
+pub(crate) fn parse_as_written(file: &SmallFile) -> Result<Vec<(Written, Entry)>> {
     file.parse(|text| {
         let File { token } = toml::from_str(text).map_err(|error| {
             // The parser's message quotes a value of the wrong type, and that value could be a token.
@@ -113,14 +118,15 @@ pub(crate) fn parse(file: &SmallFile) -> Result<Vec<Entry>> {
             let what = what.unwrap_or("a token itself does not belong in this file");
             LineError::at(text, error.span().map_or(0, |span| span.start), what)
         })?;
-        let mut entries = Vec::<Entry>::new();
+        let mut entries = Vec::<(Written, Entry)>::new();
         for written in token {
             let mistake = |what: String| LineError::at(text, written.span().start, what);
             let entry = written.get_ref().check().map_err(mistake)?;
-            if let Some(same) = entries.iter().find(|other| other.digest == entry.digest) {
+            if let Some((same, _)) = entries.iter().find(|(_, other)| other.digest == entry.digest)
+            {
                 return Err(mistake(format!("{} has the same sha256", same.name)));
             }
-            entries.push(entry);
+            entries.push((written.into_inner(), entry));
         }
         Ok(entries)
     })

@@ -4,5 +4,5 @@
 pub(crate) mod etcd;
 pub(crate) mod grpc;
 pub(crate) mod http;
+pub(crate) mod monitoring;
 pub(crate) mod ordino;
-pub(crate) mod prometheus;

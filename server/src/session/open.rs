@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dashmap::DashMap;
-use ordino_node::{CommitId, Error, ErrorKind, Transaction};
+use ordino_format::OpenTransaction;
+use ordino_node::{CommitId, Error, ErrorKind, Transaction, Version};
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep};
 
@@ -20,6 +21,8 @@ const REMEMBERED: usize = 4096;
 /// A transaction's memory is rounded down to a multiple of this size, so a small transaction touches no
 /// shared counter.
 const STEP_BYTES: usize = 4096;
+/// The status lists a transaction once it is this old.
+const LISTED_AFTER: Duration = Duration::from_secs(1);
 
 pub(crate) struct OpenTransactions {
     by_id: DashMap<CommitId, Arc<Slot>>,
@@ -32,6 +35,8 @@ pub(crate) struct OpenTransactions {
 struct Slot {
     /// The token that began the transaction.
     owner: Option<Arc<ActiveToken>>,
+    began: Instant,
+    snapshot: Version,
     /// The transaction, or the conflict that ended it. A call that was waiting for the lock finds `None` if a
     /// commit, a rollback or expiry took the transaction first.
     state: Mutex<Option<Result<Open, Error>>>,
@@ -52,8 +57,27 @@ impl OpenTransactions {
 
     pub(crate) fn insert(&self, caller: &Caller, txn: Transaction, share: QuotaShare) {
         let (id, memory) = (txn.id(), caller.share(Cap::Bytes));
-        let state = Mutex::new(Some(Ok(Open { txn, share, memory, last_used: Instant::now() })));
-        self.by_id.insert(id, Arc::new(Slot { owner: caller.token().cloned(), state }));
+        let (began, snapshot) = (Instant::now(), txn.snapshot().version);
+        let state = Mutex::new(Some(Ok(Open { txn, share, memory, last_used: began })));
+        self.by_id
+            .insert(id, Arc::new(Slot { owner: caller.token().cloned(), began, snapshot, state }));
+    }
+
+    /// The `count` oldest transactions, without those that have only just begun.
+    pub(crate) fn oldest(&self, count: usize) -> Vec<OpenTransaction> {
+        // A locked transaction is in use.
+        let is_open =
+            |slot: &Slot| slot.state.try_lock().map_or(true, |it| matches!(*it, Some(Ok(_))));
+        let old =
+            self.by_id.iter().filter(|slot| slot.began.elapsed() >= LISTED_AFTER && is_open(slot));
+        let mut old = Vec::from_iter(old.map(|slot| Arc::clone(&slot)));
+        old.sort_by_key(|slot| slot.began);
+        let describe = |slot: &Arc<Slot>| OpenTransaction {
+            age_ms: slot.began.elapsed().as_millis() as u64,
+            snapshot: slot.snapshot,
+            token: slot.owner.as_ref().map(|token| token.name.clone()).unwrap_or_default(),
+        };
+        old.iter().take(count).map(describe).collect()
     }
 
     fn find(&self, caller: &Caller, name: &str) -> Result<(CommitId, Arc<Slot>), Failure> {

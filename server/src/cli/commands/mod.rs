@@ -3,6 +3,7 @@
 mod backup;
 mod content;
 mod coordination;
+mod doctor;
 #[cfg(feature = "etcd")]
 mod etcd;
 mod files;
@@ -107,7 +108,7 @@ pub(crate) enum Command {
         #[command(flatten)]
         target: Target,
     },
-    /// Print the nodes and their lag, the leader, and how much history there is
+    /// Print the nodes and their lag, the leader, contended keys, old transactions and warnings
     Status(Target),
     /// Succeed if a node can commit, or an `ordino store` is up
     Health(Target),
@@ -118,6 +119,9 @@ pub(crate) enum Command {
         /// Replace the file if it exists
         #[arg(long)]
         force: bool,
+        /// Make no backup, but check that the file is a whole backup. This needs no cluster and no store
+        #[arg(long, conflicts_with = "force")]
+        verify: bool,
         #[command(flatten)]
         target: Target,
     },
@@ -128,6 +132,8 @@ pub(crate) enum Command {
         #[command(flatten)]
         destination: Destination,
     },
+    /// Check a store's durability, rights, standby and speed, and say what to change
+    Doctor(Destination),
     /// Raise a running cluster's storage format. Older releases cannot use the store afterwards
     Upgrade(Target),
     /// Set keys from an export, from CSV or JSON rows, or from Postgres or Redis. It checks every entry first
@@ -150,7 +156,7 @@ pub(crate) enum Command {
     #[cfg(feature = "etcd")]
     #[command(subcommand)]
     Etcd(etcd::Action),
-    /// Make tokens for the --tokens file of a node or a store
+    /// Make and list tokens for the --tokens file of a node or a store
     #[command(subcommand)]
     Token(token::Action),
 }
@@ -205,13 +211,15 @@ impl Command {
             }
             Self::Status(target) => status::run(&target.connect().await?, format).await,
             Self::Health(target) => status::health(&target, format).await,
-            Self::Backup { file, force, target } => {
+            Self::Doctor(store) => doctor::run(&store, format).await,
+            Self::Backup { file, verify: true, .. } => restore::verify(&file, format),
+            Self::Backup { file, force, target, .. } => {
                 backup::run(&target.connect().await?, &file, force, format).await
             }
             Self::Upgrade(target) => upgrade::run(&target.connect().await?, format).await,
             #[cfg(feature = "etcd")]
             Self::Etcd(action) => action.run(format).await,
-            Self::Token(action) => token::run(action, format),
+            Self::Token(action) => action.run(format),
             Self::Restore { file, destination } => restore::run(&file, &destination, format).await,
             Self::Import { import, target } => import.run(&target, format).await,
         }

@@ -1,4 +1,4 @@
-//! `restore`. It checks the whole file before it opens the target store.
+//! `restore`, which checks the whole file before it opens the target store, and `backup --verify`, which only checks.
 
 use std::io::BufReader;
 use std::path::Path;
@@ -7,7 +7,6 @@ use std::time::{Duration, SystemTime};
 use anyhow::{Context, Result, ensure};
 use ordino_format::backup::{Entry, Header, Reader};
 use ordino_node::internals::Restore;
-use ordino_repository::Location;
 use serde_json::json;
 
 use super::files::Input;
@@ -16,8 +15,7 @@ use crate::cli::output::{self, Format};
 use crate::cli::settings::Destination;
 
 pub(super) async fn run(path: &Path, to: &Destination, format: Format) -> Result<()> {
-    let location: Location =
-        to.repository.as_deref().context("no repository; pass --repository URL")?.parse()?;
+    let location = to.location()?;
     ensure!(
         location.to_string() != "memory:",
         "cannot restore into memory:, which is lost when this command ends"
@@ -29,13 +27,22 @@ pub(super) async fn run(path: &Path, to: &Destination, format: Format) -> Result
     let restore = Restore::start(repository, header.point.version).await;
     let restore = restore.with_context(|| format!("cannot restore into {location}"))?;
     load(&input, header, restore).await.context("the restore did not finish; run it again")?;
+    summarize("restored", header, keys, format)
+}
 
+pub(super) fn verify(path: &Path, format: Format) -> Result<()> {
+    let input = Input::open(path)?;
+    let (header, keys) = check(&input).with_context(|| format!("cannot restore {}", input.name))?;
+    summarize("the backup is whole, and holds", header, keys, format)
+}
+
+fn summarize(opening: &str, header: Header, keys: u64, format: Format) -> Result<()> {
     let version = header.point.version;
     let time =
         SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(header.time_ms)).and_then(rfc3339);
     let text = || {
         let when = time.as_deref().unwrap_or("an unknown time");
-        format!("restored {} at version {version}, from {when}", output::keys(keys))
+        format!("{opening} {} at version {version}, from {when}", output::keys(keys))
     };
     Ok(format.say(text, || json!({ "keys": keys, "version": version.0, "time": time }))?)
 }

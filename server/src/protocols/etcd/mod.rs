@@ -49,6 +49,7 @@ use crate::gate::connection::Connection;
 use crate::gate::listener::{Protocol, Socket};
 use crate::gate::policy::Gate;
 use crate::protocols::grpc::admission::{Grpc, Method, is_grpc};
+use crate::protocols::grpc::meters::CallTimer;
 use crate::protocols::grpc::port::serve_routes;
 
 /// A node that has been unable to commit for this long counts as having no leader. A failover takes less.
@@ -140,16 +141,20 @@ impl Protocol for EtcdPort {
             .await;
         }
         let served = methods::at_grpc_path(request.uri().path());
-        if let Some((served, call)) =
-            served.and_then(|it| Some((it, direct::Call::named(it.names().1)?)))
-        {
-            let (answer, caller) = call
-                .serve(&parts.services, &connection, request, served.count_call(is_anonymous))
-                .await;
-            let refuse = |status| errors::in_etcds_words(status, is_anonymous).into_http();
-            return (answer.unwrap_or_else(refuse), caller);
-        }
-        Box::pin(parts.route(connection, request, served, is_anonymous)).await
+        let timer = served.map(|served| CallTimer::start(served.names()));
+        let (response, caller) =
+            match served.and_then(|it| Some((it, direct::Call::named(it.names().1)?))) {
+                Some((served, call)) => {
+                    let method = served.count_call(is_anonymous);
+                    let (answer, caller) =
+                        call.serve(&parts.services, &connection, request, method).await;
+                    let refuse = |status| errors::in_etcds_words(status, is_anonymous).into_http();
+                    (answer.unwrap_or_else(refuse), caller)
+                }
+                None => Box::pin(parts.route(connection, request, served, is_anonymous)).await,
+            };
+        timer.into_iter().for_each(|timer| timer.stop_at(&response));
+        (response, caller)
     }
 }
 

@@ -11,6 +11,7 @@ use tonic::service::Routes;
 use tower::ServiceExt;
 
 use super::intake::{self, Requests};
+use super::meters::CallTimer;
 use crate::gate::caller::Caller;
 use crate::gate::connection::{Connection, Needs};
 use crate::gate::listener::Protocol;
@@ -60,6 +61,7 @@ impl Grpc {
         method: Method,
     ) -> (Response<Body>, Option<Caller>) {
         let limit = if method.is_large { self.request_bytes } else { SMALL_REQUEST_BYTES };
+        let timer = CallTimer::at(request.uri().path());
         let admitted = connection.admit(method.needs, request.headers());
         let request = request.map(Requests::new);
         let stream = method.is_stream.then(|| request.body().clone());
@@ -84,6 +86,7 @@ impl Grpc {
                 (Status::from(refusal).into_http(), None)
             }
         };
+        timer.into_iter().for_each(|timer| timer.stop_at(&response));
         // A successful call has at least trailers, so a body that has already ended means a failure.
         if response.body().is_end_stream() {
             connection.note_failure();

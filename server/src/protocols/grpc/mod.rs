@@ -3,5 +3,6 @@
 pub(crate) mod admission;
 pub(crate) mod framing;
 pub(crate) mod intake;
+pub(crate) mod meters;
 pub(crate) mod port;
 pub(crate) mod status;

@@ -23,11 +23,16 @@ pub(crate) fn refuse_pages(head: &Parts, is_guarded: bool) -> Result<(), Refusal
     if head.headers.contains_key(ORIGIN) || site.is_some_and(|site| site != "none") {
         return Err(Refusal::Denied("a node takes no requests from web pages".into()));
     }
+    if is_guarded { Ok(()) } else { refuse_public_names(head) }
+}
+
+/// Refuses a request under a domain name that someone else could have pointed at this node.
+pub(crate) fn refuse_public_names(head: &Parts) -> Result<(), Refusal> {
     let host = match head.headers.get(HOST) {
         Some(host) => Authority::try_from(host.as_bytes()).ok(),
         None => head.uri.authority().cloned(),
     };
-    if is_guarded || host.is_some_and(|it| is_private(it.host())) {
+    if host.is_some_and(|it| is_private(it.host())) {
         return Ok(());
     }
     Err(Refusal::Denied(

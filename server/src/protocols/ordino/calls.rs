@@ -1,5 +1,6 @@
 //! The calls on one transaction. Unary calls and the `Transact` stream both use them.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use ordino_node::internals::EarlyId;
@@ -36,6 +37,14 @@ pub(crate) struct Calls {
 }
 
 impl Calls {
+    pub(super) fn new(node: Node, idle_timeout: Duration, stop: CancellationToken) -> Arc<Self> {
+        let calls = Arc::new(Self { node, open: OpenTransactions::new(idle_timeout), stop });
+        let weak = Arc::downgrade(&calls);
+        let oldest = move |count| weak.upgrade().map_or_else(Vec::new, |it| it.open.oldest(count));
+        calls.node.report_transactions_with(Box::new(oldest));
+        calls
+    }
+
     pub(super) async fn begin(
         &self,
         caller: &Caller,

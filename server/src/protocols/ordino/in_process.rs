@@ -17,7 +17,6 @@ use super::calls::{Calls, REQUEST_BYTES};
 use super::kv::KvService;
 use super::transact;
 use crate::gate::caller::Caller;
-use crate::session::open::OpenTransactions;
 
 /// The services of one node. There are no tokens and no caps.
 #[derive(Clone)]
@@ -32,7 +31,7 @@ pub struct DirectStream(transact::Session);
 impl InProcess {
     /// Rolls back idle transactions in a task of the current runtime, until `stop`.
     pub fn new(node: Node, idle_timeout: Duration, stop: CancellationToken) -> Self {
-        let calls = Arc::new(Calls { node, open: OpenTransactions::new(idle_timeout), stop });
+        let calls = Calls::new(node, idle_timeout, stop);
         let expiring = Arc::clone(&calls);
         tokio::spawn(async move {
             expiring.stop.run_until_cancelled(expiring.open.expire()).await;

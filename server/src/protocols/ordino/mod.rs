@@ -10,6 +10,7 @@ mod kv;
 mod operations;
 mod requests;
 pub(crate) mod scans;
+pub(crate) mod status;
 mod transact;
 
 use std::sync::Arc;
@@ -29,7 +30,6 @@ use self::kv::KvService;
 use crate::gate::policy::Gate;
 use crate::protocols::grpc::port::serve_routes;
 use crate::protocols::http::JsonOrGrpc;
-use crate::session::open::OpenTransactions;
 
 /// Serves until `stop`, then lets the calls under way finish.
 pub(crate) async fn serve(
@@ -38,7 +38,7 @@ pub(crate) async fn serve(
     idle_timeout: Duration,
     stop: CancellationToken,
 ) -> anyhow::Result<()> {
-    let calls = Arc::new(Calls { node, open: OpenTransactions::new(idle_timeout), stop });
+    let calls = Calls::new(node, idle_timeout, stop);
     let kv = KvService(Arc::clone(&calls));
     let reflection = || {
         tonic_reflection::server::Builder::configure()

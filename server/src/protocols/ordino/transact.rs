@@ -8,11 +8,12 @@ use ordino_node::{CommitId, Value};
 use ordino_proto::v1::transact_request::Call;
 use ordino_proto::v1::transact_response::Answer;
 use ordino_proto::v1::*;
-use tonic::{Status, Streaming};
+use tonic::{Code, Status, Streaming};
 
 use super::calls::Calls;
 use super::scans::Scans;
 use crate::gate::caller::Caller;
+use crate::protocols::grpc::meters::CallTimer;
 use crate::protocols::grpc::status;
 use crate::session::ids;
 
@@ -50,6 +51,25 @@ pub(super) fn serve(
 
 fn is_between_transactions(call: &Call) -> bool {
     matches!(call, Call::Begin(_) | Call::Write(_) | Call::Claim(_))
+}
+
+/// The name under which the metrics count a call.
+fn method_of(call: &Call) -> &'static str {
+    match call {
+        Call::Apply(_) => "Apply",
+        Call::Begin(_) => "Begin",
+        Call::Claim(_) => "Claim",
+        Call::Commit(_) => "Commit",
+        Call::Count(_) => "Count",
+        Call::Delete(_) => "Delete",
+        Call::Get(_) => "Get",
+        Call::GetMany(_) => "GetMany",
+        Call::Put(_) => "Put",
+        Call::ReleaseReads(_) => "ReleaseReads",
+        Call::Rollback(_) => "Rollback",
+        Call::Scan(_) => "Scan",
+        Call::Write(_) => "Write",
+    }
 }
 
 pub(super) struct Session {
@@ -98,7 +118,11 @@ impl Session {
         if let State::Failed(failure) = &self.state {
             return Answer::Failure(failure.clone());
         }
-        self.call(call).await.unwrap_or_else(|status| {
+        let timer = call.as_ref().map(|call| CallTimer::on_stream(method_of(call)));
+        let answer = self.call(call).await;
+        let code = answer.as_ref().map_or_else(Status::code, |_| Code::Ok);
+        timer.into_iter().for_each(|timer| timer.stop(code));
+        answer.unwrap_or_else(|status| {
             let failure = status::failure(&status);
             self.end(State::Failed(failure.clone()));
             Answer::Failure(failure)
