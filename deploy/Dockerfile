@@ -3,6 +3,9 @@ ARG BASE_IMAGE=debian:bookworm-slim
 ARG RUST_IMAGE=rust:1.95-bookworm
 
 FROM ${BASE_IMAGE} AS runtime
+# The compose files publish the nodes' ports through socat.
+RUN command -v socat || (apt-get update && apt-get install -y --no-install-recommends socat && rm -r /var/lib/apt/lists)
+COPY deploy/publish-nodes /usr/local/bin/
 # A new volume that is mounted on /data inherits this owner.
 RUN useradd --uid 10001 --no-create-home ordino && install -d -o ordino /data
 USER 10001
@@ -20,10 +23,10 @@ FROM runtime AS prebuilt
 COPY deploy/bin/ /usr/local/bin/
 
 FROM ${RUST_IMAGE} AS build
-RUN apt-get update && apt-get install -y --no-install-recommends libclang-dev
+RUN dpkg -s libclang-dev >/dev/null || (apt-get update && apt-get install -y --no-install-recommends libclang-dev)
 WORKDIR /src
 COPY . .
-RUN cargo build --release --locked --features rocksdb -p ordino
+RUN cargo build --release --locked --features mongodb,rocksdb -p ordino
 
 FROM runtime AS from-source
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/

@@ -14,16 +14,21 @@ services:
     extends: { file: roles.yaml, service: node }
     environment: *repository
     scale: 3
+  ports:
+    extends: { file: roles.yaml, service: ports }
 
   store:
     image: ${POSTGRES_IMAGE:-postgres:15}
     environment:
       POSTGRES_USER: ordino
       POSTGRES_PASSWORD: ${POSTGRES_PASSWORD:-ordino}
+      # The images up to Postgres 17 and those from 18 on have different folders for their data, and each image
+      # declares its folder as a volume. This folder is outside both.
+      PGDATA: /postgres
     stop_signal: SIGINT
     restart: unless-stopped
     volumes:
-      - postgres:/var/lib/postgresql/data
+      - postgres:/postgres
 
 volumes:
   postgres:

@@ -14,6 +14,8 @@ services:
     extends: { file: roles.yaml, service: node }
     environment: *repository
     scale: 3
+  ports:
+    extends: { file: roles.yaml, service: ports }
 
   store:
     image: ${REDIS_IMAGE:-redis:7}

@@ -14,6 +14,8 @@ services:
     extends: { file: roles.yaml, service: node }
     environment: *repository
     scale: 3
+  ports:
+    extends: { file: roles.yaml, service: ports }
 
   store:
     extends: { file: roles.yaml, service: store }
