@@ -100,7 +100,9 @@ def transfers_on_ordino(
             txn.put(key, str(int(balance or b"") + change))
 
     with ordino.connect(NODES, transport=transport) as db:
-        yield partial(partial(db.transact, optimistic=True) if optimistic else db.transact, transfer)
+        yield partial(
+            partial(db.transact, optimistic=True) if optimistic else db.transact, transfer
+        )
 
 
 @contextmanager

@@ -29,7 +29,9 @@ pub async fn run(store: Store, period: Duration) -> Result<Figures> {
 
     let mut options = Options::default();
     options.cache_bytes = 1 << 20;
-    let join = async |count| try_join_all((0..count).map(|_| Node::open_with(&url, options.clone()))).await;
+    let join = async |count| {
+        try_join_all((0..count).map(|_| Node::open_with(&url, options.clone()))).await
+    };
     for (what, work, nodes, callers) in [
         ("strict begins, one caller", Work::Begin, 1, 1),
         ("gets that miss the cache", Work::Get, 1, CALLERS),
@@ -92,7 +94,8 @@ impl Work {
         match self {
             Self::Begin => drop(node.begin().await?),
             Self::Get => {
-                let found = node.begin_with(Begin::default().local()).await?.get(key(number)).await?;
+                let found =
+                    node.begin_with(Begin::default().local()).await?.get(key(number)).await?;
                 ensure!(found.is_some_and(|it| it == value(number, VALUE_BYTES)), "a wrong value");
             }
             Self::Put => {
@@ -112,7 +115,9 @@ fn stored_bytes(store: &Store) -> Result<f64> {
             let info = redis.ask("INFO memory");
             info.split_once("used_memory:").context("Redis does not say")?.1.to_owned()
         }
-        Store::Postgres(postgres) => postgres.sql("SELECT pg_total_relation_size('ordino.ordino_rows')"),
+        Store::Postgres(postgres) => {
+            postgres.sql("SELECT pg_total_relation_size('ordino.ordino_rows')")
+        }
         Store::Shared(_, folder) => {
             let usage = Command::new("du").args(["-s", "-B1"]).arg(folder.path()).output()?;
             String::from_utf8(usage.stdout)?

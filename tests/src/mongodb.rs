@@ -1,6 +1,7 @@
 //! MongoDB servers: a standalone server, a replica set, or a cluster of two shards.
 
 use std::process::Command;
+use std::time::{Duration, Instant};
 
 use mongodb::bson::{Document, doc};
 use tempfile::TempDir;
@@ -189,13 +190,13 @@ impl MongoCluster {
             old.is_some()
         });
         let to = SHARDS.into_iter().find(|shard| Some(*shard) != old.as_deref()).unwrap();
-        wait_until("the chunk has moved", || {
+        // A transaction that a killed process has left open holds a migration up until MongoDB ends the transaction.
+        let deadline = Instant::now() + Duration::from_secs(180);
+        while owner().as_deref() != Some(to) {
             let command = doc! { "moveRange": DATA, "min": &min, "max": &max, "toShard": to };
-            if let Err(error) = self.router().ask("admin", command) {
-                println!("a migration failed: {}", error.kind);
-            }
-            owner().as_deref() == Some(to)
-        });
+            let answer = self.router().ask("admin", command);
+            assert!(Instant::now() < deadline, "the chunk does not move: {answer:?}");
+        }
     }
 
     /// How many documents each shard has in a collection of the database `ordino`.

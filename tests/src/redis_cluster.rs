@@ -18,7 +18,7 @@ pub struct RedisCluster {
 
 impl RedisCluster {
     pub fn start() -> Self {
-        let masters = Vec::from_iter((0..3).map(|_| start_member()));
+        let masters = Vec::from_iter((0..3).map(|_| Self::start_member()));
         let mut create = Command::new("redis-cli");
         create.args(["--cluster-yes", "--cluster", "create"]);
         create.args(masters.iter().map(|master| format!("127.0.0.1:{}", master.port)));
@@ -26,6 +26,16 @@ impl RedisCluster {
         masters.iter().for_each(wait_until_up);
         let holds_slot = |master: &Redis| master.ask("HLEN {ordino}") == "0";
         Self { mover: None, owner: masters.iter().position(holds_slot).unwrap(), masters }
+    }
+
+    /// Starts a server that is in no cluster yet.
+    pub fn start_member() -> Redis {
+        // A member fails over only when it is told to.
+        let settings = format!(
+            "--cluster-enabled yes --cluster-port {} --cluster-node-timeout 600000 --repl-diskless-sync-delay 0",
+            free_port()
+        );
+        Redis::start_with(&Vec::from_iter(settings.split(' ')))
     }
 
     /// Moves the slot from each master to the next, again and again, until the cluster is dropped.
@@ -55,7 +65,7 @@ impl RedisCluster {
 
     /// Starts a replica of the master that holds the slot, and waits until every master knows it.
     pub fn start_replica(&self) -> Redis {
-        let (replica, master) = (start_member(), &self.masters[self.owner]);
+        let (replica, master) = (Self::start_member(), &self.masters[self.owner]);
         let (id, bus) = (master.ask("CLUSTER MYID"), master.ask("CONFIG GET cluster-port"));
         let bus = bus.lines().last().unwrap();
         replica.ask(&format!("CLUSTER MEET 127.0.0.1 {} {bus}", master.port));
@@ -80,15 +90,6 @@ impl RedisCluster {
     fn ports(&self) -> Vec<u16> {
         self.masters.iter().map(|master| master.port).collect()
     }
-}
-
-fn start_member() -> Redis {
-    // A member fails over only when it is told to.
-    let settings = format!(
-        "--cluster-enabled yes --cluster-port {} --cluster-node-timeout 600000 --repl-diskless-sync-delay 0",
-        free_port()
-    );
-    Redis::start_with(&Vec::from_iter(settings.split(' ')))
 }
 
 fn wait_until_up(member: &Redis) {

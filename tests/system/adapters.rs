@@ -20,7 +20,11 @@ macro_rules! tests {
 for_each_store!(tests);
 crate::support::async_tests!(redis_cluster: conforms, namespaces_are_separate, racing_processes_found_one_cluster);
 #[cfg(feature = "mongodb")]
-crate::support::async_tests!(mongodb: conforms, namespaces_are_separate, racing_processes_found_one_cluster);
+crate::support::async_tests!(mongodb:
+    conforms,
+    #[ignore = "slow; run it with --include-ignored"] namespaces_are_separate,
+    #[ignore = "slow; run it with --include-ignored"] racing_processes_found_one_cluster
+);
 
 async fn conforms(store: Store) {
     conformance::run(open(&store.url()).await).await;

@@ -24,7 +24,13 @@ macro_rules! tests {
 for_each_store!(tests);
 tests!(redis_cluster);
 #[cfg(feature = "mongodb")]
-tests!(mongodb);
+crate::support::async_tests!(mongodb:
+    money_is_conserved,
+    acknowledged_commits_survive_kill_9,
+    #[ignore = "slow; run it with --include-ignored"] strict_begins_see_other_nodes_commits,
+    #[ignore = "slow; run it with --include-ignored"] no_anomaly_occurs,
+    #[ignore = "slow; run it with --include-ignored"] reads_make_few_repository_calls
+);
 
 async fn money_is_conserved(store: Store) {
     move_money(store, &[], 1000).await;

@@ -21,7 +21,8 @@ pub fn doctor(url: &str) -> (bool, BTreeMap<String, String>) {
 #[track_caller]
 pub fn expect(url: &str, check: &str, result: &str, advice: &str) {
     let (succeeded, checks) = doctor(url);
-    assert!(checks[check].starts_with(result) && checks[check].contains(advice), "{checks:?}");
+    let is_expected = |found: &String| found.starts_with(result) && found.contains(advice);
+    assert!(checks.get(check).is_some_and(is_expected), "{checks:?}");
     assert_eq!(succeeded, result != "problem", "{checks:?}");
 }
 
@@ -69,7 +70,12 @@ fn each_flaw_of_a_postgres_is_named_with_its_cure() {
     wait_until("it streams", || postgres.sql("SELECT count(*) FROM pg_stat_replication") == "1");
     expect(&postgres.url(), "standby", "note", "synchronous_standby_names");
     postgres.sql("CREATE ROLE guest LOGIN PASSWORD 'hunter2'");
-    expect(&postgres.url().replace("ordino:", "guest:"), "calls", "problem", "permission denied");
+    expect(
+        &postgres.url().replace("ordino:", "guest:"),
+        "connection",
+        "problem",
+        "permission denied",
+    );
 
     let careless = Postgres::start_with(&["fsync=off"], &[]);
     expect(&careless.url(), "durability", "problem", "`fsync = on`");

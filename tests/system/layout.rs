@@ -66,7 +66,7 @@ fn read_folder(folder: &Path, module: &Module, files: &mut BTreeMap<Module, Path
         };
         if path.is_dir() {
             read_folder(&path, &inner, files);
-        } else if !name.ends_with("tests") {
+        } else if path.extension().is_some_and(|it| it == "rs") && !name.ends_with("tests") {
             files
                 .entry(inner)
                 .or_default()
@@ -136,7 +136,11 @@ fn the_node_has_no_import_cycle() {
     let parts = ["api", "maintenance", "transaction", "commit", "store", "replica"];
     check(
         "node/src",
-        &[&parts[..], &["context", "meters", "options", "keys", "value", "error"]].concat(),
+        &[
+            &parts[..],
+            &["context", "meters", "contended_keys", "options", "keys", "value", "error"],
+        ]
+        .concat(),
     );
 }
 

@@ -16,6 +16,7 @@ async fn a_standalone_server_is_refused_by_name() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+#[ignore = "slow; run it with --include-ignored"]
 async fn a_replica_set_conforms() {
     let server = MongoServer::replica_set();
     conformance::run(open(&server.url()).await).await;

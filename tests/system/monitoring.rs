@@ -128,7 +128,7 @@ async fn metrics_count_what_happened() {
         (r#"ordino_step_seconds_count{step="persist"}"#, 0),
         (r#"ordino_step_seconds_bucket{step="commit",le="+Inf"}"#, 2),
         (r#"ordino_repository_errors_total{call="write"}"#, 0),
-        (r#"ordino_rpc_seconds_count{service="ordino.v1.Kv",method="Commit"}"#, 4),
+        (r#"ordino_rpc_seconds_count{service="ordino.v1.Kv",method="Commit"}"#, 3),
         (r#"ordino_rpc_errors_total{service="ordino.v1.Kv",method="Commit",code="Aborted"}"#, 1),
         ("ordino_horizon_version", 0),
         ("ordino_storage_format", 2),

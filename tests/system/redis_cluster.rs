@@ -1,5 +1,7 @@
 //! Redis Cluster: redirections, each stage of a migration, and a failover.
 
+use std::time::Duration;
+
 use ordino_repository::{ErrorKind, Read, Repository, Space, Write, Written};
 
 use crate::support::*;
@@ -17,14 +19,29 @@ async fn get(repository: &dyn Repository) -> String {
     String::from_utf8(view.values[0].clone().unwrap().into()).unwrap()
 }
 
-#[tokio::test]
+#[tokio::test(flavor = "multi_thread")]
 async fn any_member_leads_to_the_slot() {
     let cluster = RedisCluster::start();
     for master in &cluster.masters {
         commits(&master.url()).await;
     }
     commits(&cluster.url().replace("://", &format!("://127.0.0.1:{},", free_port()))).await;
+    // This is what `redis-cli --cluster del-node` leaves running.
+    let outsider = RedisCluster::start_member();
+    commits(&cluster.url().replace("://", &format!("://127.0.0.1:{},", outsider.port))).await;
     refusal(&format!("{}/1", cluster.url()), "only the database 0").await;
+
+    // The owner is the slowest of all to answer.
+    let (owner, slow) =
+        (&cluster.masters[cluster.owner], Proxy::to(cluster.masters[cluster.owner].port).await);
+    slow.delay(Duration::from_millis(400));
+    owner.ask(&format!("CONFIG SET cluster-announce-port {}", slow.port));
+    let other = &cluster.masters[(cluster.owner + 1) % 3];
+    eventually("it is announced", async || {
+        other.ask("HLEN {ordino}").ends_with(&slow.port.to_string())
+    })
+    .await;
+    set(&*open(&other.url()).await, "").await.unwrap();
 
     // Different namespaces can be on different masters.
     for namespace in ["a", "b", "c"] {

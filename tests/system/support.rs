@@ -22,8 +22,9 @@ pub(crate) use for_each_store;
 /// Defines a module named after a store, with one test for each listed function. Each function
 /// takes a [`Store`].
 macro_rules! async_tests {
-    ($store:ident: $($test:ident),*) => {
+    ($store:ident: $($(#[$attribute:meta])* $test:ident),*) => {
         mod $store {$(
+            $(#[$attribute])*
             #[tokio::test(flavor = "multi_thread")]
             async fn $test() {
                 super::$test(crate::support::Store::$store()).await;

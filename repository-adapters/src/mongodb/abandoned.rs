@@ -1,7 +1,7 @@
 //! Aborting the transactions of processes that have died or stopped.
 //!
 //! MongoDB keeps such a transaction open for a minute, with its rows locked. A sequencer that was killed in the middle
-//! of an append would stop all commits for that long. So a write that keeps failing looks for this namespace's open
+//! of an append would stop all commits for that long. So a write that keeps conflicting looks for this namespace's open
 //! transactions, and ends those that have made no call since its previous look. If their process is alive after all,
 //! it finds its transaction aborted, and runs the transaction again.
 
@@ -11,13 +11,15 @@ use std::time::Duration;
 use futures::TryStreamExt;
 use mongodb::bson::{Bson, Document, doc};
 use tokio::sync::Mutex;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
 use super::MongoDb;
 use super::failure::{Failure, UNAUTHORIZED};
 
-/// How long a write fails before it looks, and the least time between two looks.
+/// How long a write conflicts before it looks, and the least time between two looks.
 const PATIENCE: Duration = Duration::from_millis(250);
+/// The time limit of a look. It asks every shard, including those that the write does not need.
+const LOOK: Duration = Duration::from_secs(1);
 
 pub(super) const MISSING_RIGHT: &str = "a process that dies in the middle of a write can stop all commits for over a \
     minute; give Ordino's MongoDB user the action `inprog` on the cluster, as the role clusterMonitor does";
@@ -30,7 +32,7 @@ pub(super) struct Sweeper {
 
 #[derive(Default)]
 struct State {
-    looked_at: Option<Instant>,
+    next_look: Option<Instant>,
     idle: HashMap<Vec<u8>, Progress>,
     has_warned: bool,
 }
@@ -51,14 +53,17 @@ impl Sweeper {
 }
 
 impl MongoDb {
-    /// Takes one look, if a look is due for a write that has been failing since `since`.
+    /// Takes one look, if a look is due for a write that has been conflicting since `since`.
     pub(super) async fn abort_abandoned_transactions(&self, since: Instant) {
         let Ok(mut state) = self.sweeper.state.try_lock() else { return };
-        if state.looked_at.map_or(since, |at| at.max(since)).elapsed() < PATIENCE {
+        let now = Instant::now();
+        if now < since + PATIENCE || state.next_look.is_some_and(|due| now < due) {
             return;
         }
-        let swept = self.sweep(&mut state.idle).await;
-        state.looked_at = Some(Instant::now());
+        state.next_look = Some(now + 2 * LOOK);
+        let Ok(swept) = timeout(LOOK, self.sweep(&mut state.idle)).await else { return };
+        // If the server is far away or busy, a live transaction has long pauses too.
+        state.next_look = Some(Instant::now() + PATIENCE.max(2 * now.elapsed()));
         match swept {
             Err(failure) if failure.code == Some(UNAUTHORIZED) && !state.has_warned => {
                 state.has_warned = true;

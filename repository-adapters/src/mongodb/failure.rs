@@ -6,6 +6,7 @@ use crate::{Error, ErrorKind};
 
 pub(super) const UNAUTHORIZED: i32 = 13;
 pub(super) const NAMESPACE_EXISTS: i32 = 48;
+pub(super) const NO_SUCH_TRANSACTION: i32 = 251;
 const AUTHENTICATION_FAILED: i32 = 18;
 const INVALID_NAMESPACE: i32 = 73;
 /// Another transaction holds a row or a collection: `LockTimeout`, `WriteConflict` and `DuplicateKey`.
@@ -15,7 +16,7 @@ const CONFLICTS: [i32; 3] = [24, 112, 11000];
 pub(super) struct Failure {
     pub(super) error: Error,
     pub(super) code: Option<i32>,
-    /// Whether MongoDB has said that the transaction is aborted, and may work if it is run again.
+    /// Whether MongoDB has said that the transaction may work if it is run again.
     pub(super) is_transient: bool,
 }
 

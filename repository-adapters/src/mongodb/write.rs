@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use super::MongoDb;
 use super::documents::{Collection, PART_BYTES, Parts, Row, encode, id_of, with_value_if};
-use super::failure::Failure;
+use super::failure::{Failure, NO_SUCH_TRANSACTION};
 use super::read::IDS_A_QUERY;
 use crate::reconnect::call_timeout;
 use crate::{Condition, Error, Guard, Key, Write, Written};
@@ -52,12 +52,12 @@ impl MongoDb {
                 Err(_) if is_committing => return Err(Error::uncertain(late())),
                 Err(_) => return Err(error),
             };
-            conflicts += u32::from(failure.is_conflict());
-            let pause = match failure.is_conflict() {
-                true => LONGEST_PAUSE.min(Duration::from_millis(1 << conflicts.min(8))),
-                false => LONGEST_PAUSE,
-            };
-            let _ = timeout_at(deadline, self.abort_abandoned_transactions(started)).await;
+            let mut pause = LONGEST_PAUSE;
+            if failure.is_conflict() {
+                conflicts += 1;
+                pause = pause.min(Duration::from_millis(1 << conflicts.min(8)));
+                let _ = timeout_at(deadline, self.abort_abandoned_transactions(started)).await;
+            }
             sleep(pause.mul_f64(rand::random_range(0.2..1.0))).await;
             error = failure.error;
         }
@@ -222,9 +222,11 @@ impl<'a> Transaction<'a> {
             // Asking again is safe, because MongoDB then repeats the outcome.
             let may_ask_again = error.contains_label(UNKNOWN_TRANSACTION_COMMIT_RESULT);
             match Failure::from(error) {
-                _ if may_ask_again => sleep(LONGEST_PAUSE).await,
-                // A failure of the network can have the same label, and has no code.
-                failure if failure.is_transient && failure.code.is_some() => return Err(failure),
+                // Only this answer proves that no earlier attempt to commit has succeeded.
+                failure if failure.is_transient && failure.code == Some(NO_SUCH_TRANSACTION) => {
+                    return Err(failure);
+                }
+                failure if may_ask_again || failure.is_transient => sleep(LONGEST_PAUSE).await,
                 failure => return Ok(Err(Error::uncertain(failure.error))),
             }
         }

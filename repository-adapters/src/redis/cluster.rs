@@ -22,6 +22,8 @@ pub(super) enum Redirect {
     Ask(Address),
     /// The slot is migrating, and its keys are on two members.
     TryAgain,
+    /// The member has left the cluster or lost touch with it, or the whole cluster is down.
+    Down,
 }
 
 impl Redirect {
@@ -35,6 +37,7 @@ impl Redirect {
             "MOVED" => to().map(Self::Moved),
             "ASK" => to().map(Self::Ask),
             "TRYAGAIN" => Some(Self::TryAgain),
+            "CLUSTERDOWN" => Some(Self::Down),
             _ => None,
         }
     }
@@ -48,16 +51,18 @@ fn host_or_same(host: &str, from: &Address) -> String {
 /// The servers to connect to. For a server that is not in a cluster, that is only the server in the URL.
 pub(super) struct Members {
     seeds: Vec<Address>,
-    /// The member that was last said to hold the slot.
+    /// The member that a redirection has named, until it is tried.
     owner: Mutex<Option<Address>>,
     others: Mutex<Vec<Address>>,
+    /// The members at which calls have failed, with the latest last. They are tried after all the others.
+    failed: Mutex<Vec<Address>>,
     is_cluster: AtomicBool,
 }
 
 impl Members {
     pub(super) fn new(seeds: Vec<Address>, is_cluster: bool) -> Self {
-        let (owner, others) = Default::default();
-        Self { seeds, owner, others, is_cluster: is_cluster.into() }
+        let (owner, others, failed) = Default::default();
+        Self { seeds, owner, others, failed, is_cluster: is_cluster.into() }
     }
 
     pub(super) fn is_cluster(&self) -> bool {
@@ -69,15 +74,27 @@ impl Members {
         *self.owner.lock() = Some(owner);
     }
 
+    pub(super) fn take_owner(&self) -> Option<Address> {
+        self.owner.lock().take()
+    }
+
+    pub(super) fn note_failure(&self, member: &Address) {
+        let (known, mut failed) = (self.known(), self.failed.lock());
+        failed.retain(|it| it != member && known.contains(it));
+        failed.push(member.clone());
+    }
+
     /// The members to try, with the likeliest first.
     pub(super) fn candidates(&self) -> Vec<Address> {
-        let mut candidates = Vec::from_iter(self.owner.lock().clone());
-        for member in self.seeds.iter().chain(&*self.others.lock()) {
-            if !candidates.contains(member) {
-                candidates.push(member.clone());
-            }
-        }
+        let (mut candidates, failed) = (self.known(), self.failed.lock());
+        candidates.sort_by_key(|member| failed.iter().position(|it| it == member));
         candidates
+    }
+
+    fn known(&self) -> Vec<Address> {
+        let others = self.others.lock();
+        let others = others.iter().filter(|member| !self.seeds.contains(member));
+        self.seeds.iter().chain(others).cloned().collect()
     }
 
     /// Asks the member at `from` for the others. If that is forbidden, the members in the URL have to do.
@@ -98,6 +115,9 @@ impl Members {
         members.sort();
         members.dedup();
         members.truncate(REMEMBERED);
-        *self.others.lock() = members;
+        // A member that has left the cluster knows no others.
+        if !members.is_empty() {
+            *self.others.lock() = members;
+        }
     }
 }

@@ -69,14 +69,17 @@ struct Connector {
 
 impl Connector {
     async fn connect(self: Arc<Self>) -> Result<Arc<Session>, Error> {
-        let candidates = match &self.sentinels {
-            Some(sentinels) => vec![sentinels.master().await?],
-            None => self.members.candidates(),
-        };
-        first_to_connect(
-            Vec::from_iter(candidates.into_iter().map(|it| self.connect_to(it))).into_iter(),
-        )
-        .await
+        if let Some(sentinels) = &self.sentinels {
+            return self.connect_to(sentinels.master().await?).await;
+        }
+        // The owner is tried alone. In a race, a nearer member could win every time, only to redirect again.
+        if let Some(owner) = self.members.take_owner()
+            && let Ok(session) = self.connect_to(owner).await
+        {
+            return Ok(session);
+        }
+        let attempts = self.members.candidates().into_iter().map(|it| self.connect_to(it));
+        first_to_connect(Vec::from_iter(attempts).into_iter()).await
     }
 
     async fn connect_to(&self, address: Address) -> Result<Arc<Session>, Error> {
@@ -89,7 +92,8 @@ impl Connector {
             self.members.learn(&mut connection, &address).await;
         }
         let replicas = self.target.min_replicas;
-        let barriers = (replicas > 0).then(|| Barriers::new(replicas, &self.namespace));
+        let barriers = (replicas > 0)
+            .then(|| Barriers::new(replicas, &self.namespace, self.members.is_cluster()));
         if let Some(barriers) = &barriers {
             // Here a missing permission is reported as such. After a write it would be an unknown outcome. In a
             // cluster any other failure is ignored, because this member may not hold the slot.
@@ -173,6 +177,7 @@ impl Connection {
             let reply = self.send(&lease.connection, call, Asking::No).await;
             let reply = reply.inspect_err(|error| {
                 if error.kind() != ErrorKind::Corrupt {
+                    self.connector.members.note_failure(&lease.connection.address);
                     self.sessions.discard(&lease);
                     self.connector.sentinels.iter().for_each(Sentinels::forget_unreachable);
                 }
@@ -192,6 +197,11 @@ impl Connection {
                         Ok(reply) => return Ok(reply),
                         Err(_) => MIGRATING.into(),
                     }
+                }
+                Err(Redirect::Down) => {
+                    self.connector.members.note_failure(&lease.connection.address);
+                    self.sessions.discard(&lease);
+                    "the cluster is down, or no master holds the slot".into()
                 }
                 Err(Redirect::TryAgain) => MIGRATING.into(),
             };

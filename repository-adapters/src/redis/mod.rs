@@ -41,11 +41,7 @@ impl Redis {
         let call = |script| {
             let mut call = redis::cmd("EVALSHA");
             call.arg(Script::new(script).get_hash()).arg(2 * Space::ALL.len());
-            for space in Space::ALL {
-                // The braces are a hash tag: they keep the keys on one shard.
-                let rows = format!("{{{namespace}}}:{}", space.name());
-                call.arg(&rows).arg(format!("{rows}:keys"));
-            }
+            Space::ALL.iter().for_each(|space| _ = call.arg(&keys_of(namespace, *space)));
             call
         };
         let connection = Connection::open(url, namespace).await?;
@@ -133,6 +129,12 @@ impl Repository for Redis {
         self.read(Read::default()).await?;
         self.connection.check_settings().await
     }
+}
+
+/// The hash of a space's rows, and the sorted set of their keys.
+fn keys_of(namespace: &Namespace, space: Space) -> [String; 2] {
+    // The braces are a hash tag: they keep all of a namespace's keys in one slot.
+    ["", ":keys"].map(|suffix| format!("{{{namespace}}}:{}{suffix}", space.name()))
 }
 
 fn verb(guard: &Guard) -> &'static str {

@@ -13,8 +13,9 @@ use redis::aio::MultiplexedConnection;
 use tokio::sync::Mutex;
 
 use super::connection::{Asking, classify, run_script};
+use super::keys_of;
 use crate::reconnect::call_timeout;
-use crate::{Error, ErrorKind, Namespace};
+use crate::{Error, ErrorKind, Namespace, Space};
 
 const SCRIPT: &str = include_str!("barrier.lua");
 
@@ -28,12 +29,13 @@ pub(super) struct Barriers {
 }
 
 impl Barriers {
-    pub(super) fn new(replicas: u32, namespace: &Namespace) -> Self {
+    pub(super) fn new(replicas: u32, namespace: &Namespace, is_cluster: bool) -> Self {
+        let keys = match is_cluster {
+            true => keys_of(namespace, Space::WriteSets).to_vec(),
+            false => vec![format!("{{{namespace}}}:barrier")],
+        };
         let mut write = redis::cmd("EVALSHA");
-        write
-            .arg(redis::Script::new(SCRIPT).get_hash())
-            .arg(1)
-            .arg(format!("{{{namespace}}}:barrier"));
+        write.arg(redis::Script::new(SCRIPT).get_hash()).arg(keys.len()).arg(keys);
         Self { replicas, write, started: AtomicU64::new(0), last: Mutex::new((0, Ok(()))) }
     }
 

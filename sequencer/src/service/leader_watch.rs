@@ -16,8 +16,11 @@ use tokio::time::{Instant, sleep, timeout};
 use crate::lease::Sighting;
 use crate::link::{Channel, Envelope, Network, Pushed};
 
-/// How long the head must stand still, with the connection lost, before the leader counts as dead.
+/// How long the head must stand still, with the connection lost and a new one refused, before the leader counts as dead.
 pub(super) const GRACE: Duration = Duration::from_millis(100);
+/// The same, if the attempt to connect gets no answer, as at the address of a dead container. The network may only be
+/// slow, so this is longer than the pause between an idle leader's writes.
+pub(super) const SILENT_GRACE: Duration = Duration::from_millis(230);
 /// How often the standby reads the head during that time, and tries to connect again.
 const FAST_POLL: Duration = Duration::from_millis(20);
 /// The time limit on one attempt to connect, and the longest pause between attempts.
@@ -35,6 +38,7 @@ pub(super) struct LeaderWatch {
 
 struct Loss {
     at: Instant,
+    is_refused: bool,
     /// The head's count of writes, at the first read after the loss.
     first_beat: Option<u64>,
 }
@@ -50,14 +54,17 @@ impl LeaderWatch {
         let (mut pause, mut has_connected) = (FAST_POLL, false);
         loop {
             let connect = network.connect_without_subscribing(address, cluster.key);
-            if let Ok(Ok(channel)) = timeout(CONNECT, connect).await {
+            let connected = timeout(CONNECT, connect).await;
+            self.loss.lock().iter_mut().for_each(|loss| loss.is_refused = true);
+            if let Ok(Ok(channel)) = connected {
                 *self.loss.lock() = None;
                 if !std::mem::replace(&mut has_connected, true) {
                     tracing::info!("watching the leader's process");
                 }
                 let connected_at = Instant::now();
                 until_closed(channel, &Envelope::new(cluster)).await;
-                *self.loss.lock() = Some(Loss { at: Instant::now(), first_beat: None });
+                *self.loss.lock() =
+                    Some(Loss { at: Instant::now(), is_refused: false, first_beat: None });
                 self.lost.notify_one();
                 if connected_at.elapsed() >= GRACE {
                     pause = FAST_POLL;
@@ -79,7 +86,8 @@ impl LeaderWatch {
             *state = None;
             return false;
         }
-        sighting.unchanged_for.min(sighting.at - loss.at) >= GRACE
+        sighting.unchanged_for.min(sighting.at - loss.at)
+            >= if loss.is_refused { GRACE } else { SILENT_GRACE }
     }
 
     /// Waits until the head should be read again, which is after `usual` unless the connection is lost.

@@ -6,7 +6,7 @@ use futures::{SinkExt, StreamExt, sink, stream};
 use ordino_repository::{Namespace, Read, Write, Written};
 use tokio::task::JoinHandle;
 
-use super::leader_watch::GRACE;
+use super::leader_watch::{GRACE, SILENT_GRACE};
 use super::*;
 use crate::host::System;
 use crate::link::{Channel, Published, Pushed, local};
@@ -16,22 +16,27 @@ const LEASE: Duration = LeaseLength::DEFAULT;
 
 /// A standby's way to the leader. While it is cut, its connections close and new ones are refused.
 #[derive(Default)]
-struct Wire(Mutex<CancellationToken>);
+struct Wire {
+    cut: Mutex<CancellationToken>,
+    connecting_takes: Mutex<Duration>,
+}
 
 impl Wire {
     fn cut(&self) {
-        self.0.lock().cancel();
+        self.cut.lock().cancel();
     }
 
     fn mend(&self) {
-        *self.0.lock() = CancellationToken::new();
+        *self.cut.lock() = CancellationToken::new();
     }
 }
 
 impl Network for Wire {
     fn connect<'a>(&'a self, _: &'a str, _: [u8; 32]) -> BoxFuture<'a, io::Result<Channel>> {
-        let cut = self.0.lock().clone();
+        let cut = self.cut.lock().clone();
+        let delay = *self.connecting_takes.lock();
         Box::pin(async move {
+            sleep(delay).await;
             if cut.is_cancelled() {
                 return Err(io::ErrorKind::ConnectionRefused.into());
             }
@@ -256,4 +261,21 @@ async fn a_sequencer_takes_over_early_at_most_once_a_lease() {
     assert_eq!(epoch(&repository).await, 3);
     appoint(2).await;
     assert_eq!(epoch(&repository).await, 4);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_attempt_to_connect_that_hangs_deposes_a_dead_leader_but_not_an_idle_one() {
+    for is_dead in [false, true] {
+        let (repository, wire) = (memory().await, Arc::<Wire>::default());
+        let leader = Running::start(&repository).await;
+        let _standby = Running::start_on(&repository, &wire).await;
+        *wire.connecting_takes.lock() = LEASE;
+        if is_dead {
+            leader.task.abort();
+        }
+        wire.cut();
+        wire.mend();
+        sleep(if is_dead { SILENT_GRACE + GRACE / 2 } else { 2 * LEASE }).await;
+        assert_eq!(epoch(&repository).await, 1 + u64::from(is_dead));
+    }
 }

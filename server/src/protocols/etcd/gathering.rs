@@ -110,3 +110,44 @@ impl<S: AsyncRead + Unpin> AsyncRead for Gathering<S> {
         Poll::Ready(Ok(()))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use futures::FutureExt;
+    use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream, duplex};
+
+    use super::*;
+
+    /// The server's end and the client's end of a connection on which the client has sent `opening`.
+    async fn connect(opening: &[u8]) -> (Gathering<DuplexStream>, DuplexStream) {
+        let (server, mut client) = duplex(1024);
+        let mut server = Gathering::new(server);
+        client.write_all(opening).await.unwrap();
+        server.read_exact(&mut vec![0; opening.len()]).await.unwrap();
+        (server, client)
+    }
+
+    fn received(client: &mut DuplexStream) -> Vec<u8> {
+        let mut bytes = Vec::with_capacity(1024);
+        client.read_buf(&mut bytes).now_or_never();
+        bytes
+    }
+
+    #[tokio::test]
+    async fn http_1_is_never_held_back() {
+        let (mut server, mut client) = connect(b"GET / HTTP/1.1").await;
+        server.write_all(b"answer").await.unwrap();
+        assert_eq!(received(&mut client), b"answer");
+    }
+
+    #[tokio::test]
+    async fn a_connection_that_never_stops_writing_still_sends() {
+        let (mut server, mut client) = connect(b"PRI * HTTP/2.0").await;
+        server.write_all(b"first ").await.unwrap();
+        assert_eq!(received(&mut client), b"");
+        tokio::time::sleep(2 * LONGEST_HOLD).await;
+        server.write_all(b"second").await.unwrap();
+        server.flush().await.unwrap();
+        assert_eq!(received(&mut client), b"first second");
+    }
+}

@@ -8,8 +8,8 @@ use hyper::header::AUTHORIZATION;
 use hyper::http::request::Parts;
 use ordino_node::Node;
 use ordino_proto::v1::StatusResponse;
+use parking_lot::Mutex;
 use serde_json::{Value, json};
-use tokio::sync::Mutex;
 use tokio::time::Instant;
 
 use crate::gate::policy::Gate;
@@ -37,12 +37,15 @@ type Answer = Result<StatusResponse, String>;
 pub(super) struct StatusPage {
     node: Node,
     gate: Arc<Gate>,
-    latest: Mutex<Option<(Instant, Answer)>>,
+    latest: Mutex<Answer>,
+    /// When the next read is due. The visitor who makes the read holds this lock.
+    next_read: tokio::sync::Mutex<Instant>,
 }
 
 impl StatusPage {
     pub(super) fn new(node: Node, gate: Arc<Gate>) -> Self {
-        Self { node, gate, latest: Mutex::default() }
+        let latest = Mutex::new(Err("the status has not been read yet".into()));
+        Self { node, gate, latest, next_read: Instant::now().into() }
     }
 
     /// The status as `ordino status --json` prints it. Keys and transactions are left out unless the visitor has the
@@ -75,14 +78,16 @@ impl StatusPage {
         if self.gate.has_tokens() { Ok(()) } else { refuse_public_names(request) }
     }
 
+    /// Only one visitor at a time waits for the store. Otherwise a slow store would let visitors take up all the
+    /// port's connections, and the probes would fail.
     async fn status(&self) -> Answer {
-        let mut latest = self.latest.lock().await;
-        if let Some((_, answer)) = latest.as_ref().filter(|(at, _)| at.elapsed() < REUSED_FOR) {
-            return answer.clone();
+        if let Ok(mut next_read) = self.next_read.try_lock()
+            && Instant::now() >= *next_read
+        {
+            *next_read = Instant::now() + REUSED_FOR;
+            let answer = describe_cluster(&self.node).await;
+            *self.latest.lock() = answer.map_err(|error| error.to_string());
         }
-        // A visitor who leaves in the middle of the read has still used up this turn.
-        *latest = Some((Instant::now(), Err("the status is being read".into())));
-        let answer = describe_cluster(&self.node).await.map_err(|error| error.to_string());
-        latest.insert((Instant::now(), answer)).1.clone()
+        self.latest.lock().clone()
     }
 }
