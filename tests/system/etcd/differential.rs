@@ -4,6 +4,7 @@
 use std::collections::BTreeMap;
 use std::convert::identity;
 use std::fmt::Debug;
+use std::process::Command;
 
 use rand::prelude::*;
 use tonic::{Code, Status};
@@ -96,6 +97,7 @@ impl Watched {
 struct Twins<'a> {
     requests: Requests,
     etcd: EtcdClient,
+    etcd_address: String,
     nodes: [EtcdClient; 2],
     native: Client,
     ranks: Ranks,
@@ -134,6 +136,7 @@ impl<'a> Twins<'a> {
         cluster: &Cluster,
         seen: &'a mut BTreeMap<String, usize>,
     ) -> Self {
+        let etcd_address = etcd.address.clone();
         let (etcd, nodes) = (etcd.client(), [0, 1].map(|index| cluster.nodes[index].etcd()));
         let everything =
             WatchCreateRequest { key: bytes([0]), range_end: bytes([0]), ..Default::default() };
@@ -147,6 +150,7 @@ impl<'a> Twins<'a> {
             watched: [open(&etcd).await, open(&nodes[0]).await],
             watchers: [(0, everything)].into(),
             etcd,
+            etcd_address,
             nodes,
             native: cluster.client(0),
             ranks: Ranks::new(),
@@ -301,6 +305,11 @@ impl<'a> Twins<'a> {
     async fn compact(&mut self) {
         // etcd looks up previous values late, and finds none that have been compacted meanwhile.
         self.compare_events().await;
+        // etcd catches a watcher of the past up within 100 ms. Until then a compaction cancels the watcher, even if
+        // there are no events for it.
+        let is_behind = self.etcd_has_slow_watchers();
+        self.count("waits for etcd's watchers", is_behind.into());
+        eventually("etcd's watchers catch up", async || !self.etcd_has_slow_watchers()).await;
         let rank = self.requests.revision();
         let revision = self.ranks.to_ordino(rank);
         let compact = async |it: &EtcdClient, is_ordino| {
@@ -317,6 +326,15 @@ impl<'a> Twins<'a> {
         {
             self.compacted = rank;
         }
+    }
+
+    fn etcd_has_slow_watchers(&self) -> bool {
+        let url = format!("http://{}/metrics", self.etcd_address);
+        let metrics = Command::new("curl").args(["-s", &url]).output().unwrap().stdout;
+        let metrics = String::from_utf8(metrics).unwrap();
+        let name = "etcd_debugging_mvcc_slow_watcher_total ";
+        let count = metrics.lines().find_map(|line| line.strip_prefix(name));
+        count.unwrap().parse::<f64>().unwrap() > 0.0
     }
 
     /// Reads the next response of each stream that has no events, and returns etcd's.
