@@ -87,8 +87,16 @@ async fn a_write_gets_past_an_abandoned_transaction(url: &str) {
 async fn a_large_value_leaves_no_part_behind_and_a_missing_part_is_reported() {
     let server = MongoServer::replica_set();
     let (repository, key) = (open(&server.url()).await, Space::Log.key("large"));
-    let count =
-        || server.ask("ordino", doc! { "count": "ordino.control" }).unwrap().get_i32("n").unwrap();
+    let count = || {
+        server
+            .ask(
+                "ordino",
+                doc! { "count": "ordino.control", "query": { "value": { "$exists": true } } },
+            )
+            .unwrap()
+            .get_i32("n")
+            .unwrap()
+    };
     for (mebibytes, documents) in [(Some(9), 3), (Some(5), 2), (None, 0), (Some(9), 3)] {
         let value = mebibytes.map(|size| vec![size; usize::from(size) << 20].into());
         apply(&*repository, [(key.clone(), value.clone())]).await;

@@ -1,5 +1,6 @@
 //! What the driver's errors mean.
 
+use mongodb::bson::Document;
 use mongodb::error::{ErrorKind as DriverError, TRANSIENT_TRANSACTION_ERROR};
 
 use crate::{Error, ErrorKind};
@@ -22,7 +23,7 @@ pub(super) struct Failure {
 
 impl Failure {
     /// A failure that MongoDB reported with this code.
-    pub(super) fn with_code(code: i32, message: &str) -> Self {
+    fn with_code(code: i32, message: &str) -> Self {
         let kind = match code {
             UNAUTHORIZED | AUTHENTICATION_FAILED | INVALID_NAMESPACE => ErrorKind::Misconfigured,
             _ => ErrorKind::Unavailable,
@@ -31,6 +32,17 @@ impl Failure {
         let message = message.split(['{', '\n']).next().unwrap_or_default().trim_end();
         let error = Error::new(kind, format_args!("MongoDB: {message} (error {code})"));
         Self { error, code: Some(code), is_transient: false }
+    }
+
+    /// A command that writes can succeed, and yet report a failure in its answer.
+    pub(super) fn check_write(answer: &Document) -> Result<(), Self> {
+        let of_row =
+            answer.get_array("writeErrors").ok().and_then(|all| all.first()?.as_document());
+        let Some(error) = of_row.or(answer.get_document("writeConcernError").ok()) else {
+            return Ok(());
+        };
+        let (code, message) = (error.get_i32("code"), error.get_str("errmsg"));
+        Err(Self::with_code(code.unwrap_or_default(), message.unwrap_or_default()))
     }
 
     pub(super) fn is_conflict(&self) -> bool {

@@ -1,4 +1,4 @@
-//! `mongodb://`. A row is a document. A write is a transaction, and a read is a few queries at one cluster time.
+//! `mongodb://`. A row is a document. A write is a transaction, and a read is a few queries of one snapshot.
 //!
 //! A namespace has two collections. The *data* collection holds *current* and *history*, and is sharded by the hash of
 //! the key. The *control* collection holds the other spaces and is not sharded, so an append involves one shard.
@@ -11,7 +11,8 @@
 //!    changed since the snapshot, the transaction conflicts, and is run again.
 //! 2. Every write starts on the control collection, and writes to it. That collection's shard therefore takes part in
 //!    every commit, and its clock is past the commit by the time that anyone can learn of the commit.
-//! 3. A read first makes a linearizable read of the control collection, and takes its snapshot at that read's time.
+//! 3. A read first makes a *barrier*, which is a dummy write to the control collection that a majority must confirm. Its
+//!    snapshot is no older than the barrier.
 
 mod abandoned;
 mod connect;
@@ -22,7 +23,8 @@ mod settings_check;
 mod write;
 
 use async_trait::async_trait;
-use mongodb::bson::Document;
+use mongodb::bson::{Document, Timestamp};
+use mongodb::options::{ReadConcern, WriteConcern};
 use mongodb::{ClientSession, Database};
 use tokio::sync::RwLock;
 
@@ -55,15 +57,32 @@ impl MongoDb {
         self.database.client().database("admin")
     }
 
-    /// Runs a command that answers with a cursor, and collects its documents.
+    /// Starts a transaction whose snapshot is no older than `after`. Dropping the session aborts the transaction.
+    async fn start_transaction(&self, after: Option<Timestamp>) -> Result<ClientSession, Failure> {
+        let mut session = self.database.client().start_session().causal_consistency(true).await?;
+        after.into_iter().for_each(|time| session.advance_operation_time(time));
+        let mut durable = WriteConcern::majority();
+        durable.journal = Some(true);
+        session
+            .start_transaction()
+            .read_concern(ReadConcern::snapshot())
+            .write_concern(durable)
+            .await?;
+        Ok(session)
+    }
+
+    /// Runs a command that answers with a cursor. Collects its documents, up to the first that `is_enough`.
     async fn collect(
         &self,
         command: Document,
         session: &mut ClientSession,
+        mut is_enough: impl FnMut(&Document) -> bool,
     ) -> Result<Vec<Document>, Failure> {
         let mut cursor = self.database.run_cursor_command(command).session(&mut *session).await?;
         let mut documents = Vec::new();
-        while let Some(document) = cursor.next(session).await {
+        while !documents.last().is_some_and(&mut is_enough)
+            && let Some(document) = cursor.next(session).await
+        {
             documents.push(document?);
         }
         Ok(documents)

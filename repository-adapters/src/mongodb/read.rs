@@ -8,8 +8,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::try_join_all;
-use futures::{TryStreamExt, try_join};
+use futures::try_join;
+use mongodb::ClientSession;
 use mongodb::bson::{Document, Timestamp, doc};
+use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::MongoDb;
@@ -24,6 +26,8 @@ pub(super) const IDS_A_QUERY: usize = 2000;
 const SMALL_BYTES: usize = 4096;
 /// The most rows in one batch of a scan.
 const BATCH_ROWS: u32 = 2048;
+/// The number of documents that barriers write to, so that concurrent reads seldom wait for each other.
+const BARRIERS: u32 = 32;
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
 
 impl MongoDb {
@@ -36,8 +40,7 @@ impl MongoDb {
         let limit = call_timeout(bytes);
         let deadline = Instant::now() + limit;
         let mut error = Error::uncertain(format_args!("MongoDB: no answer in {limit:?}"));
-        let attempt = async || Snapshot::take(self, limit).await?.answer(read).await;
-        while let Ok(result) = timeout_at(deadline, attempt()).await {
+        while let Ok(result) = timeout_at(deadline, Snapshot::read(self, read, limit)).await {
             match result {
                 Err(failure) if failure.may_pass() => error = failure.error,
                 result => return result.map_err(|failure| failure.error),
@@ -50,26 +53,57 @@ impl MongoDb {
 
 struct Snapshot<'a> {
     store: &'a MongoDb,
-    time: Timestamp,
+    source: Source,
     /// After this long the server stops a query, which the caller has given up on by then.
     limit_ms: i64,
 }
 
+enum Source {
+    /// Queries at this time. They run side by side, and see only what is durable.
+    Time(Timestamp),
+    /// A transaction, whose commit waits until all that it has seen is durable. A query at a time would wait for an
+    /// idle shard to sync its journal, which such a shard does only every 100 ms.
+    Transaction(Box<Mutex<ClientSession>>),
+}
+
 impl<'a> Snapshot<'a> {
-    /// A snapshot that has every write that was acknowledged, or seen by a read, before this call.
-    async fn take(store: &'a MongoDb, limit: Duration) -> Result<Self, Failure> {
+    async fn read(store: &'a MongoDb, read: &Read, limit: Duration) -> Result<View, Failure> {
         let limit_ms = limit.as_millis() as i64;
-        let find = doc! {
-            "find": store.name_of(Collection::Control),
-            "filter": { "_id": "" },
-            "singleBatch": true,
-            "readConcern": { "level": "linearizable" },
+        let time = Self::barrier(store, limit_ms).await?;
+        let mut spaces =
+            read.gets.iter().map(|key| key.space).chain(read.scans.iter().map(|it| it.space));
+        let source =
+            match store.is_sharded && spaces.any(|it| Collection::of(it) == Collection::Data) {
+                true => {
+                    Source::Transaction(Box::new(store.start_transaction(Some(time)).await?.into()))
+                }
+                false => Source::Time(time),
+            };
+        let snapshot = Self { store, source, limit_ms };
+        let view = snapshot.answer(read).await?;
+        if let Source::Transaction(session) = snapshot.source {
+            session.into_inner().commit_transaction().await?;
+        }
+        Ok(view)
+    }
+
+    /// Returns a time that is after every write that was acknowledged, or seen by a read, before this call.
+    ///
+    /// MongoDB's own linearizable read would do, but it can wait 100 ms for the next sync of the journal.
+    async fn barrier(store: &MongoDb, limit_ms: i64) -> Result<Timestamp, Failure> {
+        let id = format!("barrier/{}", rand::random_range(0..BARRIERS));
+        let update =
+            doc! { "q": { "_id": id }, "u": { "mark": rand::random::<i64>() }, "upsert": true };
+        let write = doc! {
+            "update": store.name_of(Collection::Control),
+            "updates": [update],
+            "writeConcern": { "w": "majority", "j": true, "wtimeout": limit_ms },
             "maxTimeMS": limit_ms,
         };
-        let time = store.database.run_command(find).await?.get_timestamp("operationTime");
-        let time =
-            time.map_err(|_| Error::misconfigured("MongoDB: an answer has no cluster time"))?;
-        Ok(Self { store, time, limit_ms })
+        let answer = store.database.run_command(write).await?;
+        Failure::check_write(&answer)?;
+        let missing = |_| Error::misconfigured("MongoDB: an answer has no cluster time");
+        Ok(answer.get_timestamp("operationTime").map_err(missing)?)
     }
 
     async fn answer(&self, read: &Read) -> Result<View, Failure> {
@@ -137,16 +171,17 @@ impl<'a> Snapshot<'a> {
             // One more, so that the first batch also ends the cursor.
             "batchSize": i64::from(scan.limit.min(BATCH_ROWS) + 1),
         });
-        let mut cursor = self.store.database.run_cursor_command(find).await?;
-        let (mut rows, mut bytes) = (Vec::new(), 0);
-        while bytes < budget
-            && let Some(document) = cursor.try_next().await?
-        {
-            let row = Row::decode(document)?;
-            bytes += row.size;
-            rows.push(row);
-        }
-        Ok(rows)
+        let mut bytes = 0;
+        let is_enough = |row: &Document| {
+            bytes += row.get_i64("size").unwrap_or(0).clamp(0, u32::MAX.into()) as usize;
+            bytes >= budget
+        };
+        Ok(self
+            .query(find, is_enough)
+            .await?
+            .into_iter()
+            .map(Row::decode)
+            .collect::<Result<_, _>>()?)
     }
 
     async fn parts_of(&self, rows: &[(Collection, &Row)]) -> Result<Parts, Failure> {
@@ -171,10 +206,27 @@ impl<'a> Snapshot<'a> {
             let mut find =
                 self.find(collection, doc! { "_id": { "$in": ids } }, projection.clone());
             find.insert("batchSize", ids.len() as i64 + 1);
-            let cursor = self.store.database.run_cursor_command(find).await?;
-            documents.append(&mut cursor.try_collect().await?);
+            documents.append(&mut self.query(find, |_| false).await?);
         }
         Ok(documents)
+    }
+
+    async fn query(
+        &self,
+        mut find: Document,
+        is_enough: impl FnMut(&Document) -> bool,
+    ) -> Result<Vec<Document>, Failure> {
+        match &self.source {
+            Source::Transaction(session) => {
+                self.store.collect(find, &mut *session.lock().await, is_enough).await
+            }
+            Source::Time(time) => {
+                find.insert("readConcern", doc! { "level": "snapshot", "atClusterTime": time });
+                let session =
+                    self.store.database.client().start_session().causal_consistency(false);
+                self.store.collect(find, &mut session.await?, is_enough).await
+            }
+        }
     }
 
     fn find(&self, collection: Collection, filter: Document, projection: Document) -> Document {
@@ -182,7 +234,6 @@ impl<'a> Snapshot<'a> {
             "find": self.store.name_of(collection),
             "filter": filter,
             "projection": projection,
-            "readConcern": { "level": "snapshot", "atClusterTime": self.time },
             "maxTimeMS": self.limit_ms,
         }
     }

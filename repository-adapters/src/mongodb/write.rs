@@ -6,7 +6,6 @@ use std::time::Duration;
 use mongodb::ClientSession;
 use mongodb::bson::{Bson, Document, doc};
 use mongodb::error::UNKNOWN_TRANSACTION_COMMIT_RESULT;
-use mongodb::options::{ReadConcern, WriteConcern};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::MongoDb;
@@ -81,15 +80,7 @@ struct Plan {
 
 impl<'a> Transaction<'a> {
     async fn start(store: &'a MongoDb) -> Result<Self, Failure> {
-        let mut session = store.database.client().start_session().await?;
-        let mut durable = WriteConcern::majority();
-        durable.journal = Some(true);
-        session
-            .start_transaction()
-            .read_concern(ReadConcern::snapshot())
-            .write_concern(durable)
-            .await?;
-        Ok(Self { store, session, mark: rand::random() })
+        Ok(Self { store, session: store.start_transaction(None).await?, mark: rand::random() })
     }
 
     async fn apply(&mut self, write: &Write) -> Result<Written, Failure> {
@@ -170,7 +161,7 @@ impl<'a> Transaction<'a> {
             "filter": { "_id": { "$in": ids } },
             "projection": projection,
         };
-        self.store.collect(find, &mut self.session).await
+        self.store.collect(find, &mut self.session, |_| false).await
     }
 
     async fn holds(&mut self, guard: &Guard, row: Option<&Row>) -> Result<bool, Failure> {
@@ -203,16 +194,11 @@ impl<'a> Transaction<'a> {
         Ok(())
     }
 
-    async fn command(&mut self, command: Document) -> Result<(), Failure> {
+    async fn command(&mut self, mut command: Document) -> Result<(), Failure> {
+        // To keep an order, a router would send the rows to their shards nearly one by one.
+        command.insert("ordered", false);
         let answer = self.store.database.run_command(command).session(&mut self.session).await?;
-        let errors = answer.get_array("writeErrors").ok();
-        match errors.and_then(|errors| errors.first()?.as_document()) {
-            Some(error) => Err(Failure::with_code(
-                error.get_i32("code").unwrap_or_default(),
-                error.get_str("errmsg").unwrap_or_default(),
-            )),
-            None => Ok(()),
-        }
+        Failure::check_write(&answer)
     }
 
     /// A failure means that the transaction is aborted. The inner error means that its outcome is unknown.
