@@ -1,8 +1,8 @@
 # Ordino's services, for any store. Each compose.STORE.yaml extends these services.
 #
 # By default, the nodes and the store ask for no token and have no TLS: they trust every container of this
-# project, and every user of this host. Only the nodes and the status page are published, and only on 127.0.0.1. compose.secure.yaml
-# turns on tokens and TLS for the nodes. The sequencer's link is always encrypted and authenticated.
+# project, and every user of this host. Only the nodes and the status page are published, and only on 127.0.0.1.
+# compose.secure.yaml turns on tokens and TLS for the nodes. The sequencer's link is always encrypted and authenticated.
 x-ordino: &ordino
   image: ${ORDINO_IMAGE:-ordino}
   restart: unless-stopped
