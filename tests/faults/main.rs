@@ -76,6 +76,7 @@ async fn on_postgres_with_the_lock() {
 async fn run(name: &str, deployment: (Store, Maintenance), ordering: &str) {
     let seconds = std::env::var("FAULT_SECONDS").map_or(20, |seconds| seconds.parse().unwrap());
     let repository = open(&deployment.1.direct_url(&deployment.0)).await;
+    wait_until_writable(&*repository).await;
     create_cluster(&*repository, FormatVersion::FIRST).await;
     let mut nemesis = Nemesis::start(deployment, ordering).await;
     let watcher = watch::MovingWatcher::start(nemesis.addresses()).await;
@@ -136,7 +137,7 @@ async fn run(name: &str, deployment: (Store, Maintenance), ordering: &str) {
 }
 
 /// After a full disk, an embedded store goes on serving reads until it opens its files again, and fails them meanwhile.
-/// Only a write shows that it has recovered.
+/// Only a write shows that it has recovered. A new MongoDB cluster can also take seconds over its first write.
 async fn wait_until_writable(repository: &dyn Repository) {
     let mut probe = Write::default();
     probe.delete(Space::Meta.key("probe"));
