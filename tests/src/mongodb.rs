@@ -161,15 +161,13 @@ impl MongoCluster {
             old = members.iter().position(MongoServer::is_primary);
             old.is_some()
         });
-        let successor = &members[(old.unwrap() + 1) % members.len()];
-        // A member that is behind the others cannot win, but a primary that steps down lets it catch up.
-        let step_down = doc! { "replSetStepDown": 2, "secondaryCatchUpPeriodSecs": 1 };
+        // A primary that steps down lets another member catch up, and hands over to it. The wait must not call
+        // further elections, which could depose a winner that does not take writes yet.
+        let step_down = doc! { "replSetStepDown": 10, "secondaryCatchUpPeriodSecs": 5 };
         wait_until("another member is the primary", || {
             let primary = members.iter().position(MongoServer::is_primary);
             if primary == old {
                 let _ = members[old.unwrap()].ask("admin", step_down.clone());
-            } else if primary.is_none() {
-                let _ = successor.ask("admin", doc! { "replSetStepUp": 1 });
             }
             primary.is_some() && primary != old
         });
