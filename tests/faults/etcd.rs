@@ -10,11 +10,12 @@ use ordino_tests::etcd::request_op::Request;
 use ordino_tests::etcd::*;
 use ordino_tests::{History, Operation, eventually};
 use parking_lot::Mutex;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use tonic::{Code, Status};
 
 use crate::append::{ELEMENTS_A_LIST, LIVE_LISTS, operation};
 use crate::clients::{CALL_TIMEOUT, Clients};
+use crate::nemesis::HISTORY;
 
 const CLIENTS: usize = 4;
 const PREFIX: &str = "list/";
@@ -27,6 +28,9 @@ struct Workload {
     processes: AtomicUsize,
     /// The highest revision in any answer so far.
     newest: AtomicI64,
+    /// For each revision that an answer has had, when the latest call with that answer began. Every later revision
+    /// was made after that time.
+    called_at: Mutex<BTreeMap<i64, Instant>>,
     /// What the watcher has seen, and the revision that it has reached.
     watched: Mutex<(BTreeMap<Bytes, KeyValue>, i64)>,
 }
@@ -40,6 +44,7 @@ pub async fn run(clients: &Clients, nodes: Vec<EtcdClient>) -> usize {
         elements,
         processes,
         newest,
+        called_at: Mutex::default(),
         watched: Mutex::new((BTreeMap::new(), 1)),
     };
     let work = async {
@@ -67,6 +72,7 @@ impl Workload {
 
     /// Checks that no answer has a lower revision than an answer from before its call.
     async fn txn(&self, request: TxnRequest) -> Result<TxnResponse, Status> {
+        let started = Instant::now();
         let (floor, call) =
             (self.newest.load(SeqCst), timeout(CALL_TIMEOUT, self.any().txn(request)));
         let answer = call.await.unwrap_or_else(|_| Err(Status::deadline_exceeded("")));
@@ -81,6 +87,7 @@ impl Workload {
             "the revision went back from {floor}: {answer:?}"
         );
         self.newest.fetch_max(revision(answer.header), SeqCst);
+        self.called_at.lock().insert(revision(answer.header), started);
         Ok(answer)
     }
 
@@ -127,7 +134,9 @@ impl Workload {
                     .watch(WatchCreateRequest { prev_kv: true, ..watch(list(PREFIX), start) })
                     .await?;
                 while let Some(response) = stream.responses.message().await? {
-                    assert!(!response.canceled, "{response:?}");
+                    if response.canceled {
+                        return self.start_afresh(response).await;
+                    }
                     self.apply(response.events);
                 }
                 Ok::<_, Status>(())
@@ -135,6 +144,20 @@ impl Workload {
             let _ = timeout(Duration::from_millis(rand::random_range(200..2000)), follow).await;
             sleep(Duration::from_millis(rand::random_range(0..200))).await;
         }
+    }
+
+    /// Outages in a row can put the watcher further behind than the cluster's history. That is the only reason for
+    /// which it may be cancelled. It then lists the keys again, as Kubernetes would.
+    async fn start_afresh(&self, cancel: WatchResponse) -> Result<(), Status> {
+        let (reached, oldest) = (self.watched.lock().1, cancel.compact_revision);
+        let made_after = self.called_at.lock().range(..oldest).map(|(_, at)| *at).max();
+        let age = made_after.map(|at| at.elapsed());
+        assert!(reached < oldest && age.is_none_or(|age| age >= HISTORY), "{age:?}: {cancel:?}");
+        let listed = self.any().range(list(PREFIX)).await?;
+        println!("the watcher of the etcd port was cancelled, {age:?} behind");
+        let keys = listed.kvs.into_iter().map(|it| (it.key.clone(), it));
+        *self.watched.lock() = (keys.collect(), revision(listed.header));
+        Ok(())
     }
 
     fn apply(&self, events: Vec<Event>) {

@@ -25,6 +25,9 @@ const ALL_NODES: &[&str] = &[
     "5m",
 ];
 
+/// The value of `--history` above.
+pub const HISTORY: Duration = Duration::from_secs(30);
+
 pub const SEQUENCER: &str = "--ordering=sequencer";
 pub const LOCK: &str = "--ordering=lock";
 
