@@ -141,6 +141,11 @@ impl Read {
         Self { budget, ..self }
     }
 
+    /// The space of each get and of each scan.
+    pub(crate) fn spaces(&self) -> impl Iterator<Item = Space> {
+        self.gets.iter().map(|key| key.space).chain(self.scans.iter().map(|scan| scan.space))
+    }
+
     /// Makes the answer from what a store found, and works out which pages may have more.
     pub fn answer(&self, values: Vec<Option<Bytes>>, pages: Vec<Vec<(Bytes, Bytes)>>) -> View {
         let mut spent: usize = values.iter().flatten().map(Bytes::len).sum();

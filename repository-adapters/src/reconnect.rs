@@ -51,9 +51,7 @@ impl ReadTimeLimit {
     where
         F: Future<Output = Result<T, Error>>,
     {
-        let mut spaces =
-            read.gets.iter().map(|key| key.space).chain(read.scans.iter().map(|it| it.space));
-        if !spaces.any(|space| matches!(space, Space::Log | Space::WriteSets)) {
+        if !read.spaces().any(|space| matches!(space, Space::Log | Space::WriteSets)) {
             return call(0).await.map_err(Error::with_no_effect);
         }
         let extension =

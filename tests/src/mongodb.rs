@@ -1,10 +1,11 @@
 //! MongoDB servers: a standalone server, a replica set, or a cluster of two shards.
 
+use std::io::Write;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
 use mongodb::bson::{Document, doc};
-use tempfile::TempDir;
+use tempfile::{NamedTempFile, TempDir};
 
 use crate::{Process, free_port, wait_until};
 
@@ -17,6 +18,8 @@ const DATA: &str = "ordino.ordino.data";
 pub struct MongoServer {
     pub process: Process,
     pub port: u16,
+    /// Whether [`Self::ask`] logs in as the administrator.
+    has_administrator: bool,
     _directory: TempDir,
 }
 
@@ -30,9 +33,27 @@ impl MongoServer {
 
     /// Starts a replica set that has one member.
     pub fn replica_set() -> Self {
-        let server = Self::start(&["--replSet", "alone"]);
+        Self::replica_set_with(&[])
+    }
+
+    /// Starts a replica set that has one member, which gets these further arguments.
+    pub fn replica_set_with(arguments: &[&str]) -> Self {
+        let server = Self::start(&[&["--replSet", "alone"], arguments].concat());
         initiate("alone", &[&server]);
         server
+    }
+
+    /// Makes a file for `--keyFile`. A server that is given one makes its clients log in.
+    pub fn key_file() -> NamedTempFile {
+        let mut file = NamedTempFile::new().unwrap();
+        file.write_all(b"SharedByTheServers").unwrap();
+        file
+    }
+
+    /// Creates the first user, whom a server accepts from loopback with no login.
+    pub fn add_administrator(&mut self) {
+        self.ask("admin", doc! { "createUser": "root", "pwd": "root", "roles": ["root"] }).unwrap();
+        self.has_administrator = true;
     }
 
     fn spawn(program: &str, arguments: &[&str]) -> Self {
@@ -44,7 +65,12 @@ impl MongoServer {
         if program == "mongod" {
             command.args(["--wiredTigerCacheSizeGB", "2", "--dbpath"]).arg(directory.path());
         }
-        Self { process: Process::spawn(command), port, _directory: directory }
+        Self {
+            process: Process::spawn(command),
+            port,
+            has_administrator: false,
+            _directory: directory,
+        }
     }
 
     pub fn url(&self) -> String {
@@ -53,7 +79,9 @@ impl MongoServer {
 
     /// Runs a command on this server.
     pub fn ask(&self, database: &str, command: Document) -> mongodb::error::Result<Document> {
-        let url = format!("{}?directConnection=true&serverSelectionTimeoutMS=5000", self.url());
+        let (login, port) = (if self.has_administrator { "root:root@" } else { "" }, self.port);
+        let options = "directConnection=true&serverSelectionTimeoutMS=5000";
+        let url = format!("mongodb://{login}127.0.0.1:{port}/admin?{options}");
         let ask = async {
             mongodb::Client::with_uri_str(url).await?.database(database).run_command(command).await
         };
@@ -95,23 +123,31 @@ pub struct MongoCluster {
 impl MongoCluster {
     /// The first shard gets this many members.
     pub fn start(members: usize) -> Self {
-        let mut config = MongoServer::spawn("mongod", &["--configsvr", "--replSet", "config"]);
+        Self::start_with(members, None)
+    }
+
+    /// With a [key file](MongoServer::key_file), clients must log in.
+    pub fn start_with(members: usize, key_file: Option<&NamedTempFile>) -> Self {
+        let key = key_file.map(|file| format!("--keyFile={}", file.path().display()));
+        let spawn = |program, arguments: &[&str]| {
+            MongoServer::spawn(program, &[arguments, key.as_deref().as_slice()].concat())
+        };
+        let mut config = spawn("mongod", &["--configsvr", "--replSet", "config"]);
         let member = |shard| {
             // A range can return to a shard only once that shard has deleted its old copy.
             let no_delay = "orphanCleanupDelaySecs=0";
-            MongoServer::spawn(
-                "mongod",
-                &["--shardsvr", "--replSet", shard, "--setParameter", no_delay],
-            )
+            spawn("mongod", &["--shardsvr", "--replSet", shard, "--setParameter", no_delay])
         };
         let shards = [SHARDS[1]].into_iter().chain(vec![SHARDS[0]; members]);
         let mut servers = Vec::from_iter(shards.map(member));
         servers.iter_mut().chain([&mut config]).for_each(|it| _ = it.process.wait_for(READY));
-        let mut router =
-            MongoServer::spawn("mongos", &["--configdb", &initiate("config", &[&config])]);
+        let mut router = spawn("mongos", &["--configdb", &initiate("config", &[&config])]);
         let (second, first) = servers.split_first().unwrap();
         let shards = [initiate(SHARDS[0], &Vec::from_iter(first)), initiate(SHARDS[1], &[second])];
         router.process.wait_for(READY);
+        if key.is_some() {
+            router.add_administrator();
+        }
         for shard in shards {
             router.ask("admin", doc! { "addShard": shard }).unwrap();
         }

@@ -3,7 +3,8 @@
 //! MongoDB keeps such a transaction open for a minute, with its rows locked. A sequencer that was killed in the middle
 //! of an append would stop all commits for that long. So a write that keeps conflicting looks for this namespace's open
 //! transactions, and ends those that have made no call since its previous look. If their process is alive after all,
-//! it finds its transaction aborted, and runs the transaction again.
+//! it finds its transaction aborted, and runs the transaction again. A large upload over a slow network looks idle each
+//! time. So after each abort the time between looks doubles, which lets such a transaction through in the end.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -18,6 +19,10 @@ use super::failure::{Failure, UNAUTHORIZED};
 
 /// How long a write conflicts before it looks, and the least time between two looks.
 const PATIENCE: Duration = Duration::from_millis(250);
+/// The time between looks doubles at most this many times. That is enough for the largest command at 2 MiB a second.
+const MOST_DOUBLINGS: u32 = 4;
+/// After this long with no abort, the time between looks is [`PATIENCE`] again.
+const ABORTS_COUNT_FOR: Duration = Duration::from_secs(20);
 /// The time limit of a look. It asks every shard, including those that the write does not need.
 const LOOK: Duration = Duration::from_secs(1);
 
@@ -34,7 +39,15 @@ pub(super) struct Sweeper {
 struct State {
     next_look: Option<Instant>,
     idle: HashMap<Vec<u8>, Progress>,
+    /// The time of the latest abort, and how many aborts have closely followed each other up to then.
+    aborts: Option<(Instant, u32)>,
     has_warned: bool,
+}
+
+impl State {
+    fn recent_aborts(&self) -> u32 {
+        self.aborts.filter(|(at, _)| at.elapsed() < ABORTS_COUNT_FOR).map_or(0, |(_, count)| count)
+    }
 }
 
 /// How far a session's transaction has come on all the shards together. Any call changes it.
@@ -61,9 +74,10 @@ impl MongoDb {
             return;
         }
         state.next_look = Some(now + 2 * LOOK);
-        let Ok(swept) = timeout(LOOK, self.sweep(&mut state.idle)).await else { return };
+        let Ok(swept) = timeout(LOOK, self.sweep(&mut state)).await else { return };
         // If the server is far away or busy, a live transaction has long pauses too.
-        state.next_look = Some(Instant::now() + PATIENCE.max(2 * now.elapsed()));
+        let pause = (PATIENCE * (1 << state.recent_aborts())).max(2 * now.elapsed());
+        state.next_look = Some(Instant::now() + pause);
         match swept {
             Err(failure) if failure.code == Some(UNAUTHORIZED) && !state.has_warned => {
                 state.has_warned = true;
@@ -76,14 +90,15 @@ impl MongoDb {
         }
     }
 
-    async fn sweep(&self, idle: &mut HashMap<Vec<u8>, Progress>) -> Result<(), Failure> {
+    async fn sweep(&self, state: &mut State) -> Result<(), Failure> {
         let mut open = self.open_transactions().await?;
         open.retain(|_, progress| !progress.is_active);
-        let earlier = std::mem::replace(idle, open);
-        let stuck = idle.iter().filter(|(session, now)| earlier.get(*session) == Some(now));
+        let earlier = std::mem::replace(&mut state.idle, open);
+        let stuck = state.idle.iter().filter(|(session, now)| earlier.get(*session) == Some(now));
         let sessions = Vec::from_iter(stuck.map(|(_, it)| doc! { "id": it.session.clone() }));
         if !sessions.is_empty() {
             tracing::info!("aborting {} abandoned transaction(s) in MongoDB", sessions.len());
+            state.aborts = Some((Instant::now(), MOST_DOUBLINGS.min(state.recent_aborts() + 1)));
             self.admin().run_command(doc! { "killSessions": sessions }).await?;
         }
         Ok(())

@@ -84,7 +84,8 @@ impl MongoDb {
                 }
             }
         }
-        if self.is_sharded && !self.is_data_sharded().await? {
+        self.refuse_sharded_control().await?;
+        if self.is_sharded && !self.is_collection_sharded(Collection::Data).await? {
             match self.shard_data().await {
                 Err(failure) if failure.code == Some(UNAUTHORIZED) => {
                     tracing::warn!("{}", self.how_to_shard());
@@ -95,8 +96,25 @@ impl MongoDb {
         Ok(())
     }
 
-    pub(super) async fn is_data_sharded(&self) -> Result<bool, Failure> {
-        let ask = doc! { "collStats": self.name_of(Collection::Data) };
+    /// A read's barrier covers only the commits in which its own shard took part.
+    pub(super) async fn refuse_sharded_control(&self) -> Result<(), Failure> {
+        if self.is_sharded && self.is_collection_sharded(Collection::Control).await? {
+            return Err(Error::misconfigured(format_args!(
+                "the MongoDB collection {0}.{1} is sharded, so a read could miss a commit; as an administrator, \
+                 run sh.unshardCollection(\"{0}.{1}\")",
+                self.database.name(),
+                self.name_of(Collection::Control)
+            ))
+            .into());
+        }
+        Ok(())
+    }
+
+    pub(super) async fn is_collection_sharded(
+        &self,
+        collection: Collection,
+    ) -> Result<bool, Failure> {
+        let ask = doc! { "collStats": self.name_of(collection) };
         Ok(self.database.run_command(ask).await?.get_bool("sharded").unwrap_or(false))
     }
 

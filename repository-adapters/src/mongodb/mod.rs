@@ -27,6 +27,7 @@ use mongodb::bson::{Document, Timestamp};
 use mongodb::options::{ReadConcern, WriteConcern};
 use mongodb::{ClientSession, Database};
 use tokio::sync::RwLock;
+use tokio::time::{Instant, timeout_at};
 
 use self::abandoned::Sweeper;
 use self::documents::Collection;
@@ -89,6 +90,15 @@ impl MongoDb {
     }
 }
 
+/// Runs `attempt` until `deadline`. Unlike `timeout_at`, it starts nothing once the deadline has passed. So a loop ends
+/// even if each of its attempts fails without waiting.
+async fn attempt_until<T>(deadline: Instant, attempt: impl Future<Output = T>) -> Option<T> {
+    if Instant::now() >= deadline {
+        return None;
+    }
+    timeout_at(deadline, attempt).await.ok()
+}
+
 #[async_trait]
 impl Repository for MongoDb {
     async fn read(&self, read: Read) -> Result<View, Error> {
@@ -102,5 +112,19 @@ impl Repository for MongoDb {
     async fn check_settings(&self) -> Result<Vec<Finding>, Error> {
         let findings = crate::reconnect::with_timeout("MongoDB", 0, self.findings()).await;
         findings.map_err(Error::with_no_effect)?.map_err(|failure| failure.error)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn no_attempt_starts_after_the_deadline() {
+        let now = Instant::now();
+        assert_eq!(attempt_until(now + Duration::from_secs(600), async { 1 }).await, Some(1));
+        assert_eq!(attempt_until(now, async { 1 }).await, None);
     }
 }

@@ -12,11 +12,11 @@ use futures::try_join;
 use mongodb::ClientSession;
 use mongodb::bson::{Document, Timestamp, doc};
 use tokio::sync::Mutex;
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, sleep};
 
-use super::MongoDb;
 use super::documents::{Collection, Parts, Row, id_of, range_of, with_value_if};
 use super::failure::Failure;
+use super::{MongoDb, attempt_until};
 use crate::reconnect::call_timeout;
 use crate::{Error, Read, Scan, View};
 
@@ -40,9 +40,10 @@ impl MongoDb {
         let limit = call_timeout(bytes);
         let deadline = Instant::now() + limit;
         let mut error = Error::uncertain(format_args!("MongoDB: no answer in {limit:?}"));
-        while let Ok(result) = timeout_at(deadline, Snapshot::read(self, read, limit)).await {
+        while let Some(result) = attempt_until(deadline, Snapshot::read(self, read, limit)).await {
             match result {
-                Err(failure) if failure.may_pass() => error = failure.error,
+                // If time runs out, the error must be uncertain, so that `ReadTimeLimit` allows the next read longer.
+                Err(failure) if failure.may_pass() => error = Error::uncertain(failure.error),
                 result => return result.map_err(|failure| failure.error),
             }
             sleep(RETRY_PAUSE).await;
@@ -70,15 +71,13 @@ impl<'a> Snapshot<'a> {
     async fn read(store: &'a MongoDb, read: &Read, limit: Duration) -> Result<View, Failure> {
         let limit_ms = limit.as_millis() as i64;
         let time = Self::barrier(store, limit_ms).await?;
-        let mut spaces =
-            read.gets.iter().map(|key| key.space).chain(read.scans.iter().map(|it| it.space));
-        let source =
-            match store.is_sharded && spaces.any(|it| Collection::of(it) == Collection::Data) {
-                true => {
-                    Source::Transaction(Box::new(store.start_transaction(Some(time)).await?.into()))
-                }
-                false => Source::Time(time),
-            };
+        let reads_data = read.spaces().any(|space| Collection::of(space) == Collection::Data);
+        let source = match store.is_sharded && reads_data {
+            true => {
+                Source::Transaction(Box::new(store.start_transaction(Some(time)).await?.into()))
+            }
+            false => Source::Time(time),
+        };
         let snapshot = Self { store, source, limit_ms };
         let view = snapshot.answer(read).await?;
         if let Source::Transaction(session) = snapshot.source {

@@ -4,8 +4,9 @@ use mongodb::bson::doc;
 
 use super::MongoDb;
 use super::abandoned::MISSING_RIGHT;
+use super::documents::Collection;
 use super::failure::{Failure, UNAUTHORIZED};
-use crate::Finding;
+use crate::{ErrorKind, Finding};
 
 impl MongoDb {
     pub(super) async fn findings(&self) -> Result<Vec<Finding>, Failure> {
@@ -20,7 +21,13 @@ impl MongoDb {
         let mut findings =
             vec![Finding::good(Finding::DURABILITY, durability), rights, self.standby().await?];
         if self.is_sharded {
-            findings.push(match self.is_data_sharded().await? {
+            match self.refuse_sharded_control().await {
+                Err(failure) if failure.error.kind() == ErrorKind::Misconfigured => {
+                    findings.push(Finding::warning("log", failure.error));
+                }
+                checked => checked?,
+            }
+            findings.push(match self.is_collection_sharded(Collection::Data).await? {
                 true => Finding::good("sharding", "keys and history are spread over the shards"),
                 false => Finding::warning("sharding", self.how_to_shard()),
             });

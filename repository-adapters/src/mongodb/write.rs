@@ -8,10 +8,10 @@ use mongodb::bson::{Bson, Document, doc};
 use mongodb::error::UNKNOWN_TRANSACTION_COMMIT_RESULT;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::MongoDb;
 use super::documents::{Collection, PART_BYTES, Parts, Row, encode, id_of, with_value_if};
 use super::failure::{Failure, NO_SUCH_TRANSACTION};
 use super::read::IDS_A_QUERY;
+use super::{MongoDb, attempt_until};
 use crate::reconnect::call_timeout;
 use crate::{Condition, Error, Guard, Key, Write, Written};
 
@@ -44,12 +44,12 @@ impl MongoDb {
                 is_committing = true;
                 Ok::<_, Failure>(transaction.commit().await?.and(Ok(written)))
             };
-            let failure = match timeout_at(deadline, attempt).await {
-                Ok(Ok(decided)) => return decided,
-                Ok(Err(failure)) if failure.may_pass() => failure,
-                Ok(Err(failure)) => return Err(failure.error),
-                Err(_) if is_committing => return Err(Error::uncertain(late())),
-                Err(_) => return Err(error),
+            let failure = match attempt_until(deadline, attempt).await {
+                Some(Ok(decided)) => return decided,
+                Some(Err(failure)) if failure.may_pass() => failure,
+                Some(Err(failure)) => return Err(failure.error),
+                None if is_committing => return Err(Error::uncertain(late())),
+                None => return Err(error),
             };
             let mut pause = LONGEST_PAUSE;
             if failure.is_conflict() {
