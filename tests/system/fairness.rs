@@ -177,6 +177,23 @@ async fn watchers_of_different_keys_share_their_reads_too() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_watcher_that_is_behind_reads_the_values_of_many_commits_at_once() {
+    let (node, store) = start(Duration::from_secs(600)).await;
+    let mut watcher = node.watch(Watch::all()).await.unwrap();
+    // The last 50 values stay in *current*, and the others move to *history*.
+    for byte in 0..200 {
+        node.execute(Execute::default().put([byte % 50], [byte; 1100])).await.unwrap();
+    }
+    indexed(&*store.store).await;
+    store.hooks.data_reads.store(0, SeqCst);
+    for byte in 0..200 {
+        assert_eq!(next_value(&mut watcher).await, [byte; 1100]);
+    }
+    let reads = store.hooks.data_reads.load(SeqCst);
+    assert!(reads <= 4, "{reads} reads");
+}
+
+#[tokio::test(start_paused = true)]
 async fn an_embedded_watcher_that_is_polled_briefly_still_delivers() {
     let (node, store) = start(Duration::from_secs(600)).await;
     let mut watcher = node.watch(Watch::all()).await.unwrap();

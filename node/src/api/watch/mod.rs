@@ -260,7 +260,7 @@ impl Watcher {
 
     /// The next part of `due`, which is the page's first record.
     async fn read_part(&self, replica: &Arc<Replica>, due: &PendingRecord) -> Result<Change> {
-        let mut writes = first_part(&self.follower, replica, due).await?;
+        let mut writes = first_part(&self.follower, replica, due, &self.page).await?;
         let (mut previous, mut previous_versions, mut bytes) = (Vec::new(), Vec::new(), 0);
         while self.wants_previous && previous.len() < writes.len() && bytes < PART_BYTES {
             let upcoming = || {

@@ -14,6 +14,7 @@ use ordino_repository::Read;
 use crate::error::{Error, Result};
 use crate::replica::Replica;
 use crate::replica::follower::Follower;
+use crate::replica::past::missing;
 use crate::replica::watch_cache::Wanted;
 use crate::store::history::Overwritten;
 use crate::store::{StoreReader, check_retained};
@@ -35,32 +36,56 @@ pub(super) struct PendingRecord {
     pub(super) writes: VecDeque<KeyWrite>,
 }
 
-/// Returns the next part of `due`'s writes. Users' keys lose their tags. A part has at least one write,
-/// unless `due` has none.
+impl PendingRecord {
+    /// The first `limit` values that are not inline, among the writes from `place` on. `None` if there is no such value.
+    fn wanted(&self, place: usize, limit: usize) -> Option<Wanted> {
+        let stored = self.writes.range(place..).filter_map(|write| match write.value {
+            WrittenValue::Stored { piece } => Some((piece, write.key.clone())),
+            _ => None,
+        });
+        let mut stored = stored.take(limit).peekable();
+        let piece = Piece::key(self.id?, stored.peek()?.0);
+        Some(Wanted { version: self.point.version, piece, keys: stored.map(|it| it.1).collect() })
+    }
+}
+
+/// The values that the records after the page's first record will need, up to [`LOADS`] of them.
+fn wanted_later(page: &VecDeque<PendingRecord>) -> Vec<Wanted> {
+    let mut room = LOADS;
+    let wanted = page
+        .iter()
+        .skip(1)
+        .filter_map(|record| record.wanted(0, room).inspect(|wanted| room -= wanted.keys.len()));
+    wanted.collect()
+}
+
+/// Returns the next part of the writes of `due`, which is the first record of `page`. Users' keys lose their tags.
+/// A part has at least one write, unless `due` has none.
 pub(super) async fn first_part(
     follower: &Arc<Follower>,
     replica: &Arc<Replica>,
     due: &PendingRecord,
+    page: &VecDeque<PendingRecord>,
 ) -> Result<Vec<(Bytes, Option<Bytes>)>> {
-    let Some(id) = due.id else { return Ok(Vec::new()) };
     let (mut part, mut bytes, version) = (Vec::new(), 0, due.point.version);
     for (place, write) in due.writes.iter().enumerate() {
         let value = match &write.value {
             WrittenValue::Deleted => None,
             WrittenValue::Inline(value) => Some(value.clone()),
-            &WrittenValue::Stored { piece } => {
+            WrittenValue::Stored { .. } => {
                 let (entry, reads) = ((version, write.key.clone()), &replica.watch_cache);
                 let find = |all: &BTreeMap<_, Bytes>| all.get(&entry).cloned();
                 match reads.values.cached(find) {
                     Some(value) => Some(value),
                     None => {
-                        let is_stored =
-                            |it: &&KeyWrite| matches!(it.value, WrittenValue::Stored { .. });
-                        let keys = due.writes.range(place..).filter(is_stored).take(LOADS);
-                        let keys = keys.map(|write| write.key.clone()).collect();
-                        let own = Wanted { version, piece: Piece::key(id, piece), keys };
+                        let Some(own) = due.wanted(place, LOADS) else {
+                            return Err(missing("write set", version));
+                        };
                         let _waiting = reads.waiting.add(own.clone());
-                        let read = || load(Arc::clone(follower), Arc::clone(replica), own.clone());
+                        let read = || {
+                            let (own, later) = (own.clone(), wanted_later(page));
+                            load(Arc::clone(follower), Arc::clone(replica), own, later)
+                        };
                         Some(reads.values.get(&follower.context, find, read).await?)
                     }
                 }
@@ -79,16 +104,19 @@ pub(super) async fn first_part(
 type Found = Vec<((Version, Bytes), Bytes)>;
 
 /// Reads the first value that `own` wants. Also reads as many as fit of the other values that this watcher
-/// and other watchers are waiting for. Returns the values and their memory.
+/// and other watchers are waiting for, and then of the values that this watcher will want `later`. Without those, a
+/// watcher could follow only one commit for each round trip to the store. Returns the values and their memory.
 async fn load(
     follower: Arc<Follower>,
     replica: Arc<Replica>,
     own: Wanted,
+    later: Vec<Wanted>,
 ) -> Result<(Found, usize)> {
     let (stored, needed) =
         (StoreReader::new(&follower, &replica), (own.version, own.keys[0].clone()));
     let mut wanted = vec![own];
     wanted.extend(replica.watch_cache.waiting.oldest(LOADS));
+    wanted.extend(later);
     let has_needed = |found: &Found| found.iter().any(|(entry, _)| *entry == needed);
     // As in a get, the value must be in its write set or already folded. Otherwise the store is damaged, or
     // has gone back in time.
